@@ -1,0 +1,266 @@
+//! CONNECTOR sections.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::Ipv6Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::keywords::{INCOMING_ONLY, Kind, OUTGOING_ONLY};
+use super::section::Section;
+use super::value::{self, DAY, Parsed, number, span, word};
+use super::{Direction, General, Name, PerDirection, Route};
+use crate::smpp::{Address, Role};
+
+const TYPES: [(&str, Direction); 2] = [("INCOMING", Direction::In), ("OUTGOING", Direction::Out)];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Connector {
+    pub name: Name,
+    pub address: Endpoint,
+    pub instances: u32,
+    pub window: u32,
+    pub throughput: Option<f64>,
+    pub keepalive: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+    pub response_timeout: Duration,
+    pub tls: Option<Tls>,
+    pub log_pdus: bool,
+    pub throttle: PerDirection<Vec<Name>>,
+    pub side: Side,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Side {
+    Incoming(Incoming),
+    Outgoing(Outgoing),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Incoming {
+    pub database: Name,
+    pub route: Option<Route>,
+    pub access: Vec<IpNet>,
+    pub proxies: Vec<IpNet>,
+    pub wait_upstream: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outgoing {
+    pub username: String,
+    pub password: String,
+    pub system_type: String,
+    pub role: Role,
+    pub max_queue: Option<u32>,
+    pub hex_id: bool,
+    /// Each user with a prefix of the destination, which may be empty.
+    pub mo_users: Vec<(Name, String)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tls {
+    /// The key file and the certificate file, which may be the same.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Endpoint {
+    pub fn parse(text: &str) -> Parsed<Endpoint> {
+        let expected = "expected a host and a port, such as 127.0.0.1:2775 or [::1]:2775";
+        let (host, port) = text.rsplit_once(':').ok_or(expected)?;
+        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        let sound = match bracketed {
+            Some(address) => address.parse::<Ipv6Addr>().is_ok(),
+            None => {
+                !host.is_empty()
+                    && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+            }
+        };
+        let port = port.parse().ok().filter(|_| sound).ok_or(expected)?;
+        Ok(Endpoint { host: bracketed.unwrap_or(host).to_ascii_lowercase(), port })
+    }
+
+    pub fn pair(&self) -> (&str, u16) {
+        (&self.host, self.port)
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.contains(':') {
+            true => write!(f, "[{}]:{}", self.host, self.port),
+            false => write!(f, "{}:{}", self.host, self.port),
+        }
+    }
+}
+
+impl Connector {
+    pub fn incoming(&self) -> Option<&Incoming> {
+        if let Side::Incoming(incoming) = &self.side { Some(incoming) } else { None }
+    }
+
+    pub fn outgoing(&self) -> Option<&Outgoing> {
+        if let Side::Outgoing(outgoing) = &self.side { Some(outgoing) } else { None }
+    }
+
+    /// The direction in which clients' messages pass this connector.
+    pub fn direction(&self) -> Direction {
+        if self.incoming().is_some() { Direction::In } else { Direction::Out }
+    }
+
+    /// Whether binds made under `self` may stay under `new`: the same address, login and TLS.
+    pub fn keeps_binds(&self, new: &Connector) -> bool {
+        let same_login = match (&self.side, &new.side) {
+            (Side::Incoming(old), Side::Incoming(new)) => old.database == new.database,
+            (Side::Outgoing(old), Side::Outgoing(new)) => {
+                (&old.username, &old.password, &old.system_type, old.role)
+                    == (&new.username, &new.password, &new.system_type, new.role)
+            }
+            _ => false,
+        };
+        same_login && self.address == new.address && self.tls == new.tls
+    }
+
+    /// Whether a receipt on this connector may be for a message that `sender` sent, because both
+    /// are binds of one account.
+    pub fn hears_for(&self, sender: &Connector) -> bool {
+        let (Some(ours), Some(theirs)) = (self.outgoing(), sender.outgoing()) else { return false };
+        let split_pair = ours.role == Role::Receiver || theirs.role == Role::Transmitter;
+        let same_smsc = self.address == sender.address
+            || split_pair && self.address.host == sender.address.host;
+        same_smsc && ours.username == theirs.username && theirs.role.transmits()
+    }
+}
+
+/// The section's TYPE, without reporting what is wrong with it.
+pub(super) fn direction_of(section: &Section) -> Option<Direction> {
+    word(&TYPES)(section.raw("TYPE").next()?).ok()
+}
+
+pub(super) fn read(
+    section: &Section,
+    general: &General,
+    targets: &BTreeMap<Name, Route>,
+) -> Option<Connector> {
+    let direction = section.require("TYPE", word(&TYPES));
+    let address = section.require("ADDRESS", Endpoint::parse);
+    section.get("PROTOCOL", word(&[("SMPP", ())]));
+    section.flag("STATIC");
+    let timer = |keyword, default| {
+        let written = section.get(keyword, span(Duration::ZERO..=DAY));
+        Some(written.unwrap_or(Duration::from_secs(default))).filter(|span| !span.is_zero())
+    };
+    let (keepalive, idle_timeout) = (timer("KEEPALIVE", 30), timer("IDLETIMEOUT", 90));
+    let response_timeout = section.get("RESPONSETIMEOUT", span(value::SECOND..=DAY));
+    let instances = section.get("INSTANCES", number(1..=1_000_000));
+    let window = section.get("WINDOWSIZE", number(1..=65_535)).unwrap_or(10);
+    let throughput = section.get("THROUGHPUT", value::rate).flatten();
+    let (tls, throttle) = (tls(section, direction), section.throttles());
+    let log_pdus = section.flag("LOGPDU").unwrap_or(false);
+    let (side, default_instances, foreign) = match direction? {
+        Direction::In => {
+            (incoming(section, general, targets).map(Side::Incoming), 1000, OUTGOING_ONLY)
+        }
+        Direction::Out => (Some(Side::Outgoing(outgoing(section))), 1, INCOMING_ONLY),
+    };
+    for keyword in foreign.iter().filter(|keyword| section.has(keyword)) {
+        section.error(keyword, &format!("{keyword} is not for a connector of this TYPE"));
+    }
+    Some(Connector {
+        name: section.name(),
+        address: address?,
+        instances: instances.unwrap_or(default_instances),
+        window,
+        throughput,
+        keepalive,
+        idle_timeout,
+        response_timeout: response_timeout.unwrap_or(Duration::from_secs(30)),
+        tls,
+        log_pdus,
+        throttle,
+        side: side?,
+    })
+}
+
+fn incoming(
+    section: &Section,
+    general: &General,
+    targets: &BTreeMap<Name, Route>,
+) -> Option<Incoming> {
+    if !section.has("USERDB") && !section.context.general().has("DBPROFILE") {
+        section
+            .error("USERDB", "needs a user database; set USERDB, or the general option DBPROFILE");
+    }
+    let address =
+        |section: &Section| section.raw("ADDRESS").find_map(|text| Endpoint::parse(text).ok());
+    let others = section.context.sections(Kind::Connector);
+    let earlier = others.iter().take_while(|other| other.name() != section.name());
+    let mut listeners = earlier.filter(|other| direction_of(other) == Some(Direction::In));
+    let ours = address(section).filter(|address| address.port != 0);
+    if let Some(other) = listeners.find(|other| ours.is_some() && address(other) == ours) {
+        section.error(
+            "ADDRESS",
+            &format!("CONNECTOR {} already listens on this ADDRESS", other.name()),
+        );
+    }
+    let database = section.get("USERDB", |name| section.context.named(Kind::Db, name));
+    Some(Incoming {
+        route: section.get("ROUTE", |text| Route::parse(text, targets)),
+        access: section.list("ACCESS", value::subnet),
+        proxies: section.list("PROXY_PROTOCOL", value::subnet),
+        wait_upstream: section.flag("WAIT_UPSTREAM").unwrap_or(false),
+        database: database.or(general.default_database.clone())?,
+    })
+}
+
+fn outgoing(section: &Section) -> Outgoing {
+    if section.has("ROUTE") {
+        section.warn(
+            "ROUTE",
+            "ROUTE is ignored here; MO_USER says who gets mobile-originated messages",
+        );
+    }
+    let text = |keyword| section.get(keyword, |text| Ok(text.to_owned())).unwrap_or_default();
+    let roles = [("TRX", Role::Transceiver), ("TX", Role::Transmitter), ("RX", Role::Receiver)];
+    Outgoing {
+        username: text("USERNAME"),
+        password: text("PASSWORD"),
+        system_type: text("SYSTEMTYPE"),
+        role: section.get("MODE", word(&roles)).unwrap_or(Role::Transceiver),
+        max_queue: section.get("MAXQUEUESIZE", number(0..=u32::MAX)).filter(|&size| size > 0),
+        hex_id: section.flag("HEXID").unwrap_or(false),
+        mo_users: section.list("MO_USER", |text| {
+            let (user, prefix) = text.split_once(':').unwrap_or((text, ""));
+            Ok((
+                value::text(user.trim())?.into(),
+                Address::normal_text(prefix.trim().trim_end_matches('*')),
+            ))
+        }),
+    }
+}
+
+fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
+    let keywords = ["SSL_KEYFILE", "SSL_CERTFILE", "SSL_CAFILE"];
+    let [key, certificate, ca_file] =
+        keywords.map(|keyword| section.get(keyword, |file| section.path(file)));
+    let Some(enabled) = section.flag("SSL") else {
+        // Plain text where the operator meant TLS would send passwords in the clear.
+        if let Some(keyword) = keywords.iter().find(|keyword| section.has(keyword)) {
+            section.error(keyword, &format!("{keyword} needs SSL, or SSL=0 to leave it unused"));
+        }
+        return None;
+    };
+    if enabled && key.is_none() && (certificate.is_some() || direction == Some(Direction::In)) {
+        section.error("SSL", "needs SSL_KEYFILE");
+    }
+    let identity = key.map(|key| (key.clone(), certificate.unwrap_or(key)));
+    enabled.then_some(Tls { identity, ca_file })
+}

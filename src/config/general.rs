@@ -1,0 +1,86 @@
+//! The options outside any section.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::keywords::Kind;
+use super::section::Section;
+use super::value::{self, DAY, Parsed, SECOND, number, span, word};
+use super::{Endpoint, Name, PerDirection};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct General {
+    pub throttle: PerDirection<Vec<Name>>,
+    pub default_database: Option<Name>,
+    pub sync: bool,
+    pub receipt_lifetime: Duration,
+    pub max_intensity: Option<f64>,
+    pub overload_weight: f64,
+    pub node: Option<u16>,
+    pub cluster: Option<Cluster>,
+    pub admin: Option<Endpoint>,
+    pub admin_token: Option<String>,
+    pub log_repeat: u32,
+    pub log_size: u64,
+    pub log_keep: u32,
+    pub log_text: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cluster {
+    pub url: String,
+    pub ca_file: Option<PathBuf>,
+    pub failure: RedisFailure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RedisFailure {
+    Local,
+    Refuse,
+}
+
+impl General {
+    /// Message ids end in the NODEID, so every NODEID is below this.
+    pub const NODES: u16 = 1000;
+}
+
+pub(super) fn read(section: &Section) -> General {
+    let failures = [("LOCAL", RedisFailure::Local), ("REFUSE", RedisFailure::Refuse)];
+    let failure = section.get("REDIS_FAILURE", word(&failures)).unwrap_or(RedisFailure::Local);
+    let ca_file = section.get("REDIS_CAFILE", |file| section.path(file));
+    let weight = |text: &str| value::rate(text)?.ok_or("expected a number above 0".into());
+    let general = General {
+        throttle: section.throttles(),
+        default_database: section.get("DBPROFILE", |name| section.context.named(Kind::Db, name)),
+        sync: section.flag("SYNC").unwrap_or(true),
+        receipt_lifetime: section.get("DLR_EXPIRE", span(SECOND..=366 * DAY)).unwrap_or(7 * DAY),
+        max_intensity: section.get("MAX_INTENSITY", value::rate).flatten(),
+        overload_weight: section.get("OVERLOAD_WEIGHT", weight).unwrap_or(0.1),
+        node: section.get("NODEID", number(1..=u32::from(General::NODES) - 1)).map(|id| id as u16),
+        cluster: section.get("REDIS", redis_url).map(|url| Cluster { url, ca_file, failure }),
+        admin: section.get("ADMIN", Endpoint::parse),
+        admin_token: section.get("ADMIN_TOKEN", value::text),
+        log_repeat: section.get("LOG_REPEAT", number(1..=u32::MAX)).unwrap_or(10),
+        log_size: section.get("LOG_SIZE", value::size).unwrap_or(100 << 20),
+        log_keep: section.get("LOG_KEEP", number(0..=1000)).unwrap_or(5),
+        log_text: section.flag("LOGTEXT").unwrap_or(false),
+    };
+    if section.has("REDIS") && !section.has("NODEID") {
+        section.error("REDIS", "REDIS needs a NODEID that no other node has");
+    }
+    let public = |admin: &Endpoint| {
+        admin.host != "localhost" && !admin.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    };
+    if general.admin.as_ref().is_some_and(public) && !section.has("ADMIN_TOKEN") {
+        section.error("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
+    }
+    general
+}
+
+fn redis_url(url: &str) -> Parsed<String> {
+    match url.split_once("://") {
+        Some(("redis" | "rediss" | "redis+sentinel" | "rediss+sentinel", _)) => Ok(url.into()),
+        _ => Err("expected a URL that starts redis://, rediss:// or redis+sentinel://".into()),
+    }
+}

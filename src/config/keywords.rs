@@ -1,0 +1,86 @@
+//! The words of server.cfg: the kinds of section, and the keywords that each takes.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    #[default]
+    General,
+    Throttle,
+    Db,
+    Connector,
+    Group,
+}
+
+/// These may be written more than once in a section.
+pub const REPEATABLE: &[&str] = &[
+    "THROTTLE_IN",
+    "THROTTLE_OUT",
+    "ONLY",
+    "EXCEPT",
+    "ACCESS",
+    "PROXY_PROTOCOL",
+    "MO_USER",
+    "CONNECTOR",
+];
+
+/// Their values are never shown.
+pub const SECRET: &[&str] = &["PASSWORD", "ADMIN_TOKEN", "REDIS"];
+
+pub const INCOMING_ONLY: &[&str] = &["USERDB", "ACCESS", "PROXY_PROTOCOL", "WAIT_UPSTREAM"];
+pub const OUTGOING_ONLY: &[&str] =
+    &["USERNAME", "PASSWORD", "SYSTEMTYPE", "MODE", "HEXID", "MO_USER", "MAXQUEUESIZE"];
+
+impl Kind {
+    pub const SECTIONS: [Kind; 4] = [Kind::Throttle, Kind::Db, Kind::Connector, Kind::Group];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Kind::General => "general",
+            Kind::Throttle => "THROTTLE",
+            Kind::Db => "DB",
+            Kind::Connector => "CONNECTOR",
+            Kind::Group => "CONNECTORGROUP",
+        }
+    }
+
+    pub fn keywords(self) -> impl Iterator<Item = &'static str> + Clone {
+        match self {
+            Kind::General => {
+                "THROTTLE_IN THROTTLE_OUT DBPROFILE ROUTING SYNC DLR_EXPIRE MAX_INTENSITY \
+                 OVERLOAD_WEIGHT REDIS REDIS_CAFILE REDIS_FAILURE NODEID ADMIN ADMIN_TOKEN \
+                 LOG_REPEAT LOG_SIZE LOG_KEEP LOGTEXT"
+            }
+            Kind::Throttle => {
+                "KEYS LIMIT TIMESPAN MODE PRECISION COUNT REJECT_STATUS MAX_DELAY ONLY EXCEPT \
+                 WINDOW BEFORE_COUNT TAG MAX_KEYS LOG_EVERY LOG_INTERVAL SCOPE"
+            }
+            Kind::Db => "TYPE DBNAME",
+            Kind::Connector => {
+                "TYPE ADDRESS PROTOCOL INSTANCES USERDB ROUTE USERNAME PASSWORD SYSTEMTYPE MODE \
+                 STATIC WINDOWSIZE THROUGHPUT KEEPALIVE IDLETIMEOUT RESPONSETIMEOUT MAXQUEUESIZE \
+                 HEXID ACCESS SSL SSL_KEYFILE SSL_CERTFILE SSL_CAFILE PROXY_PROTOCOL MO_USER \
+                 WAIT_UPSTREAM LOGPDU THROTTLE_IN THROTTLE_OUT"
+            }
+            Kind::Group => "TYPE CONNECTOR",
+        }
+        .split_whitespace()
+    }
+
+    /// Whether `keyword` is one of EMG's that changes no limit, route or message when ignored.
+    pub fn ignores(self, keyword: &str) -> bool {
+        let harmless = match self {
+            Kind::General => {
+                "BACKEND LOGYEAR DEFAULT_SMSCOP LOGLEVEL ROTATELOGS PIDFILE PERSISTFILES SHMKEY \
+                 SPOOLDIR ROUTELOG ROUTELOGSIZE CONNECTOR_LOGLEVEL"
+            }
+            Kind::Throttle => "BACKEND",
+            Kind::Db => "HOST PORT USERNAME PASSWORD INSTANCES",
+            Kind::Connector => {
+                "DEFAULT_SMSCOP LOGLEVEL LOGMESSAGE RETRYTIME MAXFAILEDCONNECTS MAXFAILEDSLEEP"
+            }
+            Kind::Group => "",
+        };
+        harmless.split_whitespace().any(|word| word == keyword)
+    }
+}

@@ -1,0 +1,130 @@
+//! server.cfg, from bytes to checked types.
+//!
+//! The file and the environment are figment providers of one tree of entries. Each entry knows
+//! where it was written, so that every mistake can be reported in one go, by file and line.
+
+mod connector;
+mod env;
+mod field;
+mod general;
+mod keywords;
+mod policy;
+mod problem;
+mod routing;
+mod section;
+mod syntax;
+mod value;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use connector::{Connector, Endpoint, Incoming, Outgoing, Side, Tls};
+pub use field::{Field, Filter};
+use figment::Figment;
+pub use general::{Cluster, General, RedisFailure};
+use keywords::Kind;
+pub use policy::{Count, Direction, Mode, PerDirection, Policy, Window};
+pub use problem::{Problems, did_you_mean};
+pub use routing::{Match, Route};
+use section::{Context, Section};
+use syntax::Tree;
+
+pub const FILE_NAME: &str = "server.cfg";
+
+/// The name of a policy, connector or user.
+pub type Name = Arc<str>;
+
+#[derive(Debug, Default)]
+pub struct Config {
+    pub general: General,
+    pub policies: Vec<Arc<Policy>>,
+    pub connectors: Vec<Arc<Connector>>,
+    /// The SQLite file of each DB section.
+    pub databases: BTreeMap<Name, PathBuf>,
+    pub table: Vec<(Match, Route)>,
+    /// What each name that a route may use stands for.
+    targets: BTreeMap<Name, Route>,
+    pub warnings: Problems,
+}
+
+impl Config {
+    /// Reads the server.cfg in `dir`, under the overrides of the environment.
+    pub fn load(dir: &Path) -> Result<Config, Problems> {
+        Config::load_file(&dir.join(FILE_NAME))
+    }
+
+    pub fn load_file(path: &Path) -> Result<Config, Problems> {
+        let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
+        read(path, &bytes, env::variables())
+    }
+
+    pub fn policy(&self, name: &str) -> Result<&Arc<Policy>, String> {
+        self.policies.iter().find(|policy| &*policy.name == name).ok_or_else(|| {
+            let names = self.policies.iter().map(|policy| &*policy.name);
+            format!("no THROTTLE is named {name:?}{}", did_you_mean(name, names))
+        })
+    }
+
+    pub fn connector(&self, name: &str) -> Option<&Arc<Connector>> {
+        self.connectors.iter().find(|connector| &*connector.name == name)
+    }
+
+    /// Resolves a connector, a group, or a list of them with commas.
+    pub fn route(&self, text: &str) -> Result<Route, String> {
+        Route::parse(text, &self.targets)
+    }
+
+    /// The policies that cover a client's message at a connector, in the order they are asked.
+    pub fn policies_at(
+        &self,
+        connector: &Connector,
+        direction: Direction,
+        user: &[Name],
+    ) -> Vec<Name> {
+        let lists = [&self.general.throttle[direction][..], &connector.throttle[direction], user];
+        value::distinct(lists.concat())
+    }
+}
+
+fn read(path: &Path, bytes: &[u8], variables: Vec<(String, String)>) -> Result<Config, Problems> {
+    let mut problems = Problems::default();
+    let file = syntax::parse(path, bytes, &mut problems);
+    let overrides = env::overrides(&file, variables, &mut problems);
+    let merged = Figment::from(file).merge(overrides).extract::<Tree>();
+    let tree = merged.map_err(|error| Problems::unreadable(path, &error))?;
+    let context = Context::new(path.parent().unwrap_or(Path::new(".")), &tree, problems);
+    let config = check(&context);
+    let problems = context.into_problems();
+    if problems.has_errors() { Err(problems) } else { Ok(Config { warnings: problems, ..config }) }
+}
+
+fn check(context: &Context) -> Config {
+    let general = general::read(&context.general());
+    let targets = routing::targets(context);
+    let sections = |kind| context.sections(kind).into_iter();
+    let connectors =
+        sections(Kind::Connector).filter_map(|s| connector::read(&s, &general, &targets));
+    Config {
+        connectors: connectors.map(Arc::new).collect(),
+        policies: sections(Kind::Throttle).filter_map(|s| policy::read(&s)).map(Arc::new).collect(),
+        databases: sections(Kind::Db).filter_map(|section| database(&section)).collect(),
+        table: routing::table(&context.general(), &targets),
+        general,
+        targets,
+        warnings: Problems::default(),
+    }
+}
+
+fn database(section: &Section) -> Option<(Name, PathBuf)> {
+    section.get("TYPE", value::word(&[("SQLITE", ())]));
+    Some((section.name(), section.require("DBNAME", |file| section.path(file))?))
+}
+
+#[cfg(test)]
+pub fn from_text(text: &str) -> Result<Config, Problems> {
+    read(Path::new(FILE_NAME), text.as_bytes(), Vec::new())
+}
+
+#[cfg(test)]
+mod tests;

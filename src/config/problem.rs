@@ -1,0 +1,84 @@
+//! Mistakes and warnings, each with the place where it was written.
+
+use std::fmt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+/// A line of a file, or with line 0, a whole file or an environment variable.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Origin {
+    pub source: String,
+    pub line: usize,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            0 => write!(f, "{}", self.source),
+            line => write!(f, "{}:{line}", self.source),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Problem {
+    origin: Origin,
+    is_error: bool,
+    text: String,
+}
+
+/// Shown one to a line, in the order of the file.
+#[derive(Debug, Default)]
+pub struct Problems(Vec<Problem>);
+
+impl Problems {
+    pub(super) fn unreadable(path: &Path, cause: &dyn fmt::Display) -> Problems {
+        let mut problems = Problems::default();
+        let origin = Origin { source: path.display().to_string(), line: 0 };
+        let remedy = "name its directory with --dir or EMGDIR, or make one with `emgd init`";
+        problems.error(&origin, format!("cannot be read: {cause}; {remedy}"));
+        problems
+    }
+
+    pub(super) fn error(&mut self, origin: &Origin, text: String) {
+        self.add(Problem { origin: origin.clone(), is_error: true, text });
+    }
+
+    pub(super) fn warn(&mut self, origin: &Origin, text: String) {
+        self.add(Problem { origin: origin.clone(), is_error: false, text });
+    }
+
+    fn add(&mut self, problem: Problem) {
+        let place = self.0.partition_point(|other| other.origin <= problem.origin);
+        self.0.insert(place, problem);
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.0.iter().any(|problem| problem.is_error)
+    }
+
+    pub fn lines(&self) -> impl Iterator<Item = String> {
+        self.0.iter().map(|Problem { origin, is_error, text }| {
+            format!("{origin}: {}: {text}", if *is_error { "error" } else { "warning" })
+        })
+    }
+}
+
+impl fmt::Display for Problems {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.lines().collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for Problems {}
+
+/// `; did you mean X?` for the candidate nearest `word`, or nothing if none is near.
+pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    let likeness = |other: &str| strsim::jaro_winkler(&word.to_uppercase(), &other.to_uppercase());
+    let scored = candidates.into_iter().map(|candidate| (likeness(candidate), candidate));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((likeness, nearest)) if likeness > 0.7 => format!("; did you mean {nearest}?"),
+        _ => String::new(),
+    }
+}

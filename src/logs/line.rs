@@ -1,0 +1,113 @@
+//! The form of a line: words, then `name=value` fields whose values cannot forge another.
+
+use std::fmt::{self, Display};
+use std::io::Write;
+
+pub struct Line<'a>(pub(super) &'a mut Vec<u8>);
+
+impl Line<'_> {
+    /// Our own words, never a peer's.
+    pub fn text(&mut self, words: &str) -> &mut Self {
+        self.0.extend_from_slice(words.as_bytes());
+        self
+    }
+
+    fn name(&mut self, name: &str) -> &mut Self {
+        self.0.push(b' ');
+        self.text(name).0.push(b'=');
+        self
+    }
+
+    pub fn field(&mut self, name: &str, value: impl AsRef<[u8]>) -> &mut Self {
+        let value = value.as_ref();
+        if is_plain(value) {
+            self.name(name).0.extend_from_slice(value);
+            return self;
+        }
+        self.show(name, Escaped(value))
+    }
+
+    pub fn number(&mut self, name: &str, number: u64) -> &mut Self {
+        self.name(name).text(itoa::Buffer::new().format(number))
+    }
+
+    /// A value of our own, which needs no escaping.
+    pub fn show(&mut self, name: &str, value: impl Display) -> &mut Self {
+        let _ = write!(self.name(name).0, "{value}");
+        self
+    }
+
+    /// Ends a chain of calls.
+    pub fn end(&mut self) {}
+}
+
+fn is_plain(value: &[u8]) -> bool {
+    !value.is_empty()
+        && value.iter().all(|&byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\')
+}
+
+/// A peer's bytes: as they are if they are one plain word, else in quotes, with `\xNN` for each
+/// byte of a quote, a backslash, a control character, or what is not UTF-8.
+pub struct Escaped<'a>(pub &'a [u8]);
+
+impl Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let quote = if is_plain(self.0) { "" } else { "\"" };
+        let hex = |f: &mut fmt::Formatter<'_>, bytes: &[u8]| {
+            bytes.iter().try_for_each(|b| write!(f, "\\x{b:02x}"))
+        };
+        f.write_str(quote)?;
+        for chunk in self.0.utf8_chunks() {
+            for letter in chunk.valid().chars() {
+                if letter.is_control() || matches!(letter, '"' | '\\' | '\u{2028}' | '\u{2029}') {
+                    hex(f, letter.encode_utf8(&mut [0; 4]).as_bytes())?;
+                } else {
+                    write!(f, "{letter}")?;
+                }
+            }
+            hex(f, chunk.invalid())?;
+        }
+        f.write_str(quote)
+    }
+}
+
+/// Reads the fields of a line back.
+pub fn fields(line: &str) -> impl Iterator<Item = (&str, String)> {
+    let mut rest = line;
+    std::iter::from_fn(move || {
+        let (before, after) = rest.split_once('=')?;
+        let value;
+        (value, rest) = match after.strip_prefix('"') {
+            Some(quoted) => quoted.split_once('"')?,
+            None => after.split_once(' ').unwrap_or((after, "")),
+        };
+        let mut pieces = value.split("\\x");
+        let mut bytes = Vec::from(pieces.next()?);
+        for piece in pieces {
+            let (code, text) = piece.split_at_checked(2)?;
+            bytes.push(u8::from_str_radix(code, 16).ok()?);
+            bytes.extend_from_slice(text.as_bytes());
+        }
+        Some((before.rsplit(' ').next()?, String::from_utf8_lossy(&bytes).into_owned()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(500))]
+
+        #[test]
+        fn any_value_stays_in_its_field_and_reads_back(value in "[a-z =\"\\\\xå\n\r\0]{0,12}") {
+            let mut bytes = Vec::new();
+            Line(&mut bytes).text("received").field("from", &value).number("id", 7);
+            let line = String::from_utf8(bytes).unwrap();
+            prop_assert!(!line.contains(char::is_control));
+            prop_assert_eq!(fields(&line).collect::<Vec<_>>(), [("from", value), ("id", "7".into())]);
+        }
+    }
+}

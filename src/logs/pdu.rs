@@ -1,0 +1,68 @@
+//! LOGPDU: a line for each PDU, with passwords and texts blanked out.
+
+use super::Log;
+use crate::smpp::tlv::{Tag, Tlvs};
+use crate::smpp::{Bind, Command, Frames, Operation, Pdu, Role, Sm, command_name};
+use crate::time::Time;
+
+#[derive(Clone, Copy)]
+pub enum Flow {
+    Received,
+    Sent,
+}
+
+impl Log {
+    pub fn pdus(&self, link: u32, flow: Flow, pdus: &[u8]) {
+        let now = Time::wall();
+        for pdu in Frames(pdus) {
+            self.line(now, link, |line| {
+                line.text(["< ", "> "][flow as usize]).text(&command_name(pdu.header.command));
+                line.number("sequence", pdu.header.sequence.into());
+                line.show("status", format_args!("0x{:02X}", u32::from(pdu.header.status)));
+                line.number("length", pdu.size() as u64)
+                    .field("body", shown(&pdu, self.shows_text()));
+            });
+        }
+        self.flush();
+    }
+}
+
+/// The body in hex, with `*` for what is withheld. Where it cannot be read, all of it is.
+fn shown(pdu: &Pdu, with_text: bool) -> String {
+    let Pdu { header, body } = *pdu;
+    let text = |short_message, tlvs: Tlvs<'_>| {
+        let payloads =
+            tlvs.filter(|&(tag, _)| Tag::from(tag) == Tag::MessagePayload).map(|(_, value)| value);
+        payloads.chain([short_message]).map(|part: &[u8]| part.as_ptr_range()).collect()
+    };
+    let withheld = match header.command {
+        command if Role::of(command).is_some() => {
+            // A mask as long as the password would give its length away.
+            let blanked = Bind::parse(body).map(|bind| {
+                let rest = &body[bind.system_id.len() + 1 + bind.password.len()..];
+                format!("{}00****{}", hex::encode(bind.system_id), hex::encode(rest))
+            });
+            return blanked.unwrap_or("*".into());
+        }
+        Command::Outbind => return "*".into(),
+        command if with_text || command.is_response() => Some(Vec::new()),
+        Command::QuerySm | Command::CancelSm | Command::AlertNotification => Some(Vec::new()),
+        Command::SubmitSm | Command::DeliverSm | Command::DataSm => {
+            Sm::parse(header.command, body).ok().map(|sm| text(sm.short_message, sm.tlvs))
+        }
+        Command::ReplaceSm => {
+            let replacement =
+                Operation::parse(header.command, body).ok().and_then(|request| request.replacement);
+            replacement.map(|new| text(new.short_message, new.tlvs))
+        }
+        _ => None,
+    };
+    let is_shown = |byte: &u8| {
+        withheld
+            .as_ref()
+            .is_some_and(|all| !all.iter().any(|part| part.contains(&(byte as *const u8))))
+    };
+    body.iter()
+        .map(|byte| if is_shown(byte) { hex::encode([*byte]) } else { "**".into() })
+        .collect()
+}

@@ -1,0 +1,57 @@
+//! Source and destination addresses, and the spelling by which they are compared.
+
+use std::borrow::Cow;
+
+use super::{Status, put_string};
+
+/// Four times what the specification allows, which keeps log lines and stored ids bounded.
+const MAX_LEN: usize = 255;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Address<'a> {
+    pub ton: u8,
+    pub npi: u8,
+    pub digits: &'a [u8],
+}
+
+impl<'a> Address<'a> {
+    /// An international number, or an alphanumeric sender if `text` is not a number.
+    pub fn guess(text: &'a [u8]) -> Self {
+        match text {
+            [] => Address::default(),
+            _ if is_number(text) => Address { ton: 1, npi: 1, digits: text },
+            _ => Address { ton: 5, npi: 0, digits: text },
+        }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&[self.ton, self.npi]);
+        put_string(out, self.digits);
+    }
+
+    pub fn bounded(self, or: Status) -> Result<Self, Status> {
+        if self.digits.len() <= MAX_LEN { Ok(self) } else { Err(or) }
+    }
+
+    /// A number without its `+` or `00` and its separators. Anything else is left as it is.
+    pub fn normal(&self) -> Cow<'a, [u8]> {
+        let text = self.digits;
+        if text.iter().all(u8::is_ascii_digit) {
+            return text.strip_prefix(b"00").unwrap_or(text).into();
+        }
+        if !is_number(text) {
+            return text.into();
+        }
+        let digits: Vec<u8> = text.iter().copied().filter(u8::is_ascii_digit).collect();
+        digits.strip_prefix(b"00").unwrap_or(&digits).to_vec().into()
+    }
+
+    /// [`Address::normal`] for an address or prefix that an operator typed.
+    pub fn normal_text(text: &str) -> String {
+        String::from_utf8_lossy(&Address::guess(text.as_bytes()).normal()).into_owned()
+    }
+}
+
+fn is_number(text: &[u8]) -> bool {
+    text.iter().all(|b| b.is_ascii_digit() || b"+ -()".contains(b))
+}

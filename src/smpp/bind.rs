@@ -1,0 +1,68 @@
+//! The three bind requests (§4.1).
+
+use serde::{Deserialize, Serialize};
+
+use super::{Command, Cursor, Status, put_string};
+
+/// Named from the side of the peer that binds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Transmitter,
+    Receiver,
+    Transceiver,
+}
+
+impl Role {
+    pub fn of(command: Command) -> Option<Role> {
+        let roles = [Role::Transmitter, Role::Receiver, Role::Transceiver];
+        roles.into_iter().find(|role| role.command() == command)
+    }
+
+    pub fn command(self) -> Command {
+        match self {
+            Role::Transmitter => Command::BindTransmitter,
+            Role::Receiver => Command::BindReceiver,
+            Role::Transceiver => Command::BindTransceiver,
+        }
+    }
+
+    pub fn transmits(self) -> bool {
+        self != Role::Receiver
+    }
+
+    pub fn receives(self) -> bool {
+        self != Role::Transmitter
+    }
+}
+
+/// No field is held to the specification's lengths: providers do issue longer passwords.
+#[derive(Clone, Copy)]
+pub struct Bind<'a> {
+    pub system_id: &'a [u8],
+    pub password: &'a [u8],
+    pub system_type: &'a [u8],
+    pub version: u8,
+}
+
+impl<'a> Bind<'a> {
+    /// The version that brought TLVs, and the one that we speak.
+    pub const VERSION: u8 = 0x34;
+
+    pub fn parse(body: &'a [u8]) -> Result<Bind<'a>, Status> {
+        let mut cursor = Cursor::new(body);
+        Ok(Bind {
+            system_id: cursor.string()?,
+            password: cursor.string()?,
+            system_type: cursor.string()?,
+            version: cursor.byte()?,
+        })
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        for field in [self.system_id, self.password, self.system_type] {
+            put_string(out, field);
+        }
+        // The address range stays open: TON 0, NPI 0 and an empty pattern.
+        out.extend_from_slice(&[self.version, 0, 0, 0]);
+    }
+}

@@ -1,0 +1,103 @@
+//! query_sm, cancel_sm and replace_sm (§4.8 to §4.10), which name an earlier message.
+
+use super::tlv::{self, Tag, Tlvs};
+use super::{Address, Command, Cursor, MessageState, Sm, Status, put_string};
+
+pub struct Operation<'a> {
+    pub command: Command,
+    before_id: &'a [u8],
+    pub id: &'a [u8],
+    after_id: &'a [u8],
+    pub source: Address<'a>,
+    /// Only a cancel_sm has one, and it may be empty.
+    pub destination: Address<'a>,
+    pub replacement: Option<Replacement<'a>>,
+}
+
+/// What a replace_sm changes.
+#[derive(Clone, Copy)]
+pub struct Replacement<'a> {
+    schedule: &'a [u8],
+    pub validity: &'a [u8],
+    registered_delivery: u8,
+    default_message: u8,
+    pub short_message: &'a [u8],
+    pub tlvs: Tlvs<'a>,
+}
+
+impl<'a> Operation<'a> {
+    pub fn parse(command: Command, body: &'a [u8]) -> Result<Operation<'a>, Status> {
+        let mut cursor = Cursor::new(body);
+        if command == Command::CancelSm {
+            cursor.string()?;
+        }
+        let mut operation = Operation {
+            command,
+            before_id: &body[..cursor.position()],
+            id: cursor.string()?,
+            after_id: cursor.rest(),
+            source: cursor.address()?.bounded(Status::EsmeRinvsrcadr)?,
+            destination: Address::default(),
+            replacement: None,
+        };
+        if command == Command::CancelSm {
+            operation.destination = cursor.address()?;
+        } else if command == Command::ReplaceSm {
+            operation.replacement = Some(Replacement {
+                schedule: cursor.string()?,
+                validity: cursor.string()?,
+                registered_delivery: cursor.byte()?,
+                default_message: cursor.byte()?,
+                short_message: cursor.short_message()?,
+                tlvs: Tlvs(cursor.rest()),
+            });
+        }
+        Ok(operation)
+    }
+
+    /// The same request for the message as another system knows it.
+    pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
+        [self.before_id, id, b"\0", self.after_id].concat()
+    }
+
+    /// The status that says that this kind of request could not be carried out.
+    pub fn failure(command: Command) -> Status {
+        match command {
+            Command::QuerySm => Status::EsmeRqueryfail,
+            Command::CancelSm => Status::EsmeRcancelfail,
+            _ => Status::EsmeRreplacefail,
+        }
+    }
+
+    /// The body of a query_sm_resp, with no final date and no network error.
+    pub fn query_response(id: &[u8], state: MessageState) -> Vec<u8> {
+        let mut body = Vec::new();
+        put_string(&mut body, id);
+        body.extend_from_slice(&[0, state.into(), 0]);
+        body
+    }
+}
+
+impl Replacement<'_> {
+    /// The body of `original` with the replacement made. Empty times keep the original's.
+    pub fn apply(&self, original: &Sm) -> Vec<u8> {
+        let payload = self.tlvs.get(Tag::MessagePayload);
+        let payload = payload.or(original.is_data_sm.then_some(self.short_message));
+        let mut tlvs = Vec::new();
+        let kept = original.tlvs.filter(|&(tag, _)| Tag::from(tag) != Tag::MessagePayload);
+        kept.for_each(|(tag, value)| tlv::put(&mut tlvs, tag, value));
+        if let Some(payload) = payload {
+            tlv::put(&mut tlvs, Tag::MessagePayload, payload);
+        }
+        Sm {
+            schedule: if self.schedule.is_empty() { original.schedule } else { self.schedule },
+            validity: if self.validity.is_empty() { original.validity } else { self.validity },
+            registered_delivery: self.registered_delivery,
+            default_message: self.default_message,
+            short_message: self.short_message,
+            tlvs: Tlvs(&tlvs),
+            ..*original
+        }
+        .to_vec()
+    }
+}

@@ -1,0 +1,226 @@
+//! Delivery receipts (Appendix B): finds and replaces the id in an SMSC's, and writes our own.
+//!
+//! No two operators write the text alike, so only the id and the state are ever read.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::message::MAX_SHORT_MESSAGE;
+use super::tlv::{self, Tag, Tlvs};
+use super::{Cursor, MessageState, Sm};
+use crate::time::Time;
+
+/// The message-type bits of esm_class (§5.2.12).
+const TYPE_BITS: u8 = 0x3C;
+const DELIVERY_RECEIPT: u8 = 0x04;
+const INTERMEDIATE_NOTIFICATION: u8 = 0x20;
+
+const STATE_WORDS: [(MessageState, &str); 8] = [
+    (MessageState::Enroute, "ENROUTE"),
+    (MessageState::Accepted, "ACCEPTD"),
+    (MessageState::Delivered, "DELIVRD"),
+    (MessageState::Expired, "EXPIRED"),
+    (MessageState::Deleted, "DELETED"),
+    (MessageState::Undeliverable, "UNDELIV"),
+    (MessageState::Unknown, "UNKNOWN"),
+    (MessageState::Rejected, "REJECTD"),
+];
+
+pub struct Receipt<'a> {
+    sm: Sm<'a>,
+    text: Text<'a>,
+}
+
+impl<'a> Receipt<'a> {
+    /// None for a mobile-originated message. The text alone never makes one a receipt, since
+    /// anyone with a phone could write such a text.
+    pub fn of(sm: &Sm<'a>) -> Option<Receipt<'a>> {
+        let marked = sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0;
+        let receipt = || Receipt { sm: *sm, text: Text::new(sm.user_data()) };
+        (marked || tlv_id(sm).is_some()).then(receipt)
+    }
+
+    pub fn tlv_id(&self) -> Option<&[u8]> {
+        tlv_id(&self.sm)
+    }
+
+    pub fn text_id(&self) -> Option<&[u8]> {
+        self.text.value(b"id:").filter(|id| !id.is_empty())
+    }
+
+    pub fn state_word(&self) -> &[u8] {
+        let by_tlv = || self.tlv_state().map(|state| state_word(state).as_bytes());
+        self.text.value(b"stat:").or_else(by_tlv).unwrap_or_default()
+    }
+
+    fn tlv_state(&self) -> Option<MessageState> {
+        self.sm.tlvs.number(Tag::MessageState).map(|state| (state as u8).into())
+    }
+
+    /// Whether no later receipt can follow. In doubt it is not, which only keeps a mapping longer.
+    pub fn is_final(&self) -> bool {
+        use MessageState::{Accepted, Enroute, Scheduled};
+        let word = self.state_word();
+        let by_word = STATE_WORDS.iter().find(|(_, w)| word.eq_ignore_ascii_case(w.as_bytes()));
+        let states = [self.tlv_state(), by_word.map(|&(state, _)| state)];
+        self.sm.esm_class & TYPE_BITS == DELIVERY_RECEIPT
+            && states.iter().any(Option::is_some)
+            && !states.iter().any(|state| matches!(state, Some(Scheduled | Enroute | Accepted)))
+    }
+
+    /// The body with `id` in both places where a receipt may have one.
+    pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
+        let mut tlvs = Vec::new();
+        self.sm.tlvs.copy_to(&mut tlvs, |tag, value| match tag {
+            Tag::ReceiptedMessageId => Some([id, b"\0"].concat()),
+            Tag::MessagePayload => Some(Text::new(value).with_id(id)),
+            _ => None,
+        });
+        let mut text = Text::new(self.sm.short_message).with_id(id);
+        text.truncate(MAX_SHORT_MESSAGE.max(self.sm.short_message.len()));
+        Sm { short_message: &text, tlvs: Tlvs(&tlvs), ..self.sm }.to_vec()
+    }
+}
+
+fn tlv_id<'a>(sm: &Sm<'a>) -> Option<&'a [u8]> {
+    let value = sm.tlvs.get(Tag::ReceiptedMessageId)?;
+    Some(Cursor::new(value).loose_string()).filter(|id| !id.is_empty())
+}
+
+pub fn state_word(state: MessageState) -> &'static str {
+    STATE_WORDS.iter().find(|(known, _)| *known == state).map_or("UNKNOWN", |(_, word)| word)
+}
+
+/// A receipt's text. Some SMSCs write all of it in UTF-16, so it is searched one byte a character.
+struct Text<'a> {
+    bytes: &'a [u8],
+    narrow: Cow<'a, [u8]>,
+    wide: bool,
+}
+
+impl<'a> Text<'a> {
+    fn new(bytes: &'a [u8]) -> Text<'a> {
+        let wide = matches!(bytes, [0, _, 0, ..]);
+        let narrow = match wide {
+            true => bytes.chunks_exact(2).map(|pair| pair[1]).collect(),
+            false => Cow::Borrowed(bytes),
+        };
+        Text { bytes, narrow, wide }
+    }
+
+    fn value(&self, label: &[u8]) -> Option<&[u8]> {
+        self.find(label).map(|range| &self.narrow[range])
+    }
+
+    /// Where the word after the first `label` lies.
+    fn find(&self, label: &[u8]) -> Option<Range<usize>> {
+        let text = &*self.narrow;
+        let start = memchr::memchr_iter(b':', text).map(|colon| colon + 1).find(|&end| {
+            let Some(at) = end.checked_sub(label.len()) else { return false };
+            text[at..end].eq_ignore_ascii_case(label)
+                && !text[..at].last().is_some_and(u8::is_ascii_alphabetic)
+        })?;
+        let word = |at: usize| at..at + text[at..].iter().take_while(|&&b| b > b' ').count();
+        if text.get(start) != Some(&b' ') {
+            return Some(word(start));
+        }
+        // After a space comes either the value, or the next label because the value is empty.
+        let next = word(start + 1);
+        let labels_next = text[next.clone()].contains(&b':')
+            || text[next.end..].to_ascii_lowercase().starts_with(b" date:");
+        Some(if labels_next { start..start } else { next })
+    }
+
+    fn with_id(&self, id: &[u8]) -> Vec<u8> {
+        let Some(old) = self.find(b"id:") else { return self.bytes.into() };
+        if self.wide {
+            let id: Vec<u8> = id.iter().flat_map(|&byte| [0, byte]).collect();
+            return [&self.bytes[..old.start * 2], &id, &self.bytes[old.end * 2..]].concat();
+        }
+        [&self.bytes[..old.start], id, &self.bytes[old.end..]].concat()
+    }
+}
+
+/// A receipt that we write ourselves.
+pub struct Outcome<'a> {
+    pub id: &'a str,
+    pub state: MessageState,
+    pub error: u32,
+    pub submitted: Time,
+    pub done: Time,
+    /// False for an SMPP 3.3 peer, which knows no TLVs.
+    pub with_tlvs: bool,
+}
+
+impl Outcome<'_> {
+    /// The body of the deliver_sm that reports on `message`.
+    pub fn body(&self, message: &Sm) -> Vec<u8> {
+        let date = |time: Time| time.timestamp().strftime("%y%m%d%H%M");
+        let text = format!(
+            "id:{} sub:001 dlvrd:{:03} submit date:{} done date:{} stat:{} err:{:03} text:",
+            self.id,
+            u8::from(self.state == MessageState::Delivered),
+            date(self.submitted),
+            date(self.done),
+            state_word(self.state),
+            self.error.min(999),
+        );
+        let mut tlvs = Vec::new();
+        if self.with_tlvs {
+            tlv::put(&mut tlvs, Tag::ReceiptedMessageId, &[self.id.as_bytes(), b"\0"].concat());
+            tlv::put(&mut tlvs, Tag::MessageState, &[self.state.into()]);
+        }
+        Sm {
+            source: message.destination,
+            destination: message.source,
+            esm_class: DELIVERY_RECEIPT,
+            short_message: text.as_bytes(),
+            tlvs: Tlvs(&tlvs),
+            ..Sm::default()
+        }
+        .to_vec()
+    }
+}
+
+/// An SMSC's id as it is compared: without regard to letter case and leading zeros.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ForeignId(pub Vec<u8>);
+
+impl ForeignId {
+    pub fn new(id: &[u8]) -> ForeignId {
+        let zeros = id.iter().take_while(|&&byte| byte == b'0').count();
+        ForeignId(id[zeros.min(id.len().saturating_sub(1))..].to_ascii_lowercase())
+    }
+
+    /// A decimal id of any length in hex. None if it is not decimal.
+    pub fn to_hex(&self) -> Option<ForeignId> {
+        // §5.2.23 allows 64 characters; the bound keeps this quadratic loop short.
+        if self.0.len() > 128 {
+            return None;
+        }
+        let mut nibbles = vec![0];
+        for &digit in &self.0 {
+            let mut carry = char::from(digit).to_digit(10)?;
+            for nibble in &mut nibbles {
+                carry += *nibble * 10;
+                (*nibble, carry) = (carry % 16, carry / 16);
+            }
+            nibbles.extend((carry > 0).then_some(carry));
+        }
+        Some(ForeignId(nibbles.iter().rev().map(|&n| b"0123456789abcdef"[n as usize]).collect()))
+    }
+}
+
+impl Receipt<'_> {
+    /// The ids under which the SMSC may have answered the message, the likeliest first.
+    pub fn candidates(&self, hex_id: bool) -> Vec<ForeignId> {
+        let (tlv, text) = (self.tlv_id().map(ForeignId::new), self.text_id().map(ForeignId::new));
+        let as_answered = |id: ForeignId| if hex_id { id.to_hex().unwrap_or(id) } else { id };
+        let text = text.map(as_answered);
+        // Many SMSCs that write decimal in the text keep the hex in the TLV.
+        let tlv = tlv.map(|id| if Some(&id) == text.as_ref() { id } else { as_answered(id) });
+        let mut ids: Vec<_> = tlv.into_iter().chain(text).collect();
+        ids.dedup();
+        ids
+    }
+}

@@ -1,0 +1,175 @@
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::receipt::{ForeignId, Receipt};
+use super::tlv::{Tag, Tlvs};
+use super::validity::{self, Validity};
+use super::*;
+use crate::testing::{mutated, seeded};
+use crate::time::Time;
+
+fn with_text(data_coding: u8, short_message: &[u8]) -> Sm<'_> {
+    Sm { data_coding, short_message, ..Sm::default() }
+}
+
+fn receipt(text: &[u8]) -> Receipt<'_> {
+    Receipt::of(&Sm { esm_class: 4, ..with_text(0, text) }).unwrap()
+}
+
+#[test]
+fn a_bad_length_is_reported_after_the_pdus_before_it() {
+    let mut stream = Vec::new();
+    Header::request(Command::EnquireLink, 1).write(&mut stream, &[]);
+    stream.extend(15_u32.to_be_bytes());
+    assert_eq!(whole_frames(&stream), Ok(16));
+    assert!(whole_frames(&stream[16..]).is_err());
+    assert!(whole_frames(&131_073_u32.to_be_bytes()).is_err());
+    assert_eq!(whole_frames(&131_072_u32.to_be_bytes()), Ok(0));
+}
+
+#[test]
+fn the_same_words_decode_alike_in_every_alphabet() {
+    let ucs2: Vec<u8> = "Hå_@ [1]".encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_eq!(with_text(0, b"H\x0f\x11\x00 \x1b\x3c1\x1b\x3e").text(), "Hå_@ [1]");
+    assert_eq!(with_text(3, b"H\xe5_@ [1]").text(), "Hå_@ [1]");
+    assert_eq!(with_text(8, &ucs2).text(), "Hå_@ [1]");
+    assert_eq!(with_text(0, b"\x1b\x65").text(), "€");
+}
+
+#[test]
+fn segments_follow_the_alphabet() {
+    let cases = [(0, 160, 1), (0, 161, 2), (0, 400, 3), (8, 140, 1), (8, 270, 3), (4, 141, 2)];
+    for (data_coding, length, segments) in cases {
+        assert_eq!(with_text(data_coding, &vec![b'a'; length]).segments(), segments, "{length}");
+    }
+}
+
+#[test]
+fn numbers_have_one_normal_spelling() {
+    for spelling in ["+46701", "0046701", "46701", "+46 70-1"] {
+        assert_eq!(Address::normal_text(spelling), "46701");
+    }
+    assert_eq!(Address::normal_text("00Bank"), "00Bank");
+}
+
+#[test]
+fn only_numbers_that_a_handset_would_join_make_a_part() {
+    let part = |udh: &[u8]| Sm { esm_class: 0x40, ..with_text(0, udh) }.part();
+    assert_eq!(part(&[5, 0, 3, 9, 2, 1]), Part::new(9, 2, 1));
+    assert_eq!(part(&[6, 8, 4, 1, 0, 2, 2]), Part::new(256, 2, 2));
+    assert_eq!(part(&[5, 0, 3, 9, 2, 3]), None);
+    assert_eq!(part(&[5, 0, 3, 9, 2, 0]), None);
+    assert_eq!(with_text(0, &[5, 0, 3, 9, 2, 1]).part(), None, "esm_class announces no header");
+}
+
+#[test]
+fn validity_is_read_in_both_forms_and_shortened_when_relative() {
+    let valid = |validity| Sm { validity, ..Sm::default() };
+    let noon: Time = "2030-06-01T12:00:00Z".parse::<jiff::Timestamp>().unwrap().into();
+    assert_eq!(Validity::of(&valid(b"300601140000008+")), Some(Validity::Until(noon)));
+    assert_eq!(Validity::of(&valid(b"301301140000008+")), None);
+    let day = valid(b"000001000000000R");
+    let body = validity::shortened(&day, Duration::from_secs(61)).unwrap();
+    assert_eq!(Sm::parse(Command::SubmitSm, &body).unwrap().validity, b"000000235859000R");
+    assert_eq!(validity::shortened(&day, Duration::from_millis(900)), None);
+}
+
+#[test]
+fn a_receipt_changes_in_its_id_alone() {
+    let cases: [(&[u8], &[u8]); 5] = [
+        (b"id:00AB stat:DELIVRD text:id:00AB", b"id:7 stat:DELIVRD text:id:00AB"),
+        (b"err:0 ID:x-1\0", b"err:0 ID:7\0"),
+        (b"paid:no 5#id: 99 \xff", b"paid:no 5#id: 7 \xff"),
+        (b"id: submit date:1", b"id:7 submit date:1"),
+        (b"\0i\0d\0:\x004\x002\0 \x04\x22", b"\0i\0d\0:\x007\0 \x04\x22"),
+    ];
+    for (text, expected) in cases {
+        let body = receipt(text).with_id(b"7");
+        assert_eq!(Sm::parse(Command::DeliverSm, &body).unwrap().short_message, expected);
+    }
+}
+
+#[test]
+fn only_a_known_last_state_is_final() {
+    assert!(receipt(b"id:1 stat:UNDELIV").is_final());
+    for text in [&b"id:1 stat:ACCEPTD"[..], b"id:1 stat:BUFFERED", b"id:1"] {
+        assert!(!receipt(text).is_final());
+    }
+}
+
+#[test]
+fn decimal_becomes_hex_only_on_request_and_at_any_length() {
+    assert_eq!(receipt(b"id:0016").candidates(false), [ForeignId::new(b"16")]);
+    assert_eq!(receipt(b"id:0016").candidates(true), [ForeignId::new(b"10")]);
+    let beyond_128_bits = receipt(b"id:340282366920938463463374607431768211466");
+    assert_eq!(
+        beyond_128_bits.candidates(true),
+        [ForeignId::new(format!("1{:032X}", 10).as_bytes())]
+    );
+    let tlvs = Tlvs(b"\x00\x1e\x00\x0310\0");
+    let both = Receipt::of(&Sm { tlvs, ..with_text(0, b"id:16") }).unwrap();
+    assert_eq!(both.candidates(true), [ForeignId::new(b"10")]);
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let sm = Sm {
+        source: Address::guess(b"Bank"),
+        destination: Address::guess(b"+46701"),
+        esm_class: 0x44,
+        validity: b"000001000000000R",
+        ..with_text(0, b"\x05\x00\x03\x01\x02\x01 id:12 stat:DELIVRD text:\x1b\x65")
+    };
+    vec![
+        sm.with_tlv(Tag::ReceiptedMessageId.into(), b"c\0"),
+        Sm { validity: b"300601140000008+", ..sm }.to_vec(),
+        Sm { is_data_sm: true, ..sm }.with_tlv(Tag::MessagePayload.into(), b"\0i\0d\0:\x001"),
+        b"\0\x01\x01a\0\x02\x01\x01\x011\0\x02l\0\0\0\0\0\0\0\0\0\0\x02hi".to_vec(),
+        b"7\0\x01\x01a\0\0\0\x01\0\x02hi".to_vec(),
+    ]
+}
+
+proptest! {
+    #![proptest_config(seeded(4000))]
+
+    #[test]
+    fn fuzz_frames(stream in mutated(vec![b"\0\0\0\x11\0\0\0\x04\0\0\0\0\0\0\0\x01x".repeat(3)])) {
+        let whole = whole_frames(&stream).unwrap_or(0);
+        let again: Vec<u8> = Frames(&stream[..whole]).flat_map(Pdu::to_bytes).collect();
+        prop_assert_eq!(&again, &stream[..whole]);
+    }
+
+    #[test]
+    fn fuzz_pdu_views(body in mutated(seeds())) {
+        for sm in [Command::SubmitSm, Command::DataSm].map(|c| Sm::parse(c, &body)).iter().flatten() {
+            prop_assert_eq!(&sm.to_vec(), &body);
+            prop_assert!(sm.segments() >= 1);
+            let _ = (sm.text(), sm.part(), sm.ports(), sm.destination.normal());
+            validity::shortened(sm, Duration::from_secs(5));
+        }
+        if let Ok(multi) = Multi::parse(&body) {
+            for destination in multi.destinations.iter().flatten() {
+                prop_assert!(Sm::parse(Command::SubmitSm, &multi.submit_sm(*destination)).is_ok());
+            }
+        }
+        for command in [Command::QuerySm, Command::CancelSm, Command::ReplaceSm] {
+            let Ok(operation) = Operation::parse(command, &body) else { continue };
+            prop_assert_eq!(&operation.with_id(operation.id), &body);
+            let replaced = operation.replacement.map(|new| new.apply(&Sm::default()));
+            prop_assert!(replaced.is_none_or(|body| Sm::parse(Command::SubmitSm, &body).is_ok()));
+        }
+        let _ = Bind::parse(&body);
+    }
+
+    #[test]
+    fn fuzz_receipts(body in mutated(seeds())) {
+        for command in [Command::DeliverSm, Command::DataSm] {
+            let Some(old) = Sm::parse(command, &body).ok().and_then(|sm| Receipt::of(&sm)) else { continue };
+            let _ = (old.is_final(), old.candidates(true));
+            let rewritten = old.with_id(b"777");
+            let new = Receipt::of(&Sm::parse(command, &rewritten).unwrap()).unwrap();
+            prop_assert!(old.tlv_id().is_none() || new.tlv_id() == Some(b"777"));
+            prop_assert!(old.text_id().is_none() || new.text_id() == Some(b"777"));
+        }
+    }
+}

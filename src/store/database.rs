@@ -1,0 +1,239 @@
+//! One RocksDB directory: its format version, its options, and reopening it after a failure.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::RwLock;
+use rocksdb::compaction_filter::Decision;
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, ErrorKind, Options,
+};
+
+use super::Stored;
+use crate::time::Time;
+
+const FORMAT_VERSION: u32 = 1;
+const FORMAT_FILE: &str = "FORMAT";
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "{0} is locked: another emgd is running on this directory; stop it, or use another --dir"
+    )]
+    Locked(PathBuf),
+    #[error(
+        "{0} has format version {1}, and this emgd reads up to {FORMAT_VERSION}; run the newer emgd that wrote it"
+    )]
+    Newer(PathBuf, u32),
+    #[error(
+        "{0} is damaged ({1}); restore it from a backup, or move it away to start without what it holds"
+    )]
+    Damaged(PathBuf, String),
+    #[error(
+        "{0} cannot be used ({1}); check its permissions, the free disk space and the limit on open files"
+    )]
+    Failed(PathBuf, String),
+}
+
+impl StoreError {
+    pub(super) fn io(path: &Path) -> impl Fn(io::Error) -> StoreError {
+        move |error| StoreError::Failed(path.into(), error.to_string())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Family {
+    pub name: &'static str,
+    pub buffer_bytes: usize,
+    /// Whether each value starts with the time after which compaction may drop it.
+    pub expiring: bool,
+}
+
+pub struct Database {
+    pub path: PathBuf,
+    families: &'static [Family],
+    /// None after a reopening that failed.
+    db: RwLock<Option<DB>>,
+    /// Bytes changed since the janitor last looked.
+    pub churn: AtomicU64,
+    /// How long what ages here is kept, in microseconds.
+    pub retention: AtomicU64,
+}
+
+impl Database {
+    /// Creates the store only where there is none: one that will not open is never replaced.
+    pub fn open(path: PathBuf, kind: &str, families: &'static [Family]) -> Stored<Database> {
+        let (db, churn, retention) = Default::default();
+        let database = Database { path, families, db, churn, retention };
+        let is_new = database.check_format()?;
+        *database.db.write() = Some(database.open_rocks(is_new)?);
+        if is_new {
+            let text = format!("emgd {kind} {FORMAT_VERSION}\n");
+            write_durably(&database.path.join(FORMAT_FILE), text.as_bytes())?;
+        }
+        Ok(database)
+    }
+
+    /// Returns whether the store is yet to be made.
+    fn check_format(&self) -> Stored<bool> {
+        let failed = StoreError::io(&self.path);
+        fs::create_dir_all(&self.path).map_err(&failed)?;
+        let text = match fs::read(self.path.join(FORMAT_FILE)) {
+            Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let holds_data = |file: fs::DirEntry| {
+                    let is_data = file
+                        .path()
+                        .extension()
+                        .is_some_and(|e| e == "sst" || e == "ldb" || e == "log");
+                    is_data && file.metadata().is_ok_and(|about| about.len() > 0)
+                };
+                return match fs::read_dir(&self.path).map_err(&failed)?.flatten().any(holds_data) {
+                    true => Err(self.damaged(
+                        "it holds data but no FORMAT file, so emgd may not have written it",
+                    )),
+                    false => Ok(true),
+                };
+            }
+            Err(error) => return Err(failed(error)),
+        };
+        match text.split_whitespace().last().and_then(|version| version.parse().ok()) {
+            Some(..=FORMAT_VERSION) => Ok(false),
+            Some(newer) => Err(StoreError::Newer(self.path.clone(), newer)),
+            None => Err(self.damaged("its FORMAT file names no version")),
+        }
+    }
+
+    fn open_rocks(&self, create: bool) -> Stored<DB> {
+        let mut options = Options::default();
+        options.create_if_missing(create);
+        options.create_missing_column_families(create);
+        // The default drops everything after a damaged record without a word.
+        options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_max_total_wal_size(64 << 20);
+        options.set_max_open_files(128);
+        options.set_log_level(rocksdb::LogLevel::Warn);
+        options.set_keep_log_file_num(2);
+        options.set_stats_dump_period_sec(0);
+        options.set_manifest_preallocation_size(64 << 10);
+        options.set_max_manifest_file_size(4 << 20);
+        let cache = Cache::new_lru_cache(4 << 20);
+        let families = self
+            .families
+            .iter()
+            .map(|family| ColumnFamilyDescriptor::new(family.name, family.options(&cache)));
+        DB::open_cf_descriptors(&options, &self.path, families).map_err(|error| self.error(&error))
+    }
+
+    /// RocksDB refuses writes after one has failed, until it is opened anew.
+    pub fn reopen(&self) -> Stored<()> {
+        let busy = || StoreError::Failed(self.path.clone(), "it is still busy".into());
+        let mut db = self.db.try_write().ok_or_else(busy)?;
+        *db = None;
+        *db = Some(self.open_rocks(false)?);
+        Ok(())
+    }
+
+    /// Frees the directory now, although the janitor may still know of it.
+    pub fn close(&self) {
+        if let Some(db) = &*self.db.read() {
+            db.cancel_all_background_work(false);
+        }
+        *self.db.write() = None;
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&DB) -> Result<T, rocksdb::Error>) -> Stored<T> {
+        let db = self.db.read();
+        let closed = || StoreError::Failed(self.path.clone(), "it could not be reopened".into());
+        work(db.as_ref().ok_or_else(closed)?).map_err(|error| self.error(&error))
+    }
+
+    /// Visits the entries from `from` on in order, for as long as `visit` returns true.
+    pub fn scan(
+        &self,
+        family: Family,
+        from: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Stored<bool>,
+    ) -> Stored<()> {
+        self.with(|db| {
+            let mut options = rocksdb::ReadOptions::default();
+            options.fill_cache(false);
+            let mut cursor = db.raw_iterator_cf_opt(family.handle(db), options);
+            cursor.seek(from);
+            while let Some((key, value)) = cursor.item() {
+                match visit(key, value) {
+                    Ok(true) => cursor.next(),
+                    stop => return Ok(stop.map(drop)),
+                }
+            }
+            cursor.status().map(Ok)
+        })?
+    }
+
+    pub fn damaged(&self, cause: impl ToString) -> StoreError {
+        StoreError::Damaged(self.path.clone(), cause.to_string())
+    }
+
+    fn error(&self, error: &rocksdb::Error) -> StoreError {
+        let cause = error.to_string().replace('\n', " ");
+        match error.kind() {
+            ErrorKind::Corruption | ErrorKind::InvalidArgument | ErrorKind::NotFound => {
+                self.damaged(cause)
+            }
+            _ if cause.contains("No such file") => self.damaged(cause),
+            _ => StoreError::Failed(self.path.clone(), cause),
+        }
+    }
+}
+
+impl Family {
+    pub fn handle(self, db: &DB) -> &ColumnFamily {
+        db.cf_handle(self.name).expect("a database is opened with all of its families")
+    }
+
+    fn options(&self, cache: &Cache) -> Options {
+        let mut table = BlockBasedOptions::default();
+        // RocksDB 7 and 11 both read version 5 without compression, so either build opens a store.
+        table.set_format_version(5);
+        table.set_block_cache(cache);
+        table.set_block_size(16 << 10);
+        let mut options = Options::default();
+        options.set_compression_type(rocksdb::DBCompressionType::None);
+        options.set_write_buffer_size(self.buffer_bytes);
+        options.set_max_write_buffer_number(3);
+        if self.expiring {
+            table.set_block_size(4 << 10);
+            table.set_bloom_filter(10.0, false);
+            options.set_compaction_filter("expiry", |_, _: &[u8], value: &[u8]| {
+                if unexpired(value, Time::wall()).is_some() {
+                    Decision::Keep
+                } else {
+                    Decision::Remove
+                }
+            });
+        }
+        options.set_block_based_table_factory(&table);
+        options
+    }
+}
+
+/// The rest of a value of an expiring family, unless its time has passed.
+pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
+    let (expires, rest) = value.split_first_chunk()?;
+    (Time(u64::from_be_bytes(*expires)) > now).then_some(rest)
+}
+
+/// Writes a small file so that after a crash it is whole or absent.
+pub fn write_durably(path: &Path, bytes: &[u8]) -> Stored<()> {
+    let write = || {
+        let dir = path.parent().unwrap_or(Path::new("."));
+        let mut file = tempfile::NamedTempFile::new_in(dir)?;
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        dir.ancestors().take(2).try_for_each(|dir| fs::File::open(dir)?.sync_all())
+    };
+    write().map_err(StoreError::io(path))
+}

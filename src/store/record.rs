@@ -1,0 +1,106 @@
+//! A spooled message: what we know about it, followed by the body of its PDU.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::queue::Id;
+use crate::smpp::{Command, Sm};
+use crate::time::Time;
+
+/// Stored by position: add variants at the end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    /// From a client, for an SMSC.
+    #[default]
+    Submission,
+    /// For a client, with our id.
+    Receipt,
+    MobileOriginated,
+    /// A receipt that matches no message yet.
+    Orphan,
+    /// A receipt for another node to match.
+    Relay(u16),
+}
+
+/// Stored by position: any change here is a new format version.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Envelope<'a> {
+    pub kind: Kind,
+    pub is_data_sm: bool,
+    /// Microseconds, as in [`Time`].
+    pub accepted: u64,
+    pub expires: Option<u64>,
+    pub user: &'a str,
+    /// The connector that received it.
+    pub connector: &'a str,
+    pub system_type: &'a [u8],
+    pub remote: Option<IpAddr>,
+    /// The connection that submitted it, or the message that it reports on.
+    pub link: u32,
+    /// Whether that peer speaks SMPP 3.3, and so takes no TLVs.
+    pub old_peer: bool,
+    /// The id that the client knows, where that is not the message's own.
+    pub alias: Option<Id>,
+    /// The first part of the long message that this belongs to.
+    pub family: Option<Id>,
+    /// Set if it was delayed incoming: the policies that record it on release, with commas.
+    pub owed: Option<&'a str>,
+}
+
+impl Envelope<'_> {
+    pub fn command(&self) -> Command {
+        match self.kind {
+            _ if self.is_data_sm => Command::DataSm,
+            Kind::Submission => Command::SubmitSm,
+            _ => Command::DeliverSm,
+        }
+    }
+
+    pub fn expires(&self) -> Time {
+        self.expires.map_or(Time::NEVER, Time)
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>, body: &[u8]) {
+        append(out, self);
+        out.extend_from_slice(body);
+    }
+}
+
+pub(super) fn append(out: &mut Vec<u8>, value: &impl Serialize) {
+    postcard::to_io(value, out).expect("plain values always go into a Vec");
+}
+
+/// The stored bytes, which are cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub id: Id,
+    pub bytes: Bytes,
+}
+
+#[derive(Clone, Copy)]
+pub struct Message<'a> {
+    pub id: Id,
+    pub envelope: Envelope<'a>,
+    pub sm: Sm<'a>,
+}
+
+impl<'a> Message<'a> {
+    pub fn parse(id: Id, bytes: &'a [u8]) -> Option<Message<'a>> {
+        let (envelope, body): (Envelope, _) = postcard::take_from_bytes(bytes).ok()?;
+        Some(Message { id, envelope, sm: Sm::parse(envelope.command(), body).ok()? })
+    }
+
+    /// The id that the client knows.
+    pub fn public_id(&self) -> Id {
+        self.envelope.alias.unwrap_or(self.id)
+    }
+}
+
+impl Record {
+    pub fn message(&self) -> Message<'_> {
+        Message::parse(self.id, &self.bytes)
+            .expect("a record is parsed before it is spooled, and again at start")
+    }
+}

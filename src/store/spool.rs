@@ -1,0 +1,406 @@
+//! The messages that we have taken on and not yet passed on.
+//!
+//! Changes gather in memory until `commit` writes them as one batch. If that fails they stay, and
+//! the next `commit` writes them, so a message that was sent is never brought back by a failure.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use hashbrown::{HashMap, HashSet};
+use rocksdb::WriteBatch;
+
+use super::database::{Database, Family};
+use super::page::{Cache, Draft, Page, Sheet};
+use super::tables::{self, Tables};
+use super::{Envelope, Home, Janitor, Message, Record, Stored};
+use crate::config::General;
+use crate::queue::Id;
+use crate::time::Time;
+
+const PAGES: Family = Family { name: "pages", buffer_bytes: 8 << 20, expiring: false };
+const FAMILIES: &[Family] =
+    &[tables::NOTES, PAGES, tables::PARTS, tables::MAPPINGS, tables::TRACES];
+
+const FULL_PAGE_BYTES: usize = 16 << 10;
+/// A page smaller than this is written again with the next messages, so that a backlog that
+/// trickles in does not cost a page for each.
+const SMALL_PAGE_BYTES: usize = 2 << 10;
+
+const VALUE: u8 = 0;
+const MARKS: u8 = 1;
+const LAST_ID: &str = "last id";
+
+fn page_key(first: Id, which: u8) -> [u8; 9] {
+    let mut key = [which; 9];
+    key[..8].copy_from_slice(&first.to_be_bytes());
+    key
+}
+
+pub struct Spool {
+    pub(super) db: Arc<Database>,
+    pub tables: Tables,
+    /// By their first id.
+    pages: BTreeMap<Id, Page>,
+    by_expiry: BTreeSet<(Time, Id)>,
+    filling: Option<(Id, Draft)>,
+    unwritten: HashMap<Id, Sheet>,
+    changed: HashSet<Id>,
+    cache: Cache,
+    last_id: Id,
+    node: Option<u16>,
+}
+
+impl Spool {
+    pub fn open(home: &Home, node: Option<u16>, janitor: &Janitor) -> Stored<Spool> {
+        let db = Arc::new(Database::open(home.messages(), "spool", FAMILIES)?);
+        janitor.watch(&db, u32::MAX, reclaim, false);
+        janitor.watch(&db, 8, tables::expire, false);
+        let tables = Tables::new(db.clone());
+        let last_id = tables.note(LAST_ID)?.unwrap_or(0);
+        let (pages, by_expiry, filling, unwritten, changed, cache) = Default::default();
+        Ok(Spool {
+            db,
+            tables,
+            pages,
+            by_expiry,
+            filling,
+            unwritten,
+            changed,
+            cache,
+            last_id,
+            node,
+        })
+    }
+
+    /// Visits every live message, oldest first, with whether it has been released.
+    pub fn recover(&mut self, mut visit: impl FnMut(&Message, bool)) -> Stored<()> {
+        let db = self.db.clone();
+        let mut marks = None;
+        // A page's marks sort after its value, so each page is dealt with when the next one comes.
+        let mut waiting: Option<(Id, Sheet)> = None;
+        let mut settle = |page: Option<(Id, Sheet)>, marks: Option<(u64, u64)>| {
+            page.map_or(Ok(()), |(first, sheet)| {
+                self.recover_page(first, &sheet, marks, &mut visit)
+            })
+        };
+        db.scan(PAGES, &[], |mut key, mut value| {
+            let unreadable = || db.damaged("a page cannot be read");
+            match (key.try_get_u64().map_err(|_| unreadable())?, key) {
+                (first, [VALUE]) => {
+                    let sheet =
+                        Sheet::parse(Bytes::copy_from_slice(value)).ok_or_else(unreadable)?;
+                    settle(waiting.replace((first, sheet)), marks.take())?;
+                }
+                (_, [MARKS]) if value.len() == 16 => {
+                    marks = Some((value.get_u64(), value.get_u64()))
+                }
+                _ => return Err(unreadable()),
+            }
+            Ok(true)
+        })?;
+        settle(waiting, marks)
+    }
+
+    fn recover_page(
+        &mut self,
+        first: Id,
+        sheet: &Sheet,
+        marks: Option<(u64, u64)>,
+        visit: &mut impl FnMut(&Message, bool),
+    ) -> Stored<()> {
+        let (live, released) = marks.unwrap_or((u64::MAX, 0));
+        let mut page = Page { released, marked: marks.is_some(), ..Page::new(sheet.step) };
+        for (slot, bytes) in sheet.records() {
+            page.stored += 1;
+            if live >> slot & 1 == 1 {
+                let id = page.id(first, slot);
+                let message = Message::parse(id, bytes)
+                    .ok_or_else(|| self.db.damaged(format!("message {id} cannot be read")))?;
+                page.live |= 1 << slot;
+                page.expires = page.expires.min(message.envelope.expires());
+                visit(&message, released >> slot & 1 == 1);
+            }
+        }
+        self.by_expiry.extend((page.expires < Time::NEVER).then_some((page.expires, first)));
+        self.pages.insert(first, page);
+        Ok(())
+    }
+
+    pub fn last_id(&self) -> Id {
+        self.last_id
+    }
+
+    /// With a NODEID, ids end in it.
+    pub fn next_id(&self) -> Id {
+        let step = u64::from(self.step());
+        (self.last_id / step + 1) * step + u64::from(self.node.unwrap_or(0))
+    }
+
+    fn step(&self) -> u16 {
+        if self.node.is_some() { General::NODES } else { 1 }
+    }
+
+    pub fn append(&mut self, envelope: &Envelope, body: &[u8]) -> Id {
+        let id = self.next_id();
+        let (first, mut draft) = self.draft_for(id);
+        let step = self.step();
+        let page = self.pages.entry(first).or_insert(Page::new(step));
+        let slot = page.slot(first, id).unwrap_or(0);
+        draft.push(slot, |out| envelope.write(out, body));
+        page.live |= 1 << slot;
+        page.stored += 1;
+        if envelope.expires() < page.expires {
+            self.set_expiry(first, envelope.expires());
+        }
+        self.filling = Some((first, draft));
+        self.last_id = id;
+        id
+    }
+
+    fn draft_for(&mut self, id: Id) -> (Id, Draft) {
+        let last = self
+            .pages
+            .last_key_value()
+            .filter(|(first, page)| page.live != 0 && page.slot(**first, id).is_some());
+        let last = last.map(|(&first, _)| first);
+        if let Some(filling) =
+            self.filling.take_if(|(_, draft)| last.is_some() && draft.len() < FULL_PAGE_BYTES)
+        {
+            return filling;
+        }
+        self.seal();
+        let is_small = |first: &Id| {
+            self.cached(*first).is_some_and(|sheet| sheet.bytes.len() < SMALL_PAGE_BYTES)
+        };
+        let reopened =
+            last.filter(is_small).and_then(|first| Some((first, self.redraft(first, None).ok()?)));
+        reopened.unwrap_or_else(|| (id, Draft::new(self.step(), FULL_PAGE_BYTES / 2)))
+    }
+
+    fn seal(&mut self) {
+        if let Some((first, draft)) = self.filling.take() {
+            self.keep(first, draft);
+        }
+    }
+
+    fn keep(&mut self, first: Id, draft: Draft) {
+        self.unwritten.insert(first, draft.finish());
+        self.changed.insert(first);
+    }
+
+    /// A page's live records, with one of them replaced if `change` says so.
+    fn redraft(&mut self, first: Id, change: Option<(u8, &[u8])>) -> Stored<Draft> {
+        let page = self.pages[&first];
+        let sheet = self.sheet(first)?;
+        let mut draft = Draft::new(page.step, sheet.bytes.len());
+        for (slot, old) in sheet.records().filter(|&(slot, _)| page.is_live(slot)) {
+            let bytes = change.filter(|&(changed, _)| changed == slot).map_or(old, |(_, new)| new);
+            draft.push(slot, |out| out.extend_from_slice(bytes));
+        }
+        self.pages.insert(first, Page { stored: page.live.count_ones() as u8, ..page });
+        Ok(draft)
+    }
+
+    fn cached(&self, first: Id) -> Option<&Sheet> {
+        self.unwritten.get(&first).or_else(|| self.cache.get(first))
+    }
+
+    fn sheet(&mut self, first: Id) -> Stored<&Sheet> {
+        if self.filling.as_ref().is_some_and(|(filling, _)| *filling == first) {
+            self.seal();
+        }
+        if self.cached(first).is_none() {
+            let bytes = self.db.with(|db| db.get_cf(PAGES.handle(db), page_key(first, VALUE)))?;
+            if let Some(sheet) = bytes.and_then(|bytes| Sheet::parse(bytes.into())) {
+                self.cache.insert(first, sheet);
+            }
+        }
+        self.cached(first)
+            .ok_or_else(|| self.db.damaged(format!("the page of message {first} is missing")))
+    }
+
+    /// The page and slot of a live message.
+    fn locate(&mut self, id: Id) -> Option<(Id, &mut Page, u8)> {
+        let (&first, page) = self.pages.range_mut(..=id).next_back()?;
+        let slot = page.slot(first, id).filter(|&slot| page.is_live(slot))?;
+        Some((first, page, slot))
+    }
+
+    pub fn get(&mut self, id: Id) -> Stored<Option<Record>> {
+        let Some((first, _, slot)) = self.locate(id) else { return Ok(None) };
+        Ok(self.sheet(first)?.record(slot).map(|bytes| Record { id, bytes }))
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        if let Some((first, page, slot)) = self.locate(id) {
+            page.live &= !(1 << slot);
+            self.changed.insert(first);
+        }
+    }
+
+    pub fn set_released(&mut self, id: Id) {
+        if let Some((first, page, slot)) = self.locate(id) {
+            page.released |= 1 << slot;
+            self.changed.insert(first);
+        }
+    }
+
+    pub fn is_released(&mut self, id: Id) -> bool {
+        self.locate(id).is_some_and(|(_, page, slot)| page.released >> slot & 1 == 1)
+    }
+
+    /// Gives a message a new record, which has not been released.
+    pub fn replace(&mut self, id: Id, envelope: &Envelope, body: &[u8]) -> Stored<()> {
+        let Some((first, page, slot)) = self.locate(id) else { return Ok(()) };
+        page.released &= !(1 << slot);
+        let expires = page.expires.min(envelope.expires());
+        let mut record = Vec::new();
+        envelope.write(&mut record, body);
+        let draft = self.redraft(first, Some((slot, &record)))?;
+        self.keep(first, draft);
+        self.set_expiry(first, expires);
+        Ok(())
+    }
+
+    fn set_expiry(&mut self, first: Id, expires: Time) {
+        if let Some(page) = self.pages.get_mut(&first) {
+            self.by_expiry.remove(&(std::mem::replace(&mut page.expires, expires), first));
+            self.by_expiry.extend((expires < Time::NEVER).then_some((expires, first)));
+        }
+    }
+
+    pub fn next_expiry(&self) -> Time {
+        self.by_expiry.first().map_or(Time::NEVER, |&(expires, _)| expires)
+    }
+
+    /// The expired messages of one page. Those that are left in the spool come again in a second.
+    pub fn poll_expired(&mut self, now: Time) -> Stored<Vec<Record>> {
+        let Some(&(_, first)) = self.by_expiry.first().filter(|(expires, _)| *expires <= now)
+        else {
+            return Ok(Vec::new());
+        };
+        let (mut expired, mut next) = (Vec::new(), Time::NEVER);
+        for id in self.pages[&first].ids(first) {
+            let Some(record) = self.get(id)? else { continue };
+            let expires = record.message().envelope.expires();
+            next = next.min(if expires <= now { now + Duration::from_secs(1) } else { expires });
+            expired.extend((expires <= now).then_some(record));
+        }
+        self.set_expiry(first, next);
+        Ok(expired)
+    }
+
+    /// The ids of the live messages after `id`, oldest first.
+    pub fn ids_after(&self, id: Id) -> impl Iterator<Item = Id> {
+        let start = self.pages.range(..=id).next_back().map_or(0, |(&first, _)| first);
+        self.pages
+            .range(start..)
+            .flat_map(|(&first, page)| page.ids(first))
+            .filter(move |&live| live > id)
+    }
+
+    /// Hands all changes to the operating system, where they survive kill -9. Returns whether there
+    /// were any. Only a [`Syncer`](super::Syncer) makes them survive a power cut.
+    pub fn commit(&mut self) -> Stored<bool> {
+        self.seal();
+        if self.changed.is_empty() && self.tables.is_clean() {
+            return Ok(false);
+        }
+        // A few held messages must not keep many finished ones on disk.
+        let is_sparse = |first: &Id| {
+            self.pages.get(first).is_some_and(|page| {
+                (1..=u32::from(page.stored) / 8).contains(&page.live.count_ones())
+            })
+        };
+        for first in self.changed.iter().copied().filter(is_sparse).collect::<Vec<_>>() {
+            let draft = self.redraft(first, None)?;
+            self.keep(first, draft);
+        }
+        if !self.unwritten.is_empty() {
+            self.tables.set_note(LAST_ID, &self.last_id);
+        }
+        let mut batch = WriteBatch::default();
+        self.db.with(|db| {
+            self.changed
+                .iter()
+                .for_each(|&first| self.write_page(first, PAGES.handle(db), &mut batch));
+            self.tables.write(db, &mut batch);
+            db.write(batch)
+        })?;
+        self.tables.forget_written();
+        self.forget_written();
+        Ok(true)
+    }
+
+    fn write_page(&self, first: Id, family: &rocksdb::ColumnFamily, batch: &mut WriteBatch) {
+        let page = &self.pages[&first];
+        if page.live == 0 {
+            batch.delete_cf(family, page_key(first, VALUE));
+        } else if let Some(sheet) = self.unwritten.get(&first) {
+            batch.put_cf(family, page_key(first, VALUE), &sheet.bytes);
+        }
+        if page.needs_marks() {
+            batch.put_cf(
+                family,
+                page_key(first, MARKS),
+                [page.live, page.released].map(u64::to_be_bytes).as_flattened(),
+            );
+        } else if page.marked {
+            batch.delete_cf(family, page_key(first, MARKS));
+        }
+    }
+
+    fn forget_written(&mut self) {
+        for first in std::mem::take(&mut self.changed) {
+            let sheet = self.unwritten.remove(&first);
+            let Some(page) = self.pages.get_mut(&first) else { continue };
+            page.marked = page.needs_marks();
+            if page.live == 0 {
+                self.db.churn.fetch_add(u64::from(page.stored), Relaxed);
+                self.by_expiry.remove(&(page.expires, first));
+                self.pages.remove(&first);
+                self.cache.remove(first);
+            } else if let Some(sheet) = sheet {
+                self.cache.insert(first, sheet);
+            }
+        }
+    }
+
+    pub fn reopen(&self) -> Stored<()> {
+        self.db.reopen()
+    }
+
+    /// Writes and syncs, and waits for both.
+    pub fn sync(&mut self) -> Stored<()> {
+        self.tables.set_note(LAST_ID, &self.last_id);
+        self.commit()?;
+        self.db.with(|db| db.flush_wal(true))
+    }
+}
+
+impl Drop for Spool {
+    fn drop(&mut self) {
+        self.db.close();
+    }
+}
+
+/// Gives disk space back once the finished messages could be a good part of what is stored.
+fn reclaim(database: &Database, _: Time) -> Stored<()> {
+    /// A low guess at the size of a record.
+    const RECORD_BYTES: u64 = 100;
+    database.with(|db| {
+        let stored = db
+            .property_int_value_cf(PAGES.handle(db), "rocksdb.total-sst-files-size")?
+            .unwrap_or(0);
+        if database.churn.load(Relaxed) * RECORD_BYTES > (stored / 4).max(100_000) {
+            database.churn.store(0, Relaxed);
+            // The write-ahead log goes only when every family has been flushed.
+            FAMILIES.iter().try_for_each(|family| db.flush_cf(family.handle(db)))?;
+            db.compact_range_cf(PAGES.handle(db), None::<&[u8]>, None::<&[u8]>);
+        }
+        Ok(())
+    })
+}

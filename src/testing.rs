@@ -1,0 +1,42 @@
+//! What the unit tests share: seeded property runs, and damaged copies of good input.
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+
+use crate::config::{self, Config};
+
+/// The same `cases` on every run, unless `scripts/fuzz` asks for others.
+pub fn seeded(cases: u32) -> ProptestConfig {
+    let number = |name| std::env::var(name).ok().and_then(|value| value.parse::<u32>().ok());
+    ProptestConfig {
+        cases: number("FUZZ_CASES").unwrap_or(cases),
+        rng_seed: RngSeed::Fixed(number("FUZZ_SEED").unwrap_or(2775).into()),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
+/// One of `seeds` with a few bytes changed, added, dropped or copied, or its end cut off.
+pub fn mutated(seeds: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
+    let byte = prop_oneof![any::<u8>(), select(&b"\0\x01\x02\xff :=<>\"#,\n09"[..])];
+    let edits = prop::collection::vec((0..9_u8, any::<Index>(), any::<Index>(), byte), 0..8);
+    (select(seeds), edits).prop_map(|(mut bytes, edits)| {
+        for (kind, at, from, byte) in edits {
+            let (at, from) = (at.index(bytes.len() + 1), from.index(bytes.len() + 1));
+            match kind {
+                0..4 if at < bytes.len() => bytes[at] = byte,
+                4..6 if at < bytes.len() => drop(bytes.remove(at)),
+                6 => drop(bytes.splice(at..at, bytes[from..bytes.len().min(from + 12)].to_vec())),
+                7 => bytes.truncate(at.max(from)),
+                _ => bytes.insert(at, byte),
+            }
+        }
+        bytes
+    })
+}
+
+/// A checked configuration of nothing but the given sections.
+pub fn config(text: &str) -> Config {
+    config::from_text(text).unwrap_or_else(|problems| panic!("{problems}"))
+}

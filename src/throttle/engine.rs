@@ -1,0 +1,319 @@
+//! All policies with their history: puts questions, reaches verdicts, and keeps a journal of what
+//! it recorded for whoever stores it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::table::Table;
+use super::{Ask, Check, Key, Position, Question, Reading, Rule, Secret, Subject, Verdict};
+use crate::config::{Count, Direction, Field, Mode, Name, PerDirection, Policy, Window};
+use crate::time::Time;
+
+/// Stays with a policy's name through reloads, and is never given to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PolicyId(pub u32);
+
+/// Messages counted under a key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Charge {
+    pub direction: Direction,
+    pub key: Key,
+    pub weight: u32,
+    pub at: Time,
+}
+
+/// Replaying a policy's changes in order rebuilds its history.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Record(Charge),
+    Refund(Charge),
+    Reset(Charge),
+}
+
+struct Throttle {
+    policy: Arc<Policy>,
+    /// KEYS in one order, so that listing them in another keeps the history.
+    fields: Vec<Field>,
+    /// A digest of the name and KEYS, the same on every node.
+    identity: u64,
+    tables: PerDirection<Table>,
+    journal: Vec<Change>,
+    evicted: u64,
+}
+
+#[derive(Default)]
+pub struct Engine {
+    throttles: Vec<Throttle>,
+    current: Vec<PolicyId>,
+    secret: Secret,
+    wire_margin: Duration,
+    /// Set while nodes count together.
+    pub shared_secret: Option<Secret>,
+    /// Set while nodes cannot count together: each of so many keeps to its share of a limit.
+    pub split_among: Option<u32>,
+    scratch: Vec<u8>,
+}
+
+impl Engine {
+    /// `wire_margin` lengthens every outgoing TIMESPAN, because messages take a slightly varying
+    /// time from the verdict to the peer.
+    pub fn new(secret: Secret, wire_margin: Duration) -> Engine {
+        Engine { secret, wire_margin, ..Engine::default() }
+    }
+
+    /// A policy keeps its history as long as it keeps its name and its KEYS.
+    pub fn configure(&mut self, policies: &[Arc<Policy>]) {
+        let before = std::mem::take(&mut self.current);
+        for policy in policies {
+            let mut fields = policy.keys.clone();
+            fields.sort_by_key(Field::to_string);
+            let (tables, journal) = Default::default();
+            let identity = identity(policy);
+            let fresh =
+                Throttle { policy: policy.clone(), fields, identity, tables, journal, evicted: 0 };
+            let known = self.throttles.iter().position(|old| old.policy.name == policy.name);
+            self.current.push(PolicyId(known.unwrap_or(self.throttles.len()) as u32));
+            match known.map(|index| &mut self.throttles[index]) {
+                Some(old) if old.identity == identity => old.policy = fresh.policy,
+                Some(old) => *old = fresh,
+                None => self.throttles.push(fresh),
+            }
+        }
+        for removed in before.iter().filter(|id| !self.current.contains(id)) {
+            let throttle = &mut self.throttles[removed.0 as usize];
+            (throttle.tables, throttle.journal) = Default::default();
+        }
+    }
+
+    /// The policies of the configuration, in its order.
+    pub fn ids(&self) -> Vec<PolicyId> {
+        self.current.clone()
+    }
+
+    pub fn id(&self, name: &str) -> Option<PolicyId> {
+        self.current.iter().copied().find(|&id| &*self.policy(id).name == name)
+    }
+
+    pub fn resolve(&self, names: &[Name]) -> Arc<[PolicyId]> {
+        names.iter().filter_map(|name| self.id(name)).collect()
+    }
+
+    pub fn policy(&self, id: PolicyId) -> &Arc<Policy> {
+        &self.throttles[id.0 as usize].policy
+    }
+
+    /// Changes whenever stored keys would stop meaning what they meant.
+    pub fn signature(&self, policy: &Policy) -> u64 {
+        self.secret.hash(&identity(policy).to_le_bytes()).0
+    }
+
+    pub fn keys(&self, id: PolicyId, direction: Direction) -> usize {
+        self.throttles[id.0 as usize].tables[direction].len()
+    }
+
+    /// How many keys MAX_KEYS has pushed out.
+    pub fn evicted(&self, id: PolicyId) -> u64 {
+        self.throttles[id.0 as usize].evicted
+    }
+
+    pub fn rule(&self, id: PolicyId, direction: Direction) -> Rule {
+        let policy = self.policy(id);
+        let margin = if direction == Direction::Out { self.wire_margin } else { Duration::ZERO };
+        Rule { limit: policy.limit, span: policy.span + margin, window: policy.window }
+    }
+
+    pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
+        let mut question = Question {
+            direction: ask.direction,
+            checks: Default::default(),
+            verdict: Verdict::Pass,
+        };
+        for &id in policies {
+            let Throttle { policy, fields, identity, .. } = &self.throttles[id.0 as usize];
+            let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
+            if !subject.is_covered_by(policy, &mut self.scratch) {
+                continue;
+            }
+            self.scratch.clear();
+            self.scratch.extend_from_slice(&(identity ^ ask.direction as u64).to_le_bytes());
+            subject.values(fields, &mut self.scratch);
+            question.checks.push(Check {
+                policy: id,
+                mode,
+                key: self.secret.hash(&self.scratch),
+                shared_key: self
+                    .shared_secret
+                    .filter(|_| policy.shared)
+                    .map(|secret| secret.hash(&self.scratch)),
+                weight,
+                ahead: 0,
+                patience: policy.max_delay.filter(|_| ask.position != Position::Later),
+                reading: None,
+                count: 0,
+                recorded: None,
+            });
+        }
+        question
+    }
+
+    /// Reads one check against this node's history, and records nothing.
+    pub fn read(&mut self, check: &mut Check, direction: Direction, now: Time) -> Reading {
+        let mut rule = self.rule(check.policy, direction);
+        let throttle = &mut self.throttles[check.policy.0 as usize];
+        if let Some(nodes) = self.split_among.filter(|_| throttle.policy.shared) {
+            // A share is never so small that a message could not pass at all.
+            rule.limit = (rule.limit / nodes).max(check.weight).min(rule.limit);
+            if let Window::Fixed { before_count } = &mut rule.window {
+                *before_count = rule.limit.min(*before_count);
+            }
+        }
+        let (count, reading) =
+            throttle.tables[direction].read(&rule, check.key, check.weight, check.ahead, now);
+        check.count = count;
+        reading
+    }
+
+    /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
+    /// place before the later ones of the batch that have the same key.
+    pub fn judge(&mut self, questions: &mut [Question], now: Time) {
+        let mut held: HashMap<Key, u32> = HashMap::new();
+        for question in questions {
+            let direction = question.direction;
+            question.decide(now, |check| {
+                check.ahead += held.get(&check.key).unwrap_or(&0);
+                self.read(check, direction, now)
+            });
+            if let Verdict::Delay { by, .. } = question.verdict {
+                *held.entry(question.checks[by].key).or_default() += 1;
+            }
+            for index in 0..question.checks.len() {
+                let Check { policy, key, weight, .. } = question.checks[index];
+                if question.records(&question.checks[index]) {
+                    let charge = Charge { direction, key, weight, at: now };
+                    question.checks[index].recorded =
+                        Some(self.apply(policy, Change::Record(charge)));
+                }
+            }
+        }
+    }
+
+    /// The verdict that `judge` would reach, with every check read and nothing recorded.
+    pub fn preview(&mut self, question: &mut Question, now: Time) {
+        let direction = question.direction;
+        for check in &mut question.checks {
+            check.reading = Some(check.reading.unwrap_or_else(|| self.read(check, direction, now)));
+        }
+        let readings = question.checks.clone();
+        question.decide(now, |_| Reading::Free);
+        question.checks = readings;
+    }
+
+    /// Reads the checks that this node alone counts, ahead of verdicts that are reached elsewhere.
+    /// Returns how many questions have readings that no earlier one's verdict can change.
+    pub fn read_local(&mut self, questions: &mut [Question], now: Time) -> usize {
+        let mut claimed: HashMap<Key, u32> = HashMap::new();
+        let mut stuck: HashSet<Key> = HashSet::new();
+        for (index, question) in questions.iter_mut().enumerate() {
+            let mut checks = question.checks.clone();
+            for check in checks.iter_mut().filter(|check| check.shared_key.is_none()) {
+                let reading = self.read(check, question.direction, now);
+                let earlier = claimed.entry(check.key).or_default();
+                let room = self.policy(check.policy).limit.saturating_sub(check.count);
+                let fits = reading == Reading::Free && *earlier + check.weight <= room;
+                if *earlier > 0 && !fits && !stuck.contains(&check.key) {
+                    return index;
+                }
+                if room == 0 && check.mode != Mode::Delay {
+                    stuck.insert(check.key);
+                }
+                *earlier += check.weight;
+                check.reading = Some(reading);
+            }
+            question.checks = checks;
+        }
+        questions.len()
+    }
+
+    /// Makes a change and notes it in the journal. Returns the time from which it counts.
+    pub fn apply(&mut self, id: PolicyId, mut change: Change) -> Time {
+        let counts_from = self.replay(id, change);
+        if let Change::Record(charge) = &mut change {
+            charge.at = counts_from;
+        }
+        self.throttles[id.0 as usize].journal.push(change);
+        counts_from
+    }
+
+    /// Makes a change that is already stored.
+    pub fn replay(&mut self, id: PolicyId, change: Change) -> Time {
+        let (Change::Record(charge) | Change::Refund(charge) | Change::Reset(charge)) = change;
+        let Charge { direction, key, weight, mut at } = charge;
+        let rule = self.rule(id, direction);
+        let throttle = &mut self.throttles[id.0 as usize];
+        let table = &mut throttle.tables[direction];
+        match change {
+            Change::Record(_) => at = table.record(&rule, key, weight, at),
+            Change::Refund(_) => table.refund(key, weight, at),
+            Change::Reset(_) => table.reset(key),
+        }
+        let most = throttle.policy.max_keys as usize;
+        if table.len() > most {
+            table.forget_aged(rule.span, at, table.len() - most);
+            throttle.evicted += table.evict(most) as u64;
+        }
+        at
+    }
+
+    /// The changes that are not yet stored. The caller clears it.
+    pub fn journal(&mut self, id: PolicyId) -> &mut Vec<Change> {
+        &mut self.throttles[id.0 as usize].journal
+    }
+
+    pub fn clear(&mut self, id: PolicyId) {
+        let throttle = &mut self.throttles[id.0 as usize];
+        (throttle.tables, throttle.journal) = Default::default();
+    }
+
+    /// Removes some keys whose messages have all aged out. Returns whether none is left.
+    pub fn forget_aged(&mut self, now: Time) -> bool {
+        /// About a millisecond of work.
+        const BUDGET: usize = 4096;
+        let mut finished = true;
+        for &id in &self.current {
+            for direction in Direction::BOTH {
+                let span = self.rule(id, direction).span;
+                finished &=
+                    self.throttles[id.0 as usize].tables[direction].forget_aged(span, now, BUDGET);
+            }
+        }
+        finished
+    }
+}
+
+/// Stored keys depend on this digest, so it must never change.
+fn identity(policy: &Policy) -> u64 {
+    let mut fields: Vec<String> = policy.keys.iter().map(Field::to_string).collect();
+    fields.sort();
+    Secret::default().hash(format!("{} {}", policy.name, fields.join(",")).as_bytes()).0
+}
+
+/// How a policy takes the message on this occasion and what it counts as, or None if it has no say.
+fn demand(policy: &Policy, ask: Ask, subject: &Subject) -> Option<(Mode, u32)> {
+    let mode = match (policy.mode(ask.direction), ask.owed) {
+        (mode, None) | (mode @ Mode::Delay, _) => mode,
+        (Mode::Reject, Some(owed)) if owed.split(',').any(|name| name == &*policy.name) => {
+            Mode::Delay
+        }
+        _ => return None,
+    };
+    let weight = match (policy.count, ask.position, mode) {
+        (Count::Parts, Position::Whole, _) => subject.sm.segments(),
+        (Count::Parts, _, Mode::Delay) => 1,
+        (Count::Parts, Position::First(total), _) => total.into(),
+        (_, Position::Later, _) => return None,
+        (Count::Messages, ..) => 1,
+    };
+    Some((mode, weight))
+}

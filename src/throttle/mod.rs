@@ -1,0 +1,22 @@
+//! Keys, windows and verdicts. There is no I/O here, and the time is always handed in, so the
+//! daemon, `explain` and `simulate` all get the same answers.
+
+mod engine;
+mod overload;
+mod pace;
+mod question;
+mod subject;
+mod table;
+mod tally;
+
+pub use engine::{Change, Charge, Engine, PolicyId};
+pub use overload::{Alarm, Overload};
+pub use pace::Pace;
+pub use question::{Ask, Check, Position, Question, Reading, Verdict};
+pub use subject::{Key, Secret, Subject};
+pub use tally::Rule;
+
+#[cfg(test)]
+pub mod cases;
+#[cfg(test)]
+mod tests;

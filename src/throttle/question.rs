@@ -1,0 +1,140 @@
+//! What is asked about one message, and what comes back.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::{Key, PolicyId};
+use crate::config::{Direction, Mode};
+use crate::time::Time;
+
+/// The occasion on which a message is judged.
+#[derive(Clone, Copy)]
+pub struct Ask<'a> {
+    pub direction: Direction,
+    pub position: Position,
+    /// For the release of a message that was delayed incoming: the names, with commas, of the
+    /// policies that have yet to record it. It has been accepted, so these delay it even if a
+    /// reload has since set them to reject.
+    pub owed: Option<&'a str>,
+}
+
+impl Ask<'_> {
+    pub fn whole(direction: Direction) -> Self {
+        Ask { direction, position: Position::Whole, owed: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Position {
+    Whole,
+    /// The part that decides for a long message of so many parts.
+    First(u8),
+    /// A part of a long message that has passed.
+    Later,
+}
+
+/// One policy's share of a question.
+#[derive(Clone, Copy, Debug)]
+pub struct Check {
+    pub policy: PolicyId,
+    pub mode: Mode,
+    pub key: Key,
+    /// The key as all nodes know it, if they count together.
+    pub shared_key: Option<Key>,
+    pub weight: u32,
+    /// How many older messages wait for this key.
+    pub ahead: u32,
+    /// How much longer this policy may hold the message.
+    pub patience: Option<Duration>,
+    /// None if the policy was not asked. One that is set beforehand is taken as it is.
+    pub reading: Option<Reading>,
+    /// The key's count before this message.
+    pub count: u32,
+    /// When the message counts from, once it is recorded.
+    pub recorded: Option<Time>,
+}
+
+impl Check {
+    pub fn is_triggered(&self) -> bool {
+        self.reading.is_some_and(|reading| reading != Reading::Free)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reading {
+    Free,
+    /// Exact for a message that has none ahead of it, and the earliest possible for the others.
+    Full {
+        until: Time,
+    },
+    /// Numbered below BEFORE_COUNT.
+    Greylisted,
+    /// More parts than the LIMIT, so that no wait would help.
+    TooBig,
+}
+
+/// `by` is an index into the question's checks.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Verdict {
+    #[default]
+    Pass,
+    Delay {
+        by: usize,
+        until: Time,
+    },
+    Reject {
+        by: usize,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Question {
+    pub direction: Direction,
+    pub checks: SmallVec<[Check; 2]>,
+    pub verdict: Verdict,
+}
+
+impl Question {
+    /// The checks whose keys can hold the message.
+    pub fn delaying(&self) -> impl Iterator<Item = &Check> {
+        self.checks.iter().filter(|check| check.mode == Mode::Delay)
+    }
+
+    /// Asks the checks in order, up to the first that rejects.
+    pub(super) fn decide(&mut self, now: Time, mut read: impl FnMut(&mut Check) -> Reading) {
+        self.verdict = Verdict::Pass;
+        for (by, check) in self.checks.iter_mut().enumerate() {
+            let reading = check.reading.unwrap_or_else(|| read(check));
+            check.reading = Some(reading);
+            match (check.mode, reading) {
+                (_, Reading::Free) | (Mode::Log, _) => {}
+                (Mode::Delay, Reading::Full { until })
+                    if check.patience.is_none_or(|most| until <= now + most) =>
+                {
+                    if !matches!(self.verdict, Verdict::Delay { until: longest, .. } if longest >= until)
+                    {
+                        self.verdict = Verdict::Delay { by, until };
+                    }
+                }
+                _ => {
+                    self.verdict = Verdict::Reject { by };
+                    break;
+                }
+            }
+        }
+        if let Verdict::Reject { by } = self.verdict {
+            self.checks[by + 1..].iter_mut().for_each(|check| check.reading = None);
+        }
+    }
+
+    /// Whether the verdict has this check's policy count the message now.
+    pub(super) fn records(&self, check: &Check) -> bool {
+        let taken = match self.verdict {
+            Verdict::Pass => true,
+            Verdict::Delay { .. } => self.direction == Direction::In && check.mode != Mode::Delay,
+            Verdict::Reject { .. } => return check.reading == Some(Reading::Greylisted),
+        };
+        taken && matches!(check.reading, Some(Reading::Free | Reading::Greylisted))
+    }
+}

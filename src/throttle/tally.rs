@@ -1,0 +1,134 @@
+//! The times of one key's messages, and the arithmetic of a window over them.
+//!
+//! Exact, sampled and fixed windows differ only in when a new message joins the last mark instead
+//! of making its own, so a policy can change from one to another and keep its history.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Reading;
+use crate::config::Window;
+use crate::time::Time;
+
+/// What a policy comes to in one direction.
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    pub limit: u32,
+    pub span: Duration,
+    pub window: Window,
+}
+
+/// Messages that age out together.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    pub at: Time,
+    /// How many messages the key had before these. It wraps; only differences matter.
+    before: u32,
+    weight: u32,
+}
+
+impl Mark {
+    pub fn single(at: Time) -> Mark {
+        Mark { at, before: 0, weight: 1 }
+    }
+
+    fn end(&self) -> u32 {
+        self.before.wrapping_add(self.weight)
+    }
+}
+
+/// Oldest first.
+#[derive(Debug, Default)]
+pub struct Tally(pub VecDeque<Mark>);
+
+impl Tally {
+    pub fn forget_aged(&mut self, span: Duration, now: Time) {
+        while self.0.pop_front_if(|mark| mark.at + span <= now).is_some() {}
+        if self.0.capacity() > 4 * self.0.len().max(4) {
+            self.0.shrink_to(2 * self.0.len());
+        }
+    }
+
+    pub fn count(&self) -> u32 {
+        self.0
+            .front()
+            .zip(self.0.back())
+            .map_or(0, |(first, last)| last.end().wrapping_sub(first.before))
+    }
+
+    /// When the message with `older` messages before it was recorded.
+    pub fn time_of(&self, older: u32) -> Time {
+        let base = self.0[0].before;
+        self.0[self.0.partition_point(|mark| mark.end().wrapping_sub(base) <= older)].at
+    }
+
+    /// Returns the time from which the messages count.
+    pub fn record(&mut self, window: Window, weight: u32, now: Time) -> Time {
+        let before = self.0.back().map_or(0, Mark::end);
+        match (self.0.back_mut(), window) {
+            (Some(period), Window::Fixed { .. }) => {
+                period.weight = period.weight.saturating_add(weight);
+                return period.at;
+            }
+            // A sample takes the time of its newest message, so it errs toward refusing.
+            (Some(last), Window::Sliding { every }) if last.at >= now || last.weight < every => {
+                last.at = last.at.max(now);
+                last.weight = last.weight.saturating_add(weight);
+            }
+            _ => self.0.push_back(Mark { at: now, before, weight }),
+        }
+        now
+    }
+
+    /// Takes back messages that were recorded as counting from `at`.
+    pub fn refund(&mut self, weight: u32, at: Time) {
+        let index = self.0.partition_point(|mark| mark.at < at);
+        let Some(mark) = self.0.get_mut(index) else { return };
+        let weight = weight.min(mark.weight);
+        mark.weight -= weight;
+        let emptied = mark.weight == 0;
+        self.0
+            .range_mut(index + 1..)
+            .for_each(|later| later.before = later.before.wrapping_sub(weight));
+        if emptied {
+            self.0.remove(index);
+        }
+    }
+}
+
+impl Rule {
+    /// Whether `weight` more messages fit behind `count` recorded ones and `ahead` waiting ones.
+    pub fn read(
+        &self,
+        count: u32,
+        time_of: impl Fn(u32) -> Time,
+        weight: u32,
+        ahead: u32,
+        now: Time,
+    ) -> Reading {
+        let limit = u64::from(self.limit);
+        let count = match self.window {
+            Window::Fixed { before_count } if count.saturating_add(1) < before_count => {
+                return Reading::Greylisted;
+            }
+            Window::Fixed { .. } => u64::from(count).min(limit),
+            Window::Sliding { .. } => count.into(),
+        };
+        if weight > self.limit {
+            return Reading::TooBig;
+        }
+        // Number the recorded messages from 0, and the waiting ones after them. This one passes a
+        // span after the message that is `limit` places before its last part.
+        let Some(blocker) = (count + u64::from(ahead) + u64::from(weight)).checked_sub(limit + 1)
+        else {
+            return if ahead == 0 { Reading::Free } else { Reading::Full { until: now } };
+        };
+        // A blocker that must itself wait passes a span after its own blocker, and so on.
+        let rounds = blocker.checked_sub(count.max(limit)).map_or(0, |beyond| beyond / limit + 1);
+        let first = blocker - rounds * limit;
+        let start = if first < count { time_of(first as u32) } else { now };
+        Reading::Full {
+            until: start + self.span.saturating_mul(u32::try_from(rounds + 1).unwrap_or(u32::MAX)),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Points in time, and the one place that reads the system's clocks.
+
+use std::fmt;
+use std::ops::{Add, Sub};
+use std::time::{Duration, Instant, SystemTime};
+
+/// Microseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(pub u64);
+
+impl Time {
+    pub const ZERO: Time = Time(0);
+    pub const NEVER: Time = Time(u64::MAX);
+
+    /// The wall clock, which may step. It is for labels; limits and timers use [`Clock`].
+    #[expect(clippy::disallowed_methods)]
+    pub fn wall() -> Time {
+        Time::ZERO + SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+    }
+
+    /// The time from `earlier` to this, or zero if that is later.
+    pub fn since(self, earlier: Time) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn timestamp(self) -> jiff::Timestamp {
+        let micros = i64::try_from(self.0).unwrap_or(i64::MAX);
+        jiff::Timestamp::from_microsecond(micros).unwrap_or(jiff::Timestamp::MAX)
+    }
+}
+
+impl From<jiff::Timestamp> for Time {
+    fn from(stamp: jiff::Timestamp) -> Time {
+        Time(u64::try_from(stamp.as_microsecond()).unwrap_or(0))
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Time;
+    fn add(self, span: Duration) -> Time {
+        Time(self.0.saturating_add(micros(span)))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Time;
+    fn sub(self, span: Duration) -> Time {
+        Time(self.0.saturating_sub(micros(span)))
+    }
+}
+
+/// In UTC, as `2026-01-31 13:27:36.360464`.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.timestamp().strftime("%Y-%m-%d %H:%M:%S%.6f"))
+    }
+}
+
+pub fn micros(span: Duration) -> u64 {
+    u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
+}
+
+/// Starts at the wall time and then only moves forward, so that a step of the wall clock neither
+/// frees nor freezes a key.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    wall: Time,
+    started: Instant,
+}
+
+impl Clock {
+    #[expect(clippy::disallowed_methods)]
+    pub fn start() -> Clock {
+        Clock { wall: Time::wall(), started: Instant::now() }
+    }
+
+    pub fn now(&self) -> Time {
+        self.wall + self.elapsed()
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+}
+
+const UNITS: [(char, u64); 5] = [('W', 604_800), ('D', 86_400), ('H', 3_600), ('M', 60), ('S', 1)];
+
+/// Reads whole seconds, or a whole number with S, M, H, D or W.
+pub fn parse_span(text: &str) -> Result<Duration, String> {
+    let upper = text.trim().to_ascii_uppercase();
+    let (number, unit) = UNITS
+        .iter()
+        .find_map(|&(letter, seconds)| Some((upper.strip_suffix(letter)?, seconds)))
+        .unwrap_or((&upper, 1));
+    let seconds = number.trim().parse::<u64>().ok().and_then(|n| n.checked_mul(unit));
+    seconds
+        .map(Duration::from_secs)
+        .ok_or_else(|| "expected seconds, or a whole number with S, M, H, D or W".into())
+}
+
+/// Shows a duration as server.cfg spells it, or in seconds and milliseconds if it is not whole.
+pub struct Span(pub Duration);
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let seconds = self.0.as_secs();
+        let whole = seconds > 0 && self.0.subsec_nanos() == 0;
+        match UNITS.iter().find(|(_, unit)| whole && seconds.is_multiple_of(*unit)) {
+            Some((letter, unit)) => write!(f, "{}{letter}", seconds / unit),
+            None => write!(f, "{:.3}s", self.0.as_secs_f64()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spans_read_back_as_they_are_shown() {
+        for (text, seconds) in [("90S", 90), ("15M", 900), ("2H", 7200), ("31D", 2_678_400)] {
+            assert_eq!(parse_span(text), Ok(Duration::from_secs(seconds)));
+            assert_eq!(Span(Duration::from_secs(seconds)).to_string(), text);
+        }
+        assert_eq!(parse_span("1 w"), parse_span("604800"));
+    }
+
+    #[test]
+    fn a_span_that_is_not_whole_or_overflows_is_refused() {
+        for text in ["", "M", "1.5H", "-1", "10MS", "18446744073709551615W"] {
+            assert!(parse_span(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Changes to `emguser`, as `emgd user` and `emgd init` make them.
+
+use std::path::Path;
+
+use rusqlite::types::Value;
+use rusqlite::{Connection, params_from_iter};
+
+use super::{UserError, table};
+
+const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS emguser (
+    userid INTEGER PRIMARY KEY AUTOINCREMENT,
+    username TEXT NOT NULL UNIQUE,
+    password TEXT,
+    md5password TEXT,
+    throttle TEXT,
+    enabled INTEGER NOT NULL DEFAULT 1,
+    maxsessions INTEGER,
+    maxqueuesize INTEGER,
+    route TEXT
+)";
+
+pub enum Edit {
+    Add,
+    Set,
+    Remove,
+}
+
+/// Makes the file and the table, where they are missing.
+pub fn create(path: &Path) -> Result<(), UserError> {
+    Connection::open(path)
+        .and_then(|connection| connection.execute_batch(SCHEMA))
+        .map_err(UserError::at(path))
+}
+
+/// Returns false, and changes nothing, if the user exists for `Add` or does not for the others.
+pub fn apply(
+    path: &Path,
+    edit: Edit,
+    name: &str,
+    values: Vec<(&'static str, Value)>,
+) -> Result<bool, UserError> {
+    let run = || {
+        let mut connection = table::connect(path)?;
+        connection.busy_timeout(table::PATIENT)?;
+        // An old plain password must not linger in the file's free pages.
+        connection.pragma_update(None, "secure_delete", true)?;
+        let transaction =
+            connection.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+        let exists =
+            transaction.prepare("SELECT 1 FROM emguser WHERE username = ?")?.exists([name])?;
+        if exists == matches!(edit, Edit::Add) {
+            return Ok(false);
+        }
+        let (columns, values): (Vec<_>, Vec<_>) =
+            fit_to_table(&transaction, values)?.into_iter().unzip();
+        let statement = match edit {
+            Edit::Add => format!(
+                "INSERT INTO emguser ({}, username) VALUES ({}?)",
+                columns.join(", "),
+                "?, ".repeat(columns.len())
+            ),
+            Edit::Set => {
+                format!("UPDATE emguser SET {} = ? WHERE username = ?", columns.join(" = ?, "))
+            }
+            Edit::Remove => "DELETE FROM emguser WHERE username = ?".into(),
+        };
+        transaction.execute(
+            &statement,
+            params_from_iter(values.into_iter().chain([Value::Text(name.into())])),
+        )?;
+        transaction.commit().map(|()| true)
+    };
+    run().map_err(UserError::at::<rusqlite::Error>(path))
+}
+
+/// Adds the columns that an older table lacks, and clears an MD5 that would hide a new password.
+fn fit_to_table(
+    connection: &Connection,
+    mut values: Vec<(&'static str, Value)>,
+) -> rusqlite::Result<Vec<(&'static str, Value)>> {
+    let present = table::columns(connection, "emguser")?;
+    let has = |column: &str| present.iter().any(|name| name == column);
+    for (column, _) in values.iter().filter(|(column, _)| !has(column)) {
+        connection.execute(&format!("ALTER TABLE emguser ADD COLUMN {column}"), [])?;
+    }
+    if has("md5password") && values.iter().any(|&(column, _)| column == "password") {
+        values.push(("md5password", Value::Text(String::new())));
+    }
+    Ok(values)
+}

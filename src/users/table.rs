@@ -1,0 +1,135 @@
+//! Reads `emguser` and `emguseraccess`, whichever columns they have.
+
+use std::collections::HashMap;
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, Error, OpenFlags, Result};
+
+use super::{Directory, Password, User};
+
+/// How long to wait for a lock: at start and in commands, and while serving.
+pub const PATIENT: Duration = Duration::from_secs(3);
+pub const IMPATIENT: Duration = Duration::from_millis(50);
+
+/// Opens a database that exists. A reader too may need to write, to share a write-ahead log.
+pub fn connect(path: &Path) -> Result<Connection> {
+    Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )
+}
+
+/// The values of a row that are neither NULL nor empty, by their column's name in lower case.
+struct Row(HashMap<String, Vec<u8>>);
+
+impl Row {
+    fn text(&self, column: &str) -> Option<String> {
+        let text = String::from_utf8_lossy(self.0.get(column)?).trim().to_owned();
+        Some(text).filter(|text| !text.is_empty())
+    }
+
+    fn number(&self, column: &str) -> Option<i64> {
+        self.text(column)?.parse().ok()
+    }
+
+    /// Zero and below mean no limit.
+    fn limit(&self, column: &str) -> Option<u32> {
+        self.number(column).filter(|&limit| limit > 0).and_then(|limit| limit.try_into().ok())
+    }
+}
+
+/// The names of a table's columns in lower case. There are none if there is no such table.
+pub fn columns(connection: &Connection, table: &str) -> Result<Vec<String>> {
+    connection
+        .prepare("SELECT lower(name) FROM pragma_table_info(?)")?
+        .query_map([table], |row| row.get(0))?
+        .collect()
+}
+
+fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
+    let mut statement = connection.prepare(&format!("SELECT * FROM {table}"))?;
+    let names: Vec<String> = statement.column_names().into_iter().map(str::to_lowercase).collect();
+    let cell = |value: ValueRef| match value {
+        ValueRef::Null => Vec::new(),
+        ValueRef::Integer(number) => number.to_string().into(),
+        ValueRef::Real(number) => number.to_string().into(),
+        ValueRef::Text(bytes) | ValueRef::Blob(bytes) => bytes.into(),
+    };
+    let read = |row: &rusqlite::Row| {
+        let cells = names
+            .iter()
+            .enumerate()
+            .map(|(index, name)| (name.clone(), cell(row.get_ref_unwrap(index))));
+        Ok(Row(cells.filter(|(_, value)| !value.is_empty()).collect()))
+    };
+    statement.query_map([], read)?.collect()
+}
+
+pub fn read(connection: &mut Connection) -> Result<Directory> {
+    // One transaction, so that the two tables are of one moment.
+    let snapshot = connection.transaction()?;
+    let users = rows(&snapshot, "emguser")?;
+    let present = columns(&snapshot, "emguser")?;
+    for needed in [&["username"][..], &["password", "md5password"]] {
+        if !present.iter().any(|column| needed.contains(&column.as_str())) {
+            return Err(Error::InvalidColumnName(format!("emguser lacks {}", needed[0])));
+        }
+    }
+    let mut access: Option<HashMap<String, Vec<_>>> = None;
+    if !columns(&snapshot, "emguseraccess")?.is_empty() {
+        let by_user = access.insert(HashMap::new());
+        for row in rows(&snapshot, "emguseraccess")? {
+            by_user
+                .entry(row.text("userid").unwrap_or_default())
+                .or_default()
+                .extend(network(&row));
+        }
+    }
+    // Of rows with one name the first counts, so it is inserted last.
+    let users = users.iter().rev().filter_map(|row| {
+        let id = row.text("userid").or_else(|| row.text("id"));
+        let access =
+            access.as_ref().map(|all| id.and_then(|id| all.get(&id).cloned()).unwrap_or_default());
+        user(row, access).map(|user| (user.name.clone(), Arc::new(user)))
+    });
+    Ok(users.collect())
+}
+
+fn user(row: &Row, access: Option<Vec<(Ipv4Net, String)>>) -> Option<User> {
+    let is_off = |text: String| {
+        ["0", "n", "no", "f", "false", "off"].contains(&text.to_lowercase().as_str())
+    };
+    let throttle = row.text("throttle").unwrap_or_default();
+    Some(User {
+        name: row.text("username")?.into(),
+        password: Password::from_columns(
+            row.0.get("password").map(Vec::as_slice),
+            row.text("md5password"),
+        ),
+        enabled: !row.text("enabled").is_some_and(is_off),
+        throttle: throttle
+            .split(',')
+            .map(str::trim)
+            .filter(|name| !name.is_empty())
+            .map(Into::into)
+            .collect(),
+        route: row.text("route"),
+        max_sessions: row.limit("maxsessions"),
+        max_queue: row.limit("maxqueuesize"),
+        access,
+    })
+}
+
+/// None for a row that cannot be read, which then allows nothing.
+fn network(row: &Row) -> Option<(Ipv4Net, String)> {
+    // The cast also takes addresses that were stored as signed 32-bit numbers.
+    let as_number = row.number("ipaddress").map(|number| Ipv4Addr::from(number as u32));
+    let address = as_number.or_else(|| row.text("ipaddress")?.parse().ok())?;
+    let prefix = row.text("ipmask").map_or(Some(32), |mask| mask.parse().ok())?;
+    Some((Ipv4Net::new(address, prefix).ok()?, row.text("connector").unwrap_or("*".into())))
+}
