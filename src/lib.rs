@@ -1,11 +1,33 @@
-#![allow(dead_code, unused_imports)]
-mod config;
+//! An SMPP throttle proxy. The library's whole surface is [`main`], which is the `emgd` command.
+//!
+//! Each module imports only those that are declared after it. docs/architecture.md follows one
+//! message through them.
+
+mod cli;
+
+mod admin;
+
+mod gateway;
+
+mod cluster;
+
+mod connector;
+
 mod logs;
-mod queue;
-mod smpp;
 mod store;
+mod users;
+
+mod queue;
+
+mod throttle;
+
+mod config;
+
+mod smpp;
+
+mod time;
+
 #[cfg(test)]
 mod testing;
-mod throttle;
-mod time;
-mod users;
+
+pub use cli::main;

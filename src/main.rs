@@ -1,3 +1,5 @@
-fn main() {
-    println!("Hello, world!");
+//! The `emgd` command.
+
+fn main() -> std::process::ExitCode {
+    emgd::main()
 }

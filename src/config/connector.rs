@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -86,6 +86,10 @@ impl Endpoint {
         };
         let port = port.parse().ok().filter(|_| sound).ok_or(expected)?;
         Ok(Endpoint { host: bracketed.unwrap_or(host).to_ascii_lowercase(), port })
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
     pub fn pair(&self) -> (&str, u16) {

@@ -110,7 +110,14 @@ impl Field {
     }
 }
 
-pub(super) fn tag(text: &str) -> Parsed<u16> {
+/// A TLV as `tag:text`.
+pub fn tagged_text(text: &str) -> Parsed<(u16, String)> {
+    let (number, text) =
+        text.split_once(':').ok_or("expected a tag and a text, such as 0x1401:flood")?;
+    Ok((tag(number.trim())?, text.trim_start().to_owned()))
+}
+
+fn tag(text: &str) -> Parsed<u16> {
     let tag = value::integer(text).and_then(|tag| tag.try_into().ok());
     tag.ok_or("expected a TLV's tag, such as 0x1400".into())
 }

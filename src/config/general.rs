@@ -1,6 +1,5 @@
 //! The options outside any section.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -69,10 +68,9 @@ pub(super) fn read(section: &Section) -> General {
     if section.has("REDIS") && !section.has("NODEID") {
         section.error("REDIS", "REDIS needs a NODEID that no other node has");
     }
-    let public = |admin: &Endpoint| {
-        admin.host != "localhost" && !admin.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
-    };
-    if general.admin.as_ref().is_some_and(public) && !section.has("ADMIN_TOKEN") {
+    if general.admin.as_ref().is_some_and(|admin| !admin.is_loopback())
+        && !section.has("ADMIN_TOKEN")
+    {
         section.error("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
     }
     general

@@ -3,6 +3,7 @@
 //! The file and the environment are figment providers of one tree of entries. Each entry knows
 //! where it was written, so that every mistake can be reported in one go, by file and line.
 
+mod changes;
 mod connector;
 mod env;
 mod field;
@@ -19,8 +20,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use connector::{Connector, Endpoint, Incoming, Outgoing, Side, Tls};
-pub use field::{Field, Filter};
+pub use connector::{Connector, Endpoint, Outgoing, Tls};
+pub use field::{Field, Filter, tagged_text};
 use figment::Figment;
 pub use general::{Cluster, General, RedisFailure};
 use keywords::Kind;
@@ -29,6 +30,8 @@ pub use problem::{Problems, did_you_mean};
 pub use routing::{Match, Route};
 use section::{Context, Section};
 use syntax::Tree;
+
+use crate::smpp::Sm;
 
 pub const FILE_NAME: &str = "server.cfg";
 
@@ -66,8 +69,12 @@ impl Config {
         })
     }
 
-    pub fn connector(&self, name: &str) -> Option<&Arc<Connector>> {
-        self.connectors.iter().find(|connector| &*connector.name == name)
+    /// The databases that an incoming connector uses.
+    pub fn databases_in_use(&self) -> impl Iterator<Item = (&Name, &PathBuf)> {
+        let users = || self.connectors.iter().filter_map(|connector| connector.incoming());
+        self.databases
+            .iter()
+            .filter(move |(name, _)| users().any(|incoming| incoming.database == **name))
     }
 
     /// Resolves a connector, a group, or a list of them with commas.
@@ -75,14 +82,23 @@ impl Config {
         Route::parse(text, &self.targets)
     }
 
+    /// The route of the first line in the routing table that matches.
+    pub fn table_route(&self, connector: &str, sm: &Sm) -> Option<&Route> {
+        self.table
+            .iter()
+            .find(|(subject, _)| subject.matches(connector, sm))
+            .map(|(_, route)| route)
+    }
+
     /// The policies that cover a client's message at a connector, in the order they are asked.
     pub fn policies_at(
         &self,
-        connector: &Connector,
+        connector: Option<&Connector>,
         direction: Direction,
         user: &[Name],
     ) -> Vec<Name> {
-        let lists = [&self.general.throttle[direction][..], &connector.throttle[direction], user];
+        let own = connector.map_or(&[][..], |connector| &connector.throttle[direction]);
+        let lists = [&self.general.throttle[direction][..], own, user];
         value::distinct(lists.concat())
     }
 }

@@ -212,11 +212,7 @@ pub(super) fn read(section: &Section) -> Option<Policy> {
         max_delay: section.get("MAX_DELAY", &long),
         only: Filter::merged(section.each("ONLY", Filter::parse)),
         except: Filter::merged(section.each("EXCEPT", Filter::parse)),
-        tag: section.get("TAG", |text| {
-            let (tag, text) =
-                text.split_once(':').ok_or("expected a tag and a text, such as 0x1401:flood")?;
-            Ok((field::tag(tag.trim())?, text.trim_start().to_owned()))
-        }),
+        tag: section.get("TAG", field::tagged_text),
         max_keys: section.get("MAX_KEYS", number(1..=1_000_000_000)).unwrap_or(DEFAULT_MAX_KEYS),
         log_every: section.get("LOG_EVERY", number(1..=u32::MAX)),
         log_interval: section.get("LOG_INTERVAL", &long),

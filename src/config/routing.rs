@@ -9,7 +9,7 @@ use super::problem::did_you_mean;
 use super::section::{Context, Section};
 use super::value::{self, Parsed, number, word};
 use super::{Direction, Name, syntax};
-use crate::smpp::Address;
+use crate::smpp::{Address, Sm};
 
 /// Tiers are tried in order. Within one, connectors share the traffic by weight.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -95,6 +95,16 @@ pub enum Match {
     Destination(String),
     Source(String),
     Connector(Name),
+}
+
+impl Match {
+    pub(super) fn matches(&self, connector: &str, sm: &Sm) -> bool {
+        match self {
+            Match::Destination(prefix) => sm.destination.normal().starts_with(prefix.as_bytes()),
+            Match::Source(prefix) => sm.source.normal().starts_with(prefix.as_bytes()),
+            Match::Connector(name) => **name == *connector,
+        }
+    }
 }
 
 impl fmt::Display for Match {

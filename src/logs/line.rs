@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 use std::io::Write;
 
+use crate::smpp::Sm;
+
 pub struct Line<'a>(pub(super) &'a mut Vec<u8>);
 
 impl Line<'_> {
@@ -35,6 +37,16 @@ impl Line<'_> {
     pub fn show(&mut self, name: &str, value: impl Display) -> &mut Self {
         let _ = write!(self.name(name).0, "{value}");
         self
+    }
+
+    pub fn message(&mut self, sm: &Sm, with_text: bool) {
+        self.field("from", sm.source.digits).field("to", sm.destination.digits);
+        if let Some(part) = sm.part() {
+            self.show("part", format_args!("{}/{}/{}", part.number, part.total, part.reference));
+        }
+        if with_text {
+            self.field("text", sm.text());
+        }
     }
 
     /// Ends a chain of calls.

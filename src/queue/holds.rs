@@ -157,7 +157,11 @@ impl Holds {
         if self.members(line_id).next_back() < Some(id) {
             return line.len;
         }
-        self.members(line_id).take(16).take_while(|&member| member < id).count() as u32
+        self.count_before(line_id, id, 16)
+    }
+
+    pub fn count_before(&self, line: LineId, id: Id, most: usize) -> u32 {
+        self.members(line).take(most).take_while(|&member| member < id).count() as u32
     }
 
     pub fn next_due(&self) -> Time {

@@ -24,6 +24,8 @@ pub struct Lane {
     /// All messages of this place: ready, held and in hand.
     pub depth: u32,
     pub held: u32,
+    /// No message here has a lower id.
+    pub floor: Id,
     /// These have had their turn once, and go before all others.
     pub first: BTreeSet<Id>,
     rota: VecDeque<Owner>,
@@ -33,7 +35,7 @@ pub struct Lane {
 impl Lane {
     pub fn new(place: Place) -> Lane {
         let (first, rota, backlogs) = Default::default();
-        Lane { place, depth: 0, held: 0, first, rota, backlogs }
+        Lane { place, depth: 0, held: 0, floor: Id::MAX, first, rota, backlogs }
     }
 
     pub fn push(&mut self, owner: Owner, turn: Turn) {

@@ -7,14 +7,15 @@ mod lane;
 
 use std::collections::BTreeSet;
 
-pub use family::{Families, Family, Fate, Kin};
+pub use family::{Families, Fate, Kin};
 use hashbrown::{HashMap, HashSet};
-use holds::Holds;
-pub use holds::{Hold, LineId};
+pub use holds::LineId;
+use holds::{Hold, Holds};
 use lane::{Lane, Turn};
 use slab::Slab;
 
-use crate::throttle::{Key, PolicyId};
+use crate::config::Mode;
+use crate::throttle::{Check, Key, PolicyId, Question, Verdict};
 use crate::time::Time;
 
 /// Ids rise in the order of acceptance, so the lower id is the older message.
@@ -71,13 +72,14 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Takes a new message in hand. The caller goes on to `release` or `park` it.
+    /// Takes a new message in hand. The caller goes on to `release` or `hold` it.
     pub fn admit(&mut self, id: Id, place: Place, owner: Owner) {
         let lane = *self
             .lane_of
             .entry(place)
             .or_insert_with(|| self.lanes.insert(Lane::new(place)) as u32);
-        self.lanes[lane as usize].depth += 1;
+        let joined = &mut self.lanes[lane as usize];
+        (joined.depth, joined.floor) = (joined.depth + 1, joined.floor.min(id));
         self.tickets.insert(id, Ticket { state: LineId::TAKEN, lane, owner });
         if let Some(count) = self.outbound_mut(place, owner) {
             *count += 1;
@@ -114,12 +116,17 @@ impl Queue {
         Some(ticket.owner)
     }
 
-    /// Puts a message at the back of its owner's turn in `place`.
-    pub fn send_to(&mut self, id: Id, place: Place) {
+    /// Takes a message in hand in another place.
+    pub fn relocate(&mut self, id: Id, place: Place) {
         if let Some(owner) = self.remove(id) {
             self.admit(id, place, owner);
-            self.release(id);
         }
+    }
+
+    /// Puts a message at the back of its owner's turn in `place`.
+    pub fn send_to(&mut self, id: Id, place: Place) {
+        self.relocate(id, place);
+        self.release(id);
     }
 
     /// Makes a message in hand ready, behind its owner's others.
@@ -148,16 +155,40 @@ impl Queue {
         Some((lane, ticket.owner))
     }
 
-    /// Holds a message in hand. `from` is the line that it was just taken from.
-    pub fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
+    /// Tells each check how many older messages its key holds in `place`.
+    pub fn line_up(&self, question: &mut Question, place: Place, id: Id) {
+        let keys = delaying_keys(question);
+        for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
+            check.ahead = self.ahead(place, check.key, id, &keys);
+        }
+    }
+
+    /// Holds a message in hand if its verdict says so, and returns the check that holds it. `from`
+    /// is the line that it was just taken from.
+    pub fn hold<'a>(
+        &mut self,
+        id: Id,
+        from: Option<LineId>,
+        question: &'a Question,
+    ) -> Option<&'a Check> {
+        let Verdict::Delay { by, until } = question.verdict else { return None };
+        let check = &question.checks[by];
+        self.park(
+            id,
+            from,
+            &Hold { policy: check.policy, key: check.key, until, keys: &delaying_keys(question) },
+        );
+        Some(check)
+    }
+
+    fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
         if let Some(ticket) = self.tickets.get_mut(&id) {
             ticket.state = self.holds.park(ticket.lane, id, from, hold);
             self.lanes[ticket.lane as usize].held += 1;
         }
     }
 
-    /// How many older messages `key` holds in `place`, for a message whose delaying keys are `keys`.
-    pub fn ahead(&self, place: Place, key: Key, id: Id, keys: &[Key]) -> u32 {
+    fn ahead(&self, place: Place, key: Key, id: Id, keys: &[Key]) -> u32 {
         self.lane_of
             .get(&place)
             .map_or(0, |&lane| self.holds.ahead(LineId::new(lane, key), id, keys))
@@ -264,6 +295,19 @@ impl Queue {
         !self.stirred.is_empty()
     }
 
+    /// The oldest message in `place`, given a way to list all messages after an id.
+    pub fn oldest<I: Iterator<Item = Id>>(
+        &mut self,
+        place: Place,
+        ids_after: impl FnOnce(Id) -> I,
+    ) -> Option<Id> {
+        let index = *self.lane_of.get(&place)?;
+        let lane = &mut self.lanes[index as usize];
+        lane.floor = ids_after(lane.floor - 1)
+            .find(|id| self.tickets.get(id).is_some_and(|t| t.lane == index))?;
+        Some(lane.floor)
+    }
+
     /// Gives back the memory of a backlog that has gone.
     pub fn shrink(&mut self) {
         if self.tickets.capacity() > 8 * self.tickets.len().max(8192) {
@@ -277,6 +321,10 @@ impl Queue {
 impl Queue {
     fn lane(&self, place: Place) -> Option<&Lane> {
         self.lane_of.get(&place).map(|&lane| &self.lanes[lane as usize])
+    }
+
+    pub fn is_durable(&self, id: Id) -> bool {
+        id <= self.durable
     }
 
     pub fn has_ready(&self, place: Place) -> bool {
@@ -305,8 +353,21 @@ impl Queue {
         self.tickets.get(&id).map(|ticket| self.lanes[ticket.lane as usize].place)
     }
 
+    /// How many are before a held message in its line, counted up to ten thousand.
+    pub fn place_in_line(&self, id: Id) -> u32 {
+        self.line(id).map_or(0, |line| self.holds.count_before(line, id, 10_000))
+    }
+
+    pub fn owner(&self, id: Id) -> Option<Owner> {
+        self.tickets.get(&id).map(|ticket| ticket.owner)
+    }
+
+    pub fn line(&self, id: Id) -> Option<LineId> {
+        self.tickets.get(&id).map(|ticket| ticket.state).filter(|state| state.is_line())
+    }
+
     /// The policy whose line holds the message, and when the head of that line is next asked.
-    pub fn hold(&self, id: Id) -> Option<(PolicyId, Time)> {
+    pub fn holder(&self, id: Id) -> Option<(PolicyId, Time)> {
         self.holds.describe(self.tickets.get(&id)?.state)
     }
 
@@ -326,6 +387,10 @@ impl Queue {
     pub fn held_by(&self, policy: PolicyId) -> u32 {
         self.holds.held_by(policy)
     }
+}
+
+fn delaying_keys(question: &Question) -> smallvec::SmallVec<[Key; 4]> {
+    question.delaying().map(|check| check.key).collect()
 }
 
 #[cfg(test)]

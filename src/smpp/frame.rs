@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::{Command, OK, Status};
 
-pub const HEADER_LEN: usize = 16;
+const HEADER_LEN: usize = 16;
 /// Twice the largest message_payload, which leaves room for any honest PDU.
 const MAX_LEN: usize = 128 * 1024;
 

@@ -86,10 +86,10 @@ impl<'a> Sm<'a> {
         body
     }
 
-    /// The body with one more TLV. It goes first, where a cut-off TLV cannot swallow it.
-    pub fn with_tlv(self, tag: u16, value: &[u8]) -> Vec<u8> {
+    /// The body with more TLVs. They go first, where a cut-off TLV cannot swallow them.
+    pub fn with_tlvs(self, added: &[(u16, &[u8])]) -> Vec<u8> {
         let mut tlvs = Vec::new();
-        tlv::put(&mut tlvs, tag, value);
+        added.iter().for_each(|&(tag, value)| tlv::put(&mut tlvs, tag, value));
         tlvs.extend_from_slice(self.tlvs.0);
         Sm { tlvs: Tlvs(&tlvs), ..self }.to_vec()
     }
@@ -173,7 +173,7 @@ impl Draft<'_> {
             ..Sm::default()
         };
         if content.len() > MAX_SHORT_MESSAGE {
-            return sm.with_tlv(Tag::MessagePayload.into(), &content);
+            return sm.with_tlvs(&[(Tag::MessagePayload.into(), &content)]);
         }
         Sm { short_message: &content, ..sm }.to_vec()
     }

@@ -19,7 +19,7 @@ pub mod validity;
 pub use address::Address;
 pub use bind::{Bind, Role};
 pub use cursor::{Cursor, put_string};
-pub use frame::{BadLength, Frames, HEADER_LEN, Header, Pdu, whole_frames};
+pub use frame::{BadLength, Frames, Header, Pdu, whole_frames};
 pub use message::{Draft, Sm};
 pub use multi::Multi;
 pub use operation::{Operation, Replacement};

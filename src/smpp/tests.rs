@@ -121,9 +121,9 @@ fn seeds() -> Vec<Vec<u8>> {
         ..with_text(0, b"\x05\x00\x03\x01\x02\x01 id:12 stat:DELIVRD text:\x1b\x65")
     };
     vec![
-        sm.with_tlv(Tag::ReceiptedMessageId.into(), b"c\0"),
+        sm.with_tlvs(&[(Tag::ReceiptedMessageId.into(), b"c\0")]),
         Sm { validity: b"300601140000008+", ..sm }.to_vec(),
-        Sm { is_data_sm: true, ..sm }.with_tlv(Tag::MessagePayload.into(), b"\0i\0d\0:\x001"),
+        Sm { is_data_sm: true, ..sm }.with_tlvs(&[(Tag::MessagePayload.into(), b"\0i\0d\0:\x001")]),
         b"\0\x01\x01a\0\x02\x01\x01\x011\0\x02l\0\0\0\0\0\0\0\0\0\0\x02hi".to_vec(),
         b"7\0\x01\x01a\0\0\0\x01\0\x02hi".to_vec(),
     ]

@@ -113,7 +113,7 @@ impl Gsm {
         }
         let mut bytes = content.iter().map(|&byte| usize::from(byte));
         while let Some(byte) = bytes.next() {
-            let escaped = if byte == ESCAPE.into() { bytes.next() } else { None };
+            let escaped = if byte == usize::from(ESCAPE) { bytes.next() } else { None };
             let letter = match escaped {
                 Some(byte) => self.escaped[byte].unwrap_or(self.plain[byte]),
                 None => self.plain[byte],

@@ -22,6 +22,8 @@ pub enum Kind {
     Orphan,
     /// A receipt for another node to match.
     Relay(u16),
+    /// A receipt that another node could not match, and that matches no message here yet.
+    Relayed,
 }
 
 /// Stored by position: any change here is a new format version.
@@ -35,6 +37,8 @@ pub struct Envelope<'a> {
     pub user: &'a str,
     /// The connector that received it.
     pub connector: &'a str,
+    /// The connector that it was first routed to.
+    pub route: &'a str,
     pub system_type: &'a [u8],
     pub remote: Option<IpAddr>,
     /// The connection that submitted it, or the message that it reports on.

@@ -29,6 +29,8 @@ const FULL_PAGE_BYTES: usize = 16 << 10;
 /// trickles in does not cost a page for each.
 const SMALL_PAGE_BYTES: usize = 2 << 10;
 
+const RECOVERY_PAGES: usize = 256;
+
 const VALUE: u8 = 0;
 const MARKS: u8 = 1;
 const LAST_ID: &str = "last id";
@@ -75,58 +77,47 @@ impl Spool {
         })
     }
 
-    /// Visits every live message, oldest first, with whether it has been released.
-    pub fn recover(&mut self, mut visit: impl FnMut(&Message, bool)) -> Stored<()> {
-        let db = self.db.clone();
-        let mut marks = None;
-        // A page's marks sort after its value, so each page is dealt with when the next one comes.
-        let mut waiting: Option<(Id, Sheet)> = None;
-        let mut settle = |page: Option<(Id, Sheet)>, marks: Option<(u64, u64)>| {
-            page.map_or(Ok(()), |(first, sheet)| {
-                self.recover_page(first, &sheet, marks, &mut visit)
-            })
-        };
-        db.scan(PAGES, &[], |mut key, mut value| {
-            let unreadable = || db.damaged("a page cannot be read");
-            match (key.try_get_u64().map_err(|_| unreadable())?, key) {
-                (first, [VALUE]) => {
-                    let sheet =
-                        Sheet::parse(Bytes::copy_from_slice(value)).ok_or_else(unreadable)?;
-                    settle(waiting.replace((first, sheet)), marks.take())?;
-                }
-                (_, [MARKS]) if value.len() == 16 => {
-                    marks = Some((value.get_u64(), value.get_u64()))
+    /// Reads the next stored pages, and returns their live messages, oldest first. It is called at
+    /// start until it returns none.
+    pub fn recover(&mut self) -> Stored<Vec<Record>> {
+        let start = self.pages.last_key_value().map_or(0, |(first, _)| first + 1);
+        let mut found: Vec<(Id, Sheet, Option<[u64; 2]>)> = Vec::new();
+        self.db.scan(PAGES, &page_key(start, VALUE), |mut key, mut value| {
+            let unreadable = || self.db.damaged("a page cannot be read");
+            let is_full = found.len() >= RECOVERY_PAGES;
+            match (key.try_get_u64().map_err(|_| unreadable())?, key, found.last_mut()) {
+                (_, [VALUE], _) if is_full => return Ok(false),
+                (first, [VALUE], _) => found.push((
+                    first,
+                    Sheet::parse(Bytes::copy_from_slice(value)).ok_or_else(unreadable)?,
+                    None,
+                )),
+                (first, [MARKS], Some((page, _, marks))) if first == *page && value.len() == 16 => {
+                    *marks = Some([value.get_u64(), value.get_u64()]);
                 }
                 _ => return Err(unreadable()),
             }
             Ok(true)
         })?;
-        settle(waiting, marks)
-    }
-
-    fn recover_page(
-        &mut self,
-        first: Id,
-        sheet: &Sheet,
-        marks: Option<(u64, u64)>,
-        visit: &mut impl FnMut(&Message, bool),
-    ) -> Stored<()> {
-        let (live, released) = marks.unwrap_or((u64::MAX, 0));
-        let mut page = Page { released, marked: marks.is_some(), ..Page::new(sheet.step) };
-        for (slot, bytes) in sheet.records() {
-            page.stored += 1;
-            if live >> slot & 1 == 1 {
-                let id = page.id(first, slot);
-                let message = Message::parse(id, bytes)
-                    .ok_or_else(|| self.db.damaged(format!("message {id} cannot be read")))?;
-                page.live |= 1 << slot;
-                page.expires = page.expires.min(message.envelope.expires());
-                visit(&message, released >> slot & 1 == 1);
+        let mut records = Vec::new();
+        for (first, sheet, marks) in found {
+            let [live, released] = marks.unwrap_or([u64::MAX, 0]);
+            let mut page = Page { released, marked: marks.is_some(), ..Page::new(sheet.step) };
+            for (slot, bytes) in sheet.records() {
+                page.stored += 1;
+                if live >> slot & 1 == 1 {
+                    let id = page.id(first, slot);
+                    let message = Message::parse(id, bytes)
+                        .ok_or_else(|| self.db.damaged(format!("message {id} cannot be read")))?;
+                    (page.live, page.expires) =
+                        (page.live | 1 << slot, page.expires.min(message.envelope.expires()));
+                    records.push(Record { id, bytes: sheet.bytes.slice_ref(bytes) });
+                }
             }
+            self.by_expiry.extend((page.expires < Time::NEVER).then_some((page.expires, first)));
+            self.pages.insert(first, page);
         }
-        self.by_expiry.extend((page.expires < Time::NEVER).then_some((page.expires, first)));
-        self.pages.insert(first, page);
-        Ok(())
+        Ok(records)
     }
 
     pub fn last_id(&self) -> Id {

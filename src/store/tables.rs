@@ -39,6 +39,10 @@ pub struct Mapping<Text = String> {
 pub struct Trace<Text = String, Raw = Vec<u8>> {
     pub id: Id,
     pub user: Text,
+    /// With the next two, what policies need in order to judge a replaced text.
+    pub destination: Raw,
+    pub esm_class: u8,
+    pub data_coding: u8,
     /// The connector that took it and the SMSC's id, or the message_state in which it ended here.
     pub end: Result<(Text, Raw), u8>,
 }

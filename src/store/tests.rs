@@ -17,9 +17,14 @@ type Contents = BTreeMap<Id, (Vec<u8>, bool)>;
 fn open(dir: &Path, node: Option<u16>) -> Stored<(Spool, Contents)> {
     let mut spool = Spool::open(&Home::open(dir)?, node, &Janitor::start(Clock::start()).unwrap())?;
     let mut contents = Contents::new();
-    spool.recover(|message, released| {
-        drop(contents.insert(message.id, (message.sm.short_message.into(), released)))
-    })?;
+    while let records @ [_, ..] = &spool.recover()?[..] {
+        for record in records {
+            contents.insert(
+                record.id,
+                (record.message().sm.short_message.into(), spool.is_released(record.id)),
+            );
+        }
+    }
     Ok((spool, contents))
 }
 

@@ -2,6 +2,7 @@
 //! daemon, `explain` and `simulate` all get the same answers.
 
 mod engine;
+mod hot;
 mod overload;
 mod pace;
 mod question;
@@ -10,9 +11,10 @@ mod table;
 mod tally;
 
 pub use engine::{Change, Charge, Engine, PolicyId};
+pub use hot::HotKeys;
 pub use overload::{Alarm, Overload};
 pub use pace::Pace;
-pub use question::{Ask, Check, Position, Question, Reading, Verdict};
+pub use question::{Ask, Check, Effect, Position, Question, Reading, Verdict};
 pub use subject::{Key, Secret, Subject};
 pub use tally::Rule;
 

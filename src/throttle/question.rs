@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Key, PolicyId};
+use super::{Charge, Key, PolicyId};
 use crate::config::{Direction, Mode};
 use crate::time::Time;
 
@@ -88,6 +88,15 @@ pub enum Verdict {
     },
 }
 
+/// What a verdict comes to for one policy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Effect {
+    Passed,
+    Logged,
+    Delayed(Time),
+    Rejected,
+}
+
 #[derive(Clone, Debug)]
 pub struct Question {
     pub direction: Direction,
@@ -99,6 +108,35 @@ impl Question {
     /// The checks whose keys can hold the message.
     pub fn delaying(&self) -> impl Iterator<Item = &Check> {
         self.checks.iter().filter(|check| check.mode == Mode::Delay)
+    }
+
+    /// Takes the time that the message has been held off each MAX_DELAY.
+    pub fn spend_patience(&mut self, held: Duration) {
+        self.checks.iter_mut().for_each(|check| {
+            check.patience = check.patience.map(|most| most.saturating_sub(held))
+        });
+    }
+
+    /// The checks for which the verdict has an effect.
+    pub fn effects(&self) -> impl Iterator<Item = (&Check, Effect)> {
+        // A message that is delayed outgoing is asked again, and triggers its LOG policies then.
+        let is_settled =
+            self.direction == Direction::In || !matches!(self.verdict, Verdict::Delay { .. });
+        self.checks.iter().enumerate().filter_map(move |(index, check)| match self.verdict {
+            Verdict::Reject { by } if by == index => Some((check, Effect::Rejected)),
+            Verdict::Delay { by, until } if by == index => Some((check, Effect::Delayed(until))),
+            _ if check.mode == Mode::Log && check.is_triggered() && is_settled => {
+                Some((check, Effect::Logged))
+            }
+            _ => check.recorded.map(|_| (check, Effect::Passed)),
+        })
+    }
+
+    /// What the verdict has had the policies record.
+    pub fn charges(&self) -> impl Iterator<Item = (PolicyId, Charge)> {
+        self.checks.iter().filter_map(|&Check { policy, key, weight, recorded, .. }| {
+            Some((policy, Charge { direction: self.direction, key, weight, at: recorded? }))
+        })
     }
 
     /// Asks the checks in order, up to the first that rejects.

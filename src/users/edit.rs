@@ -19,6 +19,7 @@ const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS emguser (
     route TEXT
 )";
 
+#[derive(Clone, Copy)]
 pub enum Edit {
     Add,
     Set,

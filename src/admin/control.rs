@@ -1,0 +1,135 @@
+//! The Unix socket by which commands reach the daemon: one line of JSON each way.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::gateway::{Handle, Probe, Selection};
+
+const FILE_NAME: &str = "emgd.sock";
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Order(Order),
+    Status,
+    Explain(Probe),
+    Reset(String, Probe),
+    Queue { selection: Selection, most: usize, cancels: bool },
+}
+
+/// What only the daemon's main task can do.
+#[derive(Serialize, Deserialize)]
+pub enum Order {
+    Reload,
+    Stop,
+}
+
+/// Calls `open` with a path to the socket that is short enough for a socket address, however deep
+/// the directory lies.
+fn at_socket<T>(dir: &Path, open: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let path = dir.join(FILE_NAME);
+    if path.as_os_str().len() < 100 {
+        return open(&path);
+    }
+    let dir = File::open(dir)?;
+    open(Path::new(&format!("/proc/self/fd/{}/{FILE_NAME}", dir.as_raw_fd())))
+}
+
+/// Puts a request to the daemon of a directory.
+pub fn ask<T: DeserializeOwned>(dir: &Path, request: &Request) -> anyhow::Result<T> {
+    let mut stream =
+        at_socket(dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
+            match error.kind() {
+                io::ErrorKind::PermissionDenied => anyhow!(
+                    "only the owner of {} may command its emgd; run this as that user",
+                    dir.display()
+                ),
+                _ => anyhow!(
+                    "emgd is not running in {}; start it, or name its directory with --dir",
+                    dir.display()
+                ),
+            }
+        })?;
+    writeln!(stream, "{}", serde_json::to_string(request)?)?;
+    let reply: Result<T, String> =
+        serde_json::from_reader(io::BufReader::new(stream)).context("emgd gave no answer")?;
+    reply.map_err(anyhow::Error::msg)
+}
+
+pub struct Asker(UnixStream);
+
+impl Asker {
+    pub async fn reply(mut self, result: anyhow::Result<impl Serialize>) {
+        let reply =
+            serde_json::to_vec(&result.map_err(|error| format!("{error:#}"))).unwrap_or_default();
+        // An asker that has gone needs no answer.
+        let _ = tokio::time::timeout(Duration::from_secs(5), self.0.write_all(&reply)).await;
+    }
+}
+
+pub struct Socket {
+    pub orders: mpsc::Receiver<(Order, Asker)>,
+    path: PathBuf,
+    _accepting: AbortOnDropHandle<()>,
+}
+
+impl Socket {
+    /// The caller holds the directory's lock, so a socket that is there was left by a crash.
+    pub fn open(dir: &Path, handle: Handle) -> anyhow::Result<Socket> {
+        let path = dir.join(FILE_NAME);
+        let _ = fs::remove_file(&path);
+        let listener = at_socket(dir, |path| UnixListener::bind(path))
+            .with_context(|| format!("cannot create {}", path.display()))?;
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o600))?;
+        let (sender, orders) = mpsc::channel(16);
+        let accepting = tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => {
+                        drop(tokio::spawn(serve(stream, handle.clone(), sender.clone())))
+                    }
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            }
+        });
+        Ok(Socket { orders, path, _accepting: AbortOnDropHandle::new(accepting) })
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+async fn serve(mut stream: UnixStream, handle: Handle, orders: mpsc::Sender<(Order, Asker)>) {
+    let mut line = String::new();
+    let _ = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await;
+    let asker = Asker(stream);
+    match serde_json::from_str(&line) {
+        Ok(Request::Order(order)) => drop(orders.send((order, asker)).await),
+        Ok(Request::Status) => asker.reply(handle.status().await).await,
+        Ok(Request::Explain(probe)) => asker.reply(handle.explain(probe).await).await,
+        Ok(Request::Reset(policy, probe)) => asker.reply(handle.reset(policy, probe).await).await,
+        Ok(Request::Queue { selection, most, cancels }) => {
+            asker.reply(handle.walk_queue(selection, most, cancels).await).await
+        }
+        Err(error) => {
+            asker
+                .reply(Err::<(), _>(error).context("the running emgd does not know this request"))
+                .await
+        }
+    }
+}

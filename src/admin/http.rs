@@ -1,0 +1,154 @@
+//! The ADMIN listener: metrics, health, and the status page.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use arc_swap::ArcSwapOption;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use subtle::ConstantTimeEq;
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::config::{Endpoint, General};
+use crate::connector::listen;
+use crate::gateway::status::Status;
+use crate::gateway::{Daemon, Handle};
+
+/// The browser itself then keeps the page from loading anything from outside.
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
+                              style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+type Token = Arc<ArcSwapOption<String>>;
+
+/// Stops listening when it is dropped.
+pub struct Http {
+    address: Endpoint,
+    token: Token,
+    _stop: DropGuard,
+}
+
+/// Opens the ADMIN port, unless there is none or it is open already.
+pub async fn prepare(
+    running: Option<&Http>,
+    general: &General,
+) -> anyhow::Result<Option<TcpListener>> {
+    match general
+        .admin
+        .as_ref()
+        .filter(|&address| running.is_none_or(|http| http.address != *address))
+    {
+        Some(address) => listen(address).await.context("ADMIN").map(Some),
+        None => Ok(None),
+    }
+}
+
+impl Http {
+    pub fn apply(
+        running: Option<Http>,
+        listener: Option<TcpListener>,
+        daemon: &Daemon,
+    ) -> Option<Http> {
+        let general = &daemon.config.general;
+        let (address, token) = (general.admin.clone()?, general.admin_token.clone().map(Arc::new));
+        let Some(listener) = listener else {
+            return running.inspect(|http| http.token.store(token));
+        };
+        let (token, stop) = (Token::new(token.into()), CancellationToken::new());
+        let script = ([(header::CONTENT_TYPE, "text/javascript")], include_str!("page.js"));
+        let routes = Router::new()
+            .route("/", get(Html(include_str!("page.html"))))
+            .route("/page.js", get(script))
+            .route("/status.json", get(status))
+            .route("/metrics", get(metrics))
+            .route("/healthz", get(async |handle| snapshot(handle).await.map(|_| "ok\n")))
+            .route("/readyz", get(readiness))
+            .layer(middleware::from_fn_with_state(token.clone(), guard))
+            .with_state(daemon.handle.clone());
+        listener.local_addr().iter().for_each(|at| {
+            daemon.logs.announce(format_args!("The status page is at http://{at}/"))
+        });
+        tokio::spawn(
+            axum::serve(listener, routes)
+                .with_graceful_shutdown(stop.clone().cancelled_owned())
+                .into_future(),
+        );
+        Some(Http { address, token, _stop: stop.drop_guard() })
+    }
+}
+
+async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
+    let headers = request.headers();
+    let value = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
+    // Load balancers check health without a token, and learn nothing else by it.
+    let is_check = matches!(request.uri().path(), "/healthz" | "/readyz");
+    match token.load_full() {
+        Some(token) if !is_check && !presents(value(header::AUTHORIZATION), &token) => {
+            let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"emgd\"")];
+            return (StatusCode::UNAUTHORIZED, challenge, "ADMIN_TOKEN is needed\n")
+                .into_response();
+        }
+        // A web page could otherwise read ours, by pointing its own host name at 127.0.0.1.
+        None if !is_loopback(value(header::HOST)) => {
+            return (StatusCode::FORBIDDEN, "without ADMIN_TOKEN, the Host must be loopback\n")
+                .into_response();
+        }
+        _ => {}
+    }
+    let mut response = next.run(request).await;
+    let safeguards = [
+        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response
+        .headers_mut()
+        .extend(safeguards.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+/// The token as a bearer token, or as the password that a browser asks for.
+fn presents(authorization: &str, token: &str) -> bool {
+    let given = match authorization.split_once(' ') {
+        Some((scheme, given)) if scheme.eq_ignore_ascii_case("Bearer") => given.into(),
+        Some((scheme, login)) if scheme.eq_ignore_ascii_case("Basic") => {
+            let login = BASE64_STANDARD.decode(login).unwrap_or_default();
+            login.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default().to_vec()
+        }
+        _ => return false,
+    };
+    given.ct_eq(token.as_bytes()).into()
+}
+
+fn is_loopback(host: &str) -> bool {
+    Endpoint::parse(host)
+        .or_else(|_| Endpoint::parse(&format!("{host}:80")))
+        .is_ok_and(|endpoint| endpoint.is_loopback())
+}
+
+async fn snapshot(State(handle): State<Handle>) -> Result<Status, StatusCode> {
+    handle.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
+}
+
+async fn status(handle: State<Handle>) -> Result<impl IntoResponse, StatusCode> {
+    let status = snapshot(handle).await?;
+    Ok(Json(serde_json::json!({ "timeline": status.timeline, "status": status })))
+}
+
+async fn metrics(handle: State<Handle>) -> Result<impl IntoResponse, StatusCode> {
+    let text = super::metrics::render(&snapshot(handle).await?)
+        .or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
+    Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+async fn readiness(handle: State<Handle>) -> (StatusCode, &'static str) {
+    match snapshot(handle).await {
+        Ok(status) if status.ready => (StatusCode::OK, "ready\n"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+    }
+}

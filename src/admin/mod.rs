@@ -1,0 +1,103 @@
+//! The running daemon as its operator meets it: signals, the control socket and the ADMIN listener.
+
+pub mod control;
+mod http;
+mod metrics;
+
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use control::{Order, Socket};
+use http::Http;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{self, SignalKind, signal};
+
+use crate::config::Config;
+use crate::gateway::Daemon;
+use crate::logs::Echo;
+use crate::store::Home;
+
+pub struct Server {
+    pub daemon: Daemon,
+    socket: Socket,
+    http: Option<Http>,
+    hangup: unix::Signal,
+    terminate: unix::Signal,
+    interrupt: unix::Signal,
+}
+
+impl Server {
+    pub async fn start(dir: &Path, echo: Echo) -> anyhow::Result<Server> {
+        let (hangup, terminate, interrupt) = (
+            signal(SignalKind::hangup())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        );
+        // With a handler, a file that reaches its size limit gives an error instead of a kill.
+        drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
+        // Every bind takes a descriptor, and the usual soft limit is 1024.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+        let config = Config::load(dir)?;
+        let home = Home::open(dir)?;
+        let listener = http::prepare(None, &config.general).await?;
+        let daemon = Daemon::start(dir, home, config, echo).await?;
+        let http = Http::apply(None, listener, &daemon);
+        let socket = Socket::open(dir, daemon.handle.clone())?;
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        Ok(Server { daemon, socket, http, hangup, terminate, interrupt })
+    }
+
+    /// Serves until it is told to stop.
+    pub async fn run(mut self) -> anyhow::Result<()> {
+        let asker = loop {
+            tokio::select! {
+                _ = self.hangup.recv() => drop(self.reload().await),
+                _ = self.terminate.recv() => break None,
+                _ = self.interrupt.recv() => break None,
+                Some((order, asker)) = self.socket.orders.recv() => match order {
+                    Order::Reload => asker.reply(self.reload().await).await,
+                    Order::Stop => break Some(asker),
+                },
+                () = self.daemon.crashed() => bail!("the gateway stopped unexpectedly"),
+            }
+        };
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        drop((self.socket, self.http));
+        let stopped = self.daemon.stop().await;
+        if let Some(asker) = asker {
+            asker.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
+        }
+        stopped
+    }
+
+    /// Returns the warnings and the changes, a line for each.
+    async fn reload(&mut self) -> anyhow::Result<Vec<String>> {
+        let outcome = self.try_reload().await.context("nothing was reloaded");
+        let logs = &self.daemon.logs;
+        match &outcome {
+            Ok(lines) => {
+                lines.iter().for_each(|line| logs.announce(format_args!("Reload: {line}")))
+            }
+            Err(error) => format!("{error:#}")
+                .lines()
+                .for_each(|line| logs.announce(format_args!("Reload failed: {line}"))),
+        }
+        outcome
+    }
+
+    async fn try_reload(&mut self) -> anyhow::Result<Vec<String>> {
+        let config = Config::load(&self.daemon.dir)?;
+        let warnings: Vec<String> = config.warnings.lines().collect();
+        let listener = http::prepare(self.http.as_ref(), &config.general).await?;
+        let changes = self.daemon.reload(config).await?;
+        self.http = Http::apply(self.http.take(), listener, &self.daemon);
+        Ok([
+            warnings,
+            if changes.is_empty() { vec!["Nothing has changed".into()] } else { changes },
+        ]
+        .concat())
+    }
+}

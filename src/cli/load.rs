@@ -1,0 +1,324 @@
+//! `emgd load`
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use hdrhistogram::Histogram;
+use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::peer::{Login, smsc};
+use crate::config::Endpoint;
+use crate::connector::{Wire, listen};
+use crate::smpp::{Address, Command, Frames, Header, OK, Role, Sm, StatusName};
+use crate::time::{Clock, micros, parse_span};
+
+/// A text starts with two numbers of this many digits: when it was sent, and which it is.
+const DIGITS: usize = 12;
+/// The run ends when nothing has moved for this long.
+const STALL: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    login: Login,
+    /// How many messages to send
+    #[arg(long, default_value_t = 100_000)]
+    count: u64,
+    /// Stop sending after this long, even if the count is not reached
+    #[arg(long, default_value = "60S", value_parser = parse_span)]
+    duration: Duration,
+    /// How many binds to send on
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..))]
+    binds: u32,
+    /// Unanswered messages on each bind
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..))]
+    window: u16,
+    /// Messages a second over all binds [default: as fast as they are answered]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// How many recipients to go round. Their numbers start with 999, which is no country's code
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1..))]
+    recipients: u64,
+    /// Bytes in each text; no two texts are alike
+    #[arg(long, default_value_t = 80, value_parser = clap::value_parser!(u8).range(24..=254))]
+    size: u8,
+    /// Ask for a receipt for each message, and wait for them
+    #[arg(long)]
+    receipts: bool,
+    /// Also play the SMSC at this address, and measure there
+    #[arg(long, value_name = "HOST:PORT", value_parser = Endpoint::parse)]
+    sink: Option<Endpoint>,
+    /// Wait this long between listening as the SMSC and sending, so that the proxy can bind
+    #[arg(long, default_value = "0", value_parser = parse_span)]
+    warm_up: Duration,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+struct Run {
+    options: Options,
+    clock: Clock,
+    tally: Mutex<Tally>,
+}
+
+/// Times are microseconds on the run's clock.
+struct Tally {
+    started: u64,
+    moved: u64,
+    sent: u64,
+    accepted: u64,
+    refused: BTreeMap<u32, u64>,
+    receipts: u64,
+    answers: Histogram<u64>,
+    arrivals: Histogram<u64>,
+}
+
+#[derive(Serialize)]
+struct Report {
+    accepted: u64,
+    refused: BTreeMap<String, u64>,
+    arrived: u64,
+    receipts: u64,
+    seconds: f64,
+    per_second: f64,
+    answer_ms: BTreeMap<&'static str, f64>,
+    arrival_ms: BTreeMap<&'static str, f64>,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let (answers, arrivals) =
+        (Histogram::new_with_max(3_600_000_000, 2)?, Histogram::new_with_max(3_600_000_000, 2)?);
+    let tally = Tally {
+        started: 0,
+        moved: 0,
+        sent: 0,
+        accepted: 0,
+        refused: BTreeMap::new(),
+        receipts: 0,
+        answers,
+        arrivals,
+    };
+    let run = Arc::new(Run { options, clock: Clock::start(), tally: Mutex::new(tally) });
+    let options = &run.options;
+    if let Some(address) = &options.sink {
+        let run = run.clone();
+        tokio::spawn(smsc::serve(listen(address).await?, move |messages| run.arrived(messages)));
+    }
+    sleep(options.warm_up).await;
+    let (mut login, mut wires) = (options.login.clone(), Vec::new());
+    for _ in 0..options.binds {
+        wires.push(
+            login
+                .bind(if options.receipts { Role::Transceiver } else { Role::Transmitter })
+                .await?,
+        );
+    }
+    run.tally.lock().started = run.now();
+    let mut binds: JoinSet<_> = wires.into_iter().map(|wire| run.clone().drive(wire)).collect();
+    let bar = ProgressBar::new(options.count).with_style(ProgressStyle::with_template(
+        "{bar:40} {human_pos} answered, {per_sec:0}, {eta} left",
+    )?);
+    let outcome = loop {
+        if let Ok(Some(ended)) = timeout(Duration::from_millis(50), binds.join_next()).await {
+            break ended?.context("a bind ended");
+        }
+        let tally = run.tally.lock();
+        bar.set_position(tally.answers.len());
+        if run.is_finished(&tally) {
+            break Ok(());
+        }
+        if run.now() > tally.moved.max(tally.started) + micros(STALL) {
+            break Err(anyhow::anyhow!(
+                "answers, arrivals or receipts are still missing after {STALL:?}"
+            ));
+        }
+    };
+    bar.finish_and_clear();
+    let report = run.report();
+    if options.json {
+        super::print_json(&report)?
+    } else {
+        report.print()
+    }
+    ensure!(report.accepted > 0 || outcome.is_err(), "no message was accepted");
+    outcome
+}
+
+fn write_digits(field: &mut [u8], mut number: u64) {
+    for digit in field.iter_mut().rev() {
+        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+    }
+}
+
+impl Run {
+    fn now(&self) -> u64 {
+        micros(self.clock.elapsed())
+    }
+
+    /// How many messages may still be sent, ever.
+    fn remaining(&self, tally: &Tally) -> u64 {
+        if self.now() - tally.started < micros(self.options.duration) {
+            self.options.count - tally.sent
+        } else {
+            0
+        }
+    }
+
+    fn is_finished(&self, tally: &Tally) -> bool {
+        self.remaining(tally) == 0
+            && tally.answers.len() >= tally.sent
+            && (self.options.sink.is_none() || tally.arrivals.len() >= tally.accepted)
+            && (!self.options.receipts || tally.receipts >= tally.accepted)
+    }
+
+    /// Keeps one bind's window full, until the task is dropped.
+    async fn drive(self: Arc<Self>, mut wire: Wire) -> anyhow::Result<()> {
+        let options = &self.options;
+        let (mut text, mut recipient) = (vec![b'x'; options.size.into()], *b"999000000000");
+        let mut sent_at = vec![0; usize::from(options.window).next_power_of_two() * 4];
+        let (mut sequence, mut unanswered, slots) = (1_u32, 0, sent_at.len());
+        loop {
+            let (now, room) = (self.now(), u64::from(options.window) - unanswered);
+            let numbers = self.claim(room, now);
+            let waits_for_turn = options.rate.is_some() && numbers.end - numbers.start < room;
+            write_digits(&mut text[..DIGITS], now);
+            for number in numbers {
+                write_digits(&mut text[DIGITS..2 * DIGITS], number);
+                write_digits(&mut recipient[3..], number % options.recipients);
+                let sm = Sm {
+                    source: Address { ton: 5, npi: 0, digits: b"load" },
+                    destination: Address { ton: 1, npi: 1, digits: &recipient },
+                    registered_delivery: options.receipts.into(),
+                    short_message: &text,
+                    ..Sm::default()
+                };
+                (sequence, unanswered) = (sequence % 0x7FFF_FFFF + 1, unanswered + 1);
+                sent_at[sequence as usize % slots] = now;
+                Header::request(Command::SubmitSm, sequence)
+                    .write_with(&mut wire.output, |out| sm.write(out));
+            }
+            let pdus = tokio::select! {
+                pdus = wire.read() => pdus?,
+                () = sleep(Duration::from_micros(200)), if waits_for_turn => continue,
+            };
+            unanswered = unanswered.saturating_sub(self.hear(&pdus, &sent_at, &mut wire.output));
+        }
+    }
+
+    /// The numbers of up to `room` messages whose turn has come.
+    fn claim(&self, room: u64, now: u64) -> std::ops::Range<u64> {
+        let mut tally = self.tally.lock();
+        let due = self
+            .options
+            .rate
+            .map_or(u64::MAX, |rate| (now - tally.started) * u64::from(rate) / 1_000_000 + 1);
+        let first = tally.sent;
+        tally.sent += room.min(self.remaining(&tally)).min(due.saturating_sub(first));
+        first..tally.sent
+    }
+
+    /// Counts and answers what a bind has read. Returns how many answers were among it.
+    fn hear(&self, pdus: &[u8], sent_at: &[u64], out: &mut Vec<u8>) -> u64 {
+        let (now, tally) = (self.now(), &mut *self.tally.lock());
+        let before = tally.answers.len();
+        for header in Frames(pdus).map(|pdu| pdu.header) {
+            match header.command {
+                Command::SubmitSmResp | Command::GenericNack => {
+                    tally
+                        .answers
+                        .saturating_record(now - sent_at[header.sequence as usize % sent_at.len()]);
+                    *if header.status == OK {
+                        &mut tally.accepted
+                    } else {
+                        tally.refused.entry(header.status.into()).or_default()
+                    } += 1;
+                }
+                Command::DeliverSm => {
+                    tally.receipts += 1;
+                    header.answer(OK).write(out, b"\0");
+                }
+                _ => {
+                    header.answer(OK).write(out, &[]);
+                    continue;
+                }
+            }
+            tally.moved = now;
+        }
+        tally.answers.len() - before
+    }
+
+    fn arrived(&self, messages: &[Sm]) {
+        let (now, mut tally) = (self.now(), self.tally.lock());
+        for sm in messages {
+            let sent = sm
+                .short_message
+                .iter()
+                .take(DIGITS)
+                .fold(0, |number, digit| number * 10 + u64::from(digit & 0xF));
+            tally.arrivals.saturating_record(now.saturating_sub(sent));
+            tally.moved = now;
+        }
+    }
+
+    fn report(&self) -> Report {
+        let tally = self.tally.lock();
+        let percentiles = |times: &Histogram<u64>| {
+            let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999)]
+                .into_iter()
+                .filter(|_| !times.is_empty());
+            marks
+                .map(|(name, quantile)| (name, times.value_at_quantile(quantile) as f64 / 1000.0))
+                .collect()
+        };
+        let seconds = tally.moved.saturating_sub(tally.started).max(1) as f64 / 1e6;
+        let counted =
+            if self.options.sink.is_some() { tally.arrivals.len() } else { tally.accepted };
+        Report {
+            accepted: tally.accepted,
+            refused: tally
+                .refused
+                .iter()
+                .map(|(&status, &count)| (StatusName(status.into()).to_string(), count))
+                .collect(),
+            arrived: tally.arrivals.len(),
+            receipts: tally.receipts,
+            seconds,
+            per_second: (counted as f64 / seconds).round(),
+            answer_ms: percentiles(&tally.answers),
+            arrival_ms: percentiles(&tally.arrivals),
+        }
+    }
+}
+
+impl Report {
+    fn print(&self) {
+        say!("{} accepted in {:.2} s: {} a second", self.accepted, self.seconds, self.per_second);
+        self.refused.iter().for_each(|(status, count)| say!("{count} refused with {status}"));
+        for (count, what) in [(self.arrived, "arrived at the SMSC"), (self.receipts, "receipts")]
+            .into_iter()
+            .filter(|&(count, _)| count > 0)
+        {
+            say!("{count} {what}");
+        }
+        for (times, what) in [(&self.answer_ms, "the answer"), (&self.arrival_ms, "the SMSC")]
+            .into_iter()
+            .filter(|(times, _)| !times.is_empty())
+        {
+            say!(
+                "Time to {what}: {}",
+                times
+                    .iter()
+                    .map(|(name, ms)| format!("{name} {ms:.2} ms"))
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            );
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The command line: one file for each verb.
+
+/// Like `println!`, but a closed pipe, as in `emgd status | head`, is no panic.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+
+mod demo;
+mod explain;
+mod init;
+mod load;
+mod manual;
+mod peer;
+mod queue;
+mod send;
+mod simulate;
+mod sink;
+mod status;
+mod table;
+mod user;
+mod verify;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{ArgAction, CommandFactory, Parser, Subcommand};
+
+use crate::admin::Server;
+use crate::admin::control::{Order, Request, ask};
+use crate::config::Problems;
+use crate::logs::Echo;
+
+/// An SMPP throttle proxy.
+///
+/// emgd sits between SMPP clients and operators' SMSCs. It rejects or delays floods by user,
+/// recipient and text, and keeps outgoing traffic inside each operator's rules.
+/// Without a command, it runs in the foreground.
+#[derive(Parser)]
+#[command(name = "emgd", version, disable_version_flag = true, max_term_width = 100)]
+#[command(after_help = "New here? Try `emgd demo`, and then `emgd init`.\n\
+                        reload, stop, verify and status can also be written -reload or --reload.")]
+struct Cli {
+    /// The directory with server.cfg, the spool and the logs
+    #[arg(long, global = true, env = "EMGDIR", default_value = "/etc/emg")]
+    dir: PathBuf,
+    /// Also log each connection that is made (also -debug)
+    #[arg(long)]
+    debug: bool,
+    /// Print the version
+    #[arg(short = 'v', short_alias = 'V', long, action = ArgAction::Version)]
+    version: (),
+    #[command(subcommand)]
+    verb: Option<Verb>,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Show a proxy and a simulated SMSC at work, in a scratch directory
+    Demo(demo::Options),
+    /// Write a starter directory, overwriting nothing
+    Init,
+    /// Check the configuration and the users, and show which policies apply where
+    Verify,
+    /// Apply a changed configuration to the running daemon: all of it, or nothing
+    Reload,
+    /// Stop the running daemon, once messages in flight are answered
+    Stop,
+    /// Show connectors, policies, queues and the most throttled keys
+    Status(status::Options),
+    /// Add, change, list and remove users
+    User(user::Options),
+    /// Show what each policy would say to a message now, without counting it
+    Explain(explain::Options),
+    /// Clear one key of a policy, or all of its keys
+    Reset(explain::Reset),
+    /// List or cancel messages that wait in the spool
+    #[command(subcommand)]
+    Queue(queue::Verb),
+    /// Replay past traffic against a configuration, by the file's own times
+    Simulate(simulate::Options),
+    /// Send a message, as an SMPP client
+    Send(send::Options),
+    /// Play an SMSC that takes every message and sends receipts
+    Sink(sink::Options),
+    /// Send many messages, and report their rate and latency
+    Load(load::Options),
+    /// Write man pages and shell completions
+    #[command(hide = true)]
+    Manual { into: PathBuf },
+}
+
+/// Runs the `emgd` command with this process's arguments.
+pub fn main() -> ExitCode {
+    // What we create holds messages, numbers or passwords.
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+    let Err(error) = run(Cli::parse_from(respell(std::env::args_os()))) else {
+        return ExitCode::SUCCESS;
+    };
+    match error.downcast_ref::<Problems>() {
+        Some(problems) => eprintln!("{problems}"),
+        None => eprintln!("emgd: {error:#}"),
+    }
+    ExitCode::FAILURE
+}
+
+/// Turns EMG's spellings, such as `-reload`, into ours. What follows a verb is left alone.
+fn respell(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let (command, mut has_verb) = (Cli::command(), false);
+    let respell = |argument: OsString| {
+        let argument =
+            match argument.to_str().filter(|_| !has_verb).and_then(|text| text.strip_prefix('-')) {
+                Some(word @ ("debug" | "help" | "version")) => format!("--{word}").into(),
+                Some(word)
+                    if ["reload", "stop", "verify", "status"]
+                        .contains(&word.trim_start_matches('-')) =>
+                {
+                    word.trim_start_matches('-').into()
+                }
+                _ => argument,
+            };
+        has_verb |= command.find_subcommand(&argument).is_some();
+        argument
+    };
+    arguments.map(respell).collect()
+}
+
+fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
+    let Some(verb) = verb else {
+        return serve(&dir, if debug { Echo::Debug } else { Echo::General });
+    };
+    match verb {
+        Verb::Demo(options) => on_threads(demo::run(options)),
+        Verb::Init => init::run(&dir),
+        Verb::Verify => verify::run(&dir),
+        Verb::Reload => ask(&dir, &Request::Order(Order::Reload))
+            .map(|lines: Vec<String>| say!("{}", lines.join("\n"))),
+        Verb::Stop => ask(&dir, &Request::Order(Order::Stop)).map(|()| say!("Stopped")),
+        Verb::Status(options) => status::run(&dir, &options),
+        Verb::User(options) => user::run(&dir, options),
+        Verb::Explain(options) => explain::run(&dir, options),
+        Verb::Reset(options) => explain::reset(&dir, options),
+        Verb::Queue(verb) => queue::run(&dir, verb),
+        Verb::Simulate(options) => simulate::run(&dir, &options),
+        Verb::Send(options) => on_this_thread(send::run(options)),
+        Verb::Sink(options) => on_this_thread(sink::run(options)),
+        Verb::Load(options) => on_this_thread(load::run(options)),
+        Verb::Manual { into } => manual::write(Cli::command(), &into),
+    }
+}
+
+fn serve(dir: &Path, echo: Echo) -> anyhow::Result<()> {
+    on_threads(async { Server::start(dir, echo).await?.run().await })
+}
+
+/// The gateway's core has a thread of its own, so the sockets get one fewer than there are cores.
+fn on_threads(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads((cores - 1).clamp(1, 8))
+        .max_blocking_threads(8)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}
+
+fn on_this_thread(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    serde_json::to_string_pretty(value).map(|text| say!("{text}")).map_err(Into::into)
+}

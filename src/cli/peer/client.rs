@@ -1,0 +1,183 @@
+//! A client that sends one message at a time.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use rusmpp::encode::{Encode, Length};
+use rusmpp::extra::concatenation::SubmitSmMultipartExt;
+use rusmpp::extra::encoding::ucs2::Ucs2;
+use rusmpp::pdus::SubmitSm;
+use tokio::time::timeout;
+
+use crate::config::{self, Endpoint};
+use crate::connector::{Sequence, Tls, Wire};
+use crate::smpp::receipt::Receipt;
+use crate::smpp::{Address, Bind, Command, Cursor, Draft, Header, OK, Role, Sm, Status};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, clap::Args)]
+pub struct Login {
+    /// Where to bind
+    #[arg(long, default_value = "127.0.0.1:2775", value_name = "HOST:PORT", value_parser = Endpoint::parse)]
+    pub address: Endpoint,
+    /// The system_id to bind with
+    #[arg(long)]
+    pub user: String,
+    /// The password; it is asked for if left out
+    #[arg(long, env = "SMPP_PASSWORD", hide_env_values = true)]
+    pub password: Option<String>,
+    /// Use TLS, trusting the system's CAs
+    #[arg(long)]
+    pub tls: bool,
+    /// Use TLS, trusting the CA in this PEM file
+    #[arg(long, value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Login {
+    pub async fn bind(&mut self, role: Role) -> anyhow::Result<Wire> {
+        let password = self.password.take().map_or_else(crate::cli::user::read_password, Ok)?;
+        let password = self.password.insert(password).as_bytes();
+        let files = (self.tls || self.ca_file.is_some())
+            .then(|| config::Tls { identity: None, ca_file: self.ca_file.clone() });
+        let tls = files.map(|files| Tls::client(&files, &self.address.host)).transpose()?;
+        let bound = async {
+            let mut wire = Wire::dial(&self.address, tls.as_ref()).await?;
+            wire.bind(
+                role,
+                Bind {
+                    system_id: self.user.as_bytes(),
+                    password,
+                    system_type: b"",
+                    version: Bind::VERSION,
+                },
+                1,
+            )
+            .await?;
+            Ok(wire)
+        };
+        timeout(PATIENCE, bound).await.context("the bind was not answered")?
+    }
+}
+
+/// Something that was delivered to the client.
+pub struct Heard {
+    /// For a final receipt, the id that it is about.
+    pub settles: Option<String>,
+    pub words: String,
+}
+
+pub struct Client {
+    wire: Wire,
+    sequence: Sequence,
+    wants_receipts: bool,
+    heard: VecDeque<Heard>,
+}
+
+impl Client {
+    /// Without receipts it binds as a transmitter, so that it takes nothing meant for another bind.
+    pub async fn bind(login: &mut Login, wants_receipts: bool) -> anyhow::Result<Client> {
+        let wire =
+            login.bind(if wants_receipts { Role::Transceiver } else { Role::Transmitter }).await?;
+        let sequence = Sequence::default();
+        sequence.next();
+        Ok(Client { wire, sequence, wants_receipts, heard: VecDeque::new() })
+    }
+
+    /// Sends a text, in parts if it is long. Returns each part's id, or the status that refused it.
+    pub async fn submit(
+        &mut self,
+        draft: &Draft<'_>,
+    ) -> anyhow::Result<Vec<Result<String, Status>>> {
+        let parts = SubmitSm::default()
+            .multipart(draft.text)
+            .reference_u8(fastrand::u8(..))
+            .gsm7bit_unpacked()
+            .fallback(Ucs2::new())
+            .build();
+        let mut answers = Vec::new();
+        for part in parts.context("the text cannot be sent as SMS")? {
+            let mut body = vec![0; part.length()];
+            part.encode(&mut body);
+            // rusmpp's addresses are ASCII of at most 20 characters, and ours need not be.
+            let sm = Sm {
+                source: Address::guess(draft.source.as_bytes()),
+                destination: Address::guess(draft.destination.as_bytes()),
+                registered_delivery: self.wants_receipts.into(),
+                ..Sm::parse(Command::SubmitSm, &body).ok().context("a part cannot be encoded")?
+            };
+            let (status, body) = self.request(Command::SubmitSm, &sm.to_vec()).await?;
+            answers.push(if status == OK {
+                Ok(String::from_utf8_lossy(Cursor::new(&body).loose_string()).into())
+            } else {
+                Err(status)
+            });
+        }
+        Ok(answers)
+    }
+
+    async fn request(
+        &mut self,
+        command: Command,
+        body: &[u8],
+    ) -> anyhow::Result<(Status, Vec<u8>)> {
+        let request = Header::request(command, self.sequence.next());
+        request.write(&mut self.wire.output, body);
+        loop {
+            let (header, body) =
+                timeout(PATIENCE, self.next()).await.context("no answer came")??;
+            if header.command.is_response() && header.sequence == request.sequence {
+                return Ok((header.status, body));
+            }
+        }
+    }
+
+    /// The next PDU, which has been answered if it is a request.
+    async fn next(&mut self) -> anyhow::Result<(Header, Vec<u8>)> {
+        let (header, body) = self.wire.read_one().await?;
+        match (header.command, Sm::parse(header.command, &body)) {
+            (Command::Unbind, _) => bail!("the server unbound"),
+            (Command::DeliverSm | Command::DataSm, Ok(sm)) => {
+                header.answer(OK).write(&mut self.wire.output, b"\0");
+                let receipt = Receipt::of(&sm);
+                let id = receipt
+                    .as_ref()
+                    .filter(|receipt| receipt.is_final())
+                    .and_then(|receipt| receipt.tlv_id().or(receipt.text_id()));
+                let what = if receipt.is_some() { "receipt" } else { "message" };
+                let words = format!(
+                    "{what} from {}: {}",
+                    sm.source.digits.escape_ascii(),
+                    sm.text().escape_debug()
+                );
+                self.heard.push_back(Heard {
+                    settles: id.map(|id| String::from_utf8_lossy(id).into()),
+                    words,
+                });
+            }
+            (command, _) if !command.is_response() => {
+                header.answer(OK).write(&mut self.wire.output, &[])
+            }
+            _ => {}
+        }
+        Ok((header, body))
+    }
+
+    pub async fn hear(&mut self) -> anyhow::Result<Heard> {
+        loop {
+            match self.heard.pop_front() {
+                Some(heard) => return Ok(heard),
+                None => drop(self.next().await?),
+            }
+        }
+    }
+
+    /// Returns what was delivered and not yet heard.
+    pub async fn unbind(mut self) -> VecDeque<Heard> {
+        let _ = self.request(Command::Unbind, &[]).await;
+        self.heard
+    }
+}

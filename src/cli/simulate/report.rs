@@ -1,0 +1,307 @@
+//! Counts what the policies would have done, and writes it out.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use hdrhistogram::Histogram;
+use serde::Serialize;
+
+use super::replay::Traveller;
+use super::row::Row;
+use crate::cli::table::{self, or_dash, row};
+use crate::config::{Config, Direction, Field, Name, Policy};
+use crate::throttle::{Effect, HotKeys, PolicyId, Question, Subject};
+use crate::time::Time;
+
+const TRACKED_KEYS: usize = 100_000;
+const WORST_KEYS: usize = 5;
+const NAMED_ROWS: u64 = 10;
+
+#[derive(Default, Serialize)]
+pub struct Summary {
+    pub messages: u64,
+    /// Of the messages: those that went at once, those that went later, and those that did not.
+    passed: u64,
+    delayed: u64,
+    rejected: u64,
+    /// Rows that are not among the messages.
+    unreadable: u64,
+    late: u64,
+    later_parts: u64,
+    policies: Vec<PolicySummary>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct PolicySummary {
+    name: Name,
+    direction: Direction,
+    #[serde(flatten)]
+    counts: Counts,
+    delay_seconds: BTreeMap<&'static str, f64>,
+    worst_keys: Vec<(String, u64)>,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+struct Counts {
+    passed: u64,
+    delayed: u64,
+    rejected: u64,
+    logged: u64,
+}
+
+struct Tally {
+    counts: Counts,
+    milliseconds: Histogram<u64>,
+    hot: HotKeys<String>,
+}
+
+pub struct Report {
+    /// A new engine numbers policies in this order.
+    policies: Vec<Arc<Policy>>,
+    tallies: BTreeMap<(PolicyId, usize), Tally>,
+    lacking: BTreeMap<PolicyId, (Field, u64)>,
+    summary: Summary,
+    rows: Option<csv::Writer<File>>,
+}
+
+impl Report {
+    pub fn new(config: &Config, rows: Option<&Path>) -> anyhow::Result<Report> {
+        let open = |path: &Path| {
+            csv::Writer::from_path(path).with_context(|| format!("cannot write {}", path.display()))
+        };
+        let mut rows = rows.map(open).transpose()?;
+        let header = [
+            "line",
+            "time",
+            "user",
+            "source",
+            "destination",
+            "verdict",
+            "policy",
+            "delay_seconds",
+            "text",
+        ];
+        rows.iter_mut().try_for_each(|rows| rows.write_record(header))?;
+        let (tallies, lacking, summary) = Default::default();
+        Ok(Report { policies: config.policies.clone(), tallies, lacking, summary, rows })
+    }
+
+    pub fn note(&mut self, text: String) {
+        self.summary.notes.push(text);
+    }
+
+    pub fn unreadable(&mut self, line: u64, cause: &str) {
+        self.summary.unreadable += 1;
+        if self.summary.unreadable <= NAMED_ROWS {
+            self.note(format!("Line {line} is left out: {cause}"));
+        }
+    }
+
+    pub fn late(&mut self, row: &Row) -> anyhow::Result<()> {
+        self.summary.late += 1;
+        if self.summary.late == 1 {
+            self.note(format!("Line {} is the first that is too far out of order; sort the file oldest first, or raise --max-age", row.line));
+        }
+        self.write_row(row, "late", "", Duration::ZERO)
+    }
+
+    pub fn later_part(&mut self, row: &Row) -> anyhow::Result<()> {
+        self.summary.later_parts += 1;
+        self.write_row(row, "as its first part", "", Duration::ZERO)
+    }
+
+    pub fn lacks(&mut self, policy: PolicyId, field: Field, is_new_row: bool) {
+        self.lacking.entry(policy).or_insert((field, 0)).1 += u64::from(is_new_row);
+    }
+
+    fn tally(&mut self, policy: PolicyId, direction: Direction) -> &mut Tally {
+        self.tallies.entry((policy, direction as usize)).or_insert_with(|| Tally {
+            counts: Counts::default(),
+            milliseconds: Histogram::new(4).expect("4 digits are within the histogram's range"),
+            hot: HotKeys::new(TRACKED_KEYS),
+        })
+    }
+
+    /// Counts a verdict on a row that `holder` has held so far. Returns what affected the row most.
+    pub fn verdict(
+        &mut self,
+        question: &Question,
+        subject: &Subject,
+        holder: Option<PolicyId>,
+    ) -> Option<(PolicyId, &'static str)> {
+        let mut affected = None;
+        for (check, effect) in question.effects() {
+            let policy = self.policies[check.policy.0 as usize].clone();
+            let Tally { counts, hot, .. } = self.tally(check.policy, question.direction);
+            let (count, word) = match effect {
+                Effect::Passed => {
+                    counts.passed += u64::from(holder != Some(check.policy));
+                    continue;
+                }
+                Effect::Delayed(_) if holder == Some(check.policy) => continue,
+                Effect::Delayed(_) => (&mut counts.delayed, "delay"),
+                Effect::Rejected => (&mut counts.rejected, "reject"),
+                Effect::Logged => (&mut counts.logged, "log"),
+            };
+            *count += 1;
+            hot.heat(check.key, Time::ZERO, || subject.describe(&policy, check.key, true));
+            affected = if effect == Effect::Logged {
+                affected.or(Some((check.policy, word)))
+            } else {
+                Some((check.policy, word))
+            };
+        }
+        affected
+    }
+
+    pub fn waited(&mut self, policy: PolicyId, direction: Direction, time: Duration) {
+        let _ = self.tally(policy, direction).milliseconds.record(time.as_millis() as u64);
+    }
+
+    pub fn end(
+        &mut self,
+        traveller: &Traveller,
+        delay: Duration,
+        is_sent: bool,
+    ) -> anyhow::Result<()> {
+        let (policy, word) = traveller.affected_by.map_or((None, "pass"), |(id, word)| {
+            (Some(self.policies[id.0 as usize].name.clone()), word)
+        });
+        let summary = &mut self.summary;
+        let (count, word) = match is_sent {
+            false => (&mut summary.rejected, "reject"),
+            true if delay.is_zero() => (&mut summary.passed, word),
+            true => (&mut summary.delayed, "delay"),
+        };
+        (*count, summary.messages) = (*count + 1, summary.messages + 1);
+        self.write_row(&traveller.row, word, policy.as_deref().unwrap_or(""), delay)
+    }
+
+    fn write_row(
+        &mut self,
+        row: &Row,
+        verdict: &str,
+        policy: &str,
+        delay: Duration,
+    ) -> anyhow::Result<()> {
+        let Some(rows) = &mut self.rows else { return Ok(()) };
+        // The apostrophe keeps a spreadsheet from running a user's text as a formula.
+        let [user, source, destination, text] =
+            [&row.user, &row.source, &row.destination, &row.text].map(|cell| {
+                match cell.as_deref().unwrap_or("") {
+                    risky
+                        if risky
+                            .trim_start_matches(' ')
+                            .starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) =>
+                    {
+                        format!("'{risky}")
+                    }
+                    safe => safe.into(),
+                }
+            });
+        Ok(rows.write_record(row![
+            row.line,
+            row.time,
+            user,
+            source,
+            destination,
+            verdict,
+            policy,
+            delay.as_secs_f64(),
+            text
+        ])?)
+    }
+
+    pub fn finish(mut self) -> anyhow::Result<Summary> {
+        self.rows.iter_mut().try_for_each(csv::Writer::flush)?;
+        for (index, policy) in self.policies.iter().enumerate() {
+            let id = PolicyId(index as u32);
+            let note = match self.lacking.get(&id) {
+                Some((field, rows)) => format!(
+                    "{} needs {field}, which the file lacks in {rows} rows; it was not asked about those",
+                    policy.name
+                ),
+                None if self.tallies.keys().all(|&(other, _)| other != id) => {
+                    format!("{} had no say on any row", policy.name)
+                }
+                None => continue,
+            };
+            self.summary.notes.push(note);
+        }
+        for ((id, direction), Tally { counts, milliseconds, hot }) in self.tallies {
+            let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("max", 1.0)]
+                .into_iter()
+                .filter(|_| !milliseconds.is_empty());
+            let seconds = |quantile| {
+                milliseconds.lowest_equivalent(milliseconds.value_at_quantile(quantile)) as f64
+                    / 1000.0
+            };
+            let mut worst_keys: Vec<_> =
+                hot.counts().map(|(key, count)| (key.clone(), count)).collect();
+            worst_keys.sort_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+            worst_keys.truncate(WORST_KEYS);
+            self.summary.policies.push(PolicySummary {
+                name: self.policies[id.0 as usize].name.clone(),
+                direction: Direction::BOTH[direction],
+                counts,
+                delay_seconds: marks.map(|(name, quantile)| (name, seconds(quantile))).collect(),
+                worst_keys,
+            });
+        }
+        Ok(self.summary)
+    }
+}
+
+impl Summary {
+    pub fn print(&self) {
+        say!(
+            "{} messages: {} would pass, {} be delayed and {} be rejected.",
+            self.messages,
+            self.passed,
+            self.delayed,
+            self.rejected
+        );
+        let others = [
+            (self.unreadable, "cannot be read"),
+            (self.late, "came too late"),
+            (self.later_parts, "go with the first part of their message"),
+        ];
+        others
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .for_each(|(count, why)| say!("Rows that {why}: {count}"));
+        let policies = self.policies.iter().map(
+            |PolicySummary { name, direction, counts, delay_seconds, .. }| {
+                let [p50, p90, p99, max] = ["p50", "p90", "p99", "max"].map(|mark| {
+                    or_dash(delay_seconds.get(mark).map(|seconds| format!("{seconds:.1}")))
+                });
+                row![
+                    name,
+                    direction.word(),
+                    counts.passed,
+                    counts.delayed,
+                    counts.rejected,
+                    counts.logged,
+                    p50,
+                    p90,
+                    p99,
+                    max
+                ]
+            },
+        );
+        table::print("POLICY|WAY|PASS|DELAY|REJECT|LOG|DELAY P50 (S)|P90|P99|MAX", policies);
+        let keys = self.policies.iter().flat_map(|policy| {
+            policy.worst_keys.iter().map(|(key, count)| row![key, policy.name, count])
+        });
+        table::print("WORST KEY|POLICY|THROTTLED", keys);
+        if !self.notes.is_empty() {
+            say!("\n{}", self.notes.join("\n"));
+        }
+    }
+}

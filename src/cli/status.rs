@@ -1,0 +1,115 @@
+//! `emgd status`
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::table::{self, or_dash, row};
+use crate::admin::control::{Request, ask};
+use crate::config::Direction;
+use crate::gateway::status::Status;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
+    let status: Status = ask(dir, &Request::Status)?;
+    if options.json {
+        return super::print_json(&status);
+    }
+    let age = |seconds: u64| {
+        format!(
+            "{:#}",
+            jiff::SignedDuration::try_from(Duration::from_secs(seconds)).unwrap_or_default()
+        )
+    };
+    let Status { totals, overload, .. } = &status;
+    say!("emgd {}, process {}, up {}", status.version, status.pid, age(status.uptime_seconds));
+    say!(
+        "{} passed, {} delayed, {} rejected; {} log lines lost",
+        totals.passed,
+        totals.delayed,
+        totals.rejected,
+        status.lost_log_lines
+    );
+    if let Some(max) = overload.max_intensity {
+        say!(
+            "Overload: total intensity {:.1}, accept intensity {:.1}, maximum {max}, weight {}; {} of {} accepted",
+            overload.total_intensity,
+            overload.accept_intensity,
+            overload.weight,
+            overload.accepted,
+            overload.total,
+        );
+    }
+    if let Some(cluster) = &status.cluster {
+        say!(
+            "Node {}; Redis is {}; other nodes alive: {:?}",
+            cluster.node,
+            if cluster.redis_up { "up" } else { "away" },
+            cluster.peers
+        );
+        cluster.disagreements.iter().for_each(|text| say!("Nodes disagree: {text}"));
+    }
+    status.alarms.iter().for_each(|alarm| say!("ALARM: {alarm}"));
+    table::print(
+        "CONNECTOR|ADDRESS|STATE|BINDS|RECEIVED|REFUSED|QUEUED|SENT|FAILED|LAST ERROR",
+        status.connectors.iter().map(|c| {
+            row![
+                c.name,
+                c.address,
+                c.state,
+                c.binds,
+                c.traffic.received,
+                c.traffic.refused,
+                c.queued,
+                c.traffic.sent,
+                c.traffic.failed,
+                or_dash(c.error.as_ref())
+            ]
+        }),
+    );
+    let policies = status.policies.iter().flat_map(|policy| {
+        let mut ways: Vec<_> = Direction::BOTH
+            .map(Direction::word)
+            .into_iter()
+            .zip([policy.incoming, policy.outgoing])
+            .collect();
+        ways.retain(|(_, counts)| *counts != Default::default());
+        ways.extend(ways.is_empty().then_some(("-", Default::default())));
+        ways.into_iter().map(|(way, counts)| {
+            row![
+                policy.name,
+                way,
+                counts.keys,
+                counts.passed,
+                counts.delayed,
+                counts.rejected,
+                counts.logged,
+                policy.settings
+            ]
+        })
+    });
+    table::print("POLICY|WAY|KEYS|PASSED|DELAYED|REJECTED|LOGGED|SETTINGS", policies);
+    let queues = status.queues.iter().map(|queue| {
+        row![
+            format!("{} {}", queue.kind, queue.name),
+            queue.depth,
+            queue.held,
+            age(queue.oldest_seconds as u64)
+        ]
+    });
+    table::print("QUEUE|MESSAGES|HELD|OLDEST", queues);
+    table::print(
+        "MOST THROTTLED KEY|POLICY|WAY|TIMES",
+        status
+            .hot_keys
+            .iter()
+            .take(10)
+            .map(|hot| row![hot.key, hot.policy, hot.direction.word(), hot.count]),
+    );
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! Prints rows in aligned columns.
+
+/// A row of anything that can be shown.
+macro_rules! row {
+    ($($cell:expr),+ $(,)?) => { vec![$($cell.to_string()),+] };
+}
+pub(super) use row;
+
+/// `header` has the columns' titles with `|` between them. Columns of numbers align to the right.
+/// Nothing is printed without rows.
+pub fn print(header: &str, rows: impl IntoIterator<Item = Vec<String>>) {
+    // A peer's text must not steer the terminal.
+    let tame = |cell: String| cell.replace(char::is_control, "\u{FFFD}");
+    let rows: Vec<Vec<String>> =
+        rows.into_iter().map(|row| row.into_iter().map(tame).collect()).collect();
+    if rows.is_empty() {
+        return;
+    }
+    let mut lines = vec![String::new(); rows.len() + 1];
+    for (index, title) in header.split('|').enumerate() {
+        let cells = || rows.iter().map(|row| row[index].as_str());
+        let width = cells().chain([title]).map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let is_numeric = cells().all(|cell| cell.parse::<f64>().is_ok() || cell == "-");
+        for (line, cell) in lines.iter_mut().zip([title].into_iter().chain(cells())) {
+            *line +=
+                &if is_numeric { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") };
+        }
+    }
+    say!();
+    lines.iter().for_each(|line| say!("{}", line.trim_end()));
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or("-".into())
+}

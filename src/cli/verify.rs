@@ -1,0 +1,105 @@
+//! `emgd verify`
+
+use std::path::Path;
+
+use anyhow::ensure;
+
+use super::table::{self, or_dash, row};
+use crate::config::{Config, Connector, Direction, Name};
+use crate::connector::Tls;
+use crate::users::{Password, UserDb};
+
+pub fn run(dir: &Path) -> anyhow::Result<()> {
+    let config = Config::load(dir)?;
+    let mut warnings: Vec<String> = config.warnings.lines().collect();
+    let mut errors: Vec<String> = config
+        .connectors
+        .iter()
+        .filter_map(|connector| Tls::of(connector).err())
+        .map(|error| format!("{error:#}"))
+        .collect();
+    let mut users = Vec::new();
+    for (name, path) in config.databases_in_use() {
+        match UserDb::open(path) {
+            Ok(db) => users.extend(db.users().values().cloned()),
+            // A configuration is often checked before it has users.
+            Err(_)
+                if path.try_exists().is_ok_and(|exists| !exists)
+                    && path.parent().is_some_and(Path::is_dir) =>
+            {
+                warnings.push(format!("warning: DB {name}: {} does not exist, and emgd will not start until `emgd user add` creates it", path.display()));
+            }
+            Err(error) => errors.push(error.to_string()),
+        }
+    }
+    for user in &users {
+        errors.extend(
+            user.resolve(&config).err().map(|cause| format!("user {}: {cause}", user.name)),
+        );
+        warnings.extend(
+            (user.password == Password::Unset)
+                .then(|| format!("warning: user {} has no password, and cannot bind", user.name)),
+        );
+    }
+
+    let applied =
+        |connector: &Connector| config.policies_at(Some(connector), connector.direction(), &[]);
+    let with_modes = |names: &[Name], direction: Direction| {
+        let each = names.iter().map(|name| {
+            config
+                .policy(name)
+                .map_or(name.to_string(), |policy| format!("{name} ({})", policy.mode(direction)))
+        });
+        or_dash(Some(each.collect::<Vec<_>>().join(", ")))
+    };
+    table::print("POLICY|SETTINGS", config.policies.iter().map(|policy| row![policy.name, policy]));
+    table::print(
+        "CONNECTOR|WAY|ADDRESS|POLICIES, IN ORDER|FOR MOBILE-ORIGINATED|ROUTE",
+        config.connectors.iter().map(|connector| {
+            let (way, back) = if connector.incoming().is_some() {
+                (Direction::In, Direction::Out)
+            } else {
+                (Direction::Out, Direction::In)
+            };
+            let route = or_dash(connector.incoming().and_then(|incoming| incoming.route.as_ref()));
+            row![
+                connector.name,
+                way.word(),
+                connector.address,
+                with_modes(&applied(connector), way),
+                with_modes(&connector.throttle[back], back),
+                route
+            ]
+        }),
+    );
+    table::print("MATCH|ROUTE", config.table.iter().map(|(subject, route)| row![subject, route]));
+    let special = users.iter().filter(|user| !user.throttle.is_empty() || user.route.is_some());
+    table::print(
+        "USER|OWN POLICIES|OWN ROUTE",
+        special.map(|user| {
+            row![user.name, with_modes(&user.throttle, Direction::In), or_dash(user.route.as_ref())]
+        }),
+    );
+
+    let named: Vec<Name> = config
+        .connectors
+        .iter()
+        .flat_map(|c| [applied(c), c.throttle.0.concat()])
+        .chain(users.iter().map(|user| user.throttle.clone()))
+        .flatten()
+        .collect();
+    let unused = config.policies.iter().filter(|policy| !named.contains(&policy.name));
+    warnings
+        .extend(unused.map(|policy| format!("warning: THROTTLE {} applies nowhere", policy.name)));
+    say!();
+    warnings.iter().for_each(|warning| eprintln!("{warning}"));
+    errors.iter().for_each(|error| eprintln!("error: {error}"));
+    ensure!(errors.is_empty(), "the configuration in {} cannot be used as it is", dir.display());
+    say!(
+        "The configuration is sound. Policies: {}. Connectors: {}. Users: {}.",
+        config.policies.len(),
+        config.connectors.len(),
+        users.len()
+    );
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! Windows and pace in Redis. `judge.lua` is the twin of `throttle::Tally` and `Question::decide`.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+use redis::{Connection, RedisResult, Script};
+
+use crate::config::{Direction, Window};
+use crate::throttle::{Check, Engine, Key, Question, Reading, Rule};
+use crate::time::{Time, micros};
+
+static JUDGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("judge.lua")));
+static BOOK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("book.lua")));
+
+/// Redis serves nobody else while a script runs, so a batch is kept to a few milliseconds.
+const MAX_QUESTIONS: usize = 256;
+
+/// How the script numbers readings.
+const UNREAD: u8 = 0;
+const FREE: u8 = 1;
+const FULL: u8 = 2;
+const GREYLISTED: u8 = 3;
+const TOO_BIG: u8 = 4;
+
+fn prefix(policy: &str) -> String {
+    format!("emgd:count:{policy}:")
+}
+
+fn key_name(policy: &str, key: Key) -> String {
+    format!("{}{:016x}", prefix(policy), key.0)
+}
+
+pub fn read(
+    connection: &mut Connection,
+    engine: &mut Engine,
+    questions: &mut [Question],
+    now: Time,
+    records: bool,
+) -> RedisResult<usize> {
+    let most = questions.len().min(MAX_QUESTIONS);
+    // The questions stay as they are until Redis has answered, so that they can be judged without it.
+    let mut asked = questions[..most].to_vec();
+    let count = engine.read_local(&mut asked, now);
+    asked.truncate(count);
+    let (mut call, mut packed) = (JUDGE.prepare_invoke(), Vec::new());
+    for question in &asked {
+        packed.put_u16(question.checks.len() as u16);
+        packed.put_u8((question.direction == Direction::In).into());
+        for check in &question.checks {
+            pack(check, &engine.rule(check.policy, question.direction), now, &mut packed);
+            check
+                .shared_key
+                .iter()
+                .for_each(|&key| drop(call.key(key_name(&engine.policy(check.policy).name, key))));
+        }
+    }
+    let reply: Vec<u8> = call.arg(packed).arg(records).invoke(connection)?;
+    let mut reply = &reply[..];
+    for check in asked
+        .iter_mut()
+        .flat_map(|question| &mut question.checks)
+        .filter(|check| check.shared_key.is_some())
+    {
+        let fields = (|| {
+            Ok::<_, bytes::TryGetError>((
+                reply.try_get_u8()?,
+                reply.try_get_f64()?,
+                reply.try_get_f64()?,
+            ))
+        })();
+        let (code, wait, count) = fields.map_err(std::io::Error::from)?;
+        check.count = count as u32;
+        check.reading = match code {
+            FREE => Some(Reading::Free),
+            FULL => Some(Reading::Full { until: now + Duration::from_micros(wait as u64) }),
+            GREYLISTED => Some(Reading::Greylisted),
+            TOO_BIG => Some(Reading::TooBig),
+            _ => None,
+        };
+    }
+    questions[..count].clone_from_slice(&asked);
+    Ok(count)
+}
+
+/// In the layout of CHECK in judge.lua.
+fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
+    let (code, wait) = match check.reading {
+        None => (UNREAD, Duration::ZERO),
+        Some(Reading::Free) => (FREE, Duration::ZERO),
+        Some(Reading::Full { until }) => (FULL, until.since(now)),
+        Some(Reading::Greylisted) => (GREYLISTED, Duration::ZERO),
+        Some(Reading::TooBig) => (TOO_BIG, Duration::ZERO),
+    };
+    let (every, before_count) = match rule.window {
+        Window::Sliding { every } => (every, 0),
+        Window::Fixed { before_count } => (0, before_count),
+    };
+    out.extend([check.mode as u8, code]);
+    [check.weight, check.ahead, rule.limit, every, before_count]
+        .into_iter()
+        .for_each(|number| out.put_u32(number));
+    [rule.span, check.patience.unwrap_or(Duration::MAX), wait]
+        .into_iter()
+        .for_each(|span| out.put_f64(micros(span) as f64));
+}
+
+pub fn book(connection: &mut Connection, connector: &str, span: Duration) -> RedisResult<Duration> {
+    BOOK.key(format!("emgd:pace:{connector}"))
+        .arg(span.as_nanos().div_ceil(1000) as u64)
+        .invoke(connection)
+        .map(Duration::from_micros)
+}
+
+pub fn reset(connection: &mut Connection, policy: &str, keys: Option<Vec<Key>>) -> RedisResult<()> {
+    match keys {
+        Some(keys) => keys
+            .iter()
+            .try_for_each(|&key| redis::cmd("UNLINK").arg(key_name(policy, key)).exec(connection)),
+        None => for_each_key(connection, policy, |pipe, key| pipe.cmd("UNLINK").arg(key)),
+    }
+}
+
+pub fn prolong(connection: &mut Connection, policy: &str, span: Duration) -> RedisResult<()> {
+    for_each_key(connection, policy, |pipe, key| {
+        pipe.cmd("PEXPIRE").arg(key).arg(span.as_millis() as u64)
+    })
+}
+
+fn for_each_key(
+    connection: &mut Connection,
+    policy: &str,
+    add: impl for<'a> Fn(&'a mut redis::Pipeline, &str) -> &'a mut redis::Pipeline,
+) -> RedisResult<()> {
+    let (mut cursor, pattern) = (0_u64, format!("{}*", prefix(policy)));
+    loop {
+        let keys: Vec<String>;
+        (cursor, keys) =
+            redis::cmd("SCAN").arg((cursor, "MATCH", &pattern, "COUNT", 1000)).query(connection)?;
+        if !keys.is_empty() {
+            keys.iter().fold(&mut redis::pipe(), |pipe, key| add(pipe, key)).exec(connection)?;
+        }
+        if cursor == 0 {
+            return Ok(());
+        }
+    }
+}

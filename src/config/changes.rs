@@ -1,0 +1,63 @@
+//! Says in words how one configuration differs from another.
+
+use super::{Config, Connector, Name};
+
+impl Config {
+    pub fn changes_from(&self, old: &Config) -> Vec<String> {
+        let mut changes = Vec::new();
+        let policies = |config: &Config| {
+            config.policies.iter().map(|p| (p.name.clone(), p.to_string())).collect()
+        };
+        compare("THROTTLE", policies(old), policies(self), &mut changes, |old, new| {
+            format!(": {new} (was {old})")
+        });
+        let connectors = |config: &Config| {
+            config.connectors.iter().map(|c| (c.name.clone(), c.as_ref().clone())).collect()
+        };
+        compare(
+            "CONNECTOR",
+            connectors(old),
+            connectors(self),
+            &mut changes,
+            |old: &Connector, new| {
+                if old.keeps_binds(new) { "; its binds stay" } else { "; its binds are made anew" }
+                    .into()
+            },
+        );
+        let databases = |config: &Config| config.databases.clone().into_iter().collect();
+        compare("DB", databases(old), databases(self), &mut changes, |_, new| {
+            format!(": {}", new.display())
+        });
+        let others = [
+            (old.general != self.general, "General options"),
+            (old.table != self.table, "Routing table"),
+        ];
+        changes.extend(
+            others
+                .iter()
+                .filter(|(differs, _)| *differs)
+                .map(|(_, what)| format!("{what} changed")),
+        );
+        changes
+    }
+}
+
+fn compare<T: PartialEq>(
+    kind: &str,
+    old: Vec<(Name, T)>,
+    new: Vec<(Name, T)>,
+    changes: &mut Vec<String>,
+    how: impl Fn(&T, &T) -> String,
+) {
+    for (name, now) in &new {
+        match old.iter().find(|(other, _)| other == name) {
+            None => changes.push(format!("{kind} {name} added")),
+            Some((_, before)) if before != now => {
+                changes.push(format!("{kind} {name} changed{}", how(before, now)))
+            }
+            Some(_) => {}
+        }
+    }
+    let removed = old.iter().filter(|(name, _)| new.iter().all(|(other, _)| other != name));
+    changes.extend(removed.map(|(name, _)| format!("{kind} {name} removed")));
+}

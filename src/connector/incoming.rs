@@ -1,0 +1,256 @@
+//! Accepts clients' connections, and takes each as far as a bind.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use parking_lot::Mutex;
+use tokio::io::BufReader;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::time::timeout;
+
+use super::session::{self, Action};
+use super::wire::Stream;
+use super::{Client, Peer, Post, Sequence, Settings, Tls, Wire, next_link_id, proxy};
+use crate::config::{Endpoint, Name};
+use crate::logs::{Escaped, NO_LINK};
+use crate::smpp::tlv::{self, Tag};
+use crate::smpp::{Bind, Header, OK, Role, Status, put_string};
+use crate::users::User;
+
+/// How long a connection may take to send its bind.
+const BIND_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long to wait when `accept` fails, as it does while no file descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Counts who is present under each name.
+#[derive(Clone, Default)]
+pub struct Seats(Arc<Mutex<HashMap<Name, u32>>>);
+
+/// Frees its place when it is dropped.
+struct Seat(Seats, Name);
+
+impl Seats {
+    fn take(&self, name: &Name, most: u32) -> Option<Seat> {
+        let mut seats = self.0.lock();
+        let taken = seats.entry(name.clone()).or_default();
+        (*taken < most).then(|| {
+            *taken += 1;
+            Seat(self.clone(), name.clone())
+        })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.0.lock().entry(self.1.clone()).and_modify(|taken| *taken -= 1);
+    }
+}
+
+pub async fn listen(address: &Endpoint) -> anyhow::Result<TcpListener> {
+    let open = async {
+        let found = tokio::net::lookup_host(address.pair()).await?.min_by_key(SocketAddr::is_ipv6);
+        let found = found.ok_or(std::io::ErrorKind::AddrNotAvailable)?;
+        let socket = if found.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(found)?;
+        socket.listen(4096)
+    };
+    open.await.map_err(|error| {
+        let remedy = match error.kind() {
+            std::io::ErrorKind::AddrInUse => {
+                "stop the program that has the port, or choose another"
+            }
+            _ => "choose an address of this machine, and a port above 1023",
+        };
+        anyhow!("cannot listen on {address}: {error}; {remedy}")
+    })
+}
+
+pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
+    while let Some(accepted) = post.cancel.run_until_cancelled(listener.accept()).await {
+        let name = post.settings().connector.name.clone();
+        match accepted {
+            Ok((stream, from)) => {
+                drop(post.shared.tasks.spawn(serve(stream, from.ip().to_canonical(), post.clone())))
+            }
+            Err(error) => {
+                post.shared.logs.report(
+                    NO_LINK,
+                    &name,
+                    format_args!("Connector {name} cannot accept a connection: {error}"),
+                );
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn serve(stream: TcpStream, address: IpAddr, post: Post) {
+    let (id, logs, name) =
+        (next_link_id(), post.shared.logs.clone(), post.settings().connector.name.clone());
+    logs.debug(id, format_args!("Connection from {address} to {name}"));
+    // Boxed, so that a bound task does not keep the memory of the handshake.
+    match post.cancel.run_until_cancelled(Box::pin(admit(id, stream, address, &post))).await {
+        Some(Ok((wire, client, seats))) => {
+            let subject = format!("{} on {name}", client.user);
+            logs.report(
+                id,
+                &subject,
+                format_args!("User {subject} bound from {} as {:?}", client.address, client.role),
+            );
+            let reason = session::run(
+                id,
+                Peer::Client(Arc::new(client)),
+                wire,
+                Sequence::default(),
+                post,
+                seats,
+            )
+            .await;
+            logs.report(id, &subject, format_args!("User {subject} is gone: {reason}"));
+        }
+        Some(Err(error)) if error.is::<Refusal>() => {
+            logs.report(
+                id,
+                &format!("{name} {address}"),
+                format_args!("Refused a bind on {name}: {error}"),
+            );
+        }
+        Some(Err(error)) => logs.report(
+            id,
+            &name,
+            format_args!("Closed a connection from {address} to {name}: {error:#}"),
+        ),
+        None => {}
+    }
+}
+
+async fn admit(
+    id: u32,
+    stream: TcpStream,
+    address: IpAddr,
+    post: &Post,
+) -> anyhow::Result<(Wire, Client, [Seat; 2])> {
+    let connector = post.settings().connector.clone();
+    let connection = post
+        .shared
+        .connections
+        .take(&connector.name, connector.instances)
+        .context("all INSTANCES are in use")?;
+    let patience = BIND_TIMEOUT
+        .min(connector.response_timeout)
+        .min(connector.idle_timeout.unwrap_or(BIND_TIMEOUT));
+    let greeting = async {
+        let (mut wire, address) = open(id, stream, address, &post.settings()).await?;
+        anyhow::Ok((await_bind(&mut wire).await?, wire, address))
+    };
+    let ((header, role, body), mut wire, address) =
+        timeout(patience, greeting).await.ok().context("no bind came in time")??;
+    let bind = Bind::parse(&body).ok().context("the bind cannot be read")?;
+    let (user, session) = match log_in(&bind, address, post).await {
+        Ok(admitted) => admitted,
+        Err((status, cause)) => {
+            header.answer(status).write(&mut wire.output, &[]);
+            let _ = timeout(patience, wire.close()).await;
+            bail!(Refusal(format!(
+                "user {} from {address}: {cause}",
+                Escaped(&bind.system_id[..bind.system_id.len().min(64)])
+            )));
+        }
+    };
+    let is_old = bind.version < Bind::VERSION;
+    header.answer(OK).write_with(&mut wire.output, |out| {
+        put_string(out, b"emgd");
+        if !is_old {
+            tlv::put(out, Tag::ScInterfaceVersion, &[Bind::VERSION]);
+        }
+    });
+    let system_type = bind.system_type[..bind.system_type.len().min(64)].to_vec();
+    Ok((
+        wire,
+        Client { user: user.name.clone(), role, system_type, address, is_old },
+        [connection, session],
+    ))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Refusal(String);
+
+/// The PROXY header, ACCESS and TLS, in the order in which they come. Returns the client's address.
+async fn open(
+    id: u32,
+    stream: TcpStream,
+    mut address: IpAddr,
+    settings: &Settings,
+) -> anyhow::Result<(Wire, IpAddr)> {
+    let incoming = settings.connector.incoming().context("the connector does not listen")?;
+    stream.set_nodelay(true)?;
+    let stream: Box<dyn Stream> = if incoming.proxies.iter().any(|net| net.contains(&address)) {
+        let mut stream = BufReader::with_capacity(256, stream);
+        address = proxy::read_header(&mut stream).await?.map_or(address, |ip| ip.to_canonical());
+        Box::new(stream)
+    } else {
+        Box::new(stream)
+    };
+    let allowed =
+        incoming.access.is_empty() || incoming.access.iter().any(|net| net.contains(&address));
+    ensure!(allowed, "ACCESS does not allow {address}");
+    let mut wire = Wire::new(Tls::wrap(settings.tls.as_ref(), stream).await.context("TLS failed")?);
+    wire.log = settings.pdu_log.clone().map(|log| (log, id));
+    Ok((wire, address))
+}
+
+async fn await_bind(wire: &mut Wire) -> anyhow::Result<(Header, Role, Vec<u8>)> {
+    loop {
+        let (header, body) = wire.read_one().await?;
+        let reply = match (Role::of(header.command), Bind::parse(&body)) {
+            (Some(role), Ok(_)) => return Ok((header, role, body)),
+            (Some(_), Err(status)) => Action::Reply(header.answer(status)),
+            (None, _) => session::screen(header, None),
+        };
+        if let Action::Reply(header) = reply {
+            header.write(&mut wire.output, &[]);
+        }
+    }
+}
+
+/// A refusal has the status for the client and the cause for the log. Until the password has been
+/// shown to be right, the status is the same whatever the cause.
+async fn log_in(
+    bind: &Bind<'_>,
+    address: IpAddr,
+    post: &Post,
+) -> Result<(Arc<User>, Seat), (Status, String)> {
+    let (settings, shared) = (post.settings(), &post.shared);
+    let Some(db) = settings.users.clone() else {
+        return Err((Status::EsmeRbindfail, "there is no user database".into()));
+    };
+    // A user who was added a moment ago can bind. The daemon's own poll reports errors.
+    let users =
+        tokio::task::spawn_blocking(move || db.poll().map_or_else(|_| db.users(), |()| db.users()))
+            .await
+            .unwrap_or_default();
+    let user = match str::from_utf8(bind.system_id).ok().and_then(|name| users.get(name)) {
+        None => Err("no such user"),
+        Some(user) if !user.enabled => Err("the user is disabled"),
+        Some(user) if !user.may_bind_from(address, &settings.connector.name) => {
+            Err("emguseraccess has no row that allows it")
+        }
+        Some(user) => Ok(user),
+    };
+    let matches = shared
+        .gate
+        .check(address, user.ok().map(Arc::as_ref), bind.password, shared.clock.now())
+        .await;
+    let user = user.and_then(|user| {
+        matches.then_some(user).ok_or("wrong password, or too many tries from this address")
+    });
+    let user = user.map_err(|cause| (Status::EsmeRinvpaswd, cause.into()))?;
+    user.resolve(&settings.config).map_err(|cause| (Status::EsmeRbindfail, cause))?;
+    let seat = shared.sessions.take(&user.name, user.max_sessions.unwrap_or(u32::MAX));
+    Ok((user.clone(), seat.ok_or((Status::EsmeRbindfail, "maxsessions is reached".into()))?))
+}

@@ -1,0 +1,81 @@
+//! Keeps one bind to an SMSC up.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Event, Peer, Post, Sequence, Settings, Wire, next_link_id, session};
+use crate::smpp::{Bind, Role};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+/// Trying a port that does not answer troubles nobody, so that pause stays short.
+const LONGEST_PAUSE_UNREACHABLE: Duration = Duration::from_secs(5);
+/// Operators lock accounts that keep failing to bind, or keep dropping.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// Only a bind that has lasted this long starts the pauses from the first again.
+const STABLE: Duration = Duration::from_secs(10);
+
+pub(super) async fn keep_bound(post: Post) {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        let (id, settings, sequence) = (next_link_id(), post.settings(), Sequence::default());
+        let (logs, name) = (&post.shared.logs, &settings.connector.name);
+        let mut longest = LONGEST_PAUSE_UNREACHABLE;
+        let attempt = timeout(settings.connector.response_timeout, async {
+            let wire = Wire::dial(&settings.connector.address, settings.tls.as_ref()).await?;
+            longest = LONGEST_PAUSE;
+            bind(id, wire, &settings, &sequence).await
+        });
+        let Some(outcome) = post.cancel.run_until_cancelled(attempt).await else { return };
+        let trouble = match outcome.ok().context("no answer within RESPONSETIMEOUT").flatten() {
+            Ok((wire, role)) => {
+                logs.report(
+                    id,
+                    name,
+                    format_args!("Connector {name} bound to {}", settings.connector.address),
+                );
+                let bound = Instant::now();
+                let reason =
+                    session::run(id, Peer::Smsc(role), wire, sequence, post.clone(), ()).await;
+                logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
+                if bound.elapsed() >= STABLE {
+                    pause = FIRST_PAUSE;
+                }
+                reason
+            }
+            Err(error) => {
+                logs.report(id, name, format_args!("Connector {name} cannot bind: {error:#}"));
+                format!("{error:#}")
+            }
+        };
+        pause = pause.min(longest);
+        // The jitter keeps many binds from coming back at one instant.
+        let rest = async {
+            post.send(Event::Trouble(name.clone(), trouble)).await;
+            sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)).await;
+        };
+        if post.cancel.run_until_cancelled(rest).await.is_none() {
+            return;
+        }
+        pause *= 2;
+    }
+}
+
+async fn bind(
+    id: u32,
+    mut wire: Wire,
+    settings: &Settings,
+    sequence: &Sequence,
+) -> anyhow::Result<(Wire, Role)> {
+    let login = settings.connector.outgoing().context("the connector does not dial")?;
+    wire.log = settings.pdu_log.clone().map(|log| (log, id));
+    let bind = Bind {
+        system_id: login.username.as_bytes(),
+        password: login.password.as_bytes(),
+        system_type: login.system_type.as_bytes(),
+        version: Bind::VERSION,
+    };
+    wire.bind(login.role, bind, sequence.next()).await?;
+    Ok((wire, login.role))
+}

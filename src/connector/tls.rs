@@ -1,0 +1,120 @@
+//! TLS for both sides, from PEM files.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::wire::Stream;
+use crate::config::{self, Connector};
+
+pub enum Tls {
+    Server(TlsAcceptor),
+    Client(TlsConnector, ServerName<'static>),
+}
+
+impl Tls {
+    /// Reads the connector's files, if it uses TLS.
+    pub fn of(connector: &Connector) -> anyhow::Result<Option<Tls>> {
+        let load = |files| match connector.incoming() {
+            Some(_) => Tls::server(files),
+            None => Tls::client(files, &connector.address.host),
+        };
+        connector
+            .tls
+            .as_ref()
+            .map(load)
+            .transpose()
+            .with_context(|| format!("CONNECTOR {}", connector.name))
+    }
+
+    fn server(files: &config::Tls) -> anyhow::Result<Tls> {
+        let (chain, key) = identity(files)?.context("SSL needs SSL_KEYFILE")?;
+        let verifier = match &files.ca_file {
+            Some(file) => WebPkiClientVerifier::builder_with_provider(
+                Arc::new(roots(Some(file))?),
+                provider(),
+            )
+            .build()?,
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?;
+        let config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key);
+        Ok(Tls::Server(
+            Arc::new(config.context("SSL_KEYFILE does not fit the certificate")?).into(),
+        ))
+    }
+
+    /// The peer must show a certificate for `host`, signed by the CA file or else by the system's CAs.
+    pub fn client(files: &config::Tls, host: &str) -> anyhow::Result<Tls> {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?;
+        let builder = builder.with_root_certificates(roots(files.ca_file.as_deref())?);
+        let config = match identity(files)? {
+            Some((chain, key)) => builder
+                .with_client_auth_cert(chain, key)
+                .context("SSL_KEYFILE does not fit the certificate")?,
+            None => builder.with_no_client_auth(),
+        };
+        Ok(Tls::Client(Arc::new(config).into(), host.to_owned().try_into()?))
+    }
+
+    pub(super) async fn wrap(
+        tls: Option<&Tls>,
+        stream: impl Stream + 'static,
+    ) -> std::io::Result<Box<dyn Stream>> {
+        Ok(match tls {
+            None => Box::new(stream),
+            Some(Tls::Server(acceptor)) => Box::new(acceptor.accept(stream).await?),
+            Some(Tls::Client(connector, name)) => {
+                Box::new(connector.connect(name.clone(), stream).await?)
+            }
+        })
+    }
+}
+
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds far sooner than aws-lc"
+)]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+type Chain = Vec<CertificateDer<'static>>;
+
+fn certificates(file: &Path) -> anyhow::Result<Chain> {
+    let chain = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Chain, _>>);
+    let chain =
+        chain.with_context(|| format!("cannot read certificates from {}", file.display()))?;
+    ensure!(!chain.is_empty(), "{} holds no PEM certificate", file.display());
+    Ok(chain)
+}
+
+fn identity(files: &config::Tls) -> anyhow::Result<Option<(Chain, PrivateKeyDer<'static>)>> {
+    let Some((key_file, certificate_file)) = &files.identity else { return Ok(None) };
+    let key = PrivateKeyDer::from_pem_file(key_file);
+    let key = key.with_context(|| {
+        format!("cannot read an unencrypted PEM key from {}", key_file.display())
+    })?;
+    Ok(Some((certificates(certificate_file)?, key)))
+}
+
+fn roots(ca_file: Option<&Path>) -> anyhow::Result<RootCertStore> {
+    let trusted =
+        ca_file.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?;
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(trusted);
+    ensure!(
+        !store.is_empty(),
+        "there is no CA to trust; set SSL_CAFILE, or install ca-certificates"
+    );
+    Ok(store)
+}

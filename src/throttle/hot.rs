@@ -1,0 +1,40 @@
+//! The keys that are throttled most, in bounded memory.
+
+use std::cmp::Reverse;
+
+use hashbrown::HashMap;
+
+use super::Key;
+use crate::time::Time;
+
+pub struct HotKeys<Label> {
+    capacity: usize,
+    /// Each with its count, and when it was last throttled.
+    keys: HashMap<Key, (Label, u64, Time)>,
+}
+
+impl<Label> HotKeys<Label> {
+    /// Counts are exact until more than `capacity` keys have been throttled, and never too high.
+    pub fn new(capacity: usize) -> Self {
+        HotKeys { capacity, keys: HashMap::new() }
+    }
+
+    pub fn heat(&mut self, key: Key, now: Time, label: impl FnOnce() -> Label) {
+        if self.keys.len() >= self.capacity && !self.keys.contains_key(&key) {
+            // The cooler half makes room, so a flood of new keys cannot push out the hottest.
+            let mut kept: Vec<_> = self.keys.drain().collect();
+            kept.sort_unstable_by_key(|&(_, (_, count, _))| Reverse(count));
+            self.keys.extend(kept.into_iter().take(self.capacity / 2));
+        }
+        let (_, count, last) = self.keys.entry(key).or_insert_with(|| (label(), 0, now));
+        (*count, *last) = (*count + 1, now);
+    }
+
+    pub fn forget_before(&mut self, time: Time) {
+        self.keys.retain(|_, (_, _, last)| *last >= time);
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (&Label, u64)> {
+        self.keys.values().map(|(label, count, _)| (label, *count))
+    }
+}
