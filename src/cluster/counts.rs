@@ -49,10 +49,9 @@ pub fn read(
         packed.put_u8((question.direction == Direction::In).into());
         for check in &question.checks {
             pack(check, &engine.rule(check.policy, question.direction), now, &mut packed);
-            check
-                .shared_key
-                .iter()
-                .for_each(|&key| drop(call.key(key_name(&engine.policy(check.policy).name, key))));
+            if let Some(key) = check.shared_key {
+                call.key(key_name(&engine.policy(check.policy).name, key));
+            }
         }
     }
     let reply: Vec<u8> = call.arg(packed).arg(records).invoke(connection)?;

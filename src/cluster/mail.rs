@@ -46,7 +46,7 @@ pub fn link(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Link> {
     Ok(Link {
         id: to.into(),
         connector: "".into(),
-        peer: Peer::Node(to),
+        peer: Peer::Node,
         out,
         sequence: Arc::new(Sequence::random()),
     })

@@ -42,7 +42,7 @@ pub enum Peer {
     Client(Arc<Client>),
     /// With the role in which we are bound.
     Smsc(Role),
-    Node(u16),
+    Node,
 }
 
 pub struct Client {

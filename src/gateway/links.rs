@@ -60,7 +60,7 @@ impl Bound {
 impl Core {
     pub fn link_up(&mut self, link: Link) {
         let (id, peer) = (link.id, link.peer.clone());
-        let port = (!matches!(peer, Peer::Node(_))).then(|| self.port(&link.connector));
+        let port = (!matches!(peer, Peer::Node)).then(|| self.port(&link.connector));
         let owner =
             if let Peer::Client(client) = &peer { Some(self.account(&client.user)) } else { None };
         let (flights, overdue, answers, requests) = Default::default();

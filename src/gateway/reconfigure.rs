@@ -179,7 +179,7 @@ impl Core {
             }
             if is_new {
                 watch.history.replay(self.now - span, self.now, |change| {
-                    drop(self.engine.replay(id, change))
+                    self.engine.replay(id, change);
                 })?;
             }
             watch.log.line(self.wall, NO_LINK, |line| {

@@ -153,7 +153,9 @@ impl Core {
                     self.held_since.remove(&message.id);
                     on_pass(self, candidate, question);
                 }
-                Verdict::Delay { .. } => drop(self.answer_waiter(message.id, OK)),
+                Verdict::Delay { .. } => {
+                    self.answer_waiter(message.id, OK);
+                }
                 Verdict::Reject { by } => {
                     self.reject(message, direction, self.reject_status(&question.checks[by]))
                 }

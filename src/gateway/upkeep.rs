@@ -49,7 +49,7 @@ impl Core {
                 }
                 Timer::Resend(id) if !self.in_flight.contains(&id) => self.requeue(id),
                 Timer::Waiter(id) if !self.in_flight.contains(&id) => {
-                    drop(self.answer_waiter(id, OK))
+                    self.answer_waiter(id, OK);
                 }
                 Timer::Patience(id) => self.lose_patience(id),
                 Timer::Resend(_) | Timer::Waiter(_) => {}

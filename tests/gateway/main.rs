@@ -1,0 +1,22 @@
+//! The real binary, over sockets. One test program, because each takes long to link.
+
+#![expect(clippy::unwrap_used, clippy::disallowed_methods)]
+
+mod support;
+
+mod admin;
+mod binds;
+mod cluster;
+mod commands;
+mod faults;
+mod logs;
+mod long_messages;
+mod network;
+mod operations;
+mod policies;
+mod receipts;
+mod reload;
+mod routing;
+mod simulate;
+mod upstream;
+mod users;

@@ -1,0 +1,108 @@
+//! Reloads and stops.
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+fn limited(options: &str) -> Setup {
+    setup().throttle_in("p", &format!("TIMESPAN=1H {options}"))
+}
+
+#[test]
+fn a_changed_limit_keeps_binds_and_history_and_changed_keys_start_afresh() {
+    let (gateway, mut alice, mut smsc) = limited("LIMIT=1").link();
+    assert_eq!(alice.statuses(numbered("1", 2)), [0, THROTTLED]);
+    assert_has(&gateway.reload(&limited("LIMIT=2")), &["THROTTLE p changed: LIMIT=2"]);
+    assert_eq!(alice.statuses(numbered("1", 2)), [0, THROTTLED]);
+    gateway.reload(&limited("LIMIT=2 KEYS=DESTADDR"));
+    assert_eq!(alice.statuses(numbered("1", 3)), [0, 0, THROTTLED]);
+    gateway.write("server.cfg", &setup().text());
+    gateway.process().signal(Signal::HUP);
+    gateway.logged("general", "THROTTLE p removed");
+    assert_eq!(alice.statuses(numbered("1", 1)), [0]);
+    assert_eq!(smsc.texts(5), ["1", "1", "1", "2", "1"]);
+}
+
+#[test]
+fn a_reload_that_cannot_be_applied_whole_changes_nothing() {
+    let (gateway, mut alice, _smsc) = limited("LIMIT=1").link();
+    let busy = limited("LIMIT=9").section("CONNECTOR more", "TYPE=INCOMING ADDRESS=HOST:12776");
+    for (bad, cause) in [(limited("LIMIT=9 MODE=REJCT"), "REJECT"), (busy, "cannot listen")] {
+        gateway.write("server.cfg", &bad.text());
+        assert_has(&gateway.fail("--reload"), &["nothing was reloaded", cause]);
+    }
+    assert_eq!(alice.statuses(numbered("1", 2)), [0, THROTTLED]);
+}
+
+#[test]
+fn a_raised_limit_or_a_removed_policy_frees_held_messages() {
+    let held = |limit| {
+        let policy = format!("LIMIT={limit} TIMESPAN=1H MODE=DELAY");
+        setup().throttle_in("in", &policy).throttle_out("out", &policy)
+    };
+    let (gateway, mut alice, mut smsc) = held(1).link();
+    alice.submit_all(numbered("1", 5));
+    assert_eq!(smsc.texts(1), ["1"]);
+    gateway.reload(&held(3));
+    assert_eq!(smsc.texts(2), ["2", "3"]);
+    assert!(smsc.is_quiet());
+    gateway.reload(&setup());
+    assert_eq!(smsc.texts(2), ["4", "5"]);
+}
+
+#[test]
+fn connectors_are_added_changed_and_removed() {
+    let (gateway, mut alice, mut smsc) = setup().link();
+    let more = setup().section("CONNECTOR more", "TYPE=INCOMING ADDRESS=HOST:12778 ROUTE=out");
+    gateway.reload(&more);
+    let mut bob = Peer::connect(&gateway.address(12778));
+    assert_eq!(bob.bind(BIND_TRANSMITTER, "bob", "secret"), 0);
+    bob.submit(&sm("1", "by the new port")).unwrap();
+    assert_eq!(smsc.receive().text(), "by the new port");
+
+    let said = gateway.reload(&setup().outgoing("SYSTEMTYPE=new"));
+    assert_has(
+        &said,
+        &["CONNECTOR more removed", "CONNECTOR out changed; its binds are made anew"],
+    );
+    assert_eq!([bob.read().command, smsc.read().command], [UNBIND; 2]);
+    alice.submit(&sm("1", "still bound")).unwrap();
+    assert_eq!(gateway.smsc_bind().receive().text(), "still bound");
+}
+
+#[test]
+fn the_queue_of_a_removed_connector_waits_for_a_route() {
+    let mut gateway = setup().backup("ROUTE=backup").start();
+    gateway.bind("alice").submit_all(numbered("1", 2));
+    gateway.write("server.cfg", &setup().text().replace("ROUTE=out", ""));
+    gateway.run("reload");
+    gateway.logged("general", "have no route, and wait for one");
+    gateway.smsc_bind();
+    gateway.crash_and_restart();
+    gateway.reload(&setup());
+    assert_eq!(gateway.smsc_bind().texts(2), ["1", "2"]);
+}
+
+#[test]
+fn a_new_throughput_applies_to_a_live_bind() {
+    let (gateway, mut alice, mut smsc) = setup().outgoing("THROUGHPUT=0.001").link();
+    alice.submit_all(numbered("1", 3));
+    assert_eq!(smsc.texts(1), ["1"]);
+    assert!(smsc.is_quiet());
+    gateway.reload(&setup().outgoing("THROUGHPUT=100"));
+    assert_eq!(smsc.texts(2), ["2", "3"]);
+}
+
+#[test]
+fn a_stop_waits_for_the_message_in_flight_and_then_unbinds() {
+    let (mut gateway, mut alice, mut smsc) = setup().link();
+    alice.submit(&sm("1", "once")).unwrap();
+    let in_flight = smsc.read();
+    gateway.process().signal(Signal::TERM);
+    assert_eq!(alice.read().command, UNBIND);
+    smsc.reply(&in_flight, 0, b"a\0");
+    assert_eq!(smsc.read().command, UNBIND);
+    gateway.wait_for_exit();
+    gateway.start();
+    assert!(gateway.smsc_bind().is_quiet());
+}

@@ -1,0 +1,73 @@
+//! Which connector a message takes.
+
+use crate::support::*;
+
+/// A gateway, alice's bind, and the binds of `out` and `backup`.
+fn with_backup(setup: &Setup, files: &[(&str, &str)]) -> (Gateway, Peer, Peer, Peer) {
+    let mut gateway = setup.prepare();
+    files.iter().for_each(|(name, text)| gateway.write(name, text));
+    let second = Smsc::listen(&gateway.address(12777));
+    gateway.start();
+    let (alice, out, mut backup) = (gateway.bind("alice"), gateway.smsc_bind(), second.bound());
+    backup.settle();
+    (gateway, alice, out, backup)
+}
+
+#[test]
+fn the_queue_of_a_dead_connector_moves_to_the_next_in_its_list() {
+    let setup = setup().backup("ROUTE=out,backup").outgoing("WINDOWSIZE=1");
+    let (gateway, mut alice, mut out, mut backup) = with_backup(&setup, &[]);
+    alice.submit_all(numbered("1", 3));
+    out.read();
+    drop(out);
+    assert_eq!(backup.texts(3), ["1", "2", "3"]);
+    let mut out = gateway.smsc_bind();
+    alice.submit(&sm("1", "back")).unwrap();
+    assert_eq!(out.receive().text(), "back");
+}
+
+#[test]
+fn a_full_connector_is_failed_over_and_else_refuses() {
+    let full = setup().outgoing("MAXQUEUESIZE=2");
+    let (gateway, mut alice, _out, mut backup) =
+        with_backup(&full.clone().backup("ROUTE=out,backup"), &[]);
+    assert_eq!(alice.statuses(numbered("1", 3)), [0; 3]);
+    assert_eq!(backup.receive().text(), "3");
+    gateway.reload(&full);
+    assert_eq!(alice.submit(&sm("1", "")), Err(QUEUE_FULL));
+}
+
+#[test]
+fn a_users_maxqueuesize_bounds_that_user_alone() {
+    let gateway = setup().start();
+    gateway.sql("UPDATE emguser SET maxqueuesize = 2 WHERE username = 'alice'");
+    assert_eq!(gateway.bind("alice").statuses(numbered("1", 3)), [0, 0, QUEUE_FULL]);
+    assert_eq!(gateway.bind("bob").statuses(numbered("1", 3)), [0; 3]);
+}
+
+#[test]
+fn a_group_shares_by_weight_and_keeps_a_long_message_together() {
+    let group = "TYPE=LB CONNECTOR=out:3 CONNECTOR=backup:1";
+    let setup = setup().backup("ROUTE=both").section("CONNECTORGROUP both", group);
+    let (_gateway, mut alice, mut out, mut backup) = with_backup(&setup, &[]);
+    alice.submit_all(numbered("1", 8));
+    assert_eq!(backup.texts(2), ["3", "7"]);
+    assert_eq!(out.texts(6), ["1", "2", "4", "5", "6", "8"]);
+    alice.submit_all((1..=8).map(|number| part("1", 7, number, 8)));
+    out.texts(8);
+    assert!(backup.is_quiet());
+}
+
+#[test]
+fn the_users_route_comes_before_the_table_whose_first_match_wins() {
+    let table = [("routes", "# by prefix\n>4670 backup\n>46 out\n<Bank backup\n")];
+    let (gateway, mut alice, mut out, mut backup) =
+        with_backup(&setup().backup("").general("ROUTING=routes"), &table);
+    let from_bank = Sm { from: "Bank".into(), ..sm("47", "c") };
+    let offers = [sm("+46701", "a"), sm("4680", "b"), from_bank, sm("47", "d")];
+    assert_eq!(alice.statuses(offers), [0, 0, 0, 0x0B]);
+    assert_eq!(backup.texts(2), ["a", "c"]);
+    gateway.sql("UPDATE emguser SET route = 'out' WHERE username = 'bob'");
+    gateway.bind("bob").submit(&sm("46701", "e")).unwrap();
+    assert_eq!(out.texts(2), ["b", "e"]);
+}

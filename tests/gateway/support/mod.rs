@@ -1,0 +1,64 @@
+//! What the tests share.
+//!
+//! A test never asserts that something is quick, since the machine may be busy. It may assert that
+//! something takes at least so long, counted from before its cause.
+
+mod gateway;
+mod pdu;
+mod peer;
+mod redis;
+mod setup;
+mod smsc;
+
+pub use std::time::{Duration, Instant};
+
+pub use gateway::{Gateway, Process, new_host};
+pub use pdu::*;
+pub use peer::Peer;
+pub use redis::Redis;
+pub use setup::{Setup, setup};
+pub use smsc::{Sink, Smsc};
+
+pub const SECOND: Duration = Duration::from_secs(1);
+/// How long a test waits for what must come.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    wait_for(what, || is_so().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, pieces: &[&str]) {
+    for piece in pieces {
+        assert!(text.contains(piece), "{piece:?} is not in:\n{text}");
+    }
+}
+
+/// So many messages to one recipient, with the texts 1, 2, 3 and so on.
+pub fn numbered(to: &str, count: usize) -> Vec<Sm> {
+    (1..=count).map(|number| sm(to, &number.to_string())).collect()
+}
+
+/// A request to the ADMIN listener at port 12780. Returns the status and the body.
+pub fn http_get(gateway: &Gateway, path: &str, headers: &str) -> (u16, String) {
+    use std::io::{Read, Write};
+    let mut stream = std::net::TcpStream::connect(gateway.address(12780)).unwrap();
+    let host = if headers.contains("Host:") { "" } else { "Host: localhost\r\n" };
+    write!(stream, "GET {path} HTTP/1.1\r\n{host}{headers}Connection: close\r\n\r\n").unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())
+}
