@@ -65,17 +65,21 @@ unpack() {
     export LD_LIBRARY_PATH=$root/usr/$libraries:$root/$libraries${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 }
 
-# Makes a Python environment in the cache from a requirements file, and puts it on the PATH.
-python_env() {
-    local env=$CACHE/$1 requirements=$2
+# Puts the tools of requirements.txt and package.json in the cache, and on the PATH. Node.js comes
+# as a Python package, because some distributions' own is too old.
+toolbox() {
+    local box=$CACHE/tools wanted
     need python3 python3-venv
-    if ! cmp -s "$requirements" "$env/requirements.txt"; then
-        say "Installing Python packages into .cache: $(xargs <"$requirements")"
-        python3 -m venv --clear "$env"
-        "$env/bin/pip" install -q -r "$requirements"
-        cp "$requirements" "$env/requirements.txt"
+    wanted=$(cat scripts/requirements.txt scripts/package-lock.json | cksum)
+    if [ "$(cat "$box/installed" 2>/dev/null)" != "$wanted" ]; then
+        say "Installing linters and test peers into .cache"
+        python3 -m venv --clear "$box"
+        "$box/bin/pip" install -q --disable-pip-version-check -r scripts/requirements.txt
+        cp scripts/package.json scripts/package-lock.json "$box"
+        PATH=$box/bin:$PATH npm ci --prefix "$box" --silent --ignore-scripts
+        echo "$wanted" >"$box/installed"
     fi
-    export PATH=$env/bin:$PATH
+    export PATH=$box/bin:$box/node_modules/.bin:$PATH NODE_PATH=$box/node_modules
 }
 
 # Prepares cargo to build emgd. With the distribution's RocksDB that takes minutes instead of a
@@ -83,22 +87,18 @@ python_env() {
 prepare_build() {
     has cargo || die "Rust is not installed. Get it from https://rustup.rs"
     need build-essential libclang-dev librocksdb-dev
-    local library shim=$CACHE/rocksdb
-    library=$(cc -print-file-name=librocksdb.so)
-    if ! is_debian || [ ! -e "$library" ]; then
+    local shim=$CACHE/rocksdb
+    if ! is_debian || dpkg --compare-versions "$(dpkg-query -W -f '${Version}' librocksdb-dev)" lt 7.8; then
         say "Building the bundled RocksDB: about 17 minutes on 2 cores, once for each profile."
         say "It needs a C++20 compiler and libclang."
         return
     fi
-    [ ! -e "$shim/librocksdb.so" ] || [ ! -e .cargo/config.toml ] || return 0
     mkdir -p "$shim" .cargo
-    # The crate's drop code names one function that RocksDB 7 lacks. It never runs, because emgd
-    # makes no WriteBufferManager. A linker script groups the library with a weak stand-in.
-    cc -c -fPIC -x c -o "$shim/stand-in.o" - <<'C'
-#include <stdlib.h>
-__attribute__((weak)) void rocksdb_write_buffer_manager_destroy(void *manager) { abort(); }
-C
-    printf 'GROUP ( "%s" "%s" )\n' "$(realpath "$library")" stand-in.o >"$shim/librocksdb.so"
+    if [ scripts/rocksdb-shim.cc -nt "$shim/shim.o" ]; then
+        c++ -c -std=c++20 -fPIC -fno-rtti -o "$shim/shim.o" scripts/rocksdb-shim.cc
+        # A linker script in the library's place, which brings both.
+        printf 'GROUP ( shim.o "%s" -lstdc++ )\n' "$(cc -print-file-name=librocksdb.so)" >"$shim/librocksdb.so"
+    fi
     grep -qs ROCKSDB_LIB_DIR .cargo/config.toml || cat >>.cargo/config.toml <<'TOML'
 [env]
 ROCKSDB_LIB_DIR = { value = ".cache/rocksdb", relative = true }

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
@@ -24,6 +26,9 @@ use crate::users::User;
 const BIND_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long to wait when `accept` fails, as it does while no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Clients leave this many file descriptors, or a quarter of the limit, to the stores and the logs.
+const SPARE_DESCRIPTORS: u64 = 512;
 
 /// Counts who is present under each name.
 #[derive(Clone, Default)]
@@ -72,8 +77,7 @@ pub async fn listen(address: &Endpoint) -> anyhow::Result<TcpListener> {
 pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
     while let Some(accepted) = post.cancel.run_until_cancelled(listener.accept()).await {
         let name = post.settings().connector.name.clone();
-        match accepted {
-            Ok((stream, from)) => {
+        match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) { Ok((stream, from)) => {
                 drop(post.shared.tasks.spawn(serve(stream, from.ip().to_canonical(), post.clone())))
             }
             Err(error) => {
@@ -85,6 +89,15 @@ pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }
         }
+    }
+}
+
+/// The system gives out the lowest free descriptor, so a high one means that few are left.
+fn unless_short_of_files(stream: TcpStream) -> std::io::Result<TcpStream> {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    match (stream.as_raw_fd() as u64) < limit - SPARE_DESCRIPTORS.min(limit / 4) {
+        true => Ok(stream),
+        false => Err(std::io::Error::other(format!("it is near the limit of {limit} open files"))),
     }
 }
 

@@ -3,21 +3,24 @@
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, ErrorKind, Options,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, ErrorKind, InfoLogger,
+    LogLevel, Options,
 };
 
 use super::Stored;
+use super::wal::Wal;
 use crate::time::Time;
 
 const FORMAT_VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(
         "{0} is locked: another emgd is running on this directory; stop it, or use another --dir"
@@ -55,11 +58,19 @@ pub struct Database {
     pub path: PathBuf,
     families: &'static [Family],
     /// None after a reopening that failed.
-    db: RwLock<Option<DB>>,
-    /// Bytes changed since the janitor last looked.
+    db: RwLock<Option<Open>>,
+    /// How much has changed since the janitor last looked.
     pub churn: AtomicU64,
     /// How long what ages here is kept, in microseconds.
     pub retention: AtomicU64,
+}
+
+struct Open {
+    db: DB,
+    wal: Mutex<Wal>,
+    /// The first error. It ends all use: after a failed sync, the next could succeed without having
+    /// saved the same bytes, and after a failed write, Debian's RocksDB aborts on the next flush.
+    failure: OnceLock<StoreError>,
 }
 
 impl Database {
@@ -106,7 +117,7 @@ impl Database {
         }
     }
 
-    fn open_rocks(&self, create: bool) -> Stored<DB> {
+    fn open_rocks(&self, create: bool) -> Stored<Open> {
         let mut options = Options::default();
         options.create_if_missing(create);
         options.create_missing_column_families(create);
@@ -114,8 +125,8 @@ impl Database {
         options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords);
         options.set_max_total_wal_size(64 << 20);
         options.set_max_open_files(128);
-        options.set_log_level(rocksdb::LogLevel::Warn);
-        options.set_keep_log_file_num(2);
+        // Debian's RocksDB aborts when its own log file meets a full disk. Errors reach us anyway.
+        options.set_info_logger(InfoLogger::new_callback_logger(LogLevel::Fatal, |_, _| {}));
         options.set_stats_dump_period_sec(0);
         options.set_manifest_preallocation_size(64 << 10);
         options.set_max_manifest_file_size(4 << 20);
@@ -124,10 +135,13 @@ impl Database {
             .families
             .iter()
             .map(|family| ColumnFamilyDescriptor::new(family.name, family.options(&cache)));
-        DB::open_cf_descriptors(&options, &self.path, families).map_err(|error| self.error(&error))
+        let db = DB::open_cf_descriptors(&options, &self.path, families);
+        let db = db.map_err(|error| self.error(&error))?;
+ let wal = Wal::open(&self.path).map_err(StoreError::io(&self.path))?;
+ Ok(Open { db, wal: wal.into(), failure: OnceLock::new() })
     }
 
-    /// RocksDB refuses writes after one has failed, until it is opened anew.
+    /// The only way on after an error.
     pub fn reopen(&self) -> Stored<()> {
         let busy = || StoreError::Failed(self.path.clone(), "it is still busy".into());
         let mut db = self.db.try_write().ok_or_else(busy)?;
@@ -138,16 +152,27 @@ impl Database {
 
     /// Frees the directory now, although the janitor may still know of it.
     pub fn close(&self) {
-        if let Some(db) = &*self.db.read() {
-            db.cancel_all_background_work(false);
+        if let Some(open) = &*self.db.read() {
+            open.db.cancel_all_background_work(false);
         }
         *self.db.write() = None;
     }
 
-    pub fn with<T>(&self, work: impl FnOnce(&DB) -> Result<T, rocksdb::Error>) -> Stored<T> {
-        let db = self.db.read();
+    fn attempt<T>(&self, work: impl FnOnce(&Open) -> Stored<T>) -> Stored<T> { let guard = self.db.read();
         let closed = || StoreError::Failed(self.path.clone(), "it could not be reopened".into());
-        work(db.as_ref().ok_or_else(closed)?).map_err(|error| self.error(&error))
+        let open = guard.as_ref().ok_or_else(closed)?; match open.failure.get() {
+            Some(earlier) => Err(earlier.clone()),
+            None => work(open).map_err(|error| open.failure.get_or_init(|| error).clone()),
+        }
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&DB) -> Result<T, rocksdb::Error>) -> Stored<T> {
+        self.attempt(|open| work(&open.db).map_err(|error| self.error(&error)))
+    }
+
+    /// Makes all that has been written survive a power cut.
+    pub fn sync(&self) -> Stored<()> {
+        self.attempt(|open| open.wal.lock().sync().map_err(StoreError::io(&self.path)))
     }
 
     /// Visits the entries from `from` on in order, for as long as `visit` returns true.

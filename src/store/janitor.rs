@@ -64,7 +64,7 @@ impl Chore {
     fn attend(&mut self, now: Time) -> bool {
         let Some(db) = self.db.upgrade() else { return false };
         if self.syncs && db.churn.swap(0, Relaxed) > 0 {
-            let _ = db.with(|db| db.flush_wal(true));
+            let _ = db.sync();
         }
         let rest = Duration::from_micros(db.retention.load(Relaxed)) / self.per_retention;
         if now.since(self.last) >= rest.clamp(SHORTEST_REST, LONGEST_REST) {

@@ -10,6 +10,7 @@ mod record;
 mod spool;
 mod syncer;
 mod tables;
+mod wal;
 
 pub use database::StoreError;
 pub use history::History;

@@ -368,7 +368,7 @@ impl Spool {
     pub fn sync(&mut self) -> Stored<()> {
         self.tables.set_note(LAST_ID, &self.last_id);
         self.commit()?;
-        self.db.with(|db| db.flush_wal(true))
+        self.db.sync()
     }
 }
 

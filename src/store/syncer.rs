@@ -27,7 +27,7 @@ impl Syncer {
                 // One sync serves all that were asked for while the last one ran.
                 let epoch = epochs.try_iter().last().unwrap_or(first);
                 let clock = Clock::start();
-                let result = db.with(|db| db.flush_wal(true));
+                let result = db.sync();
                 report(Synced { epoch, took: clock.elapsed(), result });
             }
         })?;

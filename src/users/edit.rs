@@ -17,7 +17,8 @@ const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS emguser (
     maxsessions INTEGER,
     maxqueuesize INTEGER,
     route TEXT
-)";
+);
+CREATE TABLE IF NOT EXISTS emgd_format AS SELECT 1 AS version";
 
 #[derive(Clone, Copy)]
 pub enum Edit {
@@ -47,7 +48,8 @@ pub fn apply(
         connection.pragma_update(None, "secure_delete", true)?;
         let transaction =
             connection.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
-        let exists =
+        table::check_format(&transaction)?;
+let exists =
             transaction.prepare("SELECT 1 FROM emguser WHERE username = ?")?.exists([name])?;
         if exists == matches!(edit, Edit::Add) {
             return Ok(false);

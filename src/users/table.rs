@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, Error, OpenFlags, Result};
+use rusqlite::{ffi, Connection, Error, OpenFlags, Result};
 
 use super::{Directory, Password, User};
 
+const FORMAT_VERSION: i64 = 1;
 /// How long to wait for a lock: at start and in commands, and while serving.
 pub const PATIENT: Duration = Duration::from_secs(3);
 pub const IMPATIENT: Duration = Duration::from_millis(50);
@@ -70,14 +71,31 @@ fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
     statement.query_map([], read)?.collect()
 }
 
+/// A file without the table is version 1. SQLite's own `user_version` may be another program's.
+pub fn check_format(connection: &Connection) -> Result<()> {
+    if columns(connection, "emgd_format")?.is_empty() {
+        return Ok(());
+    }
+    match connection.query_one("SELECT max(version) FROM emgd_format", [], |row| row.get(0))? {
+        ..=FORMAT_VERSION => Ok(()),
+        newer => Err(unfit(format!("it has format version {newer}, and this emgd reads up to {FORMAT_VERSION}"))),
+    }
+}
+
+/// An error that shows just these words.
+fn unfit(cause: String) -> Error {
+    Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_MISMATCH), Some(cause))
+}
+
 pub fn read(connection: &mut Connection) -> Result<Directory> {
     // One transaction, so that the two tables are of one moment.
     let snapshot = connection.transaction()?;
-    let users = rows(&snapshot, "emguser")?;
+    check_format(&snapshot)?;
+let users = rows(&snapshot, "emguser")?;
     let present = columns(&snapshot, "emguser")?;
     for needed in [&["username"][..], &["password", "md5password"]] {
         if !present.iter().any(|column| needed.contains(&column.as_str())) {
-            return Err(Error::InvalidColumnName(format!("emguser lacks {}", needed[0])));
+            return Err(unfit(format!("emguser lacks the column {}", needed[0])));
         }
     }
     let mut access: Option<HashMap<String, Vec<_>>> = None;

@@ -203,16 +203,27 @@ fn reloads_in_a_loop_under_load_lose_and_repeat_nothing() {
 }
 
 #[test]
-fn without_file_descriptors_bound_clients_are_served_and_new_ones_wait() {
+fn a_crowd_of_connections_leaves_file_descriptors_for_those_who_are_bound() {
     let (gateway, mut alice, mut smsc) = setup().link();
-    let open = std::fs::read_dir(format!("/proc/{}/fd", gateway.process().0.id())).unwrap().count();
-    gateway.limit(Resource::Nofile, Some(open as u64 + 5));
-    let crowd: Vec<_> = (0..50).map(|_| gateway.connect()).collect();
-    gateway.logged("general", "cannot accept a connection");
+    gateway.limit(Resource::Nofile, Some(100));
+    let crowd: Vec<_> = (0..90).map(|_| gateway.connect()).collect();
+    gateway.logged("general", "near the limit of 100 open files");
     alice.submit(&sm("1", "served")).unwrap();
     assert_eq!(smsc.receive().text(), "served");
+    gateway.reload(&setup().throttle_in("new", "LIMIT=9 TIMESPAN=1H"));
     drop(crowd);
-    gateway.bind("bob");
+    wait_until("a bind", || gateway.command("send --address HOST:12775 --user bob --password secret --to 1").output().unwrap().status.success());
+}
+
+#[test]
+fn without_any_free_file_descriptor_bound_clients_are_still_served() {
+    let (gateway, mut alice, mut smsc) = setup().link();
+    alice.submit(&sm("1", "before")).unwrap();
+    gateway.limit(Resource::Nofile, Some(3));
+    let _waiting = gateway.connect();
+    gateway.logged("general", "cannot accept a connection");
+    alice.submit(&sm("1", "served")).unwrap();
+    assert_eq!(smsc.texts(2), ["before", "served"]);
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod commands;
 mod faults;
 mod logs;
 mod long_messages;
+mod manual;
 mod network;
 mod operations;
 mod policies;

@@ -1,0 +1,8 @@
+const { configs } = require("@eslint/js");
+const globals = require("globals");
+
+module.exports = [
+  configs.recommended,
+  { files: ["src/**"], languageOptions: { sourceType: "script", globals: globals.browser } },
+  { files: ["scripts/**", "tests/**"], languageOptions: { sourceType: "commonjs", globals: globals.node } },
+];
