@@ -20,7 +20,7 @@ HOST = "127.0.77.1"
 PROXY, SMSC, REDIS = 12775, 12776, 12779
 MILLION = 1_000_000
 MIB = 1 << 20
-ROUNDS = 3
+ROUNDS = 5
 
 Json = dict[str, Any]
 
@@ -70,12 +70,16 @@ def report(what: str, figure: str) -> None:
     print(f"{what:<58} {figure}", flush=True)
 
 
-def wait_until(is_so: Callable[[], bool], seconds: float = 120) -> None:
-    deadline = time.monotonic() + seconds
+def spread(figures: list[float], form: str) -> str:
+    return f"{statistics.median(figures):{form}} ({min(figures):{form}} to {max(figures):{form}})"
+
+
+def wait_until(is_so: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 120
     while not is_so():
         if time.monotonic() > deadline:
-            raise TimeoutError(f"waited {seconds} s in vain")
-        time.sleep(0.01)
+            raise TimeoutError("waited two minutes in vain")
+        time.sleep(0.05)
 
 
 def listens(port: int) -> bool:
@@ -209,23 +213,45 @@ def speed() -> None:
     }
     rounds = [{name: way()["per_second"] for name, way in ways.items()} for _ in range(ROUNDS)]
     for name in ways:
-        low, middle, high = sorted(rates[name] for rates in rounds)
         share = statistics.median(rates[name] / rates["HAProxy"] for rates in rounds)
-        report(name, f"{middle:,.0f} a second ({low:,.0f} to {high:,.0f}), {share:.3f} of HAProxy")
+        report(name, f"{spread([rates[name] for rates in rounds], ',.0f')} a second, {share:.3f} of HAProxy")
 
 
 def latency() -> None:
-    """From the client's write to the SMSC's read."""
-    for _ in range(ROUNDS):
-        times = through_emgd("--rate 5000")["arrival_ms"]
-        report("Time through emgd at 5,000 a second", f"p50 {times['p50']}, p99 {times['p99']} ms")
+    """From the client's write to the SMSC's read, in turn with the least that a sync takes."""
+    ways: dict[str, Callable[[], Json]] = {
+        "The disk alone": disk_alone,
+        "emgd": lambda: through_emgd("--rate 5000")["arrival_ms"],
+        "emgd with SYNC=0": lambda: through_emgd("--rate 5000", "SYNC=0\n")["arrival_ms"],
+    }
+    rounds = [{name: way() for name, way in ways.items()} for _ in range(ROUNDS)]
+    for name in ways:
+        p50, p99 = (spread([times[name][mark] for times in rounds], ".2f") for mark in ("p50", "p99"))
+        report(f"{name} at 5,000 a second", f"p50 {p50}, p99 {p99} ms")
+
+
+def disk_alone() -> Json:
+    """Appends what has come at 5,000 a second to a file, and syncs it."""
+    waits: list[float] = []
+    with scratch() as directory, (directory / "log").open("wb", buffering=0) as file:
+        start = time.monotonic()
+        while len(waits) < 8 * 5000:
+            due = range(len(waits), int((time.monotonic() - start) * 5000))
+            if due:
+                file.write(bytes(200 * len(due)))
+                os.fdatasync(file)
+                elapsed = time.monotonic() - start
+                waits += [1000 * (elapsed - (number + 1) / 5000) for number in due]
+    marks = statistics.quantiles(waits, n=100)
+    return {"p50": marks[49], "p99": marks[98]}
 
 
 def backlog() -> None:
     """Each recipient has had its one message, and has a second held: a key and a line for each."""
     for count in (MILLION // 10, MILLION):
         rule = policy("operatorRule", "OUT", "USERNAME,DESTADDR", 1, "1D")
-        with sink(), gateway(rule) as node:
+        # What is kept about sent messages ages out after DLR_EXPIRE.
+        with sink(), gateway("DLR_EXPIRE=10\n" + rule) as node:
             name, options = f"{count:,} held", f"--count {count} --recipients {count}"
             load(options)
             wait_until(lambda: not node.status()["queues"])
@@ -243,10 +269,12 @@ def backlog() -> None:
             wait_until(lambda: node.status()["policies"][0]["held"] == count)  # noqa: B023
             report(f"{name}: memory after that start", f"{node.memory() / MIB:.0f} MiB")
             shorter = policy("operatorRule", "OUT", "USERNAME,DESTADDR", 1, "1S")
-            node.configure("DLR_EXPIRE=1\n" + shorter)
+            node.configure("DLR_EXPIRE=10\n" + shorter)
             node.command("reload")
+            started = time.monotonic()
             wait_until(lambda: not node.status()["queues"])
-            time.sleep(20)
+            report(f"{name}: time to send them", f"{time.monotonic() - started:.2f} s")
+            time.sleep(25)
             freed = f"{node.disk() / MIB:.1f} MiB of disk, {node.memory() / MIB:.0f} MiB of memory"
             report(f"{name}: once all is sent and has aged out", freed)
 

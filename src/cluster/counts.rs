@@ -10,7 +10,7 @@ use crate::config::{Direction, Window};
 use crate::throttle::{Check, Engine, Key, Question, Reading, Rule};
 use crate::time::{Time, micros};
 
-static JUDGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("judge.lua")));
+pub static JUDGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("judge.lua")));
 static BOOK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("book.lua")));
 
 /// Redis serves nobody else while a script runs, so a batch is kept to a few milliseconds.
@@ -32,6 +32,7 @@ fn key_name(policy: &str, key: Key) -> String {
 }
 
 pub fn read(
+    judge: &Script,
     connection: &mut Connection,
     engine: &mut Engine,
     questions: &mut [Question],
@@ -43,7 +44,7 @@ pub fn read(
     let mut asked = questions[..most].to_vec();
     let count = engine.read_local(&mut asked, now);
     asked.truncate(count);
-    let (mut call, mut packed) = (JUDGE.prepare_invoke(), Vec::new());
+    let (mut call, mut packed) = (judge.prepare_invoke(), Vec::new());
     for question in &asked {
         packed.put_u16(question.checks.len() as u16);
         packed.put_u8((question.direction == Direction::In).into());

@@ -1,115 +1,153 @@
 -- Asks and records all policies of a batch of messages in one step, on Redis's clock.
 --
--- A key is a list of marks, oldest first, as in throttle/tally.rs. ARGV[1] holds the questions as
--- counts.rs packs them, and KEYS has a key for each check that comes unread. The reply has a
--- reading for each of those. Times are microseconds.
-local QUESTION, CHECK, MARK, READING = '>HB', '>BBI4I4I4I4I4ddd', '>ddd', '>Bdd'
+-- A key has marks as in throttle/tally.rs. Its own value is the newest, which is all that most keys
+-- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
+-- them, and KEYS has a key for each check that comes unread. The reply has a reading for each of
+-- those. Times are microseconds.
+local CHECK, MARK, READING = '>BBI4I4I4I4I4ddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
 
-local call, pack, unpack = redis.call, struct.pack, struct.unpack
-local questions, records = ARGV[1], ARGV[2] == '1'
+local call, spread, pack, unpack = redis.call, unpack, struct.pack, struct.unpack
+local keys, questions, records = KEYS, ARGV[1], ARGV[2] == '1'
 local clock = call('TIME')
 local now = clock[1] * 1000000 + clock[2]
+-- Most keys are new, and making these anew for each would take much of the time.
+local UNUSED, FIRST_MARK = pack(READING, FREE, 0, 0), pack(MARK, now, 0, 1)
 
--- A mark's time, how many messages came before it, and how many it holds.
+-- Lua passes only some thousand arguments at once.
+local newest = {}
+for from = 1, #keys, 1000 do
+  local values = call('MGET', spread(keys, from, math.min(from + 999, #keys)))
+  for offset = 1, #values do
+    newest[keys[from + offset - 1]] = values[offset] or nil
+  end
+end
+
+-- A batch has few different checks, so each is decoded once.
+local CHECK_SIZE, decoded = struct.size(CHECK), {}
+local function check_at(position)
+  local bytes = questions:sub(position, position + CHECK_SIZE - 1)
+  if not decoded[bytes] then
+    local c = {}
+    c.mode, c.reading, c.weight, c.ahead, c.limit, c.every, c.before_count, c.span, c.patience, c.wait =
+      unpack(CHECK, bytes)
+    c.lifetime = string.format('%d', c.span / 1000 + 2)
+    decoded[bytes] = c
+  end
+  return decoded[bytes]
+end
+
+local function older(key)
+  return key .. ':older'
+end
+
+-- A mark's time, how many messages came before it, and how many it holds. After the older marks
+-- comes the newest.
 local function mark(key, index)
-  local bytes = call('LINDEX', key, index)
-  if bytes then
-    return unpack(MARK, bytes)
-  end
+  return unpack(MARK, call('LINDEX', older(key), index) or newest[key])
 end
 
--- Drops the marks that have aged out, and notes the count and the last mark in the check.
-local function load(check)
-  local at, base = mark(check.key, '0')
-  while at and at + check.span <= now do
-    call('LPOP', check.key)
-    at, base = mark(check.key, '0')
+-- Drops the marks that have aged out. Returns the count, and how many came before those.
+local function load(key, span)
+  local at, before, weight = unpack(MARK, newest[key])
+  if at + span <= now then
+    newest[key] = nil
+    return 0, 0
+  elseif before == 0 then
+    return weight, 0
   end
-  if at then
-    check.last_at, check.last_before, check.last_weight = mark(check.key, '-1')
-    check.first_at, check.base = at, base
-    check.count = check.last_before + check.last_weight - base
+  local first_at, base = mark(key, '0')
+  while first_at + span <= now do
+    call('LPOP', older(key))
+    first_at, base = mark(key, '0')
   end
+  return before + weight - base, base
 end
 
--- When the message with `older` messages before it was recorded.
-local function time_of(check, older)
-  if older == 0 then
-    return check.first_at
+-- When the message was recorded that had `rank` messages before it.
+local function time_of(key, rank)
+  local at, before = unpack(MARK, newest[key])
+  if rank >= before then
+    return at
   end
-  local low, high = 0, math.min(older, call('LLEN', check.key) - 1)
+  local _, base = mark(key, '0')
+  local low, high = 0, math.min(rank - base, call('LLEN', older(key)) - 1)
   while low < high do
     local middle = math.floor((low + high) / 2)
-    local _, before, weight = mark(check.key, middle)
-    if before + weight - check.base <= older then
+    local _, earlier, weight = mark(key, middle)
+    if earlier + weight <= rank then
       low = middle + 1
     else
       high = middle
     end
   end
-  return (mark(check.key, low))
+  return (mark(key, low))
 end
 
--- The reading, and with FULL the wait.
-local function read(check, weight, ahead, limit, before_count)
-  load(check)
-  local count = check.count
-  if count + 1 < before_count then
-    return GREYLISTED, 0
-  elseif weight > limit then
-    return TOO_BIG, 0
-  elseif check.every == 0 then
-    count = math.min(count, limit)
+-- The reading, with FULL the wait, and the key's count.
+local function read(key, check, ahead)
+  local count, base, limit = 0, 0, check.limit
+  if newest[key] then
+    count, base = load(key, check.span)
   end
-  local blocker = count + ahead + weight - limit - 1
+  if count + 1 < check.before_count then
+    return GREYLISTED, 0, count
+  elseif check.weight > limit then
+    return TOO_BIG, 0, count
+  end
+  local counted = check.every == 0 and math.min(count, limit) or count
+  local blocker = counted + ahead + check.weight - limit - 1
   if blocker < 0 then
-    return ahead == 0 and FREE or FULL, 0
+    return ahead == 0 and FREE or FULL, 0, count
   end
-  local rounds = math.max(0, math.floor((blocker - math.max(count, limit)) / limit) + 1)
+  local rounds = math.max(0, math.floor((blocker - math.max(counted, limit)) / limit) + 1)
   local first = blocker - rounds * limit
-  local start = first < count and time_of(check, first) or now
-  return FULL, start + check.span * (rounds + 1) - now
+  local start = first < counted and time_of(key, base + first) or now
+  return FULL, start + check.span * (rounds + 1) - now, count
 end
 
-local function record(check)
-  local at, before, weight = check.last_at, check.last_before, check.last_weight
-  if not at then
-    call('RPUSH', check.key, pack(MARK, now, 0, check.weight))
-  elseif check.every == 0 then
-    call('LSET', check.key, '-1', pack(MARK, at, before, weight + check.weight))
-  elseif at >= now or weight < check.every then
-    call('LSET', check.key, '-1', pack(MARK, math.max(at, now), before, weight + check.weight))
-  else
-    call('RPUSH', check.key, pack(MARK, now, before + weight, check.weight))
+-- The key's newest mark once the check is recorded.
+local function advanced(key, check)
+  if not newest[key] then
+    return check.weight == 1 and FIRST_MARK or pack(MARK, now, 0, check.weight)
   end
-  call('PEXPIRE', check.key, math.ceil(check.span / 1000) + 1)
+  local at, before, weight = unpack(MARK, newest[key])
+  if check.every == 0 then
+    return pack(MARK, at, before, weight + check.weight)
+  elseif at >= now or weight < check.every then
+    return pack(MARK, math.max(at, now), before, weight + check.weight)
+  elseif before == 0 then
+    -- Whatever is in the list is left from an earlier life of the key.
+    call('UNLINK', older(key))
+  end
+  call('RPUSH', older(key), newest[key])
+  call('PEXPIRE', older(key), check.lifetime)
+  return pack(MARK, now, before + weight, check.weight)
 end
 
-local reply, held, position, keys_used = {}, {}, 1, 0
+-- These three go by the index into KEYS.
+local reply, checks, readings = {}, {}, {}
+local held, position, last = {}, 1, 0
 while position <= #questions do
-  local size, incoming
-  size, incoming, position = unpack(QUESTION, questions, position)
-  local asked, rejected, longest, holder = {}, false, -1, nil
-  for _ = 1, size do
-    local mode, reading, weight, ahead, limit, every, before_count, span, patience, wait
-    mode, reading, weight, ahead, limit, every, before_count, span, patience, wait, position =
-      unpack(CHECK, questions, position)
-    local key
+  local high, low, incoming = questions:byte(position, position + 2)
+  position = position + 3
+  local first, rejected, longest, holder = last + 1, false, -1, nil
+  for _ = 1, high * 256 + low do
+    local check = check_at(position)
+    position = position + CHECK_SIZE
+    local reading, wait, count, key = check.reading, check.wait, 0, nil
     if reading == UNREAD then
-      keys_used = keys_used + 1
-      key = KEYS[keys_used]
-      local check = { key = key, mode = mode, weight = weight, every = every, span = span, count = 0, reading = UNREAD }
+      last = last + 1
+      key = keys[last]
       if not (rejected and records) then
-        reading, wait = read(check, weight, ahead + (held[key] or 0), limit, before_count)
-        check.reading = reading
-        asked[#asked + 1] = check
+        reading, wait, count = read(key, check, check.ahead + (held[key] or 0))
       end
-      reply[keys_used] = pack(READING, reading, wait, check.count)
+      checks[last], readings[last] = check, reading
+      reply[last] = reading == FREE and count == 0 and UNUSED or pack(READING, reading, wait, count)
     end
-    if reading ~= FREE and mode ~= LOG then
-      if mode ~= DELAY or reading ~= FULL or wait > patience then
+    if reading ~= FREE and check.mode ~= LOG then
+      if check.mode ~= DELAY or reading ~= FULL or wait > check.patience then
         rejected = true
       elseif wait > longest then
         longest, holder = wait, key
@@ -119,10 +157,12 @@ while position <= #questions do
   if holder and not rejected then
     held[holder] = (held[holder] or 0) + 1
   end
-  for _, check in ipairs(records and asked or {}) do
+  for index = first, records and last or 0 do
+    local key, check, reading = keys[index], checks[index], readings[index]
     local taken = not rejected and (longest < 0 or incoming == 1 and check.mode ~= DELAY)
-    if check.reading == FREE and taken or check.reading == GREYLISTED and (taken or rejected) then
-      record(check)
+    if reading == FREE and taken or reading == GREYLISTED and (taken or rejected) then
+      newest[key] = advanced(key, check)
+      call('SET', key, newest[key], 'PX', check.lifetime)
     end
   end
 end

@@ -115,7 +115,9 @@ impl Cluster {
         now: Time,
         records: bool,
     ) -> RedisResult<usize> {
-        self.with(|connection| counts::read(connection, engine, questions, now, records))
+        self.with(|connection| {
+            counts::read(&counts::JUDGE, connection, engine, questions, now, records)
+        })
     }
 
     /// Books a connector for `span`, and returns how long it is until that starts.

@@ -1,46 +1,110 @@
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
+
+use redis::Script;
 
 use super::*;
+use crate::config::Direction;
 use crate::throttle::cases;
+
+/// A Redis of the test's own, whose clock is the time that is handed to `judge`.
+struct Redis {
+    server: Child,
+    connection: Connection,
+    script: Script,
+    _dir: tempfile::TempDir,
+}
+
+impl Redis {
+    fn start() -> Redis {
+        let dir = tempfile::tempdir().unwrap();
+        let socket = dir.path().join("redis.sock");
+        let server = Command::new("redis-server")
+            .args(["--port", "0", "--save", "", "--unixsocket"])
+            .arg(&socket)
+            .current_dir(dir.path())
+            .stdout(Stdio::null())
+            .spawn()
+            .expect("this test needs redis-server on the PATH; scripts/test provides it");
+        let client = redis::Client::open(format!("redis+unix://{}", socket.display())).unwrap();
+        let pause = || std::thread::sleep(Duration::from_millis(10));
+        let connection =
+            (0..1000).find_map(|_| client.get_connection().inspect_err(|_| pause()).ok());
+        let script = include_str!("judge.lua").replace("call('TIME')", "{ 0, call('GET', 'now') }");
+        Redis { server, connection: connection.unwrap(), script: Script::new(&script), _dir: dir }
+    }
+
+    fn judge(&mut self, engine: &mut Engine, mut questions: &mut [Question], now: Time) {
+        redis::cmd("SET").arg(("now", now.0)).exec(&mut self.connection).unwrap();
+        while !questions.is_empty() {
+            let count =
+                counts::read(&self.script, &mut self.connection, engine, questions, now, true);
+            let (read, rest) = questions.split_at_mut(count.unwrap());
+            engine.judge(read, now);
+            questions = rest;
+            // With nothing of a shared policy left here, only Redis can give the next verdicts.
+            let mut shared = engine.ids();
+            shared.retain(|&id| engine.policy(id).shared);
+            shared.into_iter().for_each(|id| engine.clear(id));
+        }
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        let _ = self.server.kill();
+        let _ = self.server.wait();
+    }
+}
+
+fn share(engine: &mut Engine) {
+    engine.shared_secret = Some(Secret::default());
+}
 
 #[test]
 fn the_common_cases_hold_on_redis() {
-    let dir = tempfile::tempdir().unwrap();
-    let socket = dir.path().join("redis.sock");
-    let mut server = Command::new("redis-server")
-        .args(["--port", "0", "--save", "", "--unixsocket"])
-        .arg(&socket)
-        .current_dir(dir.path())
-        .stdout(Stdio::null())
-        .spawn()
-        .expect("this test needs redis-server on the PATH; scripts/test provides it");
-    let outcome = std::panic::catch_unwind(|| {
-        let client = redis::Client::open(format!("redis+unix://{}", socket.display())).unwrap();
-        let connect = |_| {
-            client
-                .get_connection()
-                .inspect_err(|_| std::thread::sleep(Duration::from_millis(10)))
-                .ok()
-        };
-        let mut connection = (0..1000).find_map(connect).unwrap();
-        cases::run(
-            |engine| engine.shared_secret = Some(Secret::default()),
-            &mut |engine, mut questions| {
-                while !questions.is_empty() {
-                    let count =
-                        counts::read(&mut connection, engine, questions, cases::NOW, true).unwrap();
-                    let (read, rest) = questions.split_at_mut(count);
-                    engine.judge(read, cases::NOW);
-                    questions = rest;
-                    // With nothing of a shared policy left here, only Redis can give the next verdicts.
-                    let shared: Vec<_> =
-                        engine.ids().into_iter().filter(|&id| engine.policy(id).shared).collect();
-                    shared.into_iter().for_each(|id| engine.clear(id));
-                }
-            },
-        );
-    });
-    server.kill().unwrap();
-    server.wait().unwrap();
-    outcome.unwrap();
+    let mut redis = Redis::start();
+    cases::run(share, &mut |engine, questions| redis.judge(engine, questions, cases::NOW));
+}
+
+#[test]
+fn as_time_passes_redis_reaches_the_verdicts_of_the_local_engine() {
+    const POLICIES: [&str; 7] = [
+        "LIMIT=1",
+        "LIMIT=7 KEYS=DESTADDR",
+        "LIMIT=12 COUNT=PARTS MODE=DELAY",
+        "LIMIT=20 TIMESPAN=3H MAX_DELAY=1H MODE=DELAY",
+        "LIMIT=5 WINDOW=FIXED KEYS=DESTADDR",
+        "LIMIT=6 WINDOW=FIXED BEFORE_COUNT=2 MODE=LOG",
+        "LIMIT=258 PRECISION=SAMPLED TIMESPAN=1D",
+    ];
+    let (mut redis, mut random) = (Redis::start(), fastrand::Rng::with_seed(6379));
+    for round in 0..30 {
+        let policies = [round, random.usize(..)].map(|n| POLICIES[n % POLICIES.len()]).join("|");
+        let [mut local, mut shared] =
+            [(); 2].map(|()| cases::engine(&format!("r{round}-"), &policies));
+        share(&mut shared);
+        let (direction, mut now) = (Direction::BOTH[round % 2], cases::NOW);
+        for _ in 0..150 {
+            now =
+                now + Duration::from_secs(random.choice([0, 1, 60, 300, 300, 900, 3600]).unwrap());
+            let message =
+                |_| format!("{}:{}", random.u8(1..3), random.choice([1, 1, 400]).unwrap());
+            let messages: Vec<String> = (0..3).map(message).collect();
+            let ask = |engine: &mut Engine| -> Vec<Question> {
+                messages.iter().map(|message| cases::question(engine, direction, message)).collect()
+            };
+            let (mut here, mut there) = (ask(&mut local), ask(&mut shared));
+            local.judge(&mut here, now);
+            redis.judge(&mut shared, &mut there, now);
+            let outcome = |question: &Question| {
+                (
+                    question.verdict,
+                    question.checks.iter().map(|check| check.reading).collect::<Vec<_>>(),
+                )
+            };
+            let [here, there] =
+                [here, there].map(|all| all.iter().map(outcome).collect::<Vec<_>>());
+            assert_eq!(here, there, "{policies}");
+        }
+    }
 }

@@ -77,7 +77,8 @@ pub async fn listen(address: &Endpoint) -> anyhow::Result<TcpListener> {
 pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
     while let Some(accepted) = post.cancel.run_until_cancelled(listener.accept()).await {
         let name = post.settings().connector.name.clone();
-        match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) { Ok((stream, from)) => {
+        match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) {
+            Ok((stream, from)) => {
                 drop(post.shared.tasks.spawn(serve(stream, from.ip().to_canonical(), post.clone())))
             }
             Err(error) => {

@@ -164,7 +164,7 @@ impl Core {
 
     pub fn synced(&mut self, Synced { epoch, took, result }: Synced) {
         self.statistics.sync_seconds.observe(took.as_secs_f64());
- if self.ledger.check(result).is_some() && self.ledger.is_well() {
+        if self.ledger.check(result).is_some() && self.ledger.is_well() {
             self.complete(epoch);
         }
     }

@@ -20,7 +20,7 @@ use super::verdicts::Watch;
 use crate::config::{Config, Name};
 use crate::connector::{Event, UserDbs};
 use crate::logs::Logs;
-use crate::queue::{Families, Id, LineId, Queue};
+use crate::queue::{Families, Id, Queue};
 use crate::store::{Home, Janitor, Record, Spool, Stored, Syncer};
 use crate::throttle::{Engine, Overload, PolicyId};
 use crate::time::{Clock, Time};
@@ -28,8 +28,9 @@ use crate::users::Directory;
 
 /// The most messages that one step takes in a cycle, which keeps a cycle to a millisecond or two.
 pub const BATCH: usize = 512;
-/// The most events that a cycle takes before it sends and commits.
-const EVENTS_PER_CYCLE: usize = 32;
+/// How long a cycle goes on taking events before it sends and commits. If it took all that wait,
+/// every client's window would be in the same sync, and the core would idle meanwhile.
+const GATHERING: Duration = Duration::from_micros(250);
 /// How long a log line may wait in memory.
 const LOG_DELAY: Duration = Duration::from_millis(10);
 
@@ -56,7 +57,7 @@ pub struct Core {
     pub families: Families,
     pub timers: BinaryHeap<Reverse<(Time, Timer)>>,
     /// How far the held messages have been checked against changed policies.
-    pub review: Option<(LineId, Id)>,
+    pub review: Option<Id>,
 
     pub ports: Registry<Port>,
     pub accounts: Registry<Account>,
@@ -96,11 +97,13 @@ impl Core {
             let first = events.recv_timeout(pause).ok();
             self.read_clock();
             let is_flush_alone = first.is_none() && self.next_work() > self.now;
-            first
-                .into_iter()
-                .chain(events.try_iter())
-                .take(EVENTS_PER_CYCLE)
-                .for_each(|event| self.handle(event));
+            let enough = self.now + GATHERING;
+            for event in first.into_iter().chain(events.try_iter()) {
+                self.handle(event);
+                if self.clock.now() >= enough {
+                    break;
+                }
+            }
             calls.try_iter().for_each(|call| call(&mut self));
             self.cycle();
             if flush_logs <= self.now {

@@ -32,7 +32,8 @@ impl Core {
             let taken = match parsed.iter().find_map(|sm| Some((sm, Receipt::of(sm)?))) {
                 Some(_) if !self.ledger.is_well() => Err(self.try_later(link)),
                 Some((sm, receipt)) => {
-                    Ok(self.take_receipt(link, port, Kind::Orphan, sm, &receipt))
+                    self.take_receipt(link, port, Kind::Orphan, sm, &receipt);
+                    Ok(())
                 }
                 None => self.admit(&from, &[parsed])[0].map(drop),
             };

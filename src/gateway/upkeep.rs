@@ -140,16 +140,18 @@ impl Core {
     /// Has all held messages judged again, a batch in each cycle.
     pub fn start_review(&mut self) {
         self.queue.wake_all();
-        self.review = Some(Default::default());
+        self.review = Some(0);
     }
 
     /// The head of a line is asked again anyway. This finds the messages behind it to which the
     /// line's key no longer applies.
     pub fn review_held(&mut self) {
         let Some(cursor) = self.review else { return };
-        let held: Vec<_> = self.queue.held_after(cursor).take(BATCH).collect();
-        self.review = held.last().copied();
-        for (_, id) in held {
+        let mut ids: Vec<_> = self.spool.ids_after(cursor).take(BATCH).collect();
+        self.review =
+            ids.last().copied().filter(|_| self.queue.depths().any(|(.., held)| held > 0));
+        ids.retain(|&id| self.queue.line(id).is_some());
+        for id in ids {
             let Some(record) = self.load(id) else { continue };
             let question = self.question_about_held(&record);
             let is_out_of_patience =

@@ -4,7 +4,6 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
-use std::ops::Bound::{Excluded, Unbounded};
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
@@ -198,8 +197,9 @@ impl Holds {
         self.crowds.clear();
         self.timers.clear();
         for (&id, line) in self.lines.iter_mut().filter(|(_, line)| !line.open) {
-            line.due = Time::ZERO;
-            self.timers.push(Reverse((Time::ZERO, id)));
+            // As a time, any id is long past. So the oldest go first, and the spool is read in order.
+            line.due = Time(self.members.range((id, 0)..).next().map_or(0, |&(_, head)| head));
+            self.timers.push(Reverse((line.due, id)));
         }
     }
 
@@ -208,10 +208,6 @@ impl Holds {
             .iter()
             .filter(move |(_, line)| line.lane == lane)
             .flat_map(|(&id, _)| self.members(id))
-    }
-
-    pub fn members_after(&self, cursor: (LineId, Id)) -> impl Iterator<Item = (LineId, Id)> {
-        self.members.range((Excluded(cursor), Unbounded)).copied()
     }
 
     pub fn describe(&self, line: LineId) -> Option<(PolicyId, Time)> {

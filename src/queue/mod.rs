@@ -378,11 +378,6 @@ impl Queue {
             .is_some_and(|ticket| keys.any(|key| LineId::new(ticket.lane, key) == ticket.state))
     }
 
-    /// The held messages after `cursor`, line by line, each with the cursor that follows it.
-    pub fn held_after(&self, cursor: (LineId, Id)) -> impl Iterator<Item = (LineId, Id)> {
-        self.holds.members_after(cursor)
-    }
-
     /// How many messages each policy holds, by its id.
     pub fn held_by(&self, policy: PolicyId) -> u32 {
         self.holds.held_by(policy)

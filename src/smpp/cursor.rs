@@ -18,21 +18,25 @@ impl<'a> Cursor<'a> {
         self.position
     }
 
+    #[inline]
     pub fn rest(&self) -> &'a [u8] {
         &self.body[self.position..]
     }
 
+    #[inline]
     pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], Status> {
         let bytes = self.rest().get(..count).ok_or(Status::EsmeRinvcmdlen)?;
         self.position += count;
         Ok(bytes)
     }
 
+    #[inline]
     pub fn byte(&mut self) -> Result<u8, Status> {
         Ok(self.bytes(1)?[0])
     }
 
     /// A C-octet string of any length and alphabet, without its NUL.
+    #[inline]
     pub fn string(&mut self) -> Result<&'a [u8], Status> {
         let length = self.rest().iter().position(|&b| b == 0).ok_or(Status::EsmeRinvcmdlen)?;
         Ok(&self.bytes(length + 1)?[..length])
@@ -43,11 +47,13 @@ impl<'a> Cursor<'a> {
         self.string().or_else(|_| self.bytes(self.rest().len())).unwrap_or_default()
     }
 
+    #[inline]
     pub fn address(&mut self) -> Result<Address<'a>, Status> {
         Ok(Address { ton: self.byte()?, npi: self.byte()?, digits: self.string()? })
     }
 
     /// sm_length and the short_message that it measures.
+    #[inline]
     pub fn short_message(&mut self) -> Result<&'a [u8], Status> {
         let length = self.byte()?;
         self.bytes(length.into()).map_err(|_| Status::EsmeRinvmsglen)

@@ -81,7 +81,7 @@ impl<'a> Sm<'a> {
     }
 
     pub fn to_vec(self) -> Vec<u8> {
-        let mut body = Vec::with_capacity(self.body.len() + 16);
+        let mut body = Vec::with_capacity(64 + self.short_message.len() + self.tlvs.0.len());
         self.write(&mut body);
         body
     }

@@ -137,8 +137,8 @@ impl Database {
             .map(|family| ColumnFamilyDescriptor::new(family.name, family.options(&cache)));
         let db = DB::open_cf_descriptors(&options, &self.path, families);
         let db = db.map_err(|error| self.error(&error))?;
- let wal = Wal::open(&self.path).map_err(StoreError::io(&self.path))?;
- Ok(Open { db, wal: wal.into(), failure: OnceLock::new() })
+        let wal = Wal::open(&self.path).map_err(StoreError::io(&self.path))?;
+        Ok(Open { db, wal: wal.into(), failure: OnceLock::new() })
     }
 
     /// The only way on after an error.
@@ -158,9 +158,11 @@ impl Database {
         *self.db.write() = None;
     }
 
-    fn attempt<T>(&self, work: impl FnOnce(&Open) -> Stored<T>) -> Stored<T> { let guard = self.db.read();
+    fn attempt<T>(&self, work: impl FnOnce(&Open) -> Stored<T>) -> Stored<T> {
+        let guard = self.db.read();
         let closed = || StoreError::Failed(self.path.clone(), "it could not be reopened".into());
-        let open = guard.as_ref().ok_or_else(closed)?; match open.failure.get() {
+        let open = guard.as_ref().ok_or_else(closed)?;
+        match open.failure.get() {
             Some(earlier) => Err(earlier.clone()),
             None => work(open).map_err(|error| open.failure.get_or_init(|| error).clone()),
         }

@@ -229,6 +229,7 @@ impl Spool {
         if let Some((first, page, slot)) = self.locate(id) {
             page.live &= !(1 << slot);
             self.changed.insert(first);
+            self.db.churn.fetch_add(1, Relaxed);
         }
     }
 
@@ -350,7 +351,6 @@ impl Spool {
             let Some(page) = self.pages.get_mut(&first) else { continue };
             page.marked = page.needs_marks();
             if page.live == 0 {
-                self.db.churn.fetch_add(u64::from(page.stored), Relaxed);
                 self.by_expiry.remove(&(page.expires, first));
                 self.pages.remove(&first);
                 self.cache.remove(first);

@@ -1,7 +1,7 @@
 //! The keys of one policy in one direction, kept small and forgotten as they age.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -35,13 +35,37 @@ impl Cell {
 pub struct Table {
     cells: HashMap<Key, Cell>,
     tallies: Slab<Tally>,
-    /// Each key once, with a time that is at most that of its newest message.
-    oldest: BinaryHeap<Reverse<(Time, Key)>>,
+    oldest: Ages,
+}
+
+/// Each key once, with a time that is at most that of its newest message.
+#[derive(Default)]
+struct Ages {
+    /// New keys come in the order of time, so most never need the heap.
+    arrivals: VecDeque<(Time, Key)>,
+    renewed: BinaryHeap<Reverse<(Time, Key)>>,
+}
+
+impl Ages {
+    fn peek(&self) -> Option<(Time, Key)> {
+        let renewed = self.renewed.peek().map(|Reverse(entry)| entry);
+        self.arrivals.front().into_iter().chain(renewed).min().copied()
+    }
+
+    fn pop(&mut self) -> Option<(Time, Key)> {
+        let oldest = self.peek()?;
+        self.arrivals.pop_front_if(|first| *first == oldest).or_else(|| Some(self.renewed.pop()?.0))
+    }
 }
 
 impl Table {
     pub fn len(&self) -> usize {
         self.cells.len()
+    }
+
+    /// Brings the key's place into the processor's cache.
+    pub fn warm(&self, key: Key) {
+        std::hint::black_box(self.cells.get(&key).copied());
     }
 
     /// The key's count, and whether more messages fit.
@@ -68,7 +92,7 @@ impl Table {
         let cell = match self.cells.entry(key) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                self.oldest.push(Reverse((now, key)));
+                self.oldest.arrivals.push_back((now, key));
                 entry.insert(Cell::EMPTY)
             }
         };
@@ -111,7 +135,7 @@ impl Table {
     /// Returns whether it got to the end.
     pub fn forget_aged(&mut self, span: Duration, now: Time, budget: usize) -> bool {
         for _ in 0..budget {
-            if self.oldest.peek().is_none_or(|&Reverse((at, _))| at + span > now) {
+            if self.oldest.peek().is_none_or(|(at, _)| at + span > now) {
                 self.shrink();
                 return true;
             }
@@ -129,25 +153,26 @@ impl Table {
         excess
     }
 
-    /// Removes the key at the top of the heap, or if it has had a message since, moves it down.
+    /// Removes the oldest key, or if it has had a message since, notes that.
     fn remove_oldest(&mut self) {
-        let Some(Reverse((at, key))) = self.oldest.pop() else { return };
+        let Some((at, key)) = self.oldest.pop() else { return };
         let Entry::Occupied(entry) = self.cells.entry(key) else { return };
         let newest = match entry.get().tally() {
             Some(index) => self.tallies[index].0.back().map_or(Time::ZERO, |mark| mark.at),
             None => Time(entry.get().0),
         };
         if newest > at {
-            self.oldest.push(Reverse((newest, key)));
+            self.oldest.renewed.push(Reverse((newest, key)));
         } else if let Some(index) = entry.remove().tally() {
             self.tallies.remove(index);
         }
     }
 
     fn shrink(&mut self) {
-        if self.oldest.capacity() > 8 * self.len().max(1024) {
+        if self.oldest.arrivals.capacity() > 8 * self.len().max(1024) {
             self.cells.shrink_to_fit();
-            self.oldest.shrink_to_fit();
+            self.oldest.arrivals.shrink_to_fit();
+            self.oldest.renewed.shrink_to_fit();
             self.tallies.shrink_to_fit();
         }
     }

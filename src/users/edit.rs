@@ -49,7 +49,7 @@ pub fn apply(
         let transaction =
             connection.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
         table::check_format(&transaction)?;
-let exists =
+        let exists =
             transaction.prepare("SELECT 1 FROM emguser WHERE username = ?")?.exists([name])?;
         if exists == matches!(edit, Edit::Add) {
             return Ok(false);

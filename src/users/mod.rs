@@ -102,7 +102,7 @@ impl UserDb {
     }
 
     fn refresh(&self, patience: std::time::Duration) -> Result<(), UserError> {
-        let Some(mut guard) = self.source.try_lock() else { return Ok(()) };
+        let Some(mut guard) = self.source.try_lock_for(patience) else { return Ok(()) };
         let about = std::fs::metadata(&self.path).map_err(UserError::at(&self.path))?;
         let file = (about.ino(), about.mtime(), about.mtime_nsec());
         let failed = UserError::at::<rusqlite::Error>(&self.path);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use rusqlite::types::ValueRef;
-use rusqlite::{ffi, Connection, Error, OpenFlags, Result};
+use rusqlite::{Connection, Error, OpenFlags, Result, ffi};
 
 use super::{Directory, Password, User};
 
@@ -54,7 +54,7 @@ pub fn columns(connection: &Connection, table: &str) -> Result<Vec<String>> {
 
 fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
     let mut statement = connection.prepare(&format!("SELECT * FROM {table}"))?;
-    let names: Vec<String> = statement.column_names().into_iter().map(str::to_lowercase).collect();
+    let names: Vec<String> = statement.column_names().map(str::to_lowercase).collect();
     let cell = |value: ValueRef| match value {
         ValueRef::Null => Vec::new(),
         ValueRef::Integer(number) => number.to_string().into(),
@@ -78,7 +78,9 @@ pub fn check_format(connection: &Connection) -> Result<()> {
     }
     match connection.query_one("SELECT max(version) FROM emgd_format", [], |row| row.get(0))? {
         ..=FORMAT_VERSION => Ok(()),
-        newer => Err(unfit(format!("it has format version {newer}, and this emgd reads up to {FORMAT_VERSION}"))),
+        newer => Err(unfit(format!(
+            "it has format version {newer}, and this emgd reads up to {FORMAT_VERSION}"
+        ))),
     }
 }
 
@@ -91,7 +93,7 @@ pub fn read(connection: &mut Connection) -> Result<Directory> {
     // One transaction, so that the two tables are of one moment.
     let snapshot = connection.transaction()?;
     check_format(&snapshot)?;
-let users = rows(&snapshot, "emguser")?;
+    let users = rows(&snapshot, "emguser")?;
     let present = columns(&snapshot, "emguser")?;
     for needed in [&["username"][..], &["password", "md5password"]] {
         if !present.iter().any(|column| needed.contains(&column.as_str())) {

@@ -212,7 +212,14 @@ fn a_crowd_of_connections_leaves_file_descriptors_for_those_who_are_bound() {
     assert_eq!(smsc.receive().text(), "served");
     gateway.reload(&setup().throttle_in("new", "LIMIT=9 TIMESPAN=1H"));
     drop(crowd);
-    wait_until("a bind", || gateway.command("send --address HOST:12775 --user bob --password secret --to 1").output().unwrap().status.success());
+    wait_until("a bind", || {
+        gateway
+            .command("send --address HOST:12775 --user bob --password secret --to 1")
+            .output()
+            .unwrap()
+            .status
+            .success()
+    });
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod binds;
 mod cluster;
 mod commands;
 mod faults;
+mod formats;
 mod logs;
 mod long_messages;
 mod manual;

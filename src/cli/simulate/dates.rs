@@ -1,6 +1,7 @@
 //! Reads a time as programs and spreadsheets write it. One without a zone is taken as UTC.
 
 use jiff::civil::DateTime;
+use jiff::fmt::temporal::Pieces;
 use jiff::tz::Offset;
 use smallvec::SmallVec;
 
@@ -23,7 +24,10 @@ pub fn parse(text: &str, order: DateOrder) -> Option<Time> {
     if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.' || byte == b',') {
         return number(text);
     }
-    let Some(colon) = text.find(':') else { return iso(text).filter(|_| text.contains('T')) };
+    if let Some(time) = iso(text) {
+        return Some(time);
+    }
+    let colon = text.find(':')?;
     let (date, clock) =
         text.split_at(text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len());
     let (year, month, day) = calendar(date, order)?;
@@ -50,7 +54,9 @@ pub fn parse(text: &str, order: DateOrder) -> Option<Time> {
 }
 
 fn iso(text: &str) -> Option<Time> {
-    text.parse().or_else(|_| Offset::UTC.to_timestamp(text.parse()?)).ok().map(Time::from)
+    let pieces = Pieces::parse(text).ok()?;
+    let offset = pieces.to_numeric_offset().unwrap_or(Offset::UTC);
+    offset.to_timestamp(pieces.date().to_datetime(pieces.time()?)).ok().map(Time::from)
 }
 
 /// Unix time in any usual unit, a spreadsheet's day number, or YYYYMMDDhhmmss.

@@ -69,7 +69,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let mut replay = Replay::new(&config, options, Report::new(&config, options.rows.as_deref())?)?;
 
     // Rows wait here until no earlier one can come. Their numbers keep those of one time in order.
-    let mut waiting: BTreeMap<(Time, u64), Row> = BTreeMap::new();
+    let mut waiting: BTreeMap<(Time, u64), Box<Row>> = BTreeMap::new();
     let mut newest = Time::ZERO;
     let mut reader = row::Reader::new(options);
     input::read(bar.wrap_read(file), options.encoding, &mut |line, cells| {
@@ -78,18 +78,18 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
             Ok(row) if row.time + options.max_age < newest => replay.report.late(&row)?,
             Ok(row) => {
                 newest = newest.max(row.time);
-                waiting.insert((row.time, line), row);
+                waiting.insert((row.time, line), row.into());
             }
         }
         while let Some(first) =
             waiting.first_entry().filter(|first| first.key().0 + options.max_age <= newest)
         {
-            replay.submit(first.remove())?;
+            replay.submit(*first.remove())?;
         }
         Ok(true)
     })
     .with_context(|| name.to_string())?;
-    waiting.into_values().try_for_each(|row| replay.submit(row))?;
+    waiting.into_values().try_for_each(|row| replay.submit(*row))?;
     bar.finish_and_clear();
 
     let mut summary = replay.finish()?;

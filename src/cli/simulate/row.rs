@@ -58,6 +58,9 @@ fn plain(cell: &str) -> &str {
 
 fn address(cell: &str) -> Result<String, String> {
     let cell = plain(cell);
+    if cell.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Ok(cell.into());
+    }
     let is_number = |text: &str| {
         !text.is_empty()
             && text.chars().all(|c| c.is_ascii_digit() || c.is_whitespace() || "+.,'’".contains(c))
@@ -88,7 +91,9 @@ impl<'a> Reader<'a> {
     /// The outer error ends the run, and the inner one only leaves this row out.
     pub fn row(&mut self, line: u64, cells: Cells) -> anyhow::Result<Result<Row, String>> {
         let written = time_cell(&cells);
+        let starts_with_year = written.bytes().take_while(u8::is_ascii_digit).count() >= 4;
         if self.order.is_none()
+            && !starts_with_year
             && dates::parse(&written, DateOrder::Dmy) != dates::parse(&written, DateOrder::Mdy)
         {
             self.order = Some(self.find_order(line, &written)?);
