@@ -156,7 +156,7 @@ impl Core {
             (epoch.needs_sync || has_news) && self.config.general.sync && ledger.is_well();
         if epoch.needs_sync {
             ledger.is_unsynced = false;
-            self.syncer.request(epoch.number);
+            self.syncer.request(epoch.number, epoch.answers.len());
         }
         ledger.syncing.push_back(epoch);
         self.complete(0);

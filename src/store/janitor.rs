@@ -69,7 +69,8 @@ impl Chore {
         let rest = Duration::from_micros(db.retention.load(Relaxed)) / self.per_retention;
         if now.since(self.last) >= rest.clamp(SHORTEST_REST, LONGEST_REST) {
             self.last = now;
-            let _ = (self.work)(&db, now);
+            // The sync lets go of a log file that the work has made needless.
+            let _ = (self.work)(&db, now).and_then(|()| db.sync());
         }
         true
     }

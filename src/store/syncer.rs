@@ -1,9 +1,16 @@
 //! A thread that syncs the spool, so that the gateway works on while the disk does.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{Spool, Stored};
 use crate::time::Clock;
+
+/// After a sync that served so few, the next starts no sooner than `SPACING` after it did.
+/// Thousands of small syncs a second cost more in stalls of the disk than they save in waiting.
+/// A lone message has nobody to wait for, and a flood makes its own batches.
+const FEW: Range<usize> = 2..32;
+const SPACING: Duration = Duration::from_millis(1);
 
 pub struct Synced {
     /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
@@ -13,7 +20,7 @@ pub struct Synced {
 }
 
 /// The thread ends when this is dropped.
-pub struct Syncer(flume::Sender<u64>);
+pub struct Syncer(flume::Sender<(u64, usize)>);
 
 impl Syncer {
     pub fn start(
@@ -25,16 +32,22 @@ impl Syncer {
         std::thread::Builder::new().name("sync".into()).spawn(move || {
             while let Ok(first) = epochs.recv() {
                 // One sync serves all that were asked for while the last one ran.
-                let epoch = epochs.try_iter().last().unwrap_or(first);
+                let (epoch, answers) = epochs
+                    .try_iter()
+                    .fold(first, |(_, sum), (epoch, answers)| (epoch, sum + answers));
                 let clock = Clock::start();
                 let result = db.sync();
                 report(Synced { epoch, took: clock.elapsed(), result });
+                if FEW.contains(&answers) {
+                    std::thread::sleep(SPACING.saturating_sub(clock.elapsed()));
+                }
             }
         })?;
         Ok(Syncer(requests))
     }
 
-    pub fn request(&self, epoch: u64) {
-        let _ = self.0.send(epoch);
+    /// `answers` is how many wait for it.
+    pub fn request(&self, epoch: u64, answers: usize) {
+        let _ = self.0.send((epoch, answers));
     }
 }

@@ -33,7 +33,7 @@ fn stores_of_format_1_open_whole() {
     assert_eq!(carol.receive().report(), ("2".into(), "UNDELIV".into()));
     // A count, a long message that has begun, and the last id.
     assert_eq!(carol.submit(&sm("1", "a fourth")), Err(THROTTLED));
-    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok("10".into()));
+    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok("11".into()));
     assert_eq!(smsc.receive().body(), part("3", 7, 2, 2).body());
     // Messages that policies hold in either direction, and one that the SMSC had not answered.
     assert!(smsc.is_quiet());
