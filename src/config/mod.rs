@@ -26,6 +26,7 @@ use figment::Figment;
 pub use general::{Cluster, General, RedisFailure};
 use keywords::Kind;
 pub use policy::{Count, Direction, Mode, PerDirection, Policy, Window};
+use problem::Origin;
 pub use problem::{Problems, did_you_mean};
 pub use routing::{Match, Route};
 use section::{Context, Section};
@@ -106,6 +107,13 @@ impl Config {
 fn read(path: &Path, bytes: &[u8], variables: Vec<(String, String)>) -> Result<Config, Problems> {
     let mut problems = Problems::default();
     let file = syntax::parse(path, bytes, &mut problems);
+    if file.sections.is_empty() && file.general.entries.is_empty() && !problems.has_errors() {
+        // It is what a failed copy leaves, and a reload would end every bind.
+        problems.error(
+            &Origin { line: 1, ..file.general.origin.clone() },
+            "the file has no options and no sections".into(),
+        );
+    }
     let overrides = env::overrides(&file, variables, &mut problems);
     let merged = Figment::from(file).merge(overrides).extract::<Tree>();
     let tree = merged.map_err(|error| Problems::unreadable(path, &error))?;

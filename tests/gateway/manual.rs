@@ -25,6 +25,9 @@ fn every_configuration_verifies_and_every_link_leads_somewhere() {
             verified += 1;
         }
         for link in page.split("](").skip(1) {
+            if link.starts_with("https:") {
+                continue;
+            }
             let file = link.split([')', '#']).next().unwrap();
             assert!(path.with_file_name(file).exists(), "{path:?} links to {file}");
         }

@@ -118,8 +118,11 @@ impl<'a> Reader<'a> {
             Part::new(numbers.next()?.parse().ok()?, total, number)
         });
         let destination = cell(Column::Destination).map(|cell| address(&cell)).transpose()?;
-        if destination.as_ref().is_some_and(String::is_empty) {
-            return Err("it has no destination".into());
+        if let Some(cell) = destination
+            .as_ref()
+            .filter(|to| !to.contains(|c: char| c.is_ascii_digit()) || to.starts_with('#'))
+        {
+            return Err(format!("the destination {cell:?} is not a number"));
         }
         Ok(Row {
             line,
