@@ -157,8 +157,7 @@ class Node:
         return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
     def disk(self) -> int:
-        usage = subprocess.run(["du", "-sb", self.directory / "spool"], capture_output=True)
-        return int(usage.stdout.split()[0])
+        return int(subprocess.check_output(["du", "-sb", self.directory / "spool"]).split()[0])
 
 
 @contextmanager
@@ -214,7 +213,10 @@ def speed() -> None:
     rounds = [{name: way()["per_second"] for name, way in ways.items()} for _ in range(ROUNDS)]
     for name in ways:
         share = statistics.median(rates[name] / rates["HAProxy"] for rates in rounds)
-        report(name, f"{spread([rates[name] for rates in rounds], ',.0f')} a second, {share:.3f} of HAProxy")
+        report(
+            name,
+            f"{spread([rates[name] for rates in rounds], ',.0f')} a second, {share:.3f} of HAProxy",
+        )
 
 
 def latency() -> None:
@@ -226,7 +228,9 @@ def latency() -> None:
     }
     rounds = [{name: way() for name, way in ways.items()} for _ in range(ROUNDS)]
     for name in ways:
-        p50, p99 = (spread([times[name][mark] for times in rounds], ".2f") for mark in ("p50", "p99"))
+        p50, p99 = (
+            spread([times[name][mark] for times in rounds], ".2f") for mark in ("p50", "p99")
+        )
         report(f"{name} at 5,000 a second", f"p50 {p50}, p99 {p99} ms")
 
 

@@ -102,7 +102,9 @@ class Client:
     """A transceiver on smpplib."""
 
     def __init__(self, port, user="alice", source="127.0.0.1"):
-        self.smpp = smpplib.client.Client("127.0.0.1", port, PATIENCE, allow_unknown_opt_params=True)
+        self.smpp = smpplib.client.Client(
+            "127.0.0.1", port, PATIENCE, allow_unknown_opt_params=True
+        )
         self.delivered = []
         self.smpp._socket = self.smpp._create_socket()
         self.smpp._socket.bind((source, 0))
@@ -119,7 +121,9 @@ class Client:
         return pdu
 
     def submit(self, to, text=b"hello", **fields):
-        self.smpp.send_message(source_addr="12345", destination_addr=to, short_message=text, **fields)
+        self.smpp.send_message(
+            source_addr="12345", destination_addr=to, short_message=text, **fields
+        )
         while (pdu := self.read()).command != "submit_sm_resp":
             pass
         return pdu

@@ -34,7 +34,7 @@ def test_promtool_accepts_the_metrics(admin):
 
 
 def test_the_page_draws_the_traffic_and_shows_no_text_and_no_markup(admin, tmp_path):
-    quiet = "gpu quic background-networking component-update sync".split()
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
     command = ["chromium", "--headless", "--no-first-run", *(f"--disable-{part}" for part in quiet)]
     command += ["--no-sandbox"] if os.geteuid() == 0 else []
     command += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]

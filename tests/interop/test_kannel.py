@@ -64,7 +64,9 @@ def test_kannel_matches_its_receipts_and_gets_a_reply(gateway, smsc, serve, appl
     gateway.start()
     ports = {name: free_port() for name in ("admin", "boxes", "sendsms")}
     config = tmp_path / "kannel.conf"
-    config.write_text(CONFIG.format(emgd=gateway.port, application=application.server_port, **ports))
+    config.write_text(
+        CONFIG.format(emgd=gateway.port, application=application.server_port, **ports)
+    )
     serve(ports["boxes"], "bearerbox", "-v", 2, config)
     serve(ports["sendsms"], "smsbox", "-v", 2, config)
     wait_for(lambda: gateway.status()["connectors"][0]["binds"] == 1)

@@ -28,7 +28,9 @@ def test_an_outgoing_policy_spaces_the_rest(gateway, smsc):
 
 
 def test_a_users_own_policy_comes_from_sqlite(gateway):
-    gateway.edit("DB users <", "THROTTLE trial <\nKEYS=USERNAME\nLIMIT=1\nTIMESPAN=1D\n>\nDB users <")
+    gateway.edit(
+        "DB users <", "THROTTLE trial <\nKEYS=USERNAME\nLIMIT=1\nTIMESPAN=1D\n>\nDB users <"
+    )
     with sqlite3.connect(gateway.directory / "emg.db") as users:
         users.execute("UPDATE emguser SET throttle = 'trial' WHERE username = 'bob'")
     gateway.start()
