@@ -1,28 +1,36 @@
 """The benchmark behind scripts/bench. It prints one line for each figure."""
 
 import argparse
-import json
 import os
 import resource
 import socket
-import sqlite3
 import statistics
 import struct
-import subprocess
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from contextlib import ExitStack
 
-HOST = "127.0.77.1"
-PROXY, SMSC, REDIS = 12775, 12776, 12779
+from jasmin_peer import through_jasmin
+from rig import (
+    HOST,
+    PROXY,
+    REDIS,
+    SMSC,
+    Json,
+    Node,
+    end_to_end,
+    gateway,
+    load,
+    redis,
+    scratch,
+    sink,
+    through_haproxy,
+    wait_until,
+)
+
 MILLION = 1_000_000
 MIB = 1 << 20
 ROUNDS = 5
-
-Json = dict[str, Any]
 
 
 def policy(name: str, direction: str, keys: str, limit: int, span: str = "1H") -> str:
@@ -35,35 +43,6 @@ THREE_POLICIES = (
     + policy("sameText", "IN", "MESSAGE", 100)
     + policy("operatorRule", "OUT", "DESTADDR", 100)
 )
-CONNECTORS = f"""
-DB users <
-DBNAME=emg.db
->
-CONNECTOR clients <
-TYPE=INCOMING
-ADDRESS={HOST}:{PROXY}
-USERDB=users
-ROUTE=operator
-INSTANCES=10000
-WINDOWSIZE=100
->
-CONNECTOR operator <
-TYPE=OUTGOING
-ADDRESS={HOST}:{SMSC}
-INSTANCES=4
-WINDOWSIZE=100
->
-"""
-HAPROXY = f"""
-defaults
-    mode tcp
-    timeout connect 5s
-    timeout client 60s
-    timeout server 60s
-listen relay
-    bind {HOST}:{PROXY}
-    server smsc {HOST}:{SMSC}
-"""
 
 
 def report(what: str, figure: str) -> None:
@@ -74,130 +53,13 @@ def spread(figures: list[float], form: str) -> str:
     return f"{statistics.median(figures):{form}} ({min(figures):{form}} to {max(figures):{form}})"
 
 
-def wait_until(is_so: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 120
-    while not is_so():
-        if time.monotonic() > deadline:
-            raise TimeoutError("waited two minutes in vain")
-        time.sleep(0.05)
-
-
-def listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((HOST, port)) == 0
-
-
-@contextmanager
-def running(port: int, *command: str | Path) -> Iterator["subprocess.Popen[bytes]"]:
-    """A server, from when it listens at the port."""
-    if listens(port):
-        raise OSError(f"{HOST}:{port} is in use")
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        try:
-            wait_until(lambda: server.poll() is not None or listens(port))
-            if server.returncode is not None:
-                raise OSError(f"{command} ended with status {server.returncode}")
-            yield server
-        finally:
-            server.kill()
-
-
-def emgd(arguments: str) -> list[str]:
-    return [os.environ["EMGD"], *arguments.split()]
-
-
-def load(options: str, user: str = "bulk", port: int = PROXY) -> Json:
-    login = f"--address {HOST}:{port} --user {user} --password secret"
-    result: Json = json.loads(subprocess.check_output(emgd(f"load --json {login} {options}")))
-    if result["refused"]:
-        raise ValueError(f"messages were refused: {result['refused']}")
-    return result
-
-
-def end_to_end(options: str = "", port: int = PROXY) -> Json:
-    """Eight seconds of load, counted at the SMSC, which the load generator plays too."""
-    fixed = f"--count 100000000 --duration 8 --sink {HOST}:{SMSC} --warm-up 2"
-    return load(f"{fixed} {options}", port=port)
-
-
-class Node:
-    """An emgd in a directory of its own."""
-
-    def __init__(self, directory: Path) -> None:
-        self.directory = directory
-        self.pid = 0
-        self.stack = ExitStack()
-
-    def configure(self, policies: str) -> None:
-        (self.directory / "server.cfg").write_text(policies + CONNECTORS)
-
-    def command(self, arguments: str) -> bytes:
-        return subprocess.check_output(emgd(f"--dir {self.directory} {arguments}"))
-
-    def restart(self) -> float:
-        """Kills it if it runs. Returns the seconds until the new one answers a command."""
-        self.stack.close()
-        (self.directory / "emgd.sock").unlink(missing_ok=True)
-        started = time.monotonic()
-        self.pid = self.stack.enter_context(running(PROXY, *emgd(f"--dir {self.directory}"))).pid
-        wait_until((self.directory / "emgd.sock").exists)
-        self.status()
-        return time.monotonic() - started
-
-    def status(self) -> Json:
-        status: Json = json.loads(self.command("status --json"))
-        return status
-
-    def memory(self) -> int:
-        pages = Path(f"/proc/{self.pid}/statm").read_text().split()[1]
-        return int(pages) * resource.getpagesize()
-
-    def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().split()
-        return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
-
-    def disk(self) -> int:
-        return int(subprocess.check_output(["du", "-sb", self.directory / "spool"]).split()[0])
-
-
-@contextmanager
-def scratch() -> Iterator[Path]:
-    # Not in /tmp, which may be memory, where a sync costs nothing.
-    with tempfile.TemporaryDirectory(dir=Path(".cache").resolve()) as directory:
-        yield Path(directory)
-
-
-@contextmanager
-def gateway(policies: str) -> Iterator[Node]:
-    with scratch() as directory:
-        with sqlite3.connect(directory / "emg.db") as users:
-            users.execute("CREATE TABLE emguser (username, password)")
-            users.execute("INSERT INTO emguser VALUES ('bulk', 'secret'), ('other', 'secret')")
-        node = Node(directory)
-        node.configure(policies)
-        with node.stack:
-            node.restart()
-            yield node
-
-
-def sink() -> Any:
-    return running(SMSC, *emgd(f"sink --quiet --address {HOST}:{SMSC}"))
-
-
-def through_haproxy() -> Json:
-    with scratch() as directory:
-        (directory / "haproxy.cfg").write_text(HAPROXY)
-        with running(PROXY, "haproxy", "-f", directory / "haproxy.cfg"):
-            return end_to_end()
-
-
 def through_emgd(options: str = "", general: str = "") -> Json:
     with gateway(general + THREE_POLICIES):
         return end_to_end(options)
 
 
 def through_emgd_and_redis() -> Json:
-    with running(REDIS, "redis-server", "--bind", HOST, "--port", str(REDIS), "--save", ""):
+    with redis():
         return through_emgd(general=f"REDIS=redis://{HOST}:{REDIS}\nNODEID=1\n")
 
 
@@ -210,12 +72,14 @@ def speed() -> None:
         "emgd with a receipt for each message": lambda: through_emgd("--receipts"),
         "emgd with its policies in Redis": through_emgd_and_redis,
     }
+    if "JASMIN" in os.environ:
+        ways["Jasmin, which does not sync"] = through_jasmin
     rounds = [{name: way()["per_second"] for name, way in ways.items()} for _ in range(ROUNDS)]
     for name in ways:
         share = statistics.median(rates[name] / rates["HAProxy"] for rates in rounds)
         report(
             name,
-            f"{spread([rates[name] for rates in rounds], ',.0f')} a second, {share:.3f} of HAProxy",
+            f"{spread([rates[name] for rates in rounds], ',.0f')} a second, {share:.2g} of HAProxy",
         )
 
 
