@@ -52,10 +52,9 @@ def through_jasmin() -> Json:
         specification = next(home.glob("**/amqp0-9-1.stripped.xml"))
         (directory / "jasmin.cfg").write_text(CONFIG.format(specification=specification))
         (directory / "rabbit.conf").write_text("loopback_users = none\n")
-        places = (
-            "HOME RABBITMQ_MNESIA_BASE RABBITMQ_LOG_BASE ROOT_PATH CONFIG_PATH LOG_PATH STORE_PATH"
-        )
-        env = ["env", *(f"{place}={directory}" for place in places.split())]
+        places = ["HOME", "RABBITMQ_MNESIA_BASE", "RABBITMQ_LOG_BASE"]
+        places += ["ROOT_PATH", "CONFIG_PATH", "LOG_PATH", "STORE_PATH"]
+        env = ["env", *(f"{place}={directory}" for place in places)]
         env += [
             f"ERL_EPMD_ADDRESS={HOST}",
             f"ERL_EPMD_PORT={EPMD}",

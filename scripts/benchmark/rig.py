@@ -71,9 +71,7 @@ def running(port: int, *command: str | Path) -> Iterator[Server]:
     if listens(port):
         raise OSError(f"{HOST}:{port} is in use")
     # In a process group of its own, so that a server that is a script ends with its children.
-    with subprocess.Popen(
-        command, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True
-    ) as server:
+    with Server(command, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True) as server:
         try:
             wait_until(lambda: server.poll() is not None or listens(port))
             if server.returncode is not None:

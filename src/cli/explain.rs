@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use super::table::{self, or_dash, row};
+use super::table::{self, row};
 use crate::admin::control::{Request, ask};
 use crate::config::tagged_text;
 use crate::gateway::{Explanation, Probe};
@@ -84,9 +84,9 @@ pub fn run(dir: &Path, options: Options) -> anyhow::Result<()> {
         return super::print_json(&explanation);
     }
     say!(
-        "From {} to {}, the message would be {}.",
+        "From {}{}, the message would be {}.",
         explanation.connector,
-        or_dash(explanation.out_connector),
+        explanation.out_connector.map_or(String::new(), |name| format!(" to {name}")),
         explanation.verdict
     );
     let rows = explanation.policies.iter().map(|found| {
@@ -105,6 +105,9 @@ pub fn run(dir: &Path, options: Options) -> anyhow::Result<()> {
         ]
     });
     table::print("POLICY|WAY|KEY|COUNT|HELD|VERDICT|NEXT FREE", rows);
+    if !explanation.notes.is_empty() {
+        say!("\n{}", explanation.notes.join("\n"));
+    }
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use anyhow::ensure;
 use super::table::{self, or_dash, row};
 use crate::admin::control::{Request, ask};
 use crate::gateway::{Listing, Selection};
+use crate::smpp::Address;
 
 #[derive(clap::Subcommand)]
 pub enum Verb {
@@ -21,7 +22,9 @@ pub enum Verb {
         #[arg(long)]
         json: bool,
     },
-    /// Remove messages unsent; those that asked for a receipt get DELETED
+    /// Remove clients' messages unsent; those that asked for a receipt get DELETED
+    ///
+    /// Receipts and replies are not cancelled. They wait for their user until DLR_EXPIRE.
     Cancel {
         #[command(flatten)]
         which: Which,
@@ -39,7 +42,7 @@ pub struct Which {
     #[arg(long)]
     user: Option<String>,
     /// Only those whose destination starts with this
-    #[arg(long, value_name = "PREFIX", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "PREFIX", value_parser = prefix)]
     to: Option<String>,
     /// Only those that this policy holds
     #[arg(long)]
@@ -52,6 +55,14 @@ pub struct Which {
 impl From<Which> for Selection {
     fn from(Which { ids, user, to, policy, connector }: Which) -> Selection {
         Selection { ids, user, destination: to, policy, connector }
+    }
+}
+
+fn prefix(text: &str) -> Result<String, &'static str> {
+    if Address::normal_text(text).is_empty() {
+        Err("it would match every number")
+    } else {
+        Ok(text.into())
     }
 }
 
@@ -102,7 +113,7 @@ pub fn run(dir: &Path, verb: Verb) -> anyhow::Result<()> {
             let (count, _) = walk(selection, 0, true)?;
             ensure!(
                 count > 0 || all,
-                "no such message waits; one that is in flight or sent cannot be cancelled here"
+                "no such message waits; receipts, replies and what has been sent cannot be cancelled here"
             );
             say!("Cancelled: {count}");
         }

@@ -29,7 +29,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let Status { totals, overload, .. } = &status;
     say!("emgd {}, process {}, up {}", status.version, status.pid, age(status.uptime_seconds));
     say!(
-        "{} passed, {} delayed, {} rejected; {} log lines lost",
+        "{} passed to an SMSC; {} delayed and {} rejected by policies; {} log lines lost",
         totals.passed,
         totals.delayed,
         totals.rejected,

@@ -42,6 +42,23 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         );
     }
 
+    for connector in &config.connectors {
+        let name = &connector.name;
+        if connector.incoming().is_some_and(|incoming| incoming.route.is_none())
+            && config.table.is_empty()
+        {
+            warnings.push(format!(
+                "warning: CONNECTOR {name} has no ROUTE, so only users with their own can submit"
+            ));
+        }
+        let mo_users = connector.outgoing().into_iter().flat_map(|outgoing| &outgoing.mo_users);
+        let unknown = mo_users.filter(|(wanted, _)| users.iter().all(|user| user.name != *wanted));
+        warnings.extend(
+            unknown.map(|(user, _)| {
+                format!("warning: CONNECTOR {name}: MO_USER {user} is not a user")
+            }),
+        );
+    }
     let applied =
         |connector: &Connector| config.policies_at(Some(connector), connector.direction(), &[]);
     let with_modes = |names: &[Name], direction: Direction| {

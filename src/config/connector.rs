@@ -163,6 +163,10 @@ pub(super) fn read(
         Some(written.unwrap_or(Duration::from_secs(default))).filter(|span| !span.is_zero())
     };
     let (keepalive, idle_timeout) = (timer("KEEPALIVE", 30), timer("IDLETIMEOUT", 90));
+    if keepalive.zip(idle_timeout).is_some_and(|(keepalive, idle)| keepalive >= idle) {
+        section
+            .warn("KEEPALIVE", "a quiet bind is dropped by IDLETIMEOUT before KEEPALIVE probes it");
+    }
     let response_timeout = section.get("RESPONSETIMEOUT", span(value::SECOND..=DAY));
     let instances = section.get("INSTANCES", number(1..=1_000_000));
     let window = section.get("WINDOWSIZE", number(1..=65_535)).unwrap_or(10);
@@ -214,6 +218,11 @@ fn incoming(
             "ADDRESS",
             &format!("CONNECTOR {} already listens on this ADDRESS", other.name()),
         );
+    }
+    if ours.is_some()
+        && section.context.general().raw("ADMIN").any(|admin| Endpoint::parse(admin).ok() == ours)
+    {
+        section.error("ADDRESS", "ADMIN already listens on this ADDRESS");
     }
     let database = section.get("USERDB", |name| section.context.named(Kind::Db, name));
     Some(Incoming {

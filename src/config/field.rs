@@ -181,6 +181,16 @@ impl Filter {
 impl Pattern {
     /// Spells the pattern as the field's values are spelt when they are compared.
     fn parse(field: Field, text: &str) -> Parsed<Pattern> {
+        // Such a pattern would match nothing, and so switch a limit off.
+        let is_address = matches!(field, Field::Destination(_) | Field::Source(_));
+        if text
+            .split_once(':')
+            .is_some_and(|(name, _)| !field.is_content() && Field::parse(name).is_ok())
+        {
+            return Err("each field needs a line of its own".into());
+        } else if is_address && (text.contains([':', ';']) || text.contains("* ")) {
+            return Err("expected values with commas between them, such as 46*,47*".into());
+        }
         let text = match field {
             Field::RemoteIp if !text.contains('*') => {
                 return value::subnet(text).map(Pattern::Subnet);
@@ -190,7 +200,7 @@ impl Pattern {
             _ => text.to_owned(),
         };
         let mut pieces: Vec<String> = text.split('*').map(str::to_owned).collect();
-        if matches!(field, Field::Destination(_) | Field::Source(_)) {
+        if is_address {
             pieces[0] = Address::normal_text(&pieces[0]);
         }
         Ok(Pattern::Glob(pieces))

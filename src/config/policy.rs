@@ -250,6 +250,15 @@ fn check_combinations(section: &Section, policy: &Policy) {
             section.error(keyword, text);
         }
     }
+    let names: Vec<Name> =
+        section.context.sections(Kind::Connector).iter().map(Section::name).collect();
+    for filter in &policy.only {
+        if matches!(filter.field, Field::Connector | Field::OutConnector)
+            && !names.iter().any(|name| filter.matches(name.as_bytes()))
+        {
+            section.error("ONLY", &format!("no connector matches {filter}"));
+        }
+    }
     if policy.max_delay.is_some() && !delays {
         section.warn("MAX_DELAY", "MAX_DELAY has no effect, because the policy never delays");
     }

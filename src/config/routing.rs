@@ -98,6 +98,15 @@ pub enum Match {
 }
 
 impl Match {
+    fn covers(&self, other: &Match) -> bool {
+        match (self, other) {
+            (Match::Destination(wide), Match::Destination(narrow))
+            | (Match::Source(wide), Match::Source(narrow)) => narrow.starts_with(wide),
+            (Match::Destination(prefix) | Match::Source(prefix), _) => prefix.is_empty(),
+            _ => self == other,
+        }
+    }
+
     pub(super) fn matches(&self, connector: &str, sm: &Sm) -> bool {
         match self {
             Match::Destination(prefix) => sm.destination.normal().starts_with(prefix.as_bytes()),
@@ -126,11 +135,24 @@ pub(super) fn table(general: &Section, targets: &BTreeMap<Name, Route>) -> Vec<(
         Ok(syntax::lines(&path, &bytes))
     });
     let context = general.context;
-    let rules = lines.into_iter().flatten().flat_map(|(origin, line)| {
-        rule(syntax::without_comment(&line), context, targets)
-            .map_err(|text| context.error(&origin, text))
-    });
-    rules.collect()
+    let mut rules: Vec<(Match, Route)> = Vec::new();
+    for (origin, line) in lines.into_iter().flatten() {
+        match rule(syntax::without_comment(&line), context, targets) {
+            Ok(rule) => {
+                if let Some((earlier, _)) =
+                    rules.iter().find(|(earlier, _)| earlier.covers(&rule.0))
+                {
+                    context.warn(
+                        &origin,
+                        format!("this line never matches, because {earlier} comes first"),
+                    );
+                }
+                rules.push(rule);
+            }
+            Err(text) => context.error(&origin, text),
+        }
+    }
+    rules
 }
 
 fn rule(line: &str, context: &Context, targets: &BTreeMap<Name, Route>) -> Parsed<(Match, Route)> {

@@ -41,6 +41,10 @@ impl<'a> Context<'a> {
         self.problems.borrow_mut().error(origin, text);
     }
 
+    pub fn warn(&self, origin: &Origin, text: String) {
+        self.problems.borrow_mut().warn(origin, text);
+    }
+
     /// Checks that a section of this kind and name exists.
     pub fn named(&self, kind: Kind, name: &str) -> Parsed<Name> {
         let blocks = self.tree.sections.values().filter(|block| block.kind == kind);
@@ -129,7 +133,7 @@ impl Section<'_> {
 
     pub fn warn(&self, keyword: &str, text: &str) {
         let (origin, text) = self.about(keyword, text);
-        self.context.problems.borrow_mut().warn(origin, text);
+        self.context.warn(origin, text);
     }
 
     fn about(&self, keyword: &str, text: &str) -> (&Origin, String) {

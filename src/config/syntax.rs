@@ -214,6 +214,10 @@ fn unknown(kind: Kind, keyword: &str) -> String {
     match kinds.find(|other| other.keywords().any(|known| known == keyword)) {
         Some(Kind::General) => format!("{keyword} is a general option; move it out of the section"),
         Some(home) => format!("{keyword} belongs in a {} section{hint}", home.word()),
-        None => format!("unknown keyword {}{hint}", keyword.escape_debug()),
+        // What follows a mistyped = may be a password.
+        None => match keyword.split_once(|c: char| !c.is_alphanumeric() && !"_-".contains(c)) {
+            Some((word, _)) => format!("expected = after the keyword {word}"),
+            None => format!("unknown keyword {keyword}{hint}"),
+        },
     }
 }

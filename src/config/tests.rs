@@ -99,6 +99,28 @@ fn each_mistake_names_its_line_its_cause_and_the_nearest_word() {
             "LIMIT=3\nBEFORE_COUNT=2\nWINDOW=FIXED\nMODE=DELAY",
             ":5: error: THROTTLE flood: BEFORE_COUNT cannot",
         ),
+        (
+            "LIMIT=3",
+            "LIMIT=3\nONLY=DESTADDR:47* 46*",
+            ":5: error: ONLY=DESTADDR:47* 46*: expected values with commas",
+        ),
+        (
+            "LIMIT=3",
+            "LIMIT=3\nONLY=DESTADDR:4*,USERNAME:a",
+            ":5: error: ONLY=DESTADDR:4*,USERNAME:a: each field needs",
+        ),
+        (
+            "LIMIT=3",
+            "LIMIT=3\nONLY=CONNECTOR:nope",
+            ":5: error: THROTTLE flood: no connector matches",
+        ),
+        ("HEXID", "PASSWORD:hunter2", ":21: error: expected = after the keyword PASSWORD"),
+        (
+            "THROTTLE_IN=flood",
+            "ADMIN=[::1]:2775",
+            ":13: error: CONNECTOR clients: ADMIN already listens",
+        ),
+        (CLEAN, "# nothing", ":1: error: the file has no options"),
         ("15M", "32D", ":5: error: TIMESPAN=32D: expected 1S to 31D"),
         ("emg.db\n>", "emg.db", ":8: error: DB users is not closed with >"),
         ("USERDB=users\n", "", ":11: error: CONNECTOR clients: needs a user database"),

@@ -4,11 +4,17 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::client::danger::{
+    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
+};
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{
+    ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
+};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::wire::Stream;
@@ -52,11 +58,17 @@ impl Tls {
         ))
     }
 
-    /// The peer must show a certificate for `host`, signed by the CA file or else by the system's CAs.
+    /// The peer must show a certificate for `host`, signed by the CA file or else by the system's CAs,
+    /// or one that is itself in the CA file.
     pub fn client(files: &config::Tls, host: &str) -> anyhow::Result<Tls> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
-        let builder = builder.with_root_certificates(roots(files.ca_file.as_deref())?);
+        let roots = Arc::new(roots(files.ca_file.as_deref())?);
+        let verifier = OwnOrSigned {
+            own: files.ca_file.as_deref().map(certificates).transpose()?.unwrap_or_default(),
+            signed: WebPkiServerVerifier::builder_with_provider(roots, provider()).build()?,
+        };
+        let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
         let config = match identity(files)? {
             Some((chain, key)) => builder
                 .with_client_auth_cert(chain, key)
@@ -117,4 +129,49 @@ fn roots(ca_file: Option<&Path>) -> anyhow::Result<RootCertStore> {
         "there is no CA to trust; set SSL_CAFILE, or install ca-certificates"
     );
     Ok(store)
+}
+
+/// Many SMSCs have a self-signed certificate, which the usual rules refuse even from the CA file.
+#[derive(Debug)]
+struct OwnOrSigned {
+    own: Chain,
+    signed: Arc<WebPkiServerVerifier>,
+}
+
+impl ServerCertVerifier for OwnOrSigned {
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match self.own.contains(shown) {
+            true => Ok(ServerCertVerified::assertion()),
+            false => self.signed.verify_server_cert(shown, intermediates, name, ocsp, now),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.signed.verify_tls12_signature(message, shown, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        shown: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.signed.verify_tls13_signature(message, shown, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.signed.supported_verify_schemes()
+    }
 }

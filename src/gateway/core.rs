@@ -121,8 +121,9 @@ impl Core {
     fn cycle(&mut self) {
         self.run_timers();
         if self.ledger.is_well() {
-            self.expire();
+            // In this order, so that a receipt gets its last try however long we were stopped.
             self.settle_orphans();
+            self.expire();
             self.review_held();
             self.forward_relays();
             self.stir_for_nodes();

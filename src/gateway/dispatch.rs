@@ -89,10 +89,19 @@ impl Core {
 
     pub fn incoming_policies(&mut self, Message { envelope, .. }: &Message) -> Policies {
         let (port, owner) = (self.port(envelope.connector), self.account(envelope.user));
-        match envelope.kind {
-            Kind::Submission => self.profile(port, owner).policies.clone(),
-            _ => self.ports[port].setup.own[Direction::In].clone(),
+        let (policies, is_sound) = match envelope.kind {
+            Kind::Submission => {
+                let profile = self.profile(port, owner);
+                (profile.policies.clone(), profile.fault.is_none())
+            }
+            _ => (self.ports[port].setup.own[Direction::In].clone(), true),
+        };
+        if is_sound && self.ports[port].setup.connector.is_some() {
+            return policies;
         }
+        // Removing a user or a connector must not free what their policies hold.
+        let owed = envelope.owed.unwrap_or("").split(',').filter_map(|name| self.engine.id(name));
+        policies.iter().copied().chain(owed.filter(|id| !policies.contains(id))).collect()
     }
 
     fn release(&mut self, Candidate { message, .. }: &Candidate, _: &Question) {
@@ -259,6 +268,7 @@ impl Core {
     pub fn take_turn(&mut self, port: u32) {
         let flow = &mut self.ports[port].flow;
         flow.pace.take(self.now);
+        flow.has_relayed = false;
         flow.booked.0 = flow.booked.0.saturating_sub(1);
     }
 

@@ -94,13 +94,11 @@ impl Core {
                 }
             }
             (Peer::Smsc(role), Some(port), _) => {
-                let was_dead = self.ports[port].is_dead();
-                self.ports[port].trouble = None;
-                self.ports[port].senders.extend(role.transmits().then_some(id));
+                self.change_health(port, |port| {
+                    port.trouble = None;
+                    port.senders.extend(role.transmits().then_some(id));
+                });
                 self.queue.stir(Place::Connector(port));
-                if was_dead && role.transmits() {
-                    self.fail_over();
-                }
             }
             _ => self.queue.stir_all(),
         }
@@ -119,10 +117,11 @@ impl Core {
         let deadline = self.now + if by_peer { bound.timeout } else { DRAIN };
         bound.leaving = Some(bound.leaving.map_or(deadline, |earlier| earlier.min(deadline)));
         bound.is_dismissed |= !by_peer;
-        if let Some(port) = bound.port {
-            self.ports[port].senders.retain(|&sender| sender != id);
+        let (port, owner) = (bound.port, bound.owner);
+        if let Some(port) = port {
+            self.change_health(port, |port| port.senders.retain(|&sender| sender != id));
         }
-        if let Some(Owner(owner)) = bound.owner {
+        if let Some(Owner(owner)) = owner {
             self.accounts[owner].receivers.retain(|&receiver| receiver != id);
             self.queue.evacuate(Place::Link(id), |Owner(owner)| Place::User(owner));
             self.queue.stir(Place::User(owner));
@@ -167,11 +166,7 @@ impl Core {
 
     pub fn connector_trouble(&mut self, name: &str, cause: String) {
         let port = self.port(name);
-        let was_dead = self.ports[port].is_dead();
-        self.ports[port].trouble = Some(cause);
-        if !was_dead && self.ports[port].is_dead() {
-            self.fail_over();
-        }
+        self.change_health(port, |port| port.trouble = Some(cause));
     }
 
     pub fn handle_pdus(&mut self, id: u32, pdus: &[u8]) {

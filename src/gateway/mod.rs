@@ -4,24 +4,27 @@
 //! needs a lock. It works in cycles: take what has come, send what can go, write both to the
 //! stores, and only then let anything out. `core.rs` has that loop; each other file is one step.
 
+mod backlog;
 mod commit;
 mod core;
 mod daemon;
 mod dispatch;
-mod inspect;
 mod intake;
 mod links;
 mod nodes;
 mod operations;
 mod outcome;
+mod probe;
 mod receipts;
 mod reconfigure;
 mod registry;
+mod requests;
 mod routing;
 mod screening;
 pub mod status;
 mod upkeep;
 mod verdicts;
 
+pub use backlog::{Listing, Selection};
 pub use daemon::{Daemon, Handle};
-pub use inspect::{Explanation, Listing, Probe, Selection};
+pub use probe::{Explanation, Probe};

@@ -9,7 +9,7 @@ use super::core::Core;
 use super::daemon::Handle;
 use super::status::ClusterStatus;
 use crate::cluster::{Cluster, Presence, Update};
-use crate::config::{Config, RedisFailure};
+use crate::config::{Name, RedisFailure};
 use crate::logs::NO_LINK;
 use crate::queue::Place;
 use crate::smpp::receipt::Receipt;
@@ -24,6 +24,7 @@ pub const HAND_OVER: Command = Command::Other(0x0001_0200);
 pub const LINK_LIMITS: (usize, Duration) = (1024, Duration::from_secs(5));
 
 const KNOWN_NODES: &str = "known nodes";
+const SHARED_SPANS: &str = "shared spans";
 /// A node that was alive this shortly before Redis went away has a share of each limit.
 const SHARE_MEMORY: Duration = Duration::from_secs(60);
 /// A node books THROUGHPUT for this long at a time, and may be this late in using it.
@@ -38,6 +39,8 @@ pub struct Nodes {
     /// When each node, this one too, was last seen alive. Stored, for a start without Redis.
     known: BTreeMap<u16, u64>,
     saved: Time,
+    /// The TIMESPAN that each shared policy last had with Redis. Stored too.
+    spans: BTreeMap<Name, Duration>,
     disagreements: Vec<String>,
     /// Whether a link to a node has had an answer in this cycle.
     pub has_room: bool,
@@ -65,6 +68,7 @@ impl Core {
             alive,
             known,
             saved: Time::ZERO,
+            spans: self.spool.tables.note(SHARED_SPANS)?.unwrap_or_default(),
             disagreements,
             has_room: false,
         });
@@ -73,16 +77,23 @@ impl Core {
         Ok(())
     }
 
-    pub fn reconfigure_nodes(&mut self, old: &Config) {
-        let Some(nodes) = &self.nodes else { return };
+    /// Keys in Redis expire by the TIMESPAN that they were written under, so one that has grown, by
+    /// a reload or over a restart, renews them.
+    pub fn prolong_shared_keys(&mut self) {
+        let Some(nodes) = self.nodes.as_mut().filter(|nodes| nodes.outage.is_none()) else {
+            return;
+        };
         for policy in self.config.policies.iter().filter(|policy| policy.shared) {
-            if old.policy(&policy.name).is_ok_and(|old| old.span < policy.span) {
+            let before = nodes.spans.insert(policy.name.clone(), policy.span);
+            if before.is_some_and(|before| before < policy.span) {
                 std::thread::spawn(
                     nodes.cluster.prolong(&policy.name, policy.span + Duration::from_secs(1)),
                 );
             }
+            if before != Some(policy.span) {
+                self.spool.tables.set_note(SHARED_SPANS, &nodes.spans);
+            }
         }
-        self.announce_presence();
     }
 
     /// Tells the other nodes which users can receive here, and what the shared policies are.
@@ -132,6 +143,7 @@ impl Core {
             self.queue.wake_all();
             self.queue.stir_all();
         }
+        self.prolong_shared_keys();
         self.set_alive(view.alive);
     }
 

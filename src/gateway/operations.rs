@@ -269,11 +269,16 @@ impl Core {
             let link = senders
                 .iter()
                 .copied()
-                .find(|link| self.links.get(link).is_some_and(|bound| bound.room() > 0));
+                .find(|link| self.links.get(link).is_some_and(|bound| bound.room() > 0))
+                .filter(|_| {
+                    !self.ports[relay.port].flow.has_relayed
+                        || !self.queue.has_ready(Place::Connector(relay.port))
+                });
             if senders.is_empty() || relay.made + self.link_limits(Some(relay.port)).1 <= self.now {
                 self.refuse_relay(&relay);
             } else if let Some(link) = link.filter(|_| self.allowance(relay.port, 1) > 0) {
                 self.take_turn(relay.port);
+                self.ports[relay.port].flow.has_relayed = true;
                 self.send_request(
                     link,
                     relay.request.command,

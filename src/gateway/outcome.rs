@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::core::Core;
 use super::links::{Cargo, Flight};
 use super::upkeep::Timer;
+use crate::logs::NO_LINK;
 use crate::queue::{Id, Owner, Place};
 use crate::smpp::receipt::{Outcome, state_word};
 use crate::smpp::tlv::{Tag, Tlvs};
@@ -140,6 +141,7 @@ impl Core {
         if message.sm.wants_any_receipt() && !smsc_id.is_empty() {
             self.expect_receipts(message, port, smsc_id);
         }
+        message.envelope.family.iter().for_each(|&leader| self.families.begin(leader));
         self.answer_waiter(message.id, OK);
         self.finish(message);
     }
@@ -163,6 +165,15 @@ impl Core {
         if asks_for_pause && flow.paused_until <= self.now {
             flow.pause = (flow.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
             (flow.paused_until, flow.ramp) = (self.now + flow.pause, Some(1));
+            let (name, status) = (&self.ports[port].name, StatusName(status));
+            self.logs.report(
+                NO_LINK,
+                name,
+                format_args!(
+                    "Connector {name} pauses: message {} got {status}",
+                    message.public_id()
+                ),
+            );
         }
         if self.waiters.contains_key(&message.id) {
             return self.fail(message, Failure::Refused(status));
@@ -299,6 +310,10 @@ impl Core {
                 line.field("status", StatusName(status).to_string());
             }
         });
+        // What one part was charged pays for the others too.
+        if envelope.family.is_some_and(|leader| !self.families.has_one_part(leader)) {
+            self.waiters.entry(message.id).and_modify(|waiter| waiter.charges.clear());
+        }
         if self.answer_waiter(message.id, status) {
             return self.retract(message);
         }
@@ -342,7 +357,7 @@ impl Core {
     /// Ends a message whose sender is told that it was not accepted after all.
     pub fn retract(&mut self, message: &Message) {
         if let Some((leader, part)) = message.envelope.family.zip(message.sm.part()) {
-            self.families.retract(leader, message.id, part);
+            self.families.retract(leader, part);
         }
         self.finish(message);
     }

@@ -15,6 +15,7 @@ use crate::queue::Place;
 use crate::store::{History, Home, Janitor, Kind, Message, Spool, Stored, Synced, Syncer};
 use crate::throttle::Engine;
 use crate::time::{Clock, Time};
+use crate::users::{User, UserDb};
 
 /// How much longer than its TIMESPAN an outgoing policy counts a message. The time from the verdict
 /// to the peer varies, and without a margin a slow first message and a quick later one could fall
@@ -133,7 +134,8 @@ impl Core {
             (config.general.max_intensity, config.general.overload_weight);
         self.user_dbs = user_dbs;
         self.users_changed();
-        self.reconfigure_nodes(&old);
+        self.prolong_shared_keys();
+        self.announce_presence();
         let throttles = |config: &Config| {
             config
                 .connectors
@@ -238,7 +240,7 @@ impl Core {
 
     /// Applies edits of the user databases, if there have been any.
     pub fn refresh_users(&mut self) {
-        let is_seen = |(name, db): (&Name, &Arc<crate::users::UserDb>)| {
+        let is_seen = |(name, db): (&Name, &Arc<UserDb>)| {
             self.directories.get(name).is_some_and(|seen| Arc::ptr_eq(seen, &db.users()))
         };
         if !self.user_dbs.iter().all(is_seen) {
@@ -250,12 +252,18 @@ impl Core {
         let new = self.user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
         let old = std::mem::replace(&mut self.directories, new);
         self.accounts.numbers().for_each(|account| self.accounts[account].profiles.clear());
-        let has_other_policies = old.iter().any(|(db, users)| {
-            let now = |name: &Name| self.directories.get(db)?.get(name).map(|user| &user.throttle);
-            users.values().any(|user| now(&user.name) != Some(&user.throttle))
-        });
-        if has_other_policies {
+        let any_user = |differs: fn(&User, &User) -> bool| {
+            old.iter().any(|(db, users)| {
+                let now = |name: &Name| self.directories.get(db)?.get(name);
+                users.values().any(|user| now(&user.name).is_none_or(|now| differs(user, now)))
+            })
+        };
+        let has_other_routes = any_user(|old, new| old.route != new.route);
+        if any_user(|old, new| old.throttle != new.throttle) {
             self.start_review();
+        }
+        if has_other_routes {
+            self.fail_over();
         }
         self.queue.evacuate(Place::Aside, |_| Place::Gate);
         for link in self.links.keys().copied().collect::<Vec<_>>() {

@@ -106,6 +106,8 @@ pub struct Flow {
     /// After a pause, the most that may be in flight. It starts at one, so that resends arrive in
     /// order, and grows with each success.
     pub ramp: Option<usize>,
+    /// Whether the last turn went to a query_sm or the like, which alternate with messages.
+    pub has_relayed: bool,
     /// The time of the timer that is set for it, if that is still to come.
     pub wakes: Time,
 }

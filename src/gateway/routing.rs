@@ -1,6 +1,7 @@
 //! Chooses the connector for a message, and moves queues when connectors die.
 
 use super::core::Core;
+use super::registry::Port;
 use crate::config::{Direction, Route};
 use crate::logs::NO_LINK;
 use crate::queue::{Fate, Id, Owner, Place};
@@ -19,7 +20,7 @@ impl Core {
         route.connectors().filter_map(|name| self.ports.find(name))
     }
 
-    /// A live connector with room from the first tier that has one, else a dead one with room.
+    /// A live connector with room from the first tier that has one. If all are dead, any with room.
     pub fn choose(&mut self, route: &Route) -> Option<u32> {
         for tier in &route.tiers {
             let usable = |(name, weight): &(crate::config::Name, u32)| {
@@ -40,10 +41,11 @@ impl Core {
                 return Some(port);
             }
         }
-        self.members(route).find(|&port| !self.is_full(port, 0))
+        let all_dead = self.members(route).all(|port| self.ports[port].is_dead());
+        self.members(route).find(|&port| all_dead && !self.is_full(port, 0))
     }
 
-    /// The connector that a long message must keep to: the one that has sent a part of it, or else
+    /// The connector that a long message must keep to: the one whose SMSC has a part of it, or else
     /// the one that its parts have gone to, while that is alive.
     pub fn family_port(&self, leader: Id) -> Option<u32> {
         let family = self.families.get(leader)?;
@@ -51,8 +53,7 @@ impl Core {
             .ports
             .find(family.connector.as_deref()?)
             .filter(|&port| self.ports[port].can_send())?;
-        (family.fate[Direction::Out as usize] == Fate::Passed || !self.ports[port].is_dead())
-            .then_some(port)
+        (family.has_begun || !self.ports[port].is_dead()).then_some(port)
     }
 
     /// Sends a message on from the gate.
@@ -88,7 +89,14 @@ impl Core {
             };
         match (port, envelope.family) {
             (Some(port), Some(leader)) => {
-                self.families.edit(leader).connector = Some(self.ports[port].name.clone())
+                let family = self.families.edit(leader);
+                family.connector = Some(self.ports[port].name.clone());
+                // The policies of the new connector have yet to count it.
+                if let fate @ Fate::Passed = &mut family.fate[Direction::Out as usize]
+                    && !family.has_begun
+                {
+                    *fate = Fate::Open;
+                }
             }
             (None, _) => {
                 let text = format_args!(
@@ -106,6 +114,15 @@ impl Core {
     fn should_leave(&self, port: u32) -> bool {
         let is_alive = |other: u32| !self.ports[other].is_dead();
         !self.ports[port].can_send() || !is_alive(port) && self.ports.numbers().any(is_alive)
+    }
+
+    /// Makes a change by which a connector may die or come alive.
+    pub fn change_health(&mut self, port: u32, change: impl FnOnce(&mut Port)) {
+        let was_dead = self.ports[port].is_dead();
+        change(&mut self.ports[port]);
+        if was_dead != self.ports[port].is_dead() {
+            self.fail_over();
+        }
     }
 
     /// Has the queues of dead and removed connectors routed again.

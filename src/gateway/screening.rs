@@ -43,7 +43,7 @@ impl Core {
         let direction = if place == Place::Gate { Direction::In } else { Direction::Out };
         let (mut asked, mut questions) =
             (Vec::with_capacity(candidates.len()), Vec::with_capacity(candidates.len()));
-        for candidate in candidates {
+        for (index, candidate) in candidates.iter().enumerate() {
             let family = candidate.message.envelope.family;
             // A part's verdict follows from that of the one before it.
             if family.is_some()
@@ -54,6 +54,15 @@ impl Core {
             if let Some(position) = self.position(candidate, direction) {
                 questions.push(self.question_about(candidate, place, direction, position));
                 asked.push(candidate);
+                // If it passes, the parts that wait for it go before the rest of the batch.
+                if let Some(leader) = family.filter(|&leader| self.families.has_waiting(leader)) {
+                    self.settle(&mut asked, &mut questions, on_pass);
+                    if !self.families.has_waiting(leader) {
+                        return candidates[index + 1..]
+                            .iter()
+                            .for_each(|later| self.queue.put_first(later.message.id));
+                    }
+                }
             }
         }
         self.settle(&mut asked, &mut questions, on_pass);
@@ -118,14 +127,10 @@ impl Core {
             &subject(&candidate.message, candidate.out_connector),
         );
         self.queue.line_up(&mut question, place, id);
-        let held = match direction {
-            Direction::In => self.now.since(crate::time::Time(envelope.accepted)),
-            Direction::Out => self
-                .held_since
-                .get(&id)
-                .map_or_else(Default::default, |&since| self.now.since(since)),
-        };
-        question.spend_patience(held);
+        self.held_since
+            .get(&id)
+            .iter()
+            .for_each(|&&since| question.spend_patience(self.now.since(since)));
         question
     }
 

@@ -7,7 +7,7 @@ use hashbrown::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::Id;
-use crate::config::Name;
+use crate::config::{Direction, Name};
 use crate::smpp::{Part, Sm};
 use crate::throttle::{Key, Secret};
 use crate::time::Time;
@@ -29,6 +29,10 @@ struct Assembly {
 impl Assembly {
     fn has(&self, number: u8) -> bool {
         self.seen[usize::from(number / 64)] >> (number % 64) & 1 == 1
+    }
+
+    fn count(&self) -> u32 {
+        self.seen.iter().map(|bits| bits.count_ones()).sum()
     }
 }
 
@@ -54,8 +58,14 @@ pub struct Family {
     /// By direction.
     pub fate: [Fate; 2],
     pub connector: Option<Name>,
+    /// Whether an SMSC has taken a part.
+    #[serde(skip)]
+    pub has_begun: bool,
     /// Set while more parts may come.
     key: Option<u64>,
+    /// Whether all parts have come. The key stays until they have left, since one may be retracted.
+    #[serde(skip)]
+    is_complete: bool,
     /// The part that asks for all, while the others wait.
     #[serde(skip)]
     asker: Option<Id>,
@@ -104,21 +114,30 @@ impl Families {
         }
         let Some(assembly) = self.assemblies.get_mut(&key) else { return };
         assembly.seen[usize::from(part.number / 64)] |= 1 << (part.number % 64);
-        if (1..=part.total).all(|number| assembly.has(number)) {
-            self.close(key);
+        match (assembly.count() == u32::from(part.total), leader) {
+            (true, Ok(leader)) => self.edit(leader).is_complete = true,
+            (true, Err(_)) => self.close(key),
+            (false, _) => {}
         }
         self.expire(now);
     }
 
     /// Undoes the acceptance of a part, so that it can be submitted again.
-    pub fn retract(&mut self, leader: Id, id: Id, part: Part) {
-        let Some(key) = self.edit(leader).key.map(Key) else { return };
-        match self.assemblies.get_mut(&key) {
-            Some(assembly) if id != leader => {
+    pub fn retract(&mut self, leader: Id, part: Part) {
+        let (is_only, family) = (self.has_one_part(leader), self.edit(leader));
+        family.is_complete = false;
+        let Some(key) = family.key.map(Key) else { return };
+        match self.assemblies.get_mut(&key).filter(|_| !is_only) {
+            Some(assembly) => {
                 assembly.seen[usize::from(part.number / 64)] &= !(1 << (part.number % 64))
             }
-            _ => self.close(key),
+            None => self.close(key),
         }
+    }
+
+    pub fn has_one_part(&self, leader: Id) -> bool {
+        let assembly = self.get(leader).and_then(|family| self.assemblies.get(&Key(family.key?)));
+        assembly.is_some_and(|assembly| assembly.count() == 1)
     }
 
     fn open(&mut self, key: Key, assembly: Assembly) {
@@ -156,6 +175,11 @@ impl Families {
         self.families.entry(leader).or_default()
     }
 
+    /// Notes that an SMSC has taken a part.
+    pub fn begin(&mut self, leader: Id) {
+        self.families.entry(leader).and_modify(|family| family.has_begun = true);
+    }
+
     /// Counts a part that is in the spool.
     pub fn adopt(&mut self, leader: Id) {
         self.families.entry(leader).or_default().parts += 1;
@@ -171,6 +195,10 @@ impl Families {
         asks
     }
 
+    pub fn has_waiting(&self, leader: Id) -> bool {
+        self.get(leader).is_some_and(|family| !family.waiting.is_empty())
+    }
+
     /// Notes that a part no longer asks, and returns the parts that waited for it.
     pub fn done_asking(&mut self, leader: Id, id: Id) -> Vec<Id> {
         let family = self.families.get_mut(&leader).filter(|family| family.asker == Some(id));
@@ -184,7 +212,10 @@ impl Families {
     pub fn leave(&mut self, leader: Id) {
         if let Some(family) = self.families.get_mut(&leader) {
             family.parts = family.parts.saturating_sub(1);
-            self.forget_if_done(leader);
+            match family.key.filter(|_| family.parts == 0 && family.is_complete) {
+                Some(key) => self.close(Key(key)),
+                None => self.forget_if_done(leader),
+            }
         }
     }
 
@@ -211,7 +242,8 @@ impl Families {
     }
 
     pub fn restore(&mut self, leader: Id, bytes: &[u8]) -> postcard::Result<()> {
-        let (family, assembly): (Family, Option<Assembly>) = postcard::from_bytes(bytes)?;
+        let (mut family, assembly): (Family, Option<Assembly>) = postcard::from_bytes(bytes)?;
+        family.has_begun = family.fate[Direction::Out as usize] == Fate::Passed;
         if let Some((key, assembly)) = family.key.zip(assembly) {
             self.open(Key(key), assembly);
         }

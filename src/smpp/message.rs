@@ -1,6 +1,6 @@
 //! The view of a submit_sm, deliver_sm or data_sm, and a writer for those that we make.
 
-use super::text::Alphabet;
+use super::text::{self, Alphabet};
 use super::tlv::{self, Tag, Tlvs};
 use super::udh::{Part, Udh};
 use super::{Address, Command, Cursor, Status, put_string};
@@ -163,18 +163,38 @@ pub struct Draft<'a> {
 }
 
 impl Draft<'_> {
-    /// The body of one submit_sm, with a long text in message_payload.
-    pub fn body(&self) -> Vec<u8> {
-        let (data_coding, content) = super::text::encode(self.text);
-        let sm = Sm {
+    fn without_text(&self, data_coding: u8) -> Sm<'_> {
+        Sm {
             source: Address::guess(self.source.as_bytes()),
             destination: Address::guess(self.destination.as_bytes()),
             data_coding,
             ..Sm::default()
-        };
+        }
+    }
+
+    /// The body of one submit_sm, with a long text in message_payload.
+    pub fn body(&self) -> Vec<u8> {
+        let (data_coding, content) = text::encode(self.text);
+        let sm = self.without_text(data_coding);
         if content.len() > MAX_SHORT_MESSAGE {
             return sm.with_tlvs(&[(Tag::MessagePayload.into(), &content)]);
         }
         Sm { short_message: &content, ..sm }.to_vec()
+    }
+
+    /// The body of a submit_sm for each SMS that the text takes. None if those are more than 255.
+    pub fn parts(&self, reference: u8, registered_delivery: u8) -> Option<Vec<Vec<u8>>> {
+        let (data_coding, content) = text::encode(self.text);
+        let sm = Sm { registered_delivery, ..self.without_text(data_coding) };
+        let parts = text::split(data_coding, &content);
+        let total = u8::try_from(parts.len()).ok()?;
+        let body = |(number, content): (u8, &[u8])| {
+            if total == 1 {
+                return Sm { short_message: content, ..sm }.to_vec();
+            }
+            let short_message = &[&[5, 0, 3, reference, total, number], content].concat();
+            Sm { esm_class: UDH_INDICATOR, short_message, ..sm }.to_vec()
+        };
+        Some((1..=total).zip(parts).map(body).collect())
     }
 }

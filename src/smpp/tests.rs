@@ -173,3 +173,21 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_text_is_cut_into_full_sms_between_characters() {
+    let lengths = |text: String| -> Vec<usize> {
+        let parts = Draft { source: "", destination: "1", text: &text }.parts(9, 0).unwrap();
+        let parts: Vec<_> =
+            parts.iter().map(|body| Sm::parse(Command::SubmitSm, body).unwrap()).collect();
+        assert_eq!(parts.iter().map(Sm::text).collect::<String>(), text);
+        assert!(
+            parts.iter().all(|sm| sm.segments() == 1 && sm.part().is_some() == (parts.len() > 1))
+        );
+        parts.iter().map(|sm| sm.content().len()).collect()
+    };
+    assert_eq!(lengths("a".repeat(160)), [160]);
+    assert_eq!(lengths("a".repeat(306)), [153, 153]);
+    assert_eq!(lengths("€".repeat(81)), [152, 10]);
+    assert_eq!(lengths("😀".repeat(36)), [132, 12]);
+}

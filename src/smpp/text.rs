@@ -53,21 +53,23 @@ impl Alphabet {
         }
     }
 
-    /// How many SMS the content takes, after header elements of `header` octets.
+    /// How many bytes of content fit in an SMS, after header elements of `header` octets.
+    fn room(self, header: usize) -> usize {
+        let octets = SMS_OCTETS.saturating_sub(if header == 0 { 0 } else { header + 1 });
+        match self {
+            // SMSCs commonly recode the single-byte Latin alphabets into septets.
+            Alphabet::Gsm | Alphabet::Ascii | Alphabet::Latin1 => octets * 8 / 7,
+            Alphabet::Other(_) => octets & !1,
+            Alphabet::Binary => octets,
+        }
+    }
+
+    /// How many SMS the content takes, after such a header.
     pub fn segments(self, header: usize, content: &[u8]) -> u32 {
-        let room = |header: usize| {
-            let octets = SMS_OCTETS.saturating_sub(if header == 0 { 0 } else { header + 1 });
-            match self {
-                // SMSCs commonly recode the single-byte Latin alphabets into septets.
-                Alphabet::Gsm | Alphabet::Ascii | Alphabet::Latin1 => octets * 8 / 7,
-                Alphabet::Other(_) => octets & !1,
-                Alphabet::Binary => octets,
-            }
-        };
-        if content.len() <= room(header) {
+        if content.len() <= self.room(header) {
             return 1;
         }
-        content.len().div_ceil(room(header + CONCATENATION_OCTETS).max(1)) as u32
+        content.len().div_ceil(self.room(header + CONCATENATION_OCTETS).max(1)) as u32
     }
 }
 
@@ -80,6 +82,24 @@ pub fn encode(text: &str) -> (u8, Vec<u8>) {
         Ok((bytes, _)) => (0x00, bytes),
         Err(_) => (0x08, text.encode_utf16().flat_map(u16::to_be_bytes).collect()),
     }
+}
+
+/// Cuts what [`encode`] gave into the contents of the SMS that carry it, between characters.
+pub fn split(data_coding: u8, mut content: &[u8]) -> Vec<&[u8]> {
+    let alphabet = Alphabet::of(data_coding);
+    let room =
+        alphabet.room(if alphabet.segments(0, content) > 1 { CONCATENATION_OCTETS } else { 0 });
+    let mut parts = Vec::new();
+    while content.len() > room {
+        let begun = match (alphabet, &content[..room]) {
+            (Alphabet::Gsm, [.., ESCAPE]) => 1,
+            (Alphabet::Other(_), [.., 0xD8..=0xDB, _]) => 2,
+            _ => 0,
+        };
+        parts.extend(content.split_off(..room - begun));
+    }
+    parts.push(content);
+    parts
 }
 
 struct Gsm {

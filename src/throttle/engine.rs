@@ -131,31 +131,42 @@ impl Engine {
             verdict: Verdict::Pass,
         };
         for &id in policies {
-            let Throttle { policy, fields, identity, .. } = &self.throttles[id.0 as usize];
+            let policy = &self.throttles[id.0 as usize].policy;
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
-            if !subject.is_covered_by(policy, &mut self.scratch) {
-                continue;
+            if subject.is_covered_by(policy, &mut self.scratch) {
+                let patience = policy.max_delay.filter(|_| ask.position != Position::Later);
+                question.checks.push(Check {
+                    mode,
+                    weight,
+                    patience,
+                    ..self.check(id, ask.direction, subject)
+                });
             }
-            self.scratch.clear();
-            self.scratch.extend_from_slice(&(identity ^ ask.direction as u64).to_le_bytes());
-            subject.values(fields, &mut self.scratch);
-            question.checks.push(Check {
-                policy: id,
-                mode,
-                key: self.secret.hash(&self.scratch),
-                shared_key: self
-                    .shared_secret
-                    .filter(|_| policy.shared)
-                    .map(|secret| secret.hash(&self.scratch)),
-                weight,
-                ahead: 0,
-                patience: policy.max_delay.filter(|_| ask.position != Position::Later),
-                reading: None,
-                count: 0,
-                recorded: None,
-            });
         }
         question
+    }
+
+    /// A check of the subject's key, whether or not the policy covers it.
+    pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
+        let Throttle { policy, fields, identity, .. } = &self.throttles[id.0 as usize];
+        self.scratch.clear();
+        self.scratch.extend_from_slice(&(identity ^ direction as u64).to_le_bytes());
+        subject.values(fields, &mut self.scratch);
+        Check {
+            policy: id,
+            mode: policy.mode(direction),
+            key: self.secret.hash(&self.scratch),
+            shared_key: self
+                .shared_secret
+                .filter(|_| policy.shared)
+                .map(|secret| secret.hash(&self.scratch)),
+            weight: 1,
+            ahead: 0,
+            patience: None,
+            reading: None,
+            count: 0,
+            recorded: None,
+        }
     }
 
     /// Reads one check against this node's history, and records nothing.

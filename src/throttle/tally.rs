@@ -83,7 +83,10 @@ impl Tally {
     /// Takes back messages that were recorded as counting from `at`.
     pub fn refund(&mut self, weight: u32, at: Time) {
         let index = self.0.partition_point(|mark| mark.at < at);
-        let Some(mark) = self.0.get_mut(index) else { return };
+        // A later mark may be their sample, unless it is the first: then theirs may have aged out.
+        let Some(mark) = self.0.get_mut(index).filter(|mark| mark.at == at || index > 0) else {
+            return;
+        };
         let weight = weight.min(mark.weight);
         mark.weight -= weight;
         let emptied = mark.weight == 0;
@@ -130,5 +133,19 @@ impl Rule {
         Reading::Full {
             until: start + self.span.saturating_mul(u32::try_from(rounds + 1).unwrap_or(u32::MAX)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refund_of_what_has_aged_out_takes_nothing_from_later_messages() {
+        let mut tally = Tally([Mark::single(Time(20))].into());
+        tally.refund(1, Time(10));
+        assert_eq!(tally.count(), 1);
+        tally.refund(1, Time(20));
+        assert_eq!(tally.count(), 0);
     }
 }

@@ -44,6 +44,8 @@ pub struct User {
     pub route: Option<String>,
     pub max_sessions: Option<u32>,
     pub max_queue: Option<u32>,
+    /// A column whose limit is not a number.
+    unreadable: Option<&'static str>,
     /// None where there is no `emguseraccess` table. Each network is for a connector, or for `*`.
     access: Option<Vec<(Ipv4Net, String)>>,
 }
@@ -51,6 +53,9 @@ pub struct User {
 impl User {
     /// Checks the names that the user's row gives, and returns the user's own route.
     pub fn resolve(&self, config: &Config) -> Result<Option<Route>, String> {
+        if let Some(column) = self.unreadable {
+            return Err(format!("emguser.{column} is not a whole number"));
+        }
         for name in &self.throttle {
             config.policy(name).map_err(|cause| format!("emguser.throttle: {cause}"))?;
         }

@@ -141,6 +141,9 @@ fn user(row: &Row, access: Option<Vec<(Ipv4Net, String)>>) -> Option<User> {
         route: row.text("route"),
         max_sessions: row.limit("maxsessions"),
         max_queue: row.limit("maxqueuesize"),
+        unreadable: ["maxsessions", "maxqueuesize"]
+            .into_iter()
+            .find(|column| row.text(column).is_some() && row.number(column).is_none()),
         access,
     })
 }

@@ -209,3 +209,14 @@ fn redis_is_reached_over_tls() {
     assert!(redis.query::<bool>("EXISTS emgd:node:7"));
     assert_eq!(node.bind("alice").submit(&sm("1", "")), Ok("1007".into()));
 }
+
+#[test]
+fn a_timespan_that_grows_over_a_restart_keeps_its_counts() {
+    let redis = redis();
+    let [mut node] = nodes(&setup().throttle_in("p", "LIMIT=1 TIMESPAN=5S"), &redis.url());
+    assert_eq!(accepted(&mut node.bind("alice"), "1", 2), 1);
+    node.write("server.cfg", &node.read("server.cfg").replace("=5S", "=1H"));
+    node.crash_and_restart();
+    thread::sleep(5 * SECOND);
+    assert_eq!(accepted(&mut node.bind("alice"), "1", 1), 0);
+}

@@ -137,3 +137,34 @@ fn queue_lists_and_cancels_what_is_held() {
     assert_eq!(alice.receive().report(), (id, "DELETED".into()));
     assert_has(&gateway.run("queue list --to 46"), &["Waiting: 1"]);
 }
+
+#[test]
+fn explain_says_what_it_lacks_and_reset_needs_only_the_key() {
+    let gateway = setup()
+        .throttle_in("codes", "KEYS=DESTADDR ONLY=MESSAGE:code* LIMIT=1 TIMESPAN=1H")
+        .start();
+    assert_eq!(gateway.bind("alice").statuses([sm("1", "code"), sm("1", "code")]), [0, THROTTLED]);
+    assert_has(&gateway.run("explain --user alice --to 1"), &["codes reads MESSAGE", "--text"]);
+    assert_has(
+        &gateway.run("explain --user alice --to 1 --text hi"),
+        &["codes leaves this message out"],
+    );
+    assert_has(&gateway.run("reset codes --to 2"), &["Nothing to clear"]);
+    assert_has(&gateway.run("reset codes --to 1"), &["Cleared DESTADDR=1", "count of 1"]);
+    gateway.bind("alice").submit(&sm("1", "code")).unwrap();
+}
+
+#[test]
+fn verify_warns_of_what_is_allowed_and_cannot_be_meant() {
+    let gateway =
+        setup().general("ROUTING=table").outgoing("KEEPALIVE=120 MO_USER=alcie").prepare();
+    gateway.write("table", ">4 out\n>46 out\n");
+    gateway.sql("UPDATE emguser SET maxqueuesize = 'ten' WHERE username = 'bob'");
+    let expected = [
+        "dropped by IDLETIMEOUT",
+        "MO_USER alcie",
+        "table:2: warning: this line never",
+        "bob: emguser.maxqueuesize",
+    ];
+    assert_has(&gateway.fail("verify"), &expected);
+}

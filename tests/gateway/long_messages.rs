@@ -88,3 +88,30 @@ fn every_part_gets_its_own_receipt() {
         assert_eq!(Ok(alice.receive().report().0), id);
     }
 }
+
+#[test]
+fn a_part_that_the_smsc_refuses_can_be_submitted_again_and_refunds_nothing() {
+    let (_gateway, mut alice, mut smsc) =
+        setup().incoming("WAIT_UPSTREAM").throttle_in("p", "LIMIT=1 TIMESPAN=1H").link();
+    let send = |alice: &mut Peer, number| alice.send(SUBMIT_SM, &part("1", 1, number, 2).body());
+    [1, 2].into_iter().for_each(|number| send(&mut alice, number));
+    let both = [smsc.read(), smsc.read()];
+    smsc.reply(&both[0], 0x45, b"");
+    assert_eq!(alice.response().status, 0x45);
+    smsc.reply(&both[1], 0, b"taken\0");
+    assert_eq!(alice.response().status, 0);
+    assert_eq!(alice.submit(&sm("2", "another")), Err(THROTTLED));
+    send(&mut alice, 1);
+    smsc.receive();
+    assert_eq!(alice.response().status, 0);
+}
+
+#[test]
+fn no_later_message_of_the_key_gets_between_the_parts() {
+    let (_gateway, mut alice, mut smsc) =
+        setup().throttle_out("p", "LIMIT=3 TIMESPAN=1 COUNT=PARTS").link();
+    let held = [sm("1", "a"), part("1", 1, 1, 2), part("1", 1, 2, 2), sm("1", "b")];
+    let all = [numbered("1", 3), held.to_vec()].concat();
+    alice.submit_all(all.clone());
+    all.iter().for_each(|sm| assert_eq!(smsc.receive().body(), sm.body()));
+}

@@ -4,11 +4,19 @@ use crate::support::*;
 
 /// Writes `NAME.crt`, signed by itself, and `NAME.pem` with its key too.
 pub fn certify(gateway: &Gateway, name: &str, host: &str) {
-    let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
+    let (mut wanted, key) = (
+        rcgen::CertificateParams::new([host.to_owned()]).unwrap(),
+        rcgen::KeyPair::generate().unwrap(),
+    );
+    if name == "server" {
+        // As `openssl req -x509` makes them.
+        wanted.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    }
+    let certificate = wanted.self_signed(&key).unwrap().pem();
     // A test's own text is not for `Gateway::write`, which would look for HOST in it.
     let write = |kind, text| std::fs::write(gateway.path(&format!("{name}.{kind}")), text).unwrap();
-    write("crt", made.cert.pem());
-    write("pem", made.cert.pem() + &made.signing_key.serialize_pem());
+    write("crt", certificate.clone());
+    write("pem", certificate + &key.serialize_pem());
 }
 
 const SEND: &str = "send --address HOST:12775 --user alice --password secret --to 1";
@@ -82,4 +90,30 @@ fn the_address_in_a_proxy_header_is_the_one_that_counts() {
     assert_eq!(answers, [None, Some(THROTTLED), None]);
     assert!(behind(b"PROXY TCP4 198.51.100.7 192.0.2.1 4000 2775\r\n").is_closed());
     assert!(behind(&Pdu::request(ENQUIRE_LINK, 1, b"").bytes()).is_closed());
+}
+
+#[test]
+fn a_certificate_from_a_ca_is_good_for_its_own_name_alone() {
+    let setup = setup().incoming("SSL SSL_KEYFILE=server.pem");
+    let mut gateway = setup.prepare();
+    let mut wanted = rcgen::CertificateParams::default();
+    wanted.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    wanted.distinguished_name.push(rcgen::DnType::CommonName, "a CA");
+    let ca =
+        rcgen::CertifiedIssuer::self_signed(wanted, rcgen::KeyPair::generate().unwrap()).unwrap();
+    std::fs::write(gateway.path("ca.crt"), ca.pem()).unwrap();
+    let issue = |gateway: &Gateway, host: &str| {
+        let (wanted, key) = (
+            rcgen::CertificateParams::new([host.into()]).unwrap(),
+            rcgen::KeyPair::generate().unwrap(),
+        );
+        let pem = wanted.signed_by(&key, &ca).unwrap().pem() + &key.serialize_pem();
+        std::fs::write(gateway.path("server.pem"), pem).unwrap();
+    };
+    issue(&gateway, "other.example");
+    gateway.start();
+    assert_has(&gateway.fail(&format!("{SEND} --ca-file ca.crt")), &["not valid for name"]);
+    issue(&gateway, &gateway.host);
+    gateway.reload(&setup);
+    gateway.run(&format!("{SEND} --ca-file ca.crt"));
 }

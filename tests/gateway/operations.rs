@@ -85,3 +85,17 @@ fn a_request_about_a_sent_message_goes_upstream_with_the_id_translated() {
     relay(REPLACE_SM, &|id| replace(id, "new"), 0, b"");
     relay(CANCEL_SM, &cancel, 0x11, b"");
 }
+
+#[test]
+fn queries_take_turns_with_messages() {
+    let (gateway, mut alice, mut smsc) = setup().outgoing("WINDOWSIZE=1").link();
+    alice.submit(&sm("1", "")).unwrap();
+    smsc.accept("theirs");
+    gateway.logged("connector.out", "sent id=1");
+    (0..20).for_each(|_| alice.send(QUERY_SM, b"1\0\0\0\0"));
+    let first = smsc.read();
+    gateway.bind("bob").submit(&sm("2", "between")).unwrap();
+    smsc.reply(&first, 0x67, b"");
+    assert_eq!(smsc.receive().text(), "between");
+    assert_eq!(smsc.read().command, QUERY_SM);
+}

@@ -197,3 +197,38 @@ fn the_overload_guard_cuts_a_flood_under_one_alarm() {
     let overload = &gateway.json("status")["overload"];
     assert_eq!((&overload["total"], &overload["accepted"]), (&100.into(), &accepted.into()));
 }
+
+#[test]
+fn removing_a_user_frees_nothing_that_the_users_policy_holds() {
+    let mut gateway = setup().policy("own", "LIMIT=1 TIMESPAN=1H MODE=DELAY").prepare();
+    gateway.sql("UPDATE emguser SET throttle = 'own'");
+    gateway.start();
+    let (mut smsc, mut alice) = (gateway.smsc_bind(), gateway.bind("alice"));
+    alice.submit_all(numbered("1", 5));
+    smsc.receive();
+    gateway.run("user remove alice");
+    assert_eq!(alice.read().command, UNBIND);
+    assert!(smsc.is_quiet());
+    gateway.wait_for_status("/policies/0/held", 4);
+}
+
+#[test]
+fn max_delay_goes_by_its_own_key_alone() {
+    let mut gateway = setup()
+        .throttle_in("p", "KEYS=DESTADDR LIMIT=1 TIMESPAN=1H MODE=DELAY MAX_DELAY=10")
+        .prepare();
+    gateway.smsc = None;
+    gateway.start();
+    gateway.wait_for_status("/connectors/1/state", "down");
+    // With the connector dead, a part waits at the gate, and the others behind it.
+    assert_eq!(
+        gateway.bind("alice").statuses([
+            part("1", 1, 1, 2),
+            part("1", 1, 2, 2),
+            sm("2", ""),
+            sm("3", "")
+        ]),
+        [0; 4]
+    );
+    gateway.wait_for_status("/connectors/1/queued", 4);
+}

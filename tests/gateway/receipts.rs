@@ -156,3 +156,20 @@ fn replies_keep_to_the_window_and_to_the_connectors_own_policies() {
     alice.reply(&first, 0, b"\0");
     assert_eq!(alice.receive().text(), "3");
 }
+
+#[test]
+fn a_receipt_that_waited_for_an_answer_is_matched_after_a_long_stop() {
+    let (mut gateway, mut alice, mut smsc) = setup().outgoing("RESPONSETIMEOUT=1").link();
+    let id = alice.submit(&sm("1", "").with_receipt()).unwrap();
+    smsc.accept("known");
+    alice.submit(&sm("1", "unanswered")).unwrap();
+    smsc.read();
+    assert_eq!(
+        smsc.deliver(&receipt("known", "DELIVRD").with_tlv(RECEIPTED_MESSAGE_ID, b"other\0")),
+        0
+    );
+    gateway.kill();
+    std::thread::sleep(2 * SECOND);
+    gateway.start();
+    assert_eq!(gateway.bind("alice").receive().report().0, id);
+}

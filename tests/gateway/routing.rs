@@ -71,3 +71,45 @@ fn the_users_route_comes_before_the_table_whose_first_match_wins() {
     gateway.bind("bob").submit(&sm("46701", "e")).unwrap();
     assert_eq!(out.texts(2), ["b", "e"]);
 }
+
+#[test]
+fn a_connector_dies_with_its_last_bind_and_its_queue_goes_even_to_a_full_backup() {
+    let setup = setup().backup("ROUTE=out,backup").outgoing("INSTANCES=2 WINDOWSIZE=1");
+    let (mut gateway, mut alice, first, mut backup) = with_backup(&setup, &[]);
+    let second = gateway.smsc_bind();
+    gateway.write("server.cfg", &setup.text().replace(":12777", ":12777\nMAXQUEUESIZE=2"));
+    gateway.run("reload");
+    alice.submit_all(numbered("1", 6));
+    drop((gateway.smsc.take(), first));
+    gateway.logged("general", "Connector out lost its bind");
+    drop(second);
+    let mut moved = backup.texts(6);
+    moved.sort();
+    assert_eq!(moved, ["1", "2", "3", "4", "5", "6"]);
+}
+
+#[test]
+fn a_new_route_of_the_user_moves_what_waits_for_a_dead_connector() {
+    let (mut gateway, mut alice, out, mut backup) = with_backup(&setup().backup("ROUTE=out"), &[]);
+    drop((gateway.smsc.take(), out));
+    gateway.logged("general", "Connector out cannot bind");
+    alice.submit(&sm("1", "waited")).unwrap();
+    gateway.run("user set alice --route backup");
+    assert_eq!(backup.receive().text(), "waited");
+}
+
+#[test]
+fn a_long_message_fails_over_until_an_smsc_has_taken_a_part() {
+    let (mut gateway, mut alice, mut out, mut backup) =
+        with_backup(&setup().backup("ROUTE=out,backup"), &[]);
+    let parts = [part("1", 1, 1, 2), part("1", 1, 2, 2), part("2", 2, 1, 2), part("2", 2, 2, 2)];
+    assert_eq!(alice.statuses(parts.clone()), [0; 4]);
+    out.receive();
+    gateway.logged("connector.out", "sent id=1 ");
+    drop((gateway.smsc.take(), out));
+    assert_eq!(
+        [backup.receive().body(), backup.receive().body()],
+        [parts[2].body(), parts[3].body()]
+    );
+    assert!(backup.is_quiet());
+}

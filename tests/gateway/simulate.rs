@@ -77,6 +77,8 @@ fn what_cannot_be_replayed_is_named_and_not_counted() {
     assert_has(&report["notes"].to_string(), &["each needs USERNAME"]);
     gateway.write("traffic", "time,to\n01/02/2026 10:00,46\n02/02/2026 10:00,46\n");
     assert_has(&gateway.fail("simulate traffic"), &["line 2", "--date-order"]);
+    gateway.write("traffic", "time,text\n1769866200,\"open\n1769866201,next\n");
+    assert_has(&gateway.fail("simulate traffic"), &["line 2", "quote is not closed"]);
 }
 
 #[test]

@@ -5,16 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use rusmpp::encode::{Encode, Length};
-use rusmpp::extra::concatenation::SubmitSmMultipartExt;
-use rusmpp::extra::encoding::ucs2::Ucs2;
-use rusmpp::pdus::SubmitSm;
 use tokio::time::timeout;
 
 use crate::config::{self, Endpoint};
 use crate::connector::{Sequence, Tls, Wire};
 use crate::smpp::receipt::Receipt;
-use crate::smpp::{Address, Bind, Command, Cursor, Draft, Header, OK, Role, Sm, Status};
+use crate::smpp::{Bind, Command, Cursor, Draft, Header, OK, Role, Sm, Status};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -92,24 +88,10 @@ impl Client {
         &mut self,
         draft: &Draft<'_>,
     ) -> anyhow::Result<Vec<Result<String, Status>>> {
-        let parts = SubmitSm::default()
-            .multipart(draft.text)
-            .reference_u8(fastrand::u8(..))
-            .gsm7bit_unpacked()
-            .fallback(Ucs2::new())
-            .build();
+        let parts = draft.parts(fastrand::u8(..), self.wants_receipts.into());
         let mut answers = Vec::new();
-        for part in parts.context("the text cannot be sent as SMS")? {
-            let mut body = vec![0; part.length()];
-            part.encode(&mut body);
-            // rusmpp's addresses are ASCII of at most 20 characters, and ours need not be.
-            let sm = Sm {
-                source: Address::guess(draft.source.as_bytes()),
-                destination: Address::guess(draft.destination.as_bytes()),
-                registered_delivery: self.wants_receipts.into(),
-                ..Sm::parse(Command::SubmitSm, &body).ok().context("a part cannot be encoded")?
-            };
-            let (status, body) = self.request(Command::SubmitSm, &sm.to_vec()).await?;
+        for part in parts.context("the text takes more than 255 SMS")? {
+            let (status, body) = self.request(Command::SubmitSm, &part).await?;
             answers.push(if status == OK {
                 Ok(String::from_utf8_lossy(Cursor::new(&body).loose_string()).into())
             } else {

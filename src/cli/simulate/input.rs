@@ -168,6 +168,20 @@ fn find_header(sample: &[u8]) -> Option<(u8, usize, csv::ByteRecord)> {
     })
 }
 
+/// Whether a cell goes on with a line that has a cell much like this row's time.
+fn has_swallowed_rows(row: &csv::ByteRecord, time: &[u8], separator: u8) -> bool {
+    let is_alike = |cell: &[u8]| {
+        let shape = |byte: &u8| if byte.is_ascii_digit() { b'0' } else { *byte };
+        time.len() >= 8
+            && cell.trim_ascii().iter().map(shape).eq(time.trim_ascii().iter().map(shape))
+    };
+    let mut later_lines = row.iter().flat_map(|cell| cell.split(|&byte| byte == b'\n').skip(1));
+    memchr::memchr(b'\n', row.as_slice()).is_some()
+        && later_lines.any(|line| {
+            line.contains(&separator) && line.split(|&byte| byte == separator).any(is_alike)
+        })
+}
+
 fn table(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result<()> {
     let expected =
         "no header names a time column; expected time, user, source, destination and text";
@@ -194,6 +208,14 @@ fn table(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result<()
         if index <= header_index || row.iter().all(is_blank) || row == header {
             continue;
         }
+        let line = row.position().map_or(0, csv::Position::line);
+        let time = places[Column::Date as usize]
+            .or(places[Column::Time as usize])
+            .and_then(|place| row.get(place));
+        anyhow::ensure!(
+            !has_swallowed_rows(&row, time.unwrap_or_default(), separator),
+            "line {line}: a quote is not closed, so later rows read as part of this one"
+        );
         let cells = match row.iter().skip(header.len()).all(is_blank) {
             true => {
                 Ok(places.map(|place| place.map(|place| row.get(place).unwrap_or_default().into())))
@@ -203,7 +225,7 @@ fn table(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result<()
                     .into())
             }
         };
-        if !visit(row.position().map_or(0, csv::Position::line), cells)? {
+        if !visit(line, cells)? {
             break;
         }
     }

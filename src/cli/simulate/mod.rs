@@ -62,22 +62,27 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let bar = ProgressBar::new(file.metadata()?.len())
         .with_style(ProgressStyle::with_template("{bar:40} {percent}%, {eta} left")?);
     ensure!(
-        options.rows.as_ref().and_then(|rows| rows.canonicalize().ok())
-            != Some(options.file.canonicalize()?),
+        options.rows.as_ref().and_then(|rows| rows.canonicalize().ok()).is_none_or(|rows| options
+            .file
+            .canonicalize()
+            .ok()
+            != Some(rows)),
         "--rows would overwrite {name}"
     );
     let mut replay = Replay::new(&config, options, Report::new(&config, options.rows.as_deref())?)?;
 
     // Rows wait here until no earlier one can come. Their numbers keep those of one time in order.
     let mut waiting: BTreeMap<(Time, u64), Box<Row>> = BTreeMap::new();
-    let mut newest = Time::ZERO;
+    let (mut newest, mut newest_line) = (Time::ZERO, 0);
     let mut reader = row::Reader::new(options);
     input::read(bar.wrap_read(file), options.encoding, &mut |line, cells| {
         match cells.map_or_else(|cause| Ok(Err(cause)), |cells| reader.row(line, cells))? {
             Err(cause) => replay.report.unreadable(line, &cause),
-            Ok(row) if row.time + options.max_age < newest => replay.report.late(&row)?,
+            Ok(row) if row.time + options.max_age < newest => {
+                replay.report.late(&row, newest_line)?
+            }
             Ok(row) => {
-                newest = newest.max(row.time);
+                (newest, newest_line) = (newest, newest_line).max((row.time, line));
                 waiting.insert((row.time, line), row.into());
             }
         }

@@ -103,10 +103,10 @@ impl Report {
         }
     }
 
-    pub fn late(&mut self, row: &Row) -> anyhow::Result<()> {
+    pub fn late(&mut self, row: &Row, newest_line: u64) -> anyhow::Result<()> {
         self.summary.late += 1;
         if self.summary.late == 1 {
-            self.note(format!("Line {} is the first that is too far out of order; sort the file oldest first, or raise --max-age", row.line));
+            self.note(format!("Line {} is the first that is too far out of order, behind line {newest_line}; check both, sort the file oldest first, or raise --max-age", row.line));
         }
         self.write_row(row, "late", "", Duration::ZERO)
     }

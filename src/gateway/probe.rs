@@ -1,19 +1,17 @@
-//! The operator's questions and orders: `explain`, `reset`, `queue list` and `queue cancel`.
+//! `explain` and `reset`, which find a key from a message that the operator describes.
 
 use std::net::IpAddr;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
-use super::core::{BATCH, Core};
+use super::core::Core;
 use super::daemon::Handle;
-use super::outcome::Failure;
+use crate::cluster::Chore;
 use crate::config::{Direction, Field, Name, did_you_mean};
 use crate::queue::{Id, Place};
 use crate::smpp::{Command, Draft, Sm};
-use crate::store::{Kind, Message};
 use crate::throttle::{Ask, Change, Charge, PolicyId, Question, Reading, Subject, Verdict};
-use crate::time::Time;
 
 /// A message that the operator describes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,6 +34,8 @@ pub struct Explanation {
     pub policies: Vec<Finding>,
     /// What would become of the message, in a sentence.
     pub verdict: String,
+    /// What the verdict leaves out.
+    pub notes: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,32 +53,6 @@ pub struct Finding {
     pub free_at: Option<String>,
 }
 
-/// Which spooled messages are meant. Each condition that is given must hold.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Selection {
-    pub ids: Vec<Id>,
-    pub user: Option<String>,
-    pub destination: Option<String>,
-    pub policy: Option<String>,
-    pub connector: Option<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Listing {
-    pub id: Id,
-    /// `message`, `receipt` or `mobile-originated`.
-    pub kind: String,
-    pub user: String,
-    pub source: String,
-    pub destination: String,
-    pub queue: String,
-    pub accepted: String,
-    pub in_flight: bool,
-    pub policy: Option<Name>,
-    /// The earliest that it can go.
-    pub until: Option<String>,
-}
-
 impl Handle {
     pub async fn explain(&self, probe: Probe) -> anyhow::Result<Explanation> {
         self.call(move |core| core.explain(&probe)).await?
@@ -91,31 +65,6 @@ impl Handle {
             tokio::task::spawn_blocking(chore).await??;
         }
         self.call(Core::start_review).await.map(|()| done)
-    }
-
-    /// Lists up to `most` messages, and cancels them if `cancels`. It takes a batch at a time, so
-    /// that traffic goes on meanwhile.
-    pub async fn walk_queue(
-        &self,
-        selection: Selection,
-        most: usize,
-        cancels: bool,
-    ) -> anyhow::Result<(usize, Vec<Listing>)> {
-        let (mut count, mut listings) = (0, Vec::new());
-        let last = self.call(|core| core.spool.last_id()).await?;
-        let mut cursor = Some(selection.ids.iter().min().map_or(0, |id| id.saturating_sub(1)));
-        while let Some(after) = cursor.filter(|_| cancels || count < most) {
-            let selection = selection.clone();
-            let found;
-            (found, cursor) =
-                self.call(move |core| core.walk_queue(&selection, after, last, cancels)).await??;
-            count += found.len();
-            listings.extend(found.into_iter().take(most - listings.len()));
-        }
-        if cancels {
-            self.call(|core| core.spool.sync()).await??;
-        }
-        Ok((count, listings))
     }
 }
 
@@ -153,10 +102,11 @@ impl Core {
                 .iter()
                 .filter(move |c| c.direction() == direction)
                 .map(|c| &*c.name);
+            let way = ["incoming", "outgoing"][direction as usize];
             let hint = did_you_mean(wanted.unwrap_or(""), names.clone());
             let name = names.find(|&name| wanted.is_none_or(|wanted| wanted == name));
             name.and_then(|name| self.ports.find(name))
-                .ok_or_else(|| anyhow!("there is no such connector{hint}"))
+                .ok_or_else(|| anyhow!("there is no such {way} connector{hint}"))
         };
         let from = find(probe.connector.as_deref(), Direction::In)?;
         if let Some(name) = &probe.out_connector {
@@ -174,6 +124,7 @@ impl Core {
         ))
     }
 
+    /// With `only_covering`, it leaves out the policies that would have no say.
     fn probe_question(
         &mut self,
         probe: &Probe,
@@ -181,6 +132,7 @@ impl Core {
         (from, to): (u32, Option<u32>),
         policies: &[PolicyId],
         direction: Direction,
+        only_covering: bool,
     ) -> (Question, Vec<String>) {
         let subject = Subject {
             system_type: probe.system_type.as_deref().unwrap_or("").as_bytes(),
@@ -189,7 +141,11 @@ impl Core {
             out_connector: to.map_or("", |port| &self.ports[port].name),
             ..Subject::new(sm, probe.user.as_deref().unwrap_or(""))
         };
-        let question = self.engine.question(policies, Ask::whole(direction), &subject);
+        let mut question = self.engine.question(policies, Ask::whole(direction), &subject);
+        if !only_covering {
+            question.checks =
+                policies.iter().map(|&id| self.engine.check(id, direction, &subject)).collect();
+        }
         let keys = question
             .checks
             .iter()
@@ -213,14 +169,24 @@ impl Core {
             .then(|| "refused with 0x0B, because it has no route".into())
             .into_iter()
             .collect();
-        let mut policies = Vec::new();
+        let (mut policies, mut notes) = (Vec::new(), Vec::new());
+        if self.overload.alarm {
+            notes.push("The overload guard is refusing some messages with 0x58.".into());
+        }
+        let is_over = profile.max_queue.is_some_and(|most| self.queue.outbound(owner) >= most);
+        if is_over || to.is_some_and(|port| self.is_full(port, 0)) {
+            notes.push(
+                "A queue is full, so the message is failed over or refused with 0x14.".into(),
+            );
+        }
         let outgoing = to.map(|port| {
             (Direction::Out, Place::Connector(port), self.ports[port].setup.outgoing.clone())
         });
         for (direction, place, ids) in
             [(Direction::In, Place::Gate, profile.policies.clone())].into_iter().chain(outgoing)
         {
-            let (mut question, keys) = self.probe_question(probe, &sm, way, &ids, direction);
+            let (mut question, keys) = self.probe_question(probe, &sm, way, &ids, direction, true);
+            notes.extend(ids.iter().filter_map(|&id| self.caveat(probe, id, &question)));
             self.queue.line_up(&mut question, place, Id::MAX);
             self.preview_shared(&mut question)?;
             self.engine.preview(&mut question, self.now);
@@ -254,7 +220,21 @@ impl Core {
             out_connector: to.map(|port| self.ports[port].name.clone()),
             policies,
             verdict,
+            notes,
         })
+    }
+
+    /// Why a policy's row is missing, or may be about another key than the one that is meant.
+    fn caveat(&self, probe: &Probe, id: PolicyId, question: &Question) -> Option<String> {
+        let policy = self.engine.policy(id);
+        match policy.fields().find_map(|field| Some((field, probe.lacks(field)?))) {
+            Some((field, option)) => Some(format!(
+                "{} reads {field}, which is taken as empty; give {option}.",
+                policy.name
+            )),
+            None if question.checks.iter().any(|check| check.policy == id) => None,
+            None => Some(format!("{} leaves this message out by ONLY or EXCEPT.", policy.name)),
+        }
     }
 
     fn finding(&self, question: &Question, index: usize, key: String) -> Finding {
@@ -284,11 +264,7 @@ impl Core {
     }
 
     /// Also returns what is left to do in Redis, which may take too long for the core.
-    fn reset(
-        &mut self,
-        name: &str,
-        probe: &Probe,
-    ) -> anyhow::Result<(String, Option<crate::cluster::Chore>)> {
+    fn reset(&mut self, name: &str, probe: &Probe) -> anyhow::Result<(String, Option<Chore>)> {
         let policy = self.config.policy(name).map_err(anyhow::Error::msg)?.clone();
         let id = self.engine.id(name).context("the policy is not in force")?;
         let (mut done, mut shared_keys) = (format!("Cleared all keys of {name}"), None);
@@ -304,20 +280,25 @@ impl Core {
             let body = probe.body();
             let sm = Sm::parse(Command::SubmitSm, &body).ok().context("an address is too long")?;
             let way = self.probe_way(probe, &sm)?;
+            let mut count = 0;
             for direction in Direction::BOTH {
-                let (question, keys) = self.probe_question(probe, &sm, way, &[id], direction);
-                let check = question.checks.first().with_context(|| {
-                    format!("the ONLY and EXCEPT lines of {name} leave this message out")
-                })?;
-                self.engine.apply(
-                    id,
-                    Change::Reset(Charge { direction, key: check.key, weight: 0, at: self.now }),
-                );
+                let (mut question, keys) =
+                    self.probe_question(probe, &sm, way, &[id], direction, false);
+                self.preview_shared(&mut question)?;
+                self.engine.preview(&mut question, self.now);
+                let check = question.checks[0];
+                let charge = Charge { direction, key: check.key, weight: 0, at: self.now };
+                self.engine.apply(id, Change::Reset(charge));
                 shared_keys.get_or_insert_with(Vec::new).extend(check.shared_key);
-                done = format!("Cleared {} in {name}", keys[0]);
+                count += check.count;
+                done = match count {
+                    0 => format!("Nothing to clear: {name} has no count for {}", keys[0]),
+                    _ => format!("Cleared {} in {name}, where it had a count of {count}", keys[0]),
+                };
             }
         }
-        self.logs.announce(format_args!("THROTTLE {name} was reset by command"));
+        let what = if shared_keys.is_some() { "One key" } else { "All" };
+        self.logs.announce(format_args!("{what} of THROTTLE {name} was reset by command"));
         Ok((
             done,
             self.nodes
@@ -325,101 +306,5 @@ impl Core {
                 .filter(|_| policy.shared)
                 .map(|nodes| nodes.cluster.reset(&policy.name, shared_keys)),
         ))
-    }
-
-    /// Looks at one batch of ids up to `last`. Returns what it found, and where to go on.
-    fn walk_queue(
-        &mut self,
-        selection: &Selection,
-        after: Id,
-        last: Id,
-        cancels: bool,
-    ) -> anyhow::Result<(Vec<Listing>, Option<Id>)> {
-        ensure!(self.ledger.is_well(), "the store has failed; see `emgd status`");
-        selection
-            .policy
-            .as_deref()
-            .map(|name| self.config.policy(name))
-            .transpose()
-            .map_err(anyhow::Error::msg)?;
-        let ids: Vec<Id> =
-            self.spool.ids_after(after).take_while(|&id| id <= last).take(BATCH).collect();
-        let mut found = Vec::new();
-        for &id in &ids {
-            let Some(record) = self.load(id) else { continue };
-            let message = record.message();
-            let Some(listing) =
-                self.listing(&message).filter(|listing| selection.takes(&message, listing))
-            else {
-                continue;
-            };
-            if !cancels {
-                found.push(self.with_estimate(listing, &record));
-            } else if message.envelope.kind == Kind::Submission && !listing.in_flight {
-                self.fail(&message, Failure::Cancelled);
-                found.push(listing);
-            }
-        }
-        Ok((found, ids.last().copied()))
-    }
-
-    fn listing(&self, message @ Message { envelope, sm, .. }: &Message) -> Option<Listing> {
-        let (kind, name) = self.describe(self.queue.place(message.id)?);
-        let hold = self.queue.holder(message.id);
-        Some(Listing {
-            id: message.public_id(),
-            kind: match envelope.kind {
-                Kind::Submission => "message",
-                Kind::MobileOriginated => "mobile-originated",
-                _ => "receipt",
-            }
-            .into(),
-            user: envelope.user.into(),
-            source: encoding_rs::mem::decode_latin1(sm.source.digits).into(),
-            destination: encoding_rs::mem::decode_latin1(sm.destination.digits).into(),
-            queue: format!("{kind} {name}").trim_end().into(),
-            accepted: Time(envelope.accepted).to_string(),
-            in_flight: self.in_flight.contains(&message.id),
-            policy: hold.map(|(policy, _)| self.engine.policy(policy).name.clone()),
-            until: hold.map(|(_, due)| (self.wall + due.since(self.now)).to_string()),
-        })
-    }
-
-    /// A line knows when its head is due. For a message further back, the policy is asked.
-    fn with_estimate(&mut self, mut listing: Listing, record: &crate::store::Record) -> Listing {
-        let Some((policy, _)) = self.queue.holder(record.id) else { return listing };
-        let mut question = self.question_about_held(record);
-        question.checks.retain(|check| check.policy == policy);
-        question.checks.iter_mut().for_each(|check| {
-            (check.ahead, check.patience) = (self.queue.place_in_line(record.id), None)
-        });
-        if self.preview_shared(&mut question).is_ok() {
-            self.engine.preview(&mut question, self.now);
-        }
-        if let Verdict::Delay { until, .. } = question.verdict {
-            listing.until =
-                listing.until.max(Some((self.wall + until.since(self.now)).to_string()));
-        }
-        listing
-    }
-}
-
-impl Selection {
-    fn takes(&self, message: &Message, listing: &Listing) -> bool {
-        let has_prefix = |prefix: &str| {
-            message
-                .sm
-                .destination
-                .normal()
-                .starts_with(crate::smpp::Address::normal_text(prefix).as_bytes())
-        };
-        (self.ids.is_empty() || self.ids.contains(&listing.id))
-            && self.user.as_ref().is_none_or(|user| *user == listing.user)
-            && self.destination.as_deref().is_none_or(has_prefix)
-            && self.policy.as_deref().is_none_or(|name| listing.policy.as_deref() == Some(name))
-            && self.connector.as_deref().is_none_or(|name| {
-                name == message.envelope.connector
-                    || listing.queue.strip_prefix("connector ") == Some(name)
-            })
     }
 }
