@@ -1,7 +1,9 @@
 """Jasmin between the same client and SMSC, from the Python environment that JASMIN names."""
 
 import os
+import signal
 import socket
+import time
 from pathlib import Path
 
 from rig import HOST, PROXY, REDIS, SMSC, Json, end_to_end, redis, running, scratch
@@ -37,12 +39,10 @@ mtrouter -a,type DefaultRoute,connector smppc(operator),rate 0,ok,smppccm -1 ope
 
 
 def type_setup() -> None:
-    with socket.create_connection((HOST, CONSOLE), timeout=30) as console:
+    with socket.create_connection((HOST, CONSOLE)) as console:
         for line in SETUP.replace("\n", ",").split(","):
-            heard = b""
-            while not heard.endswith((b"jcli : ", b"> ")):
-                heard += console.recv(4096)
             console.sendall(line.encode() + b"\r\n")
+            time.sleep(0.3)
 
 
 def through_jasmin() -> Json:
@@ -70,7 +70,12 @@ def through_jasmin() -> Json:
             redis(),
             running(EPMD, *env, "epmd"),
             running(AMQP, *env, rabbit / "rabbitmq-server"),
-            running(CONSOLE, *env, home / "bin/jasmind.py", "--disable-http-api"),
+            running(CONSOLE, *env, home / "bin/jasmind.py", "--disable-http-api") as jasmin,
         ):
-            type_setup()
-            return end_to_end()
+            try:
+                type_setup()
+                return end_to_end()
+            finally:
+                # A Jasmin that is killed leaves a lock behind, which keeps the next from starting.
+                jasmin.send_signal(signal.SIGINT)
+                jasmin.wait(60)
