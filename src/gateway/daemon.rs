@@ -11,11 +11,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::core::{Call, Core};
 use super::links::DRAIN;
 use super::status::Status;
-use crate::config::{Config, Name};
+use crate::config::{Config, General, Name};
 use crate::connector::{Connectors, Event, UserDbs};
 use crate::logs::{Echo, Logs, NO_LINK};
 use crate::store::{Home, Stored};
-use crate::time::Clock;
+use crate::time::{Clock, Time};
 use crate::users::{UserDb, UserError};
 
 /// How many reads may wait for the core. Beyond that, sessions stop reading.
@@ -130,7 +130,7 @@ impl Daemon {
     /// Applies all of `config` or none of it. Returns what has changed.
     pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
         let (old, config) = (&self.config.general, Arc::new(config));
-        let place = |general: &crate::config::General| {
+        let place = |general: &General| {
             (general.node, general.cluster.clone().map(|cluster| (cluster.url, cluster.ca_file)))
         };
         ensure!(
@@ -159,7 +159,7 @@ impl Daemon {
         self.core
             .await?
             .context("the last changes could not be saved, so some messages may be sent again")?;
-        self.logs.report_suppressed(crate::time::Time::NEVER);
+        self.logs.report_suppressed(Time::NEVER);
         self.logs.announce("Stopped");
         Ok(())
     }

@@ -11,7 +11,7 @@ use crate::queue::{Id, Place};
 use crate::smpp::{
     Address, Command, Cursor, Header, MessageState, OK, Operation, Pdu, Replacement, Sm, Status,
 };
-use crate::store::{Envelope, Kind, Record, Trace};
+use crate::store::{Envelope, Kind, Message, Record, Trace};
 use crate::throttle::{Ask, PolicyId, Question, Subject, Verdict};
 use crate::time::Time;
 
@@ -165,7 +165,7 @@ impl Core {
         }
         let is_held = old.envelope.owed.is_some() && !self.spool.is_released(old.id);
         let policies = self.incoming_policies(&old);
-        let message = crate::store::Message { sm, ..old };
+        let message = Message { sm, ..old };
         let subject = super::screening::subject(&message, old.envelope.route);
         let mut question = self.question_about_text(&policies, Direction::In, &subject);
         // While it is held, the DELAY policies will see the new text when they release it.

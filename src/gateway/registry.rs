@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 
 use super::core::Core;
 use super::status::Traffic;
-use crate::config::{Connector, Direction, Name, PerDirection, Route};
+use crate::config::{Connector, Direction, Name, Outgoing, PerDirection, Route};
 use crate::logs::Log;
 use crate::queue::Owner;
 use crate::throttle::{Pace, PolicyId};
@@ -122,7 +122,7 @@ impl Port {
         self.outgoing().is_some_and(|outgoing| outgoing.role.transmits())
     }
 
-    pub fn outgoing(&self) -> Option<&crate::config::Outgoing> {
+    pub fn outgoing(&self) -> Option<&Outgoing> {
         self.setup.connector.as_ref()?.outgoing()
     }
 }

@@ -2,9 +2,10 @@
 
 use super::core::Core;
 use super::registry::Port;
-use crate::config::{Direction, Route};
+use crate::config::{Direction, Name, Route};
 use crate::logs::NO_LINK;
 use crate::queue::{Fate, Id, Owner, Place};
+use crate::smpp::OK;
 use crate::store::{Kind, Message};
 
 impl Core {
@@ -23,7 +24,7 @@ impl Core {
     /// A live connector with room from the first tier that has one. If all are dead, any with room.
     pub fn choose(&mut self, route: &Route) -> Option<u32> {
         for tier in &route.tiers {
-            let usable = |(name, weight): &(crate::config::Name, u32)| {
+            let usable = |(name, weight): &(Name, u32)| {
                 let port = self
                     .ports
                     .find(name)
@@ -136,7 +137,7 @@ impl Core {
 
     /// Puts a message that has had a turn back at the front, or where it can go now instead.
     pub fn requeue(&mut self, id: Id) {
-        self.answer_waiter(id, crate::smpp::OK);
+        self.answer_waiter(id, OK);
         match self.queue.place(id).zip(self.queue.owner(id)) {
             Some((Place::Connector(port), _)) if self.should_leave(port) => {
                 self.queue.relocate(id, Place::Gate)

@@ -7,9 +7,9 @@ use prometheus::{Histogram, HistogramOpts};
 use serde::{Deserialize, Serialize};
 
 use super::core::Core;
-use crate::config::{Direction, Name};
+use crate::config::{Connector, Direction, Name};
 use crate::queue::Place;
-use crate::throttle::Overload;
+use crate::throttle::{Overload, PolicyId};
 use crate::time::Time;
 
 const SAMPLE_SECONDS: u64 = 10;
@@ -216,7 +216,7 @@ impl Core {
         }
     }
 
-    fn connector_status(&self, connector: &crate::config::Connector) -> Option<ConnectorStatus> {
+    fn connector_status(&self, connector: &Connector) -> Option<ConnectorStatus> {
         let number = self.ports.find(&connector.name)?;
         let port = &self.ports[number];
         let state = match (connector.direction(), port.binds.is_empty()) {
@@ -244,7 +244,7 @@ impl Core {
         })
     }
 
-    fn policy_status(&self, id: crate::throttle::PolicyId) -> Option<PolicyStatus> {
+    fn policy_status(&self, id: PolicyId) -> Option<PolicyStatus> {
         let (policy, watch) = (self.engine.policy(id), self.watches.get(&id)?);
         let [incoming, outgoing] = Direction::BOTH.map(|direction| Verdicts {
             keys: self.engine.keys(id, direction),

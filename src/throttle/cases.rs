@@ -6,6 +6,7 @@ use super::*;
 use crate::config::Direction::{self, In, Out};
 use crate::smpp::{Command, Draft, Sm};
 use crate::testing::config;
+use crate::time::Time;
 
 /// The policies' settings, with `|` between policies; the direction; the messages, as
 /// `destination[:length of text][/parts]`; and their verdicts: `+`, or `d`, `r` or `l` (for LOG)
@@ -60,7 +61,7 @@ pub fn question(engine: &mut Engine, direction: Direction, message: &str) -> Que
     engine.question(&engine.ids(), ask, &Subject::new(&sm, "user"))
 }
 
-pub const NOW: crate::time::Time = crate::time::Time(1_800_000_000_000_000);
+pub const NOW: Time = Time(1_800_000_000_000_000);
 
 /// The verdicts on `messages`, written as in [`CASES`].
 pub fn verdicts(
