@@ -1,6 +1,9 @@
 //! The ADMIN listener: metrics, health, and the status page.
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
@@ -9,10 +12,14 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
+use axum::serve::Listener;
 use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use subtle::ConstantTimeEq;
+use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::config::{Endpoint, General};
@@ -23,6 +30,9 @@ use crate::gateway::{Daemon, Handle};
 /// The browser itself then keeps the page from loading anything from outside.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
                               style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+const MOST_VISITS: usize = 64;
+const LONGEST_VISIT: Duration = Duration::from_secs(30);
 
 type Token = Arc<ArcSwapOption<String>>;
 
@@ -74,11 +84,39 @@ impl Http {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
         tokio::spawn(
-            axum::serve(listener, routes)
+            axum::serve(Bounded { listener, visits: VecDeque::new() }, routes)
                 .with_graceful_shutdown(stop.clone().cancelled_owned())
                 .into_future(),
         );
         Some(Http { address, token, _stop: stop.drop_guard() })
+    }
+}
+
+/// Keeps idle connections from using up the file descriptors. The oldest gives way to a new one,
+/// so that they cannot keep a health check out either.
+struct Bounded {
+    listener: TcpListener,
+    visits: VecDeque<AbortHandle>,
+}
+
+impl Listener for Bounded {
+    type Io = DuplexStream;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (DuplexStream, SocketAddr) {
+        let (mut stream, from) = Listener::accept(&mut self.listener).await;
+        let (mut outer, inner) = tokio::io::duplex(64 << 10);
+        self.visits.retain(|visit| !visit.is_finished());
+        self.visits
+            .drain(..self.visits.len().saturating_sub(MOST_VISITS - 1))
+            .for_each(|oldest| oldest.abort());
+        let visit = async move { tokio::io::copy_bidirectional(&mut stream, &mut outer).await };
+        self.visits.push_back(tokio::spawn(timeout(LONGEST_VISIT, visit)).abort_handle());
+        (inner, from)
+    }
+
+    fn local_addr(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
     }
 }
 
@@ -105,6 +143,7 @@ async fn guard(State(token): State<Token>, request: Request, next: Next) -> Resp
         (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
+        (header::CONNECTION, "close"),
     ];
     response
         .headers_mut()

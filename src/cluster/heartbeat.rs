@@ -28,6 +28,8 @@ pub struct Beacon {
     pub presence: ArcSwap<Presence>,
     needs_connection: AtomicBool,
     is_stopped: AtomicBool,
+    /// Whether another node had our NODEID when Redis last answered.
+    is_taken: AtomicBool,
 }
 
 impl Beacon {
@@ -36,6 +38,7 @@ impl Beacon {
             presence: ArcSwap::default(),
             needs_connection: true.into(),
             is_stopped: false.into(),
+            is_taken: false.into(),
         }
     }
 
@@ -45,6 +48,10 @@ impl Beacon {
 
     pub fn stop(&self) {
         self.is_stopped.store(true, Relaxed);
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.is_taken.load(Relaxed)
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -109,7 +116,9 @@ impl Heartbeat {
         }
         let has_moved = std::mem::replace(&mut self.generation, self.server.generation())
             != self.server.generation();
-        let (secret, nodes) = self.call(LIFETIME)?.ok_or(Taken(self.node))?;
+        let reply = self.call(LIFETIME)?;
+        self.beacon.is_taken.store(reply.is_none(), Relaxed);
+        let (secret, nodes) = reply.ok_or(Taken(self.node))?;
         self.secret = secret
             .try_into()
             .map(Secret)

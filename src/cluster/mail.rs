@@ -61,9 +61,10 @@ pub fn receive(
     let work = move || {
         let (mut redial, stream) = (Redial::default(), stream(node));
         while !beacon.is_stopped() {
-            match redial.with(&server, |connection| collect(connection, &stream)) {
-                Ok(mail) => mail.into_iter().for_each(|event| drop(events.send(event))),
-                Err(_) => thread::sleep(RETRY_PAUSE),
+            let collect = || redial.with(&server, |connection| collect(connection, &stream));
+            match (!beacon.is_taken()).then(collect) {
+                Some(Ok(mail)) => mail.into_iter().for_each(|event| drop(events.send(event))),
+                _ => thread::sleep(RETRY_PAUSE),
             }
         }
     };

@@ -93,6 +93,10 @@ impl Cluster {
         }
     }
 
+    pub fn is_taken(&self) -> bool {
+        self.beacon.is_taken()
+    }
+
     pub fn announce(&self, presence: Presence) {
         self.beacon.presence.store(Arc::new(presence));
     }

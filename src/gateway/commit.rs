@@ -40,6 +40,13 @@ pub struct Epoch {
     pub charges: Vec<(PolicyId, Charge)>,
 }
 
+/// What the outgoing policies have passed in this cycle, to undo if it does not leave after all.
+#[derive(Default)]
+pub struct Leaving {
+    pub charges: Vec<(PolicyId, Charge)>,
+    pub families: Vec<Id>,
+}
+
 /// A client that is answered when the SMSC has (WAIT_UPSTREAM).
 pub struct Waiter {
     pub link: u32,
@@ -50,6 +57,7 @@ pub struct Waiter {
 #[derive(Default)]
 pub struct Ledger {
     pub current: Epoch,
+    pub leaving: Leaving,
     syncing: VecDeque<Epoch>,
     epochs: u64,
     last_id: Id,
@@ -144,6 +152,8 @@ impl Core {
             self.fail_store(&error);
         }
         let ledger = &mut self.ledger;
+        ledger.leaving.charges.clear();
+        ledger.leaving.families.clear();
         let mut epoch = std::mem::take(&mut ledger.current);
         let has_news =
             std::mem::replace(&mut ledger.last_id, self.spool.last_id()) < self.spool.last_id();
@@ -211,6 +221,9 @@ impl Core {
             let unsent = self.links.get(&link).map_or(0, |bound| bound.unsent);
             self.recall_flights(link, unsent);
         }
+        let Leaving { charges, families } = std::mem::take(&mut self.ledger.leaving);
+        self.refund(charges);
+        families.into_iter().for_each(|leader| self.families.reopen(leader));
         let mut epochs = std::mem::take(&mut self.ledger.syncing);
         epochs.push_back(std::mem::take(&mut self.ledger.current));
         for epoch in epochs {

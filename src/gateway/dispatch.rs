@@ -11,7 +11,7 @@ use super::outcome::Failure;
 use super::registry::Policies;
 use super::screening::Candidate;
 use super::upkeep::Timer;
-use crate::config::{Direction, Name};
+use crate::config::{Count, Direction, Mode, Name};
 use crate::queue::{LineId, Place};
 use crate::smpp::{Sm, validity};
 use crate::store::{Kind, Message, Record};
@@ -188,10 +188,19 @@ impl Core {
             _ => Arc::default(),
         };
         let policies = port.map(of).unwrap_or_default();
-        match self.attempts.get(&message.id).and_then(|attempt| attempt.charged_at).map(of) {
-            Some(met) => policies.iter().copied().filter(|policy| !met.contains(policy)).collect(),
-            None => policies,
-        }
+        let own = self.attempts.get(&message.id).and_then(|attempt| attempt.charged_at);
+        let family = message.envelope.family.and_then(|leader| self.families.get(leader));
+        let Some(met) = own.or(family.and_then(|family| family.charged_at)).map(of) else {
+            return policies;
+        };
+        // Another part's charge stands for this one, except where each part waits for its own.
+        let is_by_part = |id| {
+            let policy = self.engine.policy(id);
+            own.is_none()
+                && policy.count == Count::Parts
+                && policy.mode(Direction::Out) == Mode::Delay
+        };
+        policies.iter().copied().filter(|&id| !met.contains(&id) || is_by_part(id)).collect()
     }
 
     fn send(
@@ -203,6 +212,7 @@ impl Core {
         let mut tags = self.tags(question);
         tags.extend(self.attempts.get(id).iter().flat_map(|attempt| &attempt.tags));
         self.in_flight.insert(*id);
+        self.ledger.leaving.charges.extend(question.charges());
         let Some(port) = self.links.get(link).and_then(|bound| bound.port) else {
             return self.send_request(
                 *link,

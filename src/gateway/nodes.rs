@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::commit::Body;
@@ -11,9 +12,9 @@ use super::status::ClusterStatus;
 use crate::cluster::{Cluster, Presence, Update};
 use crate::config::{Name, RedisFailure};
 use crate::logs::NO_LINK;
-use crate::queue::Place;
+use crate::queue::{Families, Id, Kin, Place};
 use crate::smpp::receipt::Receipt;
-use crate::smpp::{Command, Pdu, Sm, Status};
+use crate::smpp::{Command, Part, Pdu, Sm, Status};
 use crate::store::{Envelope, Kind, Message};
 use crate::throttle::Question;
 use crate::time::Time;
@@ -41,6 +42,7 @@ pub struct Nodes {
     saved: Time,
     /// The TIMESPAN that each shared policy last had with Redis. Stored too.
     spans: BTreeMap<Name, Duration>,
+    prolonging: Option<(Name, Duration, JoinHandle<bool>)>,
     disagreements: Vec<String>,
     /// Whether a link to a node has had an answer in this cycle.
     pub has_room: bool,
@@ -68,6 +70,7 @@ impl Core {
             alive,
             known,
             saved: Time::ZERO,
+            prolonging: None,
             spans: self.spool.tables.note(SHARED_SPANS)?.unwrap_or_default(),
             disagreements,
             has_room: false,
@@ -83,16 +86,26 @@ impl Core {
         let Some(nodes) = self.nodes.as_mut().filter(|nodes| nodes.outage.is_none()) else {
             return;
         };
+        let before = nodes.spans.clone();
+        // One that has failed is found and tried again below.
+        if let Some((name, span, thread)) =
+            nodes.prolonging.take_if(|(.., thread)| thread.is_finished())
+            && matches!(thread.join(), Ok(true))
+        {
+            nodes.spans.insert(name, span);
+        }
         for policy in self.config.policies.iter().filter(|policy| policy.shared) {
-            let before = nodes.spans.insert(policy.name.clone(), policy.span);
-            if before.is_some_and(|before| before < policy.span) {
-                std::thread::spawn(
-                    nodes.cluster.prolong(&policy.name, policy.span + Duration::from_secs(1)),
-                );
+            if nodes.spans.get(&policy.name).is_none_or(|&span| span >= policy.span) {
+                nodes.spans.insert(policy.name.clone(), policy.span);
+            } else if nodes.prolonging.is_none() {
+                let chore =
+                    nodes.cluster.prolong(&policy.name, policy.span + Duration::from_secs(1));
+                let thread = std::thread::spawn(|| chore().is_ok());
+                nodes.prolonging = Some((policy.name.clone(), policy.span, thread));
             }
-            if before != Some(policy.span) {
-                self.spool.tables.set_note(SHARED_SPANS, &nodes.spans);
-            }
+        }
+        if before != nodes.spans {
+            self.spool.tables.set_note(SHARED_SPANS, &nodes.spans);
         }
     }
 
@@ -115,7 +128,12 @@ impl Core {
         let Some(nodes) = &mut self.nodes else { return };
         let view = match nodes.cluster.apply(update) {
             Some(Ok(view)) => view,
-            Some(Err(cause)) => return self.lose_redis(cause),
+            Some(Err(cause)) => {
+                if nodes.cluster.is_taken() {
+                    self.logs.report(NO_LINK, "", format_args!("ALARM: {cause}"));
+                }
+                return self.lose_redis(cause);
+            }
             None => return,
         };
         self.engine.shared_secret = Some(view.secret);
@@ -226,7 +244,9 @@ impl Core {
             .cluster
             .as_ref()
             .is_some_and(|cluster| cluster.failure == RedisFailure::Refuse);
-        refuses && self.nodes.as_ref().is_some_and(|nodes| nodes.outage.is_some())
+        self.nodes
+            .as_ref()
+            .is_some_and(|nodes| nodes.outage.is_some() && (refuses || nodes.cluster.is_taken()))
     }
 
     /// Has Redis read and record the shared checks of the first questions. Returns how many are
@@ -279,6 +299,10 @@ impl Core {
             }
         }
         flow.booked.0
+    }
+
+    pub fn has_other_nodes(&self) -> bool {
+        self.nodes.as_ref().is_some_and(|nodes| nodes.known.keys().any(|&node| node != nodes.id))
     }
 
     /// The link to a node where the user has a receiving bind.
@@ -337,11 +361,27 @@ impl Core {
                 self.take_receipt(link, port, Kind::Relayed, &sm, &receipt)
             }
             (Kind::Receipt | Kind::MobileOriginated, ..) => {
-                self.spool_delivery(&Envelope { family: None, owed: None, ..envelope }, sm.body)
+                let family = envelope
+                    .family
+                    .and(sm.part())
+                    .map(|part| self.rejoin(envelope.connector, &sm, part));
+                self.spool_delivery(&Envelope { family, owed: None, ..envelope }, sm.body)
             }
             _ => {}
         }
         self.promise(link, pdu.header, Body::None);
+    }
+
+    /// The family here of a part that another node has accepted, and that is spooled next.
+    fn rejoin(&mut self, connector: &str, sm: &Sm, part: Part) -> Id {
+        let key = Families::key(&self.home.secret, connector, sm, part);
+        let leader = if let Kin::Of(leader) = self.families.kin(key, part) {
+            leader
+        } else {
+            self.spool.next_id()
+        };
+        self.families.note(key, part, Ok(leader), self.now);
+        leader
     }
 
     pub fn cluster_status(&self) -> Option<ClusterStatus> {

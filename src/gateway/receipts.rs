@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::commit::Body;
 use super::core::{BATCH, Core};
 use super::intake::Sender;
+use super::links::Bound;
 use crate::logs::{Escaped, NO_LINK};
 use crate::queue::{Id, Owner, Place};
 use crate::smpp::receipt::{ForeignId, Receipt};
@@ -129,14 +130,17 @@ impl Core {
             .next()
     }
 
-    /// When the oldest unanswered request was sent whose receipt could come in at `port`.
-    fn oldest_request(&self, port: u32) -> Time {
+    /// The binds whose messages' receipts could come in at `port`.
+    fn binds_heard_at(&self, port: u32) -> impl Iterator<Item = &Bound> {
         let links =
             self.ports[port].setup.hears_for.iter().flat_map(|&port| &self.ports[port].binds);
-        links
-            .filter_map(|link| Some(self.links.get(link)?.flights.front()?.sent))
-            .min()
-            .unwrap_or(Time::NEVER)
+        links.filter_map(|link| self.links.get(link))
+    }
+
+    /// When the oldest of their unanswered requests was sent.
+    fn oldest_request(&self, port: u32) -> Time {
+        let sent = self.binds_heard_at(port).filter_map(|bound| Some(bound.flights.front()?.sent));
+        sent.min().unwrap_or(Time::NEVER)
     }
 
     fn find_mapping(&mut self, port: u32, id: &ForeignId) -> Option<(u32, Mapping)> {
@@ -148,6 +152,8 @@ impl Core {
 
     /// Spools a receipt for its user, if one of its first `tries` ids matches a message.
     fn forward(&mut self, link: u32, port: u32, sm: &Sm, receipt: &Receipt, tries: usize) -> bool {
+        // With other nodes, the first id may be of theirs, and the second that of another message here.
+        let tries = if self.has_other_nodes() { 1 } else { tries };
         let mut ids = self.candidates(port, receipt).into_iter().take(tries);
         let Some(((sender, mapping), smsc_id)) =
             ids.find_map(|id| Some((self.find_mapping(port, &id)?, id)))
@@ -292,11 +298,17 @@ impl Core {
         receipt: &Receipt,
     ) -> bool {
         let id = receipt.tlv_id().or(receipt.text_id());
-        if kind == Kind::Relayed || id.is_some() && self.relay_to_nodes(port, sm) {
-            return false;
-        }
+        let is_relayed = kind == Kind::Relayed || id.is_some() && self.relay_to_nodes(port, sm);
         let as_hex =
             receipt.candidates(true).iter().any(|id| self.find_mapping(port, id).is_some());
+        if is_relayed && !as_hex {
+            if kind != Kind::Relayed {
+                self.ports[port].log.line(self.wall, link, |line| {
+                    line.text("receipt-relayed").field("smsc_id", id.unwrap_or_default()).end()
+                });
+            }
+            return self.binds_heard_at(port).any(|bound| !bound.overdue.is_empty());
+        }
         let entry = &mut self.ports[port];
         entry.traffic.unmatched += 1;
         entry.log.line(self.wall, link, |line| {

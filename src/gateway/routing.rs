@@ -91,12 +91,11 @@ impl Core {
         match (port, envelope.family) {
             (Some(port), Some(leader)) => {
                 let family = self.families.edit(leader);
-                family.connector = Some(self.ports[port].name.clone());
+                let left = family.connector.replace(self.ports[port].name.clone());
                 // The policies of the new connector have yet to count it.
-                if let fate @ Fate::Passed = &mut family.fate[Direction::Out as usize]
-                    && !family.has_begun
-                {
-                    *fate = Fate::Open;
+                if family.fate[Direction::Out as usize] == Fate::Passed && !family.has_begun {
+                    family.charged_at = left.and_then(|name| self.ports.find(&name));
+                    self.families.reopen(leader);
                 }
             }
             (None, _) => {

@@ -187,6 +187,9 @@ impl Core {
             .is_some_and(|family| family.fate[direction as usize] == Fate::Open)
         {
             self.families.edit(leader).fate[direction as usize] = fate;
+            if (direction, fate) == (Direction::Out, Fate::Passed) {
+                self.ledger.leaving.families.push(leader);
+            }
             self.wake_siblings(leader, message.id);
         }
     }

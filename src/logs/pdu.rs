@@ -15,12 +15,12 @@ impl Log {
     pub fn pdus(&self, link: u32, flow: Flow, pdus: &[u8]) {
         let now = Time::wall();
         for pdu in Frames(pdus) {
+            let body = shown(&pdu, self.shows_text());
             self.line(now, link, |line| {
                 line.text(["< ", "> "][flow as usize]).text(&command_name(pdu.header.command));
                 line.number("sequence", pdu.header.sequence.into());
                 line.show("status", format_args!("0x{:02X}", u32::from(pdu.header.status)));
-                line.number("length", pdu.size() as u64)
-                    .field("body", shown(&pdu, self.shows_text()));
+                line.number("length", pdu.size() as u64).field("body", body);
             });
         }
         self.flush();
@@ -57,12 +57,11 @@ fn shown(pdu: &Pdu, with_text: bool) -> String {
         }
         _ => None,
     };
-    let is_shown = |byte: &u8| {
-        withheld
-            .as_ref()
-            .is_some_and(|all| !all.iter().any(|part| part.contains(&(byte as *const u8))))
-    };
-    body.iter()
-        .map(|byte| if is_shown(byte) { hex::encode([*byte]) } else { "**".into() })
-        .collect()
+    let mut shown = hex::encode(body);
+    for part in withheld.unwrap_or(vec![body.as_ptr_range()]).iter().filter(|part| !part.is_empty())
+    {
+        let [start, end] = [part.start, part.end].map(|at| 2 * (at.addr() - body.as_ptr().addr()));
+        shown.replace_range(start..end, &"*".repeat(end - start));
+    }
+    shown
 }

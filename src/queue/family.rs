@@ -61,6 +61,9 @@ pub struct Family {
     /// Whether an SMSC has taken a part.
     #[serde(skip)]
     pub has_begun: bool,
+    /// The connector that it has left after the outgoing policies there had counted it.
+    #[serde(skip)]
+    pub charged_at: Option<u32>,
     /// Set while more parts may come.
     key: Option<u64>,
     /// Whether all parts have come. The key stays until they have left, since one may be retracted.
@@ -173,6 +176,13 @@ impl Families {
     pub fn edit(&mut self, leader: Id) -> &mut Family {
         self.unsaved.insert(leader);
         self.families.entry(leader).or_default()
+    }
+
+    /// Has the outgoing policies asked again.
+    pub fn reopen(&mut self, leader: Id) {
+        if self.families.contains_key(&leader) {
+            self.edit(leader).fate[Direction::Out as usize] = Fate::Open;
+        }
     }
 
     /// Notes that an SMSC has taken a part.

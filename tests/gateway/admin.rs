@@ -52,3 +52,12 @@ fn without_a_token_a_foreign_host_is_refused_and_with_one_it_is_demanded() {
     assert_eq!(attempts.map(|headers| get("/metrics", headers)), [401, 401, 200, 200]);
     assert_eq!(get("/readyz", ""), 200);
 }
+
+#[test]
+fn idle_connections_give_way() {
+    let gateway = setup().general("ADMIN=HOST:12780").start();
+    let _idle: Vec<_> = (0..300).map(|_| Peer::connect(&gateway.address(12780))).collect();
+    assert_eq!(http_get(&gateway, "/readyz", "").0, 200);
+    let open = std::fs::read_dir(format!("/proc/{}/fd", gateway.process().0.id())).unwrap();
+    assert!(open.count() < 200);
+}

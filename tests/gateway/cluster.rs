@@ -220,3 +220,40 @@ fn a_timespan_that_grows_over_a_restart_keeps_its_counts() {
     thread::sleep(5 * SECOND);
     assert_eq!(accepted(&mut node.bind("alice"), "1", 1), 0);
 }
+
+#[test]
+fn a_handed_over_receipt_finds_its_own_message_and_a_long_reply_stays_whole() {
+    let redis = redis();
+    let setup = setup()
+        .outgoing("MO_USER=alice")
+        .incoming("THROTTLE_OUT=p")
+        .policy("p", "LIMIT=1 TIMESPAN=1H MODE=REJECT");
+    let [a, b] = [1, 2]
+        .map(|id| setup.clone().general(&format!("REDIS={} NODEID={id}", redis.url())).start());
+    [&a, &b].into_iter().for_each(|node| sees(node, 1));
+    let (mut of_a, mut of_b) = (a.smsc_bind(), b.smsc_bind());
+    let (mut at_a, mut at_b) = (a.bind("bob"), b.bind("alice"));
+    at_a.submit(&sm("1", "at a").with_receipt()).unwrap();
+    of_a.accept("16");
+    let id = at_b.submit(&sm("1", "at b").with_receipt()).unwrap();
+    of_b.accept("10");
+    b.logged("connector.out", "smsc_id=10");
+    assert_eq!(of_a.deliver(&receipt("16", "DELIVRD").with_tlv(RECEIPTED_MESSAGE_ID, b"10\0")), 0);
+    assert_eq!(at_b.receive().report().0, id);
+    (1..=3).for_each(|number| assert_eq!(of_a.deliver(&part("9", 1, number, 3)), 0));
+    assert_eq!(at_b.texts(3).len(), 3);
+    assert!(at_a.is_quiet());
+}
+
+#[test]
+fn a_node_that_finds_its_nodeid_taken_after_an_outage_refuses_messages() {
+    let redis = redis();
+    let setup = setup().general(&format!("REDIS={} NODEID=1", redis.url()));
+    redis.process.as_ref().unwrap().signal(Signal::STOP);
+    let twins = [setup.start(), setup.start()];
+    redis.process.as_ref().unwrap().signal(Signal::CONT);
+    let loser =
+        wait_for("a refusal", || twins.iter().find(|twin| twin.json("status")["ready"] == false));
+    assert_eq!(loser.bind("alice").submit(&sm("1", "")), Err(QUEUE_FULL));
+    loser.logged("general", "NODEID 1 is in use");
+}

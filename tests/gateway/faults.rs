@@ -247,3 +247,19 @@ fn all_that_emgd_creates_is_private() {
         assert!(is_ours || path.metadata().unwrap().permissions().mode() & 0o077 == 0, "{path:?}");
     }
 }
+
+#[test]
+fn a_message_that_a_full_disk_kept_from_leaving_is_counted_when_it_does() {
+    let (gateway, mut alice, mut smsc) = setup()
+        .throttle_out("p", "KEYS=DESTADDR LIMIT=1 TIMESPAN=1H MODE=REJECT")
+        .outgoing("WINDOWSIZE=1")
+        .link();
+    alice.submit_all([sm("1", "first"), part("2", 1, 1, 2), part("2", 1, 2, 2)]);
+    let first = smsc.read();
+    gateway.limit(Resource::Fsize, Some(1));
+    smsc.reply(&first, 0, b"1\0");
+    gateway.wait_for_status("/store_failed", true);
+    gateway.limit(Resource::Fsize, None);
+    assert_eq!(smsc.texts(2).len(), 2);
+    assert_eq!(gateway.json("explain --user alice --to 2")["policies"][0]["count"], 1);
+}
