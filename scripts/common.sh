@@ -89,7 +89,7 @@ prepare_build() {
     need build-essential libclang-dev librocksdb-dev
     local shim=$CACHE/rocksdb
     if ! is_debian || dpkg --compare-versions "$(dpkg-query -W -f '${Version}' librocksdb-dev)" lt 7.8; then
-        say "Building the bundled RocksDB: about 17 minutes on 2 cores, once for each profile."
+        say "Building the bundled RocksDB: 17 to 30 minutes on 2 cores, once for each profile."
         say "It needs a C++20 compiler and libclang."
         return
     fi
