@@ -7,6 +7,7 @@ import socket
 import statistics
 import struct
 import time
+import timeit
 from collections.abc import Callable
 from contextlib import ExitStack
 
@@ -158,7 +159,7 @@ def keys() -> None:
         for fields in ("USERNAME", "DESTADDR"):
             with gateway(policy("p", "IN", fields, 10 * MILLION)) as node, sink():
                 wait_until(lambda: node.status()["connectors"][1]["binds"] > 0)
-                seconds = load(f"--count {count} --recipients {count}")["seconds"]
+                seconds = load(f"--count {count} --recipients {count} --duration 10M")["seconds"]
                 wait_until(lambda: not node.status()["queues"])
                 sizes.append(node.memory())
         figures = f"{(sizes[1] - sizes[0]) / count:.0f} bytes each, made in {seconds:.1f} s"
@@ -189,9 +190,8 @@ def simulate() -> None:
             for n in range(MILLION):
                 stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(1_800_000_000 + n // 100))
                 rows.write(f"{stamp},user{n % 20},Shop,999{n * 7919 % 300_000},Your code is {n}\n")
-        started = time.monotonic()
-        node.command(f"simulate {traffic}")
-        report("emgd simulate on 1,000,000 rows", f"{time.monotonic() - started:.2f} s")
+        times = timeit.repeat(lambda: node.command(f"simulate {traffic}"), number=1, repeat=ROUNDS)
+        report("emgd simulate on 1,000,000 rows", f"{spread(times, '.2f')} s")
 
 
 def main() -> None:

@@ -189,7 +189,6 @@ impl Engine {
     /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
     /// place before the later ones of the batch that have the same key.
     pub fn judge(&mut self, questions: &mut [Question], now: Time) {
-        // Among millions of keys, each is a wait for memory. In a tight loop those waits overlap.
         for Question { direction, checks, .. } in &*questions {
             checks.iter().for_each(|check| {
                 self.throttles[check.policy.0 as usize].tables[*direction].warm(check.key)

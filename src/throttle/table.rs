@@ -63,9 +63,11 @@ impl Table {
         self.cells.len()
     }
 
-    /// Brings the key's place into the processor's cache.
+    /// Brings what is kept of the key into the processor's cache. Among millions of keys, each is a
+    /// wait for memory, and in a tight loop those waits overlap.
     pub fn warm(&self, key: Key) {
-        std::hint::black_box(self.cells.get(&key).copied());
+        let tally = self.cells.get(&key).and_then(|cell| cell.tally());
+        std::hint::black_box(tally.and_then(|index| Some(self.tallies[index].0.back()?.at)));
     }
 
     /// The key's count, and whether more messages fit.
@@ -134,6 +136,9 @@ impl Table {
     /// Removes keys whose messages have all aged out, looking at no more than `budget` of them.
     /// Returns whether it got to the end.
     pub fn forget_aged(&mut self, span: Duration, now: Time, budget: usize) -> bool {
+        let aged =
+            self.oldest.arrivals.iter().take(budget).take_while(|&&(at, _)| at + span <= now);
+        aged.for_each(|&(_, key)| self.warm(key));
         for _ in 0..budget {
             if self.oldest.peek().is_none_or(|(at, _)| at + span > now) {
                 self.shrink();

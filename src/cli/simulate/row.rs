@@ -40,11 +40,13 @@ pub struct Reader<'a> {
     has_guessed_encoding: bool,
 }
 
-fn time_cell(cells: &Cells) -> String {
-    let parts = [Column::Date, Column::Time]
-        .into_iter()
-        .filter_map(|column| cells[column as usize].as_deref());
-    plain(&parts.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" ")).into()
+fn time_cell<'a>(cells: &'a Cells) -> Cow<'a, str> {
+    let cell =
+        |column: Column| cells[column as usize].as_deref().map(str::from_utf8)?.ok().map(plain);
+    match (cell(Column::Date), cell(Column::Time)) {
+        (Some(date), Some(time)) => format!("{date} {time}").trim().to_owned().into(),
+        (date, time) => date.or(time).unwrap_or("").into(),
+    }
 }
 
 /// Without the marks by which a spreadsheet keeps a number as text.
@@ -145,7 +147,7 @@ impl<'a> Reader<'a> {
                 File::open(&self.options.file)?,
                 self.options.encoding,
                 &mut |_, cells| {
-                    let written = cells.map(|cells| time_cell(&cells)).unwrap_or_default();
+                    let written = cells.as_ref().map(time_cell).unwrap_or_default();
                     match [DateOrder::Dmy, DateOrder::Mdy]
                         .map(|order| dates::parse(&written, order))
                     {
