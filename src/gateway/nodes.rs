@@ -301,8 +301,11 @@ impl Core {
         flow.booked.0
     }
 
-    pub fn has_other_nodes(&self) -> bool {
-        self.nodes.as_ref().is_some_and(|nodes| nodes.known.keys().any(|&node| node != nodes.id))
+    /// All that are known, alive or not.
+    pub fn other_nodes(&self) -> impl Iterator<Item = u16> {
+        self.nodes
+            .iter()
+            .flat_map(|nodes| nodes.known.keys().copied().filter(|&node| node != nodes.id))
     }
 
     /// The link to a node where the user has a receiving bind.
@@ -331,11 +334,7 @@ impl Core {
     /// Spools a receipt for every other node, since any may have sent its message. Mappings then
     /// stay in the spools, where a Redis that restarts empty cannot lose them.
     pub fn relay_to_nodes(&mut self, port: u32, sm: &Sm) -> bool {
-        let others: Vec<u16> = self
-            .nodes
-            .iter()
-            .flat_map(|nodes| nodes.known.keys().copied().filter(|&node| node != nodes.id))
-            .collect();
+        let others: Vec<u16> = self.other_nodes().collect();
         let connector = self.ports[port].name.clone();
         for &node in &others {
             self.spool_delivery(

@@ -153,7 +153,7 @@ impl Core {
     /// Spools a receipt for its user, if one of its first `tries` ids matches a message.
     fn forward(&mut self, link: u32, port: u32, sm: &Sm, receipt: &Receipt, tries: usize) -> bool {
         // With other nodes, the first id may be of theirs, and the second that of another message here.
-        let tries = if self.has_other_nodes() { 1 } else { tries };
+        let tries = if self.other_nodes().next().is_some() { 1 } else { tries };
         let mut ids = self.candidates(port, receipt).into_iter().take(tries);
         let Some(((sender, mapping), smsc_id)) =
             ids.find_map(|id| Some((self.find_mapping(port, &id)?, id)))
