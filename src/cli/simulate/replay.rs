@@ -18,9 +18,9 @@ use crate::users::{Directory, UserDb};
 /// The engine takes time 0 for no time, and a file may count from 0.
 const START: std::time::Duration = std::time::Duration::from_secs(1);
 
-/// A row on its way.
-pub struct Traveller {
-    pub row: Row,
+/// A row that has yet to be sent or rejected.
+struct PendingRow {
+    row: Row,
     body: Vec<u8>,
     incoming: Arc<[PolicyId]>,
     /// An index into the connectors.
@@ -30,7 +30,7 @@ pub struct Traveller {
     /// The policy that holds it at this step.
     holder: Option<PolicyId>,
     /// The last policy that delayed or logged it.
-    pub affected_by: Option<(PolicyId, &'static str)>,
+    affected_by: Option<(PolicyId, &'static str)>,
 }
 
 pub struct Replay<'a> {
@@ -43,7 +43,7 @@ pub struct Replay<'a> {
     engine: Engine,
     queue: Queue,
     families: Families,
-    held: HashMap<Id, Traveller>,
+    held: HashMap<Id, PendingRow>,
     last_id: Id,
     now: Time,
     pub report: Report,
@@ -149,7 +149,7 @@ impl<'a> Replay<'a> {
             .or_else(|| config.table_route(name, &sm))
             .and_then(|route| route.connectors().next());
         let route = config.connectors.iter().position(|connector| Some(&connector.name) == first);
-        let traveller = Traveller {
+        let pending = PendingRow {
             incoming: incoming.clone(),
             row,
             body,
@@ -158,7 +158,7 @@ impl<'a> Replay<'a> {
             holder: None,
             affected_by: None,
         };
-        self.step(self.last_id, traveller, Place::Gate, None)
+        self.step(self.last_id, pending, Place::Gate, None)
     }
 
     /// Releases all that is due up to `time`, each at its own moment.
@@ -168,8 +168,8 @@ impl<'a> Replay<'a> {
             self.queue.open_due(self.now);
             for place in self.queue.poll_stirred() {
                 for taken in self.queue.take(place, usize::MAX) {
-                    let traveller = self.held.remove(&taken.id).context("a held row is missing")?;
-                    self.step(taken.id, traveller, place, taken.line)?;
+                    let pending = self.held.remove(&taken.id).context("a held row is missing")?;
+                    self.step(taken.id, pending, place, taken.line)?;
                 }
             }
         }
@@ -180,11 +180,11 @@ impl<'a> Replay<'a> {
     fn step(
         &mut self,
         id: Id,
-        mut traveller: Traveller,
+        mut pending: PendingRow,
         place: Place,
         line: Option<LineId>,
     ) -> anyhow::Result<()> {
-        let Traveller { row, body, incoming, route, since, .. } = &traveller;
+        let PendingRow { row, body, incoming, route, since, .. } = &pending;
         let route_index = route.unwrap_or(self.outgoing.len() - 1);
         let (direction, policies) = if place == Place::Gate {
             (Direction::In, incoming)
@@ -218,33 +218,35 @@ impl<'a> Replay<'a> {
         self.engine.judge(std::slice::from_mut(&mut question), self.now);
 
         let (holder, affected_by) =
-            (traveller.holder, self.report.verdict(&question, &subject, traveller.holder));
-        traveller.affected_by = affected_by.or(traveller.affected_by);
+            (pending.holder, self.report.verdict(&question, &subject, pending.holder));
+        pending.affected_by = affected_by.or(pending.affected_by);
         if let Verdict::Delay { by, .. } = question.verdict {
             if line.is_none() {
                 self.queue.admit(id, place, Owner(0));
             }
             self.queue.hold(id, line, &question);
             self.held
-                .insert(id, Traveller { holder: Some(question.checks[by].policy), ..traveller });
+                .insert(id, PendingRow { holder: Some(question.checks[by].policy), ..pending });
             return Ok(());
         }
         self.queue.remove(id);
-        holder
-            .filter(|_| question.verdict == Verdict::Pass)
-            .iter()
-            .for_each(|&policy| self.report.waited(policy, direction, waited));
+        if let Some(policy) = holder
+            && question.verdict == Verdict::Pass
+        {
+            self.report.waited(policy, direction, waited);
+        }
         if question.verdict == Verdict::Pass && direction == Direction::In {
             return self.step(
                 id,
-                Traveller { since: self.now, holder: None, ..traveller },
+                PendingRow { since: self.now, holder: None, ..pending },
                 Place::Connector(route_index as u32),
                 None,
             );
         }
         self.report.end(
-            &traveller,
-            self.now.since(traveller.row.time + START),
+            &pending.row,
+            pending.affected_by,
+            self.now.since(pending.row.time + START),
             question.verdict == Verdict::Pass,
         )
     }

@@ -11,7 +11,6 @@ use anyhow::Context;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::replay::Traveller;
 use super::row::Row;
 use crate::cli::table::{self, or_dash, row};
 use crate::config::{Config, Direction, Field, Name, Policy};
@@ -164,13 +163,15 @@ impl Report {
         let _ = self.tally(policy, direction).milliseconds.record(time.as_millis() as u64);
     }
 
+    /// `affected_by` is the last policy that delayed or logged the row.
     pub fn end(
         &mut self,
-        traveller: &Traveller,
+        row: &Row,
+        affected_by: Option<(PolicyId, &'static str)>,
         delay: Duration,
         is_sent: bool,
     ) -> anyhow::Result<()> {
-        let (policy, word) = traveller.affected_by.map_or((None, "pass"), |(id, word)| {
+        let (policy, word) = affected_by.map_or((None, "pass"), |(id, word)| {
             (Some(self.policies[id.0 as usize].name.clone()), word)
         });
         let summary = &mut self.summary;
@@ -180,7 +181,7 @@ impl Report {
             true => (&mut summary.delayed, "delay"),
         };
         (*count, summary.messages) = (*count + 1, summary.messages + 1);
-        self.write_row(&traveller.row, word, policy.as_deref().unwrap_or(""), delay)
+        self.write_row(row, word, policy.as_deref().unwrap_or(""), delay)
     }
 
     fn write_row(
