@@ -23,6 +23,8 @@ mod throttle;
 
 mod config;
 
+mod logfmt;
+
 mod smpp;
 
 mod time;

@@ -3,7 +3,7 @@
 use super::peer::smsc;
 use crate::config::Endpoint;
 use crate::connector::listen;
-use crate::logs::Escaped;
+use crate::logfmt::Escaped;
 use crate::smpp::Sm;
 use crate::time::Time;
 

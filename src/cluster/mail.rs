@@ -12,7 +12,8 @@ use tokio::sync::mpsc;
 
 use super::heartbeat::Beacon;
 use super::server::{Redial, Server, TIMEOUT};
-use crate::connector::{Event, Link, Outbound, Peer, Sequence};
+use crate::connector::{Event, Link, Outbound, Peer};
+use crate::smpp::Sequence;
 
 /// Bounds on a stream that nobody reads.
 const MAX_ENTRIES: usize = 10_000;
@@ -48,7 +49,7 @@ pub fn link(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Link> {
         connector: "".into(),
         peer: Peer::Node,
         out,
-        sequence: Arc::new(Sequence::random()),
+        sequence: Arc::new(Sequence::after(fastrand::u32(..))),
     })
 }
 

@@ -15,11 +15,12 @@ use tokio::time::timeout;
 
 use super::session::{self, Action};
 use super::wire::Stream;
-use super::{Client, Peer, Post, Sequence, Settings, Tls, Wire, next_link_id, proxy};
+use super::{Client, Peer, Post, Settings, Tls, Wire, next_link_id, proxy};
 use crate::config::{Endpoint, Name};
-use crate::logs::{Escaped, NO_LINK};
+use crate::logfmt::Escaped;
+use crate::logs::NO_LINK;
 use crate::smpp::tlv::{self, Tag};
-use crate::smpp::{Bind, Header, OK, Role, Status, put_string};
+use crate::smpp::{Bind, Header, OK, Role, Sequence, Status, put_string};
 use crate::users::User;
 
 /// How long a connection may take to send its bind.

@@ -2,13 +2,11 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::mpsc;
 
 use crate::config::Name;
-use crate::smpp::Role;
+use crate::smpp::{Role, Sequence};
 
 pub enum Event {
     Up(Box<Link>),
@@ -59,33 +57,4 @@ pub struct Outbound {
     pub pdus: Vec<u8>,
     /// How many of them are responses.
     pub answers: u32,
-}
-
-/// Sequence numbers run from 1 to 0x7FFFFFFF, and then from 1 again (§5.1.4).
-#[derive(Default)]
-pub struct Sequence(AtomicU32);
-
-impl Sequence {
-    /// For a link on which an answer to an earlier run's request may still turn up.
-    pub fn random() -> Sequence {
-        Sequence(fastrand::u32(..).into())
-    }
-
-    pub fn next(&self) -> u32 {
-        match self.0.fetch_add(1, Relaxed).wrapping_add(1) & 0x7FFF_FFFF {
-            0 => self.next(),
-            number => number,
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sequence_numbers_wrap_to_one() {
-        let sequence = Sequence(0x7FFF_FFFE.into());
-        assert_eq!([sequence.next(), sequence.next(), sequence.next()], [0x7FFF_FFFF, 1, 2]);
-    }
 }

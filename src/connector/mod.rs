@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::Context;
 use incoming::Seats;
 pub use incoming::listen;
-pub use link::{Client, Event, Link, Outbound, Peer, Sequence};
+pub use link::{Client, Event, Link, Outbound, Peer};
 pub use tls::{Tls, provider as tls_provider};
 use tokio::net::TcpListener;
 use tokio::sync::watch;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Event, Peer, Post, Sequence, Settings, Wire, next_link_id, session};
-use crate::smpp::{Bind, Role};
+use super::{Event, Peer, Post, Settings, Wire, next_link_id, session};
+use crate::smpp::{Bind, Role, Sequence};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// Trying a port that does not answer troubles nobody, so that pause stays short.

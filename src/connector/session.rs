@@ -7,8 +7,8 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::wire::{Progress, WireError};
-use super::{Event, Link, Outbound, Peer, Post, Sequence, Settings, Wire};
-use crate::smpp::{Command, Frames, Header, OK, Role, Status};
+use super::{Event, Link, Outbound, Peer, Post, Settings, Wire};
+use crate::smpp::{Command, Frames, Header, OK, Role, Sequence, Status};
 
 /// Past any of these we stop reading, so a peer that floods or never reads costs bounded memory.
 const MAX_UNANSWERED: u32 = 1024;

@@ -7,11 +7,11 @@ use super::core::Core;
 use super::status::Verdicts;
 use super::upkeep::{PATIENCE_GRACE, Timer};
 use crate::config::{Direction, Mode, PerDirection};
-use crate::logs::{Log, Thinning};
+use crate::logs::Log;
 use crate::queue::{Id, LineId};
 use crate::smpp::{Sm, Status};
 use crate::store::History;
-use crate::throttle::{Check, Effect, HotKeys, PolicyId, Question, Subject, Verdict};
+use crate::throttle::{Check, Effect, HotKeys, PolicyId, Question, Subject, Thinning, Verdict};
 use crate::time::Span;
 
 /// How many of a policy's most throttled keys are tracked.

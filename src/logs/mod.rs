@@ -2,10 +2,8 @@
 //! costs lines and never messages.
 
 mod file;
-mod line;
 mod pdu;
 mod repeats;
-mod thinning;
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -16,14 +14,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use file::{RotatingFile, Shared};
-pub use line::{Escaped, Line, fields};
 use parking_lot::Mutex;
 pub use pdu::Flow;
 use repeats::{Admission, Repeats};
-pub use thinning::Thinning;
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
 use crate::config::General;
+use crate::logfmt::Line;
 use crate::time::Time;
 
 /// A file's lines are handed to its thread at this size, if no flush comes first.

@@ -11,6 +11,7 @@ mod message;
 mod multi;
 mod operation;
 pub mod receipt;
+mod sequence;
 pub mod text;
 pub mod tlv;
 mod udh;
@@ -25,6 +26,7 @@ pub use multi::Multi;
 pub use operation::{Operation, Replacement};
 pub use rusmpp::values::MessageState;
 pub use rusmpp::{CommandId as Command, CommandStatus as Status};
+pub use sequence::Sequence;
 pub use udh::Part;
 
 pub const OK: Status = Status::EsmeRok;

@@ -9,6 +9,7 @@ mod question;
 mod subject;
 mod table;
 mod tally;
+mod thinning;
 
 pub use engine::{Change, Charge, Engine, PolicyId};
 pub use hot::HotKeys;
@@ -17,6 +18,7 @@ pub use pace::Pace;
 pub use question::{Ask, Check, Effect, Position, Question, Reading, Verdict};
 pub use subject::{Key, Secret, Subject};
 pub use tally::Rule;
+pub use thinning::Thinning;
 
 #[cfg(test)]
 pub mod cases;

@@ -8,9 +8,9 @@ use anyhow::{Context, bail};
 use tokio::time::timeout;
 
 use crate::config::{self, Endpoint};
-use crate::connector::{Sequence, Tls, Wire};
+use crate::connector::{Tls, Wire};
 use crate::smpp::receipt::Receipt;
-use crate::smpp::{Bind, Command, Cursor, Draft, Header, OK, Role, Sm, Status};
+use crate::smpp::{Bind, Command, Cursor, Draft, Header, OK, Role, Sequence, Sm, Status};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::connector::{Sequence, Wire};
+use crate::connector::Wire;
 use crate::smpp::receipt::Outcome;
 use crate::smpp::{
-    Command, Frames, Header, MessageState, OK, Operation, Role, Sm, Status, put_string,
+    Command, Frames, Header, MessageState, OK, Operation, Role, Sequence, Sm, Status, put_string,
 };
 use crate::time::Time;
 

@@ -135,7 +135,7 @@ fn log_cells(line: &str) -> Option<Result<Cells<'static>, String>> {
     let mut cells = Cells::default();
     cells[Column::Time as usize] = Some(Vec::from(time).into());
     for (name, value) in
-        crate::logs::fields(event.strip_prefix("received ").or(event.strip_prefix("refused "))?)
+        crate::logfmt::fields(event.strip_prefix("received ").or(event.strip_prefix("refused "))?)
     {
         if let Some(column) =
             Column::named(name.as_bytes()).or((name == "part").then_some(Column::Part))

@@ -1,11 +1,11 @@
-//! The form of a line: words, then `name=value` fields whose values cannot forge another.
+//! The form of a log line: words, then `name=value` fields whose values cannot forge another.
 
 use std::fmt::{self, Display};
 use std::io::Write;
 
 use crate::smpp::Sm;
 
-pub struct Line<'a>(pub(super) &'a mut Vec<u8>);
+pub struct Line<'a>(pub &'a mut Vec<u8>);
 
 impl Line<'_> {
     /// Our own words, never a peer's.
