@@ -38,6 +38,13 @@ fn the_same_words_decode_alike_in_every_alphabet() {
 }
 
 #[test]
+fn a_text_with_a_broken_character_is_still_text() {
+    assert_eq!(with_text(8, b"\0h\0i\xd8\x3d").text(), "hi\u{FFFD}");
+    assert_eq!(with_text(8, b"\xde\x00\0h\0i\0").text(), "\u{FFFD}hi\u{FFFD}");
+    assert_eq!(with_text(7, b"hi\xff").text(), "hi\u{FFFD}");
+}
+
+#[test]
 fn segments_follow_the_alphabet() {
     let cases = [(0, 160, 1), (0, 161, 2), (0, 400, 3), (8, 140, 1), (8, 270, 3), (4, 141, 2)];
     for (data_coding, length, segments) in cases {

@@ -38,7 +38,8 @@ impl Alphabet {
         }
     }
 
-    /// Appends the content as UTF-8. Binary content is appended as it is.
+    /// Appends the content as UTF-8, with U+FFFD for what is no character, such as the half of an
+    /// emoji that ends a part. Binary content is appended as it is.
     pub fn decode(self, content: &[u8], out: &mut Vec<u8>) {
         match self {
             Alphabet::Gsm => GSM.decode(content, out),
@@ -46,8 +47,8 @@ impl Alphabet {
                 out.extend_from_slice(encoding_rs::mem::decode_latin1(content).as_bytes());
             }
             Alphabet::Other(encoding) => {
-                let (text, malformed) = encoding.decode_without_bom_handling(content);
-                out.extend_from_slice(if malformed { content } else { text.as_bytes() });
+                let (text, _) = encoding.decode_without_bom_handling(content);
+                out.extend_from_slice(text.as_bytes());
             }
             Alphabet::Binary => out.extend_from_slice(content),
         }
