@@ -53,6 +53,21 @@ fn segments_follow_the_alphabet() {
 }
 
 #[test]
+fn segments_are_counted_as_the_network_carries_the_text() {
+    let segments = |data_coding, text: &[&[u8]]| with_text(data_coding, &text.concat()).segments();
+    assert_eq!(segments(3, &[&[b'a'; 159], b"\xe5"]), 1);
+    assert_eq!(segments(3, &[&[b'a'; 159], b"["]), 2, "a bracket takes two septets");
+    assert_eq!(segments(1, &[&[b'a'; 159], b"["]), 2);
+    assert_eq!(segments(3, &[&[b'a'; 159], b"\xea"]), 3, "GSM has no ê");
+    assert_eq!(segments(6, &[&[0xB0; 70]]), 1);
+    assert_eq!(segments(6, &[&[0xB0; 140]]), 3);
+    assert_eq!(segments(8, &[&b"\xd8\x3d\xde\x00".repeat(66)]), 2);
+    assert_eq!(segments(8, &[&b"\xd8\x3d\xde\x00".repeat(67)]), 3);
+    assert_eq!(segments(0, &[&[b'a'; 151], b"\x1b\x3c", &[b'a'; 153]]), 2);
+    assert_eq!(segments(0, &[&[b'a'; 152], b"\x1b\x3c", &[b'a'; 152]]), 3);
+}
+
+#[test]
 fn numbers_have_one_normal_spelling() {
     for spelling in ["+46701", "0046701", "46701", "+46 70-1"] {
         assert_eq!(Address::normal_text(spelling), "46701");

@@ -54,24 +54,72 @@ impl Alphabet {
         }
     }
 
+    /// How many SMS the content takes, after header elements of `header` octets.
+    pub fn segments(self, header: usize, content: &[u8]) -> u32 {
+        match self {
+            Alphabet::Gsm => Carried::Septets.count(header, content),
+            Alphabet::Binary => Carried::Octets.count(header, content),
+            Alphabet::Other(encoding) if encoding == encoding_rs::UTF_16BE => {
+                Carried::Ucs2.count(header, content)
+            }
+            // No phone knows these alphabets, so the SMSC recodes them: to GSM where the text fits.
+            Alphabet::Ascii | Alphabet::Latin1 => {
+                let (data_coding, recoded) = encode(&encoding_rs::mem::decode_latin1(content));
+                Alphabet::of(data_coding).segments(header, &recoded)
+            }
+            Alphabet::Other(encoding) => {
+                let (text, _) = encoding.decode_without_bom_handling(content);
+                Carried::Ucs2.count(header, &ucs2(&text))
+            }
+        }
+    }
+}
+
+/// The three forms in which a network carries user data.
+#[derive(Clone, Copy)]
+enum Carried {
+    /// Here one to a byte, as SMPP has them.
+    Septets,
+    Ucs2,
+    Octets,
+}
+
+impl Carried {
     /// How many bytes of content fit in an SMS, after header elements of `header` octets.
     fn room(self, header: usize) -> usize {
         let octets = SMS_OCTETS.saturating_sub(if header == 0 { 0 } else { header + 1 });
         match self {
-            // SMSCs commonly recode the single-byte Latin alphabets into septets.
-            Alphabet::Gsm | Alphabet::Ascii | Alphabet::Latin1 => octets * 8 / 7,
-            Alphabet::Other(_) => octets & !1,
-            Alphabet::Binary => octets,
+            Carried::Septets => octets * 8 / 7,
+            Carried::Ucs2 => octets & !1,
+            Carried::Octets => octets,
         }
     }
 
-    /// How many SMS the content takes, after such a header.
-    pub fn segments(self, header: usize, content: &[u8]) -> u32 {
-        if content.len() <= self.room(header) {
-            return 1;
-        }
-        content.len().div_ceil(self.room(header + CONCATENATION_OCTETS).max(1)) as u32
+    /// The contents of each SMS. An escape or a surrogate pair is never cut in two (3GPP TS 23.040
+    /// §9.2.3.24.1), so a part may be a character short.
+    fn parts(self, header: usize, mut content: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let is_single = content.len() <= self.room(header);
+        let header = if is_single { header } else { header + CONCATENATION_OCTETS };
+        // Even after a header that fills the SMS, each part must take a character.
+        let room = self.room(header).max(4);
+        std::iter::from_fn(move || {
+            let length = match (self, content.get(..=room)) {
+                (_, None) => content.len(),
+                (Carried::Septets, Some([.., ESCAPE, _])) => room - 1,
+                (Carried::Ucs2, Some([.., 0xD8..=0xDB, _, _])) => room - 2,
+                _ => room,
+            };
+            content.split_off(..length).filter(|part| !part.is_empty())
+        })
     }
+
+    fn count(self, header: usize, content: &[u8]) -> u32 {
+        self.parts(header, content).count().max(1) as u32
+    }
+}
+
+fn ucs2(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_be_bytes).collect()
 }
 
 /// The data_coding and bytes for a text: GSM where it fits, else UCS-2.
@@ -81,26 +129,14 @@ pub fn encode(text: &str) -> (u8, Vec<u8>) {
     }
     match Gsm7BitUnpacked::new().encode(text) {
         Ok((bytes, _)) => (0x00, bytes),
-        Err(_) => (0x08, text.encode_utf16().flat_map(u16::to_be_bytes).collect()),
+        Err(_) => (0x08, ucs2(text)),
     }
 }
 
 /// Cuts what [`encode`] gave into the contents of the SMS that carry it, between characters.
-pub fn split(data_coding: u8, mut content: &[u8]) -> Vec<&[u8]> {
-    let alphabet = Alphabet::of(data_coding);
-    let room =
-        alphabet.room(if alphabet.segments(0, content) > 1 { CONCATENATION_OCTETS } else { 0 });
-    let mut parts = Vec::new();
-    while content.len() > room {
-        let begun = match (alphabet, &content[..room]) {
-            (Alphabet::Gsm, [.., ESCAPE]) => 1,
-            (Alphabet::Other(_), [.., 0xD8..=0xDB, _]) => 2,
-            _ => 0,
-        };
-        parts.extend(content.split_off(..room - begun));
-    }
-    parts.push(content);
-    parts
+pub fn split(data_coding: u8, content: &[u8]) -> Vec<&[u8]> {
+    let carried = if data_coding == 0x00 { Carried::Septets } else { Carried::Ucs2 };
+    if content.is_empty() { vec![content] } else { carried.parts(0, content).collect() }
 }
 
 struct Gsm {
