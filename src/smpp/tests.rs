@@ -98,6 +98,18 @@ fn validity_is_read_in_both_forms_and_shortened_when_relative() {
 }
 
 #[test]
+fn a_relative_schedule_is_shortened_with_the_validity_and_dropped_once_it_has_passed() {
+    let sm = Sm { schedule: b"000000000100000R", validity: b"000000000102000R", ..Sm::default() };
+    let after = |seconds| {
+        let body = validity::shortened(&sm, Duration::from_secs(seconds)).unwrap();
+        let sm = Sm::parse(Command::SubmitSm, &body).unwrap();
+        [sm.schedule, sm.validity].map(|field| String::from_utf8_lossy(field).into_owned())
+    };
+    assert_eq!(after(4), ["000000000056000R", "000000000058000R"]);
+    assert_eq!(after(60), ["", "000000000002000R"]);
+}
+
+#[test]
 fn a_receipt_changes_in_its_id_alone() {
     let cases: [(&[u8], &[u8]); 5] = [
         (b"id:00AB stat:DELIVRD text:id:00AB", b"id:7 stat:DELIVRD text:id:00AB"),

@@ -1,4 +1,4 @@
-//! Validity periods (§7.1.1): when one ends, and what is left of a relative one.
+//! Validity periods and schedules (§7.1.1): when one ends, and what is left of a relative one.
 
 use std::time::Duration;
 
@@ -20,16 +20,27 @@ pub enum Validity {
 impl Validity {
     /// None where the message names no period, or one that only its SMSC might understand.
     pub fn of(sm: &Sm) -> Option<Validity> {
-        let relative = |seconds| (seconds > 0).then(|| Validity::For(Duration::from_secs(seconds)));
-        let Some((digits, &[sign])) = sm.validity.split_first_chunk::<15>() else {
-            return relative(sm.tlvs.number(Tag::QosTimeToLive)?.into());
-        };
+        match sm.validity.len() {
+            16 => Validity::parse(sm.validity),
+            _ => Validity::relative(sm.tlvs.number(Tag::QosTimeToLive)?.into()),
+        }
+    }
+
+    fn relative(seconds: u64) -> Option<Validity> {
+        (seconds > 0).then(|| Validity::For(Duration::from_secs(seconds)))
+    }
+
+    fn parse(field: &[u8]) -> Option<Validity> {
+        let Some((digits, &[sign])) = field.split_first_chunk::<15>() else { return None };
         if !digits.iter().all(u8::is_ascii_digit) {
             return None;
         }
         let pair = |at: usize| ((digits[at] - b'0') * 10 + (digits[at + 1] - b'0')) as i8;
         let direction = match sign {
-            b'R' => return relative((0..6).map(|i| pair(2 * i) as u64 * FIELD_SECONDS[i]).sum()),
+            b'R' => {
+                let seconds = (0..6).map(|i| pair(2 * i) as u64 * FIELD_SECONDS[i]).sum();
+                return Validity::relative(seconds);
+            }
             b'+' => 1,
             b'-' => -1,
             _ => return None,
@@ -42,25 +53,44 @@ impl Validity {
     }
 }
 
-/// The body with a relative period shortened by the time `held`, or None if nothing changes.
+/// The body with its relative times shortened by the time `held`, or None if nothing changes.
 pub fn shortened(sm: &Sm, held: Duration) -> Option<Vec<u8>> {
-    let Some(Validity::For(period)) = Validity::of(sm).filter(|_| held.as_secs() > 0) else {
+    if held.as_secs() == 0 {
         return None;
-    };
-    // Zero would mean the SMSC's default, which is far longer.
-    let mut left = period.as_secs().saturating_sub(held.as_secs()).max(1);
-    if !sm.validity.ends_with(b"R") {
-        let mut tlvs = Vec::new();
-        let seconds = (left as u32).to_be_bytes();
-        sm.tlvs.copy_to(&mut tlvs, |tag, _| (tag == Tag::QosTimeToLive).then(|| seconds.into()));
-        return Some(Sm { tlvs: Tlvs(&tlvs), ..*sm }.to_vec());
     }
+    let seconds_left = |time| match time {
+        Some(Validity::For(period)) => Some(period.as_secs().saturating_sub(held.as_secs())),
+        _ => None,
+    };
+    let schedule = seconds_left(Validity::parse(sm.schedule));
+    // Zero would mean the SMSC's default, which is far longer.
+    let validity = seconds_left(Validity::of(sm)).map(|left| left.max(1));
+    schedule.or(validity)?;
+
+    let (schedule_field, validity_field) = (schedule.map(relative), validity.map(relative));
+    let (mut sm, mut tlvs) = (*sm, Vec::new());
+    if let Some(field) = &schedule_field {
+        sm.schedule = if schedule == Some(0) { b"" } else { field };
+    }
+    if let Some((left, field)) = validity.zip(validity_field.as_ref()) {
+        if sm.validity.len() == 16 {
+            sm.validity = field;
+        } else {
+            let seconds = (left as u32).to_be_bytes();
+            sm.tlvs
+                .copy_to(&mut tlvs, |tag, _| (tag == Tag::QosTimeToLive).then(|| seconds.into()));
+            sm.tlvs = Tlvs(&tlvs);
+        }
+    }
+    Some(sm.to_vec())
+}
+
+fn relative(mut seconds: u64) -> Vec<u8> {
     let mut field = String::new();
     for unit in FIELD_SECONDS {
-        let count = (left / unit).min(99);
+        let count = (seconds / unit).min(99);
         field += &format!("{count:02}");
-        left -= count * unit;
+        seconds -= count * unit;
     }
-    field += "000R";
-    Some(Sm { validity: field.as_bytes(), ..*sm }.to_vec())
+    (field + "000R").into()
 }
