@@ -35,9 +35,21 @@ impl<'a> Receipt<'a> {
     /// None for a mobile-originated message. The text alone never makes one a receipt, since
     /// anyone with a phone could write such a text.
     pub fn of(sm: &Sm<'a>) -> Option<Receipt<'a>> {
-        let marked = sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0;
-        let receipt = || Receipt { sm: *sm, text: Text::new(sm.user_data()) };
-        (marked || tlv_id(sm).is_some()).then(receipt)
+        let receipt = Receipt { sm: *sm, text: Text::new(sm.user_data()) };
+        let is_receipt = sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
+            || receipt.tlv_id().is_some_and(|id| receipt.reports_on(id));
+        is_receipt.then_some(receipt)
+    }
+
+    /// Whether a PDU that has only receipted_message_id to mark it is a receipt. Some operators put
+    /// a ticket of their own there in what phones send.
+    fn reports_on(&self, id: &[u8]) -> bool {
+        self.sm.esm_class & TYPE_BITS != 0
+            || self.tlv_state().is_some()
+            || self.sm.tlvs.get(Tag::NetworkErrorCode).is_some()
+            || self.sm.user_data().is_empty()
+            || self.text.value(b"stat:").is_some()
+            || self.text_id() == Some(id)
     }
 
     pub fn tlv_id(&self) -> Option<&[u8]> {

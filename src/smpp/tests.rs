@@ -125,6 +125,20 @@ fn a_receipt_changes_in_its_id_alone() {
 }
 
 #[test]
+fn a_ticket_in_the_tlv_makes_no_receipt_of_a_phones_text() {
+    let is_receipt = |text: &[u8], more: &[u8]| {
+        let tlvs = [b"\x00\x1e\x00\x0342\0", more].concat();
+        Receipt::of(&Sm { tlvs: Tlvs(&tlvs), ..with_text(0, text) }).is_some()
+    };
+    assert!(!is_receipt(b"STOP", b""));
+    assert!(!is_receipt(b"my id: 7", b""));
+    assert!(is_receipt(b"", b""));
+    assert!(is_receipt(b"id:42", b""));
+    assert!(is_receipt(b"id:66 stat:DELIVRD", b""));
+    assert!(is_receipt(b"Delivered", b"\x04\x27\x00\x01\x02"));
+}
+
+#[test]
 fn only_a_known_last_state_is_final() {
     assert!(receipt(b"id:1 stat:UNDELIV").is_final());
     for text in [&b"id:1 stat:ACCEPTD"[..], b"id:1 stat:BUFFERED", b"id:1"] {
@@ -142,7 +156,7 @@ fn decimal_becomes_hex_only_on_request_and_at_any_length() {
         [ForeignId::new(format!("1{:032X}", 10).as_bytes())]
     );
     let tlvs = Tlvs(b"\x00\x1e\x00\x0310\0");
-    let both = Receipt::of(&Sm { tlvs, ..with_text(0, b"id:16") }).unwrap();
+    let both = Receipt::of(&Sm { esm_class: 4, tlvs, ..with_text(0, b"id:16") }).unwrap();
     assert_eq!(both.candidates(true), [ForeignId::new(b"10")]);
 }
 
