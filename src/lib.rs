@@ -7,7 +7,7 @@ mod cli;
 
 mod admin;
 
-mod gateway;
+mod daemon;
 
 mod cluster;
 
@@ -15,7 +15,12 @@ mod connector;
 
 mod logs;
 mod store;
+
+mod core;
+
 mod users;
+
+mod spool;
 
 mod queue;
 
@@ -27,6 +32,7 @@ mod logfmt;
 
 mod smpp;
 
+mod ids;
 mod time;
 
 #[cfg(test)]

@@ -48,9 +48,6 @@ impl Line<'_> {
             self.field("text", sm.text());
         }
     }
-
-    /// Ends a chain of calls.
-    pub fn end(&mut self) {}
 }
 
 fn is_plain(value: &[u8]) -> bool {

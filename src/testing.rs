@@ -1,10 +1,15 @@
 //! What the unit tests share: seeded property runs, and damaged copies of good input.
 
+use std::sync::Arc;
+
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use crate::config::{self, Config};
+use crate::core::Client;
+use crate::smpp::Role;
+use crate::users::{Directory, User};
 
 /// The same `cases` on every run, unless `scripts/fuzz` asks for others.
 pub fn seeded(cases: u32) -> ProptestConfig {
@@ -39,4 +44,21 @@ pub fn mutated(seeds: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
 /// A checked configuration of nothing but the given sections.
 pub fn config(text: &str) -> Config {
     config::from_text(text).unwrap_or_else(|problems| panic!("{problems}"))
+}
+
+/// Users who have nothing but their names.
+pub fn directory(names: &[&str]) -> Arc<Directory> {
+    Arc::new(names.iter().map(|&name| (name.into(), User::named(name).into())).collect())
+}
+
+/// A transceiver bind of a user.
+pub fn client(database: &str, user: &str) -> Arc<Client> {
+    Arc::new(Client {
+        database: database.into(),
+        user: user.into(),
+        role: Role::Transceiver,
+        system_type: Vec::new(),
+        address: [127, 0, 0, 1].into(),
+        is_old: false,
+    })
 }

@@ -60,6 +60,22 @@ pub fn micros(span: Duration) -> u64 {
     u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
 }
 
+/// One reading of both clocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    /// For limits and timers.
+    pub steady: Time,
+    /// For labels, and for times that peers write.
+    pub wall: Time,
+}
+
+impl Moment {
+    /// What the wall clock will show at a later time of the steady one.
+    pub fn wall_at(self, steady: Time) -> Time {
+        self.wall + steady.since(self.steady)
+    }
+}
+
 /// Starts at the wall time and then only moves forward, so that a step of the wall clock neither
 /// frees nor freezes a key.
 #[derive(Clone, Copy, Debug)]
@@ -76,6 +92,10 @@ impl Clock {
 
     pub fn now(&self) -> Time {
         self.wall + self.elapsed()
+    }
+
+    pub fn read(&self) -> Moment {
+        Moment { steady: self.now(), wall: Time::wall() }
     }
 
     pub fn elapsed(&self) -> Duration {

@@ -15,7 +15,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::gateway::{Handle, Probe, Selection};
+use crate::core::{Probe, Selection};
+use crate::daemon::Handle;
 
 const FILE_NAME: &str = "emgd.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;

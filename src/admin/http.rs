@@ -24,8 +24,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::config::{Endpoint, General};
 use crate::connector::listen;
-use crate::gateway::status::Status;
-use crate::gateway::{Daemon, Handle};
+use crate::core::status::Status;
+use crate::daemon::{Daemon, Handle};
 
 /// The browser itself then keeps the page from loading anything from outside.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \

@@ -3,7 +3,7 @@
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::config::Direction;
-use crate::gateway::status::Status;
+use crate::core::status::Status;
 
 pub fn render(status: &Status) -> Result<String> {
     let registry = Registry::new_custom(Some("emgd".into()), None)?;

@@ -14,7 +14,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{self, SignalKind, signal};
 
 use crate::config::Config;
-use crate::gateway::Daemon;
+use crate::daemon::Daemon;
 use crate::logs::Echo;
 use crate::store::Home;
 

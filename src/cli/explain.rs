@@ -6,7 +6,7 @@ use std::path::Path;
 use super::table::{self, row};
 use crate::admin::control::{Request, ask};
 use crate::config::tagged_text;
-use crate::gateway::{Explanation, Probe};
+use crate::core::{Explanation, Probe};
 
 #[derive(clap::Args)]
 struct Described {

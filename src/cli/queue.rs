@@ -6,7 +6,7 @@ use anyhow::ensure;
 
 use super::table::{self, or_dash, row};
 use crate::admin::control::{Request, ask};
-use crate::gateway::{Listing, Selection};
+use crate::core::{Listing, Selection};
 use crate::smpp::Address;
 
 #[derive(clap::Subcommand)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::table::{self, or_dash, row};
 use crate::admin::control::{Request, ask};
 use crate::config::Direction;
-use crate::gateway::status::Status;
+use crate::core::status::Status;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -7,14 +7,11 @@ use bytes::{Buf, BufMut};
 use redis::{Connection, RedisResult, Script};
 
 use crate::config::{Direction, Window};
-use crate::throttle::{Check, Engine, Key, Question, Reading, Rule};
+use crate::throttle::{Check, Inquiry, Key, Reading, Rule};
 use crate::time::{Time, micros};
 
 pub static JUDGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("judge.lua")));
 static BOOK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("book.lua")));
-
-/// Redis serves nobody else while a script runs, so a batch is kept to a few milliseconds.
-const MAX_QUESTIONS: usize = 256;
 
 /// How the script numbers readings.
 const UNREAD: u8 = 0;
@@ -31,33 +28,29 @@ fn key_name(policy: &str, key: Key) -> String {
     format!("{}{:016x}", prefix(policy), key.0)
 }
 
-pub fn read(
+/// Fills in the readings of the shared checks, and has Redis record if the inquiry says so.
+pub fn answer(
     judge: &Script,
     connection: &mut Connection,
-    engine: &mut Engine,
-    questions: &mut [Question],
-    now: Time,
-    records: bool,
-) -> RedisResult<usize> {
-    let most = questions.len().min(MAX_QUESTIONS);
-    // The questions stay as they are until Redis has answered, so that they can be judged without it.
-    let mut asked = questions[..most].to_vec();
-    let count = engine.read_local(&mut asked, now);
-    asked.truncate(count);
+    mut inquiry: Inquiry,
+) -> RedisResult<Inquiry> {
+    let now = inquiry.now;
     let (mut call, mut packed) = (judge.prepare_invoke(), Vec::new());
-    for question in &asked {
+    for question in &inquiry.questions {
         packed.put_u16(question.checks.len() as u16);
         packed.put_u8((question.direction == Direction::In).into());
         for check in &question.checks {
-            pack(check, &engine.rule(check.policy, question.direction), now, &mut packed);
+            let (name, rules) = &inquiry.policies[&check.policy];
+            pack(check, &rules[question.direction], now, &mut packed);
             if let Some(key) = check.shared_key {
-                call.key(key_name(&engine.policy(check.policy).name, key));
+                call.key(key_name(name, key));
             }
         }
     }
-    let reply: Vec<u8> = call.arg(packed).arg(records).invoke(connection)?;
+    let reply: Vec<u8> = call.arg(packed).arg(inquiry.records).invoke(connection)?;
     let mut reply = &reply[..];
-    for check in asked
+    for check in inquiry
+        .questions
         .iter_mut()
         .flat_map(|question| &mut question.checks)
         .filter(|check| check.shared_key.is_some())
@@ -79,8 +72,7 @@ pub fn read(
             _ => None,
         };
     }
-    questions[..count].clone_from_slice(&asked);
-    Ok(count)
+    Ok(inquiry)
 }
 
 /// In the layout of CHECK in judge.lua.

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use redis::{Connection, Script};
 
 use super::server::{Redial, Server};
-use super::{Presence, Update, View};
+use crate::core::{Presence, View};
 use crate::throttle::Secret;
 
 const PAUSE: Duration = Duration::from_millis(200);
@@ -18,6 +18,9 @@ const PAUSE: Duration = Duration::from_millis(200);
 const LIFETIME: Duration = Duration::from_secs(3);
 /// The Sentinels are asked at every so many beats.
 const BEATS_PER_LOOKUP: u64 = 5;
+
+/// What a heartbeat found. It brings a connection for verdicts when one is needed.
+pub type Beat = Result<(View, Option<Connection>), String>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("NODEID {0} is in use by another node on this Redis; give each node its own")]
@@ -93,9 +96,9 @@ impl Heartbeat {
         })
     }
 
-    pub fn run(mut self, on_update: impl Fn(Update)) {
+    pub fn run(mut self, on_beat: impl Fn(Beat)) {
         while !self.beacon.is_stopped() {
-            on_update(Update(self.beat().map_err(|error| error.to_string())));
+            on_beat(self.beat().map_err(|error| error.to_string()));
             std::thread::park_timeout(PAUSE);
         }
         let _ = self.call(Duration::ZERO);

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use redis::streams::StreamReadReply;
+use redis::streams::{StreamId, StreamReadReply};
 use redis::{Connection, RedisResult};
 use tokio::sync::mpsc;
 
 use super::heartbeat::Beacon;
 use super::server::{Redial, Server, TIMEOUT};
-use crate::connector::{Event, Link, Outbound, Peer};
-use crate::smpp::Sequence;
+use crate::connector::{Event, Outlet};
+use crate::core::{Input, Outbound};
+use crate::ids::LinkId;
 
 /// Bounds on a stream that nobody reads.
 const MAX_ENTRIES: usize = 10_000;
@@ -24,8 +25,8 @@ fn stream(node: u16) -> String {
     format!("emgd:mail:{node}")
 }
 
-/// The link's thread ends when the link is dropped.
-pub fn link(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Link> {
+/// Its thread ends when it is dropped.
+pub fn outlet(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Outlet> {
     let (out, mut outbox) = mpsc::unbounded_channel::<Outbound>();
     thread::Builder::new().name("mail-out".into()).spawn(move || {
         let (mut redial, stream) = (Redial::default(), stream(to));
@@ -44,13 +45,7 @@ pub fn link(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Link> {
             let _ = redial.with(&server, |connection| pipe.exec(connection));
         }
     })?;
-    Ok(Link {
-        id: to.into(),
-        connector: "".into(),
-        peer: Peer::Node,
-        out,
-        sequence: Arc::new(Sequence::after(fastrand::u32(..))),
-    })
+    Ok(out)
 }
 
 pub fn receive(
@@ -86,8 +81,9 @@ fn collect(connection: &mut Connection, stream: &str) -> RedisResult<Vec<Event>>
             .arg(entries.iter().map(|entry| &entry.id).collect::<Vec<_>>())
             .exec(connection)?;
     }
-    Ok(entries
-        .iter()
-        .filter_map(|entry| Some(Event::Pdus(entry.get::<u16>("from")?.into(), entry.get("pdus")?)))
-        .collect())
+    let event = |entry: &StreamId| {
+        let (from, pdus) = (LinkId::of_node(entry.get("from")?), entry.get::<Vec<u8>>("pdus")?);
+        Some(Event::Input(Input::Pdus(from, pdus.into())))
+    };
+    Ok(entries.iter().filter_map(event).collect())
 }

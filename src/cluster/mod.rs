@@ -1,56 +1,42 @@
 //! Several nodes on one Redis: shared counts, who is alive, and mail between nodes.
 
+mod asker;
 mod counts;
 mod heartbeat;
 mod mail;
 mod server;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use heartbeat::{Beacon, Heartbeat};
-use redis::{Connection, RedisResult};
-use serde::{Deserialize, Serialize};
+use asker::Job;
+use heartbeat::{Beacon, Beat, Heartbeat};
+use redis::RedisResult;
 use server::Server;
 
 use crate::config::{self, Name};
-use crate::connector::{Event, Link};
-use crate::throttle::{Engine, Key, Question, Secret};
-use crate::time::Time;
+use crate::connector::{Event, Outlet};
+use crate::core::{Input, Outage, Redis};
+use crate::throttle::{Inquiry, Key};
 
-/// What a node tells the others about itself.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Presence {
-    /// The users that have a receiving bind there.
-    pub receivers: BTreeSet<Name>,
-    /// The rule of each shared policy.
-    pub rules: BTreeMap<Name, String>,
+/// What the cluster's threads have to say. It goes through `Cluster::hear`.
+pub enum News {
+    Beat(Beat),
+    Answer(Input),
 }
 
-/// The cluster at one heartbeat.
-pub struct View {
-    /// What keys are hashed with.
-    pub secret: Secret,
-    pub alive: BTreeMap<u16, Presence>,
-    /// The other nodes that Redis knows of, each with how long ago it was last heard.
-    pub silences: Vec<(u16, Duration)>,
-}
-
-/// What a heartbeat found. It brings a connection for verdicts when one is needed.
-pub struct Update(Result<(View, Option<Connection>), String>);
-
-/// Work that walks through Redis's keys, for a thread that can wait.
-pub type Chore = Box<dyn FnOnce() -> RedisResult<()> + Send>;
+/// Work for a thread that can wait.
+pub type Chore<T = ()> = Box<dyn FnOnce() -> RedisResult<T> + Send>;
 
 pub struct Cluster {
     node: u16,
     server: Arc<Server>,
     beacon: Arc<Beacon>,
-    /// The heartbeat makes it, so that the message path never waits for a connection.
-    connection: Option<Connection>,
+    jobs: flume::Sender<Job>,
+    /// Whether verdicts have a connection. The heartbeat makes it, so that they never wait for one.
+    is_connected: bool,
+    on_news: Arc<dyn Fn(News) + Send + Sync>,
     heartbeat: Option<std::thread::JoinHandle<()>>,
 }
 
@@ -61,72 +47,73 @@ impl Cluster {
         node: u16,
         token: u64,
         events: flume::Sender<Event>,
-        on_update: impl Fn(Update) + Send + 'static,
-    ) -> anyhow::Result<(Cluster, Update)> {
-        let (server, beacon) = (
-            Arc::new(Server::new(settings).context("REDIS cannot be used")?),
-            Arc::new(Beacon::new()),
-        );
+        on_news: Arc<dyn Fn(News) + Send + Sync>,
+    ) -> anyhow::Result<(Cluster, News)> {
+        let server = Arc::new(Server::new(settings).context("REDIS cannot be used")?);
+        let beacon = Arc::new(Beacon::new());
         let mut heartbeat = Heartbeat::new(server.clone(), beacon.clone(), node, token)?;
         let first = match heartbeat.beat() {
             Err(error) if error.is::<heartbeat::Taken>() => return Err(error),
-            first => Update(first.map_err(|error| error.to_string())),
+            first => first.map_err(|error| error.to_string()),
         };
+        let (on_beat, on_answer) = (on_news.clone(), on_news.clone());
         let thread = std::thread::Builder::new()
             .name("heartbeat".into())
-            .spawn(move || heartbeat.run(on_update))?;
+            .spawn(move || heartbeat.run(|beat| on_beat(News::Beat(beat))))?;
         mail::receive(server.clone(), beacon.clone(), node, events)?;
-        Ok((Cluster { node, server, beacon, connection: None, heartbeat: Some(thread) }, first))
+        let jobs = asker::start(move |answer| on_answer(News::Answer(answer)))?;
+        let heartbeat = Some(thread);
+        Ok((
+            Cluster { node, server, beacon, jobs, is_connected: false, on_news, heartbeat },
+            News::Beat(first),
+        ))
     }
 
-    /// The view, or why there is none. None while verdicts still lack a connection.
-    pub fn apply(&mut self, Update(update): Update) -> Option<Result<View, String>> {
-        match update {
-            Ok((view, fresh)) => {
-                self.connection = fresh.or(self.connection.take());
-                self.connection.is_some().then_some(Ok(view))
+    /// What the core is to be told. Redis is not back until verdicts have a connection again.
+    pub fn hear(&mut self, news: News) -> Option<Input> {
+        match news {
+            News::Beat(Ok((view, fresh))) => {
+                if let Some(connection) = fresh {
+                    self.is_connected = self.jobs.send(Job::Use(connection.into())).is_ok();
+                }
+                self.is_connected.then_some(Input::Cluster(Ok(view)))
             }
-            Err(cause) => {
-                self.connection = None;
-                Some(Err(cause))
+            News::Beat(Err(cause)) => {
+                self.is_connected = false;
+                Some(Input::Cluster(Err(Outage { cause, is_taken: self.beacon.is_taken() })))
+            }
+            News::Answer(answer) => {
+                if matches!(answer, Input::Judged(Err(_)) | Input::Booked(_, Err(_))) {
+                    self.is_connected = false;
+                    self.beacon.ask_for_connection();
+                }
+                Some(answer)
             }
         }
     }
 
-    pub fn is_taken(&self) -> bool {
-        self.beacon.is_taken()
+    /// Carries out a request of the core's. Its answer comes as news.
+    pub fn ask(&self, request: Redis) {
+        match request {
+            Redis::Judge(inquiry) => drop(self.jobs.send(Job::Judge(inquiry))),
+            Redis::Book(connector, span) => drop(self.jobs.send(Job::Book(connector, span))),
+            Redis::Announce(presence) => self.beacon.presence.store(Arc::new(presence)),
+            Redis::Prolong(policy, span) => {
+                let (server, on_news) = (self.server.clone(), self.on_news.clone());
+                std::thread::spawn(move || {
+                    let span = span + Duration::from_secs(1);
+                    let done =
+                        server.connect().and_then(|mut it| counts::prolong(&mut it, &policy, span));
+                    on_news(News::Answer(Input::Prolonged(done.is_ok())));
+                });
+            }
+        }
     }
 
-    pub fn announce(&self, presence: Presence) {
-        self.beacon.presence.store(Arc::new(presence));
-    }
-
-    fn with<T>(&mut self, work: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
-        let lost = || Err(std::io::Error::from(std::io::ErrorKind::NotConnected).into());
-        // After an error a late reply may still come, so the connection is of no more use.
-        self.connection.as_mut().map_or_else(lost, work).inspect_err(|_| {
-            self.connection = None;
-            self.beacon.ask_for_connection();
-        })
-    }
-
-    /// Fills in the readings of the first questions, and if `records`, has Redis record as their
-    /// verdicts will say. Returns how many it has read.
-    pub fn read(
-        &mut self,
-        engine: &mut Engine,
-        questions: &mut [Question],
-        now: Time,
-        records: bool,
-    ) -> RedisResult<usize> {
-        self.with(|connection| {
-            counts::read(&counts::JUDGE, connection, engine, questions, now, records)
-        })
-    }
-
-    /// Books a connector for `span`, and returns how long it is until that starts.
-    pub fn book(&mut self, connector: &str, span: Duration) -> RedisResult<Duration> {
-        self.with(|connection| counts::book(connection, connector, span))
+    /// Answers an inquiry that records nothing.
+    pub fn read(&self, inquiry: Inquiry) -> Chore<Inquiry> {
+        let server = self.server.clone();
+        Box::new(move || counts::answer(&counts::JUDGE, &mut server.connect()?, inquiry))
     }
 
     /// Clears some keys of a policy, or all.
@@ -135,15 +122,9 @@ impl Cluster {
         Box::new(move || counts::reset(&mut server.connect()?, &policy, keys))
     }
 
-    /// Keeps a policy's keys for `span` from now, because its TIMESPAN has grown.
-    pub fn prolong(&self, policy: &Name, span: Duration) -> Chore {
-        let (server, policy) = (self.server.clone(), policy.clone());
-        Box::new(move || counts::prolong(&mut server.connect()?, &policy, span))
-    }
-
-    /// A link whose PDUs go to another node. Its id is that node's.
-    pub fn link_to(&self, node: u16) -> std::io::Result<Link> {
-        mail::link(self.server.clone(), self.node, node)
+    /// Where PDUs for another node go.
+    pub fn outlet_to(&self, node: u16) -> std::io::Result<Outlet> {
+        mail::outlet(self.server.clone(), self.node, node)
     }
 }
 

@@ -1,10 +1,11 @@
 use std::process::{Child, Command, Stdio};
 
-use redis::Script;
+use redis::{Connection, Script};
 
 use super::*;
 use crate::config::Direction;
-use crate::throttle::cases;
+use crate::throttle::{Engine, Question, Secret, cases};
+use crate::time::Time;
 
 /// A Redis of the test's own, whose clock is the time that is handed to `judge`.
 struct Redis {
@@ -36,9 +37,10 @@ impl Redis {
     fn judge(&mut self, engine: &mut Engine, mut questions: &mut [Question], now: Time) {
         redis::cmd("SET").arg(("now", now.0)).exec(&mut self.connection).unwrap();
         while !questions.is_empty() {
-            let count =
-                counts::read(&self.script, &mut self.connection, engine, questions, now, true);
-            let (read, rest) = questions.split_at_mut(count.unwrap());
+            let inquiry = engine.inquiry(questions, now, true);
+            let answer = counts::answer(&self.script, &mut self.connection, inquiry).unwrap();
+            let (read, rest) = questions.split_at_mut(answer.questions.len());
+            read.clone_from_slice(&answer.questions);
             engine.judge(read, now);
             questions = rest;
             // With nothing of a shared policy left here, only Redis can give the next verdicts.

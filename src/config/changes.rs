@@ -3,6 +3,26 @@
 use super::{Config, Connector, Name};
 
 impl Config {
+    /// Whether the same policies apply in the same places.
+    pub fn has_policies_of(&self, other: &Config) -> bool {
+        let applied = |config: &Config| {
+            config
+                .connectors
+                .iter()
+                .map(|c| (c.name.clone(), c.throttle.clone()))
+                .collect::<Vec<_>>()
+        };
+        self.policies == other.policies
+            && self.general.throttle == other.general.throttle
+            && applied(self) == applied(other)
+    }
+
+    pub fn has_routes_of(&self, other: &Config) -> bool {
+        self.connectors == other.connectors
+            && self.table == other.table
+            && self.targets == other.targets
+    }
+
     pub fn changes_from(&self, old: &Config) -> Vec<String> {
         let mut changes = Vec::new();
         let policies = |config: &Config| {

@@ -55,6 +55,8 @@ pub struct Outgoing {
     pub role: Role,
     pub max_queue: Option<u32>,
     pub hex_id: bool,
+    pub account: Option<Name>,
+    pub retry_for: Duration,
     /// Each user with a prefix of the destination, which may be empty.
     pub mo_users: Vec<(Name, String)>,
 }
@@ -131,16 +133,6 @@ impl Connector {
             _ => false,
         };
         same_login && self.address == new.address && self.tls == new.tls
-    }
-
-    /// Whether a receipt on this connector may be for a message that `sender` sent, because both
-    /// are binds of one account.
-    pub fn hears_for(&self, sender: &Connector) -> bool {
-        let (Some(ours), Some(theirs)) = (self.outgoing(), sender.outgoing()) else { return false };
-        let split_pair = ours.role == Role::Receiver || theirs.role == Role::Transmitter;
-        let same_smsc = self.address == sender.address
-            || split_pair && self.address.host == sender.address.host;
-        same_smsc && ours.username == theirs.username && theirs.role.transmits()
     }
 }
 
@@ -250,6 +242,8 @@ fn outgoing(section: &Section) -> Outgoing {
         role: section.get("MODE", word(&roles)).unwrap_or(Role::Transceiver),
         max_queue: section.get("MAXQUEUESIZE", number(0..=u32::MAX)).filter(|&size| size > 0),
         hex_id: section.flag("HEXID").unwrap_or(false),
+        account: section.get("ACCOUNT", value::text).map(Name::from),
+        retry_for: section.get("RETRY_FOR", span(value::SECOND..=366 * DAY)).unwrap_or(DAY),
         mo_users: section.list("MO_USER", |text| {
             let (user, prefix) = text.split_once(':').unwrap_or((text, ""));
             Ok((

@@ -28,8 +28,17 @@ pub const REPEATABLE: &[&str] = &[
 pub const SECRET: &[&str] = &["PASSWORD", "ADMIN_TOKEN", "REDIS"];
 
 pub const INCOMING_ONLY: &[&str] = &["USERDB", "ACCESS", "PROXY_PROTOCOL", "WAIT_UPSTREAM"];
-pub const OUTGOING_ONLY: &[&str] =
-    &["USERNAME", "PASSWORD", "SYSTEMTYPE", "MODE", "HEXID", "MO_USER", "MAXQUEUESIZE"];
+pub const OUTGOING_ONLY: &[&str] = &[
+    "USERNAME",
+    "PASSWORD",
+    "SYSTEMTYPE",
+    "MODE",
+    "HEXID",
+    "MO_USER",
+    "MAXQUEUESIZE",
+    "ACCOUNT",
+    "RETRY_FOR",
+];
 
 impl Kind {
     pub const SECTIONS: [Kind; 4] = [Kind::Throttle, Kind::Db, Kind::Connector, Kind::Group];
@@ -60,7 +69,7 @@ impl Kind {
                 "TYPE ADDRESS PROTOCOL INSTANCES USERDB ROUTE USERNAME PASSWORD SYSTEMTYPE MODE \
                  STATIC WINDOWSIZE THROUGHPUT KEEPALIVE IDLETIMEOUT RESPONSETIMEOUT MAXQUEUESIZE \
                  HEXID ACCESS SSL SSL_KEYFILE SSL_CERTFILE SSL_CAFILE PROXY_PROTOCOL MO_USER \
-                 WAIT_UPSTREAM LOGPDU THROTTLE_IN THROTTLE_OUT"
+                 WAIT_UPSTREAM LOGPDU THROTTLE_IN THROTTLE_OUT ACCOUNT RETRY_FOR"
             }
             Kind::Group => "TYPE CONNECTOR",
         }

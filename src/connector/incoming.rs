@@ -15,10 +15,11 @@ use tokio::time::timeout;
 
 use super::session::{self, Action};
 use super::wire::Stream;
-use super::{Client, Peer, Post, Settings, Tls, Wire, next_link_id, proxy};
+use super::{Post, Settings, Tls, Wire, next_link_id, proxy};
 use crate::config::{Endpoint, Name};
+use crate::core::{Client, Peer};
+use crate::ids::LinkId;
 use crate::logfmt::Escaped;
-use crate::logs::NO_LINK;
 use crate::smpp::tlv::{self, Tag};
 use crate::smpp::{Bind, Header, OK, Role, Sequence, Status, put_string};
 use crate::users::User;
@@ -84,7 +85,7 @@ pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
             }
             Err(error) => {
                 post.shared.logs.report(
-                    NO_LINK,
+                    LinkId::NONE,
                     &name,
                     format_args!("Connector {name} cannot accept a connection: {error}"),
                 );
@@ -144,7 +145,7 @@ async fn serve(stream: TcpStream, address: IpAddr, post: Post) {
 }
 
 async fn admit(
-    id: u32,
+    id: LinkId,
     stream: TcpStream,
     address: IpAddr,
     post: &Post,
@@ -184,9 +185,10 @@ async fn admit(
         }
     });
     let system_type = bind.system_type[..bind.system_type.len().min(64)].to_vec();
+    let database = connector.incoming().context("the connector does not listen")?.database.clone();
     Ok((
         wire,
-        Client { user: user.name.clone(), role, system_type, address, is_old },
+        Client { database, user: user.name.clone(), role, system_type, address, is_old },
         [connection, session],
     ))
 }
@@ -197,7 +199,7 @@ struct Refusal(String);
 
 /// The PROXY header, ACCESS and TLS, in the order in which they come. Returns the client's address.
 async fn open(
-    id: u32,
+    id: LinkId,
     stream: TcpStream,
     mut address: IpAddr,
     settings: &Settings,
@@ -244,6 +246,7 @@ async fn log_in(
     let Some(db) = settings.users.clone() else {
         return Err((Status::EsmeRbindfail, "there is no user database".into()));
     };
+    let file = db.path.display().to_string();
     // A user who was added a moment ago can bind. The daemon's own poll reports errors.
     let users =
         tokio::task::spawn_blocking(move || db.poll().map_or_else(|_| db.users(), |()| db.users()))
@@ -266,6 +269,9 @@ async fn log_in(
     });
     let user = user.map_err(|cause| (Status::EsmeRinvpaswd, cause.into()))?;
     user.resolve(&settings.config).map_err(|cause| (Status::EsmeRbindfail, cause))?;
-    let seat = shared.sessions.take(&user.name, user.max_sessions.unwrap_or(u32::MAX));
+    // One name in two databases is two users.
+    let seat = shared
+        .sessions
+        .take(&format!("{file}\0{}", user.name).into(), user.max_sessions.unwrap_or(u32::MAX));
     Ok((user.clone(), seat.ok_or((Status::EsmeRbindfail, "maxsessions is reached".into()))?))
 }

@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::Context;
 use incoming::Seats;
 pub use incoming::listen;
-pub use link::{Client, Event, Link, Outbound, Peer};
+pub use link::{Event, Outlet};
 pub use tls::{Tls, provider as tls_provider};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -28,6 +28,8 @@ use tokio_util::task::TaskTracker;
 pub use wire::Wire;
 
 use crate::config::{Config, Connector, Name};
+use crate::core::Input;
+use crate::ids::LinkId;
 use crate::logs::{Log, Logs};
 use crate::time::Clock;
 use crate::users::{Gate, UserDb};
@@ -45,12 +47,11 @@ struct Shared {
     sessions: Seats,
 }
 
-/// Starts at random, so that ids in the logs of two runs do not look alike. The lowest ids are
-/// left to the links between nodes.
-fn next_link_id() -> u32 {
+/// Starts at random, so that ids in the logs of two runs do not look alike.
+fn next_link_id() -> LinkId {
     static NEXT: std::sync::LazyLock<AtomicU32> =
         std::sync::LazyLock::new(|| fastrand::u32(..).into());
-    NEXT.fetch_add(1, Relaxed) | 1 << 31
+    LinkId::of_connection(NEXT.fetch_add(1, Relaxed))
 }
 
 /// What a connector's tasks go by. A reload replaces it under them.
@@ -73,6 +74,10 @@ struct Post {
 impl Post {
     fn settings(&self) -> Arc<Settings> {
         self.settings.borrow().clone()
+    }
+
+    async fn tell(&self, input: Input) {
+        self.send(Event::Input(input)).await;
     }
 
     async fn send(&self, event: Event) {

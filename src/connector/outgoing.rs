@@ -5,7 +5,9 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Event, Peer, Post, Settings, Wire, next_link_id, session};
+use super::{Post, Settings, Wire, next_link_id, session};
+use crate::core::{Input, Peer};
+use crate::ids::LinkId;
 use crate::smpp::{Bind, Role, Sequence};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -52,7 +54,7 @@ pub(super) async fn keep_bound(post: Post) {
         pause = pause.min(longest);
         // The jitter keeps many binds from coming back at one instant.
         let rest = async {
-            post.send(Event::Trouble(name.clone(), trouble)).await;
+            post.tell(Input::Trouble(name.clone(), trouble)).await;
             sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)).await;
         };
         if post.cancel.run_until_cancelled(rest).await.is_none() {
@@ -63,7 +65,7 @@ pub(super) async fn keep_bound(post: Post) {
 }
 
 async fn bind(
-    id: u32,
+    id: LinkId,
     mut wire: Wire,
     settings: &Settings,
     sequence: &Sequence,

@@ -7,7 +7,9 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::wire::{Progress, WireError};
-use super::{Event, Link, Outbound, Peer, Post, Settings, Wire};
+use super::{Event, Post, Settings, Wire};
+use crate::core::{Input, Link, Outbound, Peer};
+use crate::ids::LinkId;
 use crate::smpp::{Command, Frames, Header, OK, Role, Sequence, Status};
 
 /// Past any of these we stop reading, so a peer that floods or never reads costs bounded memory.
@@ -55,7 +57,7 @@ struct Farewell {
 }
 
 struct Session {
-    id: u32,
+    id: LinkId,
     peer: Peer,
     wire: Wire,
     settings: Arc<Settings>,
@@ -72,7 +74,7 @@ struct Session {
 /// Serves a bind until it ends, and returns why it did. `seat` is dropped as soon as the peer has
 /// left, so that it can bind again at once.
 pub async fn run(
-    id: u32,
+    id: LinkId,
     peer: Peer,
     wire: Wire,
     sequence: Sequence,
@@ -85,10 +87,9 @@ pub async fn run(
         id,
         connector: settings.connector.name.clone(),
         peer: peer.clone(),
-        out,
         sequence: sequence.clone(),
     };
-    post.send(Event::Up(Box::new(link))).await;
+    post.send(Event::Up(link, out)).await;
     let mut session = Session {
         id,
         peer,
@@ -103,7 +104,7 @@ pub async fn run(
         farewell: None,
     };
     let ended = session.serve(&mut post, from_gateway, seat).await;
-    post.send(Event::Down(id)).await;
+    post.tell(Input::Down(id)).await;
     if let Err(reason) = ended {
         return reason;
     }
@@ -134,10 +135,10 @@ impl Session {
                 },
                 progress = self.wire.exchange(may_read) => {
                     if let Some(pdus) = self.progress(progress)? {
-                        post.send(Event::Pdus(self.id, pdus)).await;
+                        post.tell(Input::Pdus(self.id, pdus.into())).await;
                     }
                     if seat.take_if(|_| self.farewell.is_some()).is_some() {
-                        post.send(Event::Leaving { link: self.id, by_peer: true }).await;
+                        post.tell(Input::Leaving { link: self.id, by_peer: true }).await;
                     }
                 }
                 () = &mut timer => timer.as_mut().reset(self.check_timers(Instant::now())?),
@@ -148,7 +149,7 @@ impl Session {
                 }
                 () = &mut cancelled, if !is_leaving => {
                     is_leaving = true;
-                    post.send(Event::Leaving { link: self.id, by_peer: false }).await;
+                    post.tell(Input::Leaving { link: self.id, by_peer: false }).await;
                 }
             }
         }

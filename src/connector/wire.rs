@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 
 use super::Tls;
 use crate::config::Endpoint;
+use crate::ids::LinkId;
 use crate::logs::{Flow, Log};
 use crate::smpp::{
     BadLength, Bind, Command, Frames, Header, OK, Role, Status, StatusName, whole_frames,
@@ -48,7 +49,7 @@ pub struct Wire {
     /// How much of `output` has been logged, and how much written.
     logged: usize,
     written: usize,
-    pub(super) log: Option<(Arc<Log>, u32)>,
+    pub(super) log: Option<(Arc<Log>, LinkId)>,
 }
 
 impl Wire {

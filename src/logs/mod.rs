@@ -20,6 +20,7 @@ use repeats::{Admission, Repeats};
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
 use crate::config::General;
+use crate::ids::LinkId;
 use crate::logfmt::Line;
 use crate::time::Time;
 
@@ -27,9 +28,6 @@ use crate::time::Time;
 const CHUNK_BYTES: usize = 64 << 10;
 /// How many chunks may wait for the disk.
 const BACKLOG_CHUNKS: usize = 256;
-
-/// The connection id of a line that is about no connection.
-pub const NO_LINK: u32 = 0;
 
 pub struct Log {
     buffer: Mutex<Buffer>,
@@ -39,8 +37,6 @@ pub struct Log {
 
 struct Buffer {
     bytes: Vec<u8>,
-    /// The start of the last line. A batch's lines share it, and it is slow to format.
-    prefix: (Time, u32, String),
     writer: NonBlocking,
 }
 
@@ -49,21 +45,20 @@ impl Log {
         let builder =
             NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_CHUNKS).thread_name(name);
         let (writer, worker) = builder.finish(sink);
-        Log {
-            buffer: Mutex::new(Buffer { bytes: Vec::new(), prefix: Default::default(), writer }),
-            shared,
-            _worker: worker,
-        }
+        Log { buffer: Mutex::new(Buffer { bytes: Vec::new(), writer }), shared, _worker: worker }
     }
 
-    pub fn line(&self, at: Time, link: u32, write: impl FnOnce(&mut Line)) {
+    pub fn line(&self, at: Time, link: LinkId, write: impl FnOnce(&mut Line)) {
+        let mut bytes = format!("{at} |{link}| ").into_bytes();
+        write(&mut Line(&mut bytes));
+        bytes.push(b'\n');
+        self.append(&bytes);
+    }
+
+    /// Adds whole lines.
+    pub fn append(&self, lines: &[u8]) {
         let buffer = &mut *self.buffer.lock();
-        if (buffer.prefix.0, buffer.prefix.1) != (at, link) {
-            buffer.prefix = (at, link, format!("{at} |{link:08X}| "));
-        }
-        buffer.bytes.extend_from_slice(buffer.prefix.2.as_bytes());
-        write(&mut Line(&mut buffer.bytes));
-        buffer.bytes.push(b'\n');
+        buffer.bytes.extend_from_slice(lines);
         if buffer.bytes.len() >= CHUNK_BYTES {
             self.hand_over(buffer);
         }
@@ -164,14 +159,24 @@ impl Logs {
 
     /// Writes to the general log, for an event that only the operator can repeat.
     pub fn announce(&self, text: impl Display) {
-        self.write(NO_LINK, &text.to_string());
+        self.write(LinkId::NONE, &text.to_string());
     }
 
     /// Writes to the general log, unless the calling line of code has done so too often of late
     /// about this `subject`.
     #[track_caller]
-    pub fn report(&self, link: u32, subject: &str, text: impl Display) {
-        let admission = self.repeats.lock().admit(Location::caller(), subject, &text, Time::wall());
+    pub fn report(&self, link: LinkId, subject: &str, text: impl Display) {
+        self.report_from(Location::caller(), link, subject, text);
+    }
+
+    pub fn report_from(
+        &self,
+        place: &'static Location<'static>,
+        link: LinkId,
+        subject: &str,
+        text: impl Display,
+    ) {
+        let admission = self.repeats.lock().admit(place, subject, &text, Time::wall());
         match admission {
             Admission::Write => self.write(link, &text.to_string()),
             Admission::Last => {
@@ -181,7 +186,7 @@ impl Logs {
         }
     }
 
-    pub fn debug(&self, link: u32, text: impl Display) {
+    pub fn debug(&self, link: LinkId, text: impl Display) {
         if self.verbose {
             self.write(link, &format!("debug: {text}"));
         }
@@ -195,10 +200,12 @@ impl Logs {
         }
     }
 
-    fn write(&self, link: u32, text: &str) {
+    fn write(&self, link: LinkId, text: &str) {
         let text: String = text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
         for log in &self.general {
-            log.line(Time::wall(), link, |line| line.text(&text).end());
+            log.line(Time::wall(), link, |line| {
+                line.text(&text);
+            });
             log.flush();
         }
     }

@@ -1,6 +1,7 @@
 //! LOGPDU: a line for each PDU, with passwords and texts blanked out.
 
 use super::Log;
+use crate::ids::LinkId;
 use crate::smpp::tlv::{Tag, Tlvs};
 use crate::smpp::{Bind, Command, Frames, Operation, Pdu, Role, Sm, command_name};
 use crate::time::Time;
@@ -12,7 +13,7 @@ pub enum Flow {
 }
 
 impl Log {
-    pub fn pdus(&self, link: u32, flow: Flow, pdus: &[u8]) {
+    pub fn pdus(&self, link: LinkId, flow: Flow, pdus: &[u8]) {
         let now = Time::wall();
         for pdu in Frames(pdus) {
             let body = shown(&pdu, self.shows_text());

@@ -1,95 +1,119 @@
-//! The messages that are ready in one place, with their owners taken in turn.
+//! The messages that are ready in one place, with their users taken in turn.
 
 use std::collections::{BTreeSet, VecDeque};
 
-use hashbrown::HashMap;
-
-use super::{Id, LineId, Owner, Place};
+use super::rota::{Pending, Rota};
+use super::state::{LineId, Place};
+use crate::ids::{Id, UserId};
 
 pub enum Turn {
-    Fresh(Id),
-    /// A line whose head is due to be asked again.
+    Message(Id),
+    /// A line whose head is due.
     Line(LineId),
 }
 
-/// An entry may outlive its message, so the queue checks each against the tickets.
+/// Which of a user's messages goes at the user's turn.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    /// One that has waited in a line, before those that came after it.
+    Oldest,
+    /// One that has not been tried, where there is one.
+    Untried,
+}
+
+/// An entry may outlive its message, so the queue checks each against the message's state.
 #[derive(Default)]
-struct Backlog {
+struct Turns {
+    /// These have been taken once and put back.
+    first: BTreeSet<Id>,
     lines: VecDeque<LineId>,
     fresh: VecDeque<Id>,
 }
 
+impl Pending for Turns {
+    fn is_empty(&self) -> bool {
+        self.first.is_empty() && self.lines.is_empty() && self.fresh.is_empty()
+    }
+}
+
+impl Turns {
+    fn pop(&mut self, order: Order, durable: Id) -> Option<Turn> {
+        if let Some(id) = self.first.pop_first() {
+            return Some(Turn::Message(id));
+        }
+        if (order == Order::Untried || self.lines.is_empty())
+            && let Some(id) = self.fresh.pop_front_if(|id| *id <= durable)
+        {
+            return Some(Turn::Message(id));
+        }
+        self.lines.pop_front().map(Turn::Line)
+    }
+}
+
 pub struct Lane {
     pub place: Place,
-    /// All messages of this place: ready, held and in hand.
+    /// All messages of this place, whatever their state.
     pub depth: u32,
+    /// Those that a policy holds.
     pub held: u32,
     /// No message here has a lower id.
     pub floor: Id,
-    /// These have had their turn once, and go before all others.
-    pub first: BTreeSet<Id>,
-    rota: VecDeque<Owner>,
-    backlogs: HashMap<Owner, Backlog>,
+    rota: Rota<Turns>,
 }
 
 impl Lane {
     pub fn new(place: Place) -> Lane {
-        let (first, rota, backlogs) = Default::default();
-        Lane { place, depth: 0, held: 0, floor: Id::MAX, first, rota, backlogs }
+        Lane { place, depth: 0, held: 0, floor: Id::MAX, rota: Rota::default() }
     }
 
-    pub fn push(&mut self, owner: Owner, turn: Turn) {
-        let backlog = self.backlogs.entry(owner).or_insert_with(|| {
-            self.rota.push_back(owner);
-            Backlog::default()
-        });
+    pub fn push(&mut self, user: UserId, turn: Turn) {
         match turn {
-            Turn::Fresh(id) => backlog.fresh.push_back(id),
-            Turn::Line(line) => backlog.lines.push_back(line),
+            Turn::Message(id) => self.rota.join(user).fresh.push_back(id),
+            Turn::Line(line) => self.rota.join(user).lines.push_back(line),
         }
     }
 
-    /// The next owner's turn, passing over those whose next message is above `durable`.
-    pub fn next_turn(&mut self, durable: Id) -> Option<Turn> {
-        for _ in 0..self.rota.len() {
-            let owner = self.rota.pop_front()?;
-            let backlog = self.backlogs.get_mut(&owner)?;
-            let line = backlog.lines.pop_front().map(Turn::Line);
-            let turn =
-                line.or_else(|| backlog.fresh.pop_front_if(|id| *id <= durable).map(Turn::Fresh));
-            if backlog.lines.is_empty() && backlog.fresh.is_empty() {
-                self.backlogs.remove(&owner);
-            } else {
-                self.rota.push_back(owner);
-            }
-            if turn.is_some() {
-                return turn;
-            }
-        }
-        None
+    pub fn push_first(&mut self, user: UserId, id: Id) {
+        self.rota.join(user).first.insert(id);
+    }
+
+    /// The next turn of a user who `may_go`. No fresh message above `durable` has one.
+    pub fn next_turn(
+        &mut self,
+        order: Order,
+        durable: Id,
+        may_go: impl Fn(UserId) -> bool,
+    ) -> Option<Turn> {
+        self.rota.next(|user, turns| if may_go(user) { turns.pop(order, durable) } else { None })
     }
 
     pub fn has_turns(&self) -> bool {
-        !self.first.is_empty() || !self.rota.is_empty()
+        !self.rota.is_empty()
     }
 
-    pub fn has_fresh(&self, owner: Owner) -> bool {
-        self.backlogs.get(&owner).is_some_and(|backlog| !backlog.fresh.is_empty())
+    pub fn has_fresh(&self, user: UserId) -> bool {
+        self.rota.get(user).is_some_and(|turns| !turns.fresh.is_empty())
     }
 
-    /// Drops the entries of messages that ended while they waited, as far as that is cheap. Without
-    /// it, a lane whose link stays down would grow with every message that expires in it.
-    pub fn trim(&mut self, owner: Owner, ended: Id, is_live: impl Fn(Id) -> bool) {
-        self.first.remove(&ended);
-        if let Some(backlog) = self.backlogs.get_mut(&owner) {
-            while backlog.fresh.pop_front_if(|id| !is_live(*id)).is_some() {}
+    /// Drops the entries of messages that left while they were ready, as far as that is cheap.
+    /// Without it, a lane whose link stays down would grow with every message that expires in it.
+    pub fn trim(&mut self, user: UserId, left: Id, is_live: impl Fn(Id) -> bool) {
+        if let Some(turns) = self.rota.get_mut(user) {
+            turns.first.remove(&left);
+            while turns.fresh.pop_front_if(|id| !is_live(*id)).is_some() {}
         }
     }
 
-    /// Empties the lane, and returns the ids that were ready.
-    pub fn drain(&mut self) -> Vec<Id> {
-        self.rota.clear();
-        let fresh = self.backlogs.drain().flat_map(|(_, backlog)| backlog.fresh);
-        fresh.chain(std::mem::take(&mut self.first)).collect()
+    /// Takes out the ready messages of the users that `is_meant` picks. Turns of lines stay, since
+    /// a line may have other users' messages too.
+    pub fn drain(&mut self, is_meant: impl Fn(UserId) -> bool) -> Vec<Id> {
+        let mut ids = Vec::new();
+        self.rota.visit_all(|user, turns| {
+            if is_meant(user) {
+                ids.extend(std::mem::take(&mut turns.first));
+                ids.extend(std::mem::take(&mut turns.fresh));
+            }
+        });
+        ids
     }
 }

@@ -1,13 +1,18 @@
+use super::lines::Hold;
 use super::*;
+use crate::config::Direction;
+use crate::ids::{ConnectorId, Id, LinkId, UserId};
 use crate::smpp::Part;
+use crate::throttle::{Key, PolicyId};
+use crate::time::Time;
 
-const OUT: Place = Place::Connector(0);
+const OUT: Place = Place::Connector(ConnectorId(0));
 
-fn queue(owners: &[u32]) -> Queue {
+fn queue(users: &[u32]) -> Queue {
     let mut queue = Queue::default();
     queue.set_durable(Id::MAX);
-    for (index, &owner) in owners.iter().enumerate() {
-        queue.admit(index as Id + 1, OUT, Owner(owner));
+    for (index, &user) in users.iter().enumerate() {
+        queue.admit(index as Id + 1, OUT, UserId(user));
         queue.release(index as Id + 1);
     }
     queue
@@ -21,12 +26,12 @@ fn park(queue: &mut Queue, taken: Taken, key: u64, until: u64, keys: &[Key]) {
     queue.park(
         taken.id,
         taken.line,
-        &Hold { policy: PolicyId(0), key: Key(key), until: Time(until), keys },
+        &Hold { wait: Wait::Policy(PolicyId(0), Key(key)), until: Time(until), keys },
     );
 }
 
 #[test]
-fn owners_take_turns() {
+fn users_take_turns() {
     let mut queue = queue(&[0, 0, 0, 0, 1]);
     assert_eq!(ids(&queue.take(OUT, 2)), [1, 5]);
     assert_eq!(ids(&queue.take(OUT, 9)), [2, 3, 4]);
@@ -38,8 +43,42 @@ fn the_refused_go_again_in_order_before_anything_unsent() {
     queue.take(OUT, 3);
     queue.put_first(3);
     queue.put_first(2);
-    assert_eq!(ids(&queue.take(OUT, 9)), [2, 3]);
-    assert_eq!(ids(&queue.take(OUT, 9)), [4]);
+    assert_eq!(ids(&queue.take(OUT, 1)), [2]);
+    assert_eq!(ids(&queue.take(OUT, 9)), [3, 4]);
+}
+
+#[test]
+fn one_users_resends_take_turns_with_another_users_messages() {
+    let mut queue = queue(&[0, 0, 0, 1]);
+    for taken in queue.take_from(OUT, 3, Order::Oldest, |user| user == UserId(0)) {
+        queue.put_first(taken.id);
+    }
+    assert_eq!(ids(&queue.take(OUT, 2)), [1, 4]);
+}
+
+#[test]
+fn a_retry_goes_before_fresh_messages_unless_an_untried_one_is_asked_for() {
+    let mut queue = queue(&[0; 3]);
+    queue.take(OUT, 1);
+    queue.wait(1, Wait::Retry, Time(5));
+    queue.open_due(Time(5));
+    assert_eq!(ids(&queue.take_from(OUT, 1, Order::Untried, |_| true)), [2]);
+    assert_eq!(ids(&queue.take(OUT, 1)), [1]);
+}
+
+#[test]
+fn a_line_without_a_time_waits_until_it_is_woken() {
+    let (mut queue, bind) = (queue(&[0; 2]), Wait::Bind(LinkId(7)));
+    for taken in queue.take(OUT, 2) {
+        queue.wait(taken.id, bind, Time::NEVER);
+    }
+    queue.poll_stirred();
+    queue.wake_policies();
+    assert_eq!((queue.next_due(), queue.head(OUT, bind)), (Time::NEVER, Some(1)));
+    assert_eq!(queue.depths().collect::<Vec<_>>(), [(OUT, 2, 0)], "no policy holds them");
+    queue.wake(OUT, bind);
+    queue.open_due(Time(100));
+    assert_eq!(ids(&queue.take(OUT, 9)), [1, 2]);
 }
 
 #[test]
@@ -49,7 +88,7 @@ fn nothing_leaves_before_it_is_durable() {
     assert_eq!(ids(&queue.take(OUT, 9)), [1]);
     queue.poll_stirred();
     queue.set_durable(2);
-    assert!(queue.is_stirred());
+    assert_eq!(queue.next_due(), Time::ZERO);
     assert_eq!(ids(&queue.take(OUT, 9)), [2]);
 }
 
@@ -59,6 +98,7 @@ fn a_line_sleeps_until_it_is_due_and_then_offers_its_head_alone() {
     for taken in queue.take(OUT, 9) {
         park(&mut queue, taken, 70, 100 * taken.id, &[]);
     }
+    queue.poll_stirred();
     assert_eq!((queue.next_due(), queue.ahead(OUT, Key(70), 4, &[])), (Time(100), 3));
     assert_eq!(queue.ahead(OUT, Key(80), 4, &[]), 0);
     queue.open_due(Time(99));
@@ -77,6 +117,7 @@ fn a_long_line_waits_in_place_for_a_key_that_all_in_it_share() {
     let mut asked = 0;
     while queue.next_due() <= Time(100) {
         queue.open_due(Time(100));
+        queue.poll_stirred();
         for taken in queue.take(OUT, 5000) {
             asked += 1;
             park(&mut queue, taken, 80, 200, &keys);
@@ -97,24 +138,67 @@ fn evacuation_keeps_the_order_and_leaves_what_is_in_hand() {
     let taken = queue.take(OUT, 2);
     park(&mut queue, taken[1], 70, 100, &[]);
     queue.remove(3);
-    queue.evacuate(OUT, |_| Place::Gate);
-    assert_eq!((queue.depth(OUT), queue.outbound(Owner(0)), queue.held_by(PolicyId(0))), (1, 3, 0));
+    queue.evacuate(OUT, |_| true, |_| Place::Gate);
+    assert_eq!(
+        (queue.depth(OUT), queue.outbound(UserId(0)), queue.held_by(PolicyId(0))),
+        (1, 3, 0)
+    );
     assert_eq!(ids(&queue.take(Place::Gate, 9)), [2, 4]);
 }
 
 #[test]
-fn a_part_number_seen_before_starts_a_new_message_and_so_does_a_late_part() {
-    let (key, part) = (Key(1), |number| Part::new(7, 3, number).unwrap());
-    let mut families = Families::default();
-    families.note(key, part(2), Ok(10), Time(1));
-    assert_eq!((families.kin(key, part(1)), families.kin(key, part(2))), (Kin::Of(10), Kin::New));
+fn evacuation_moves_only_the_users_that_are_meant() {
+    let mut queue = queue(&[0, 1, 0, 1]);
+    for taken in queue.take(OUT, 2) {
+        queue.wait(taken.id, Wait::Retry, Time(100));
+    }
+    queue.evacuate(OUT, |user| user == UserId(1), |_| Place::Gate);
+    assert_eq!(ids(&queue.take(Place::Gate, 9)), [2, 4]);
+    assert_eq!((queue.depth_of(OUT, UserId(0)), queue.depth_of(OUT, UserId(1))), (2, 0));
+}
 
-    let mut restarted = Families::default();
-    families
-        .drain_unsaved()
-        .for_each(|(leader, bytes)| restarted.restore(leader, &bytes.unwrap()).unwrap());
-    assert_eq!(restarted.kin(key, part(3)), Kin::Of(10));
+fn part(number: u8) -> Part {
+    Part::new(7, 3, number).unwrap()
+}
+
+#[test]
+fn a_part_number_seen_before_starts_a_new_message_and_so_does_a_late_part() {
+    let (key, mut long) = (Key(1), LongMessages::default());
+    long.accept(key, part(2), 10, 10, Time(1));
+    assert_eq!(long.belonging(key, part(1)), Belonging::To(10));
+    assert_eq!(long.belonging(key, part(2)), Belonging::New);
+
+    let mut restarted = LongMessages::default();
+    for (first, bytes) in long.unsaved() {
+        restarted.restore(first, &bytes.unwrap()).unwrap();
+    }
+    assert_eq!(restarted.belonging(key, part(3)), Belonging::To(10));
     restarted.expire(Time(601_000_000));
-    assert_eq!(restarted.kin(key, part(3)), Kin::New);
+    assert_eq!(restarted.belonging(key, part(3)), Belonging::New);
     assert!(restarted.get(10).is_none());
+}
+
+#[test]
+fn the_other_parts_follow_a_first_one_that_is_refused_or_taken_back() {
+    let mut long = LongMessages::default();
+    long.refuse(Key(1), part(1), 0x58, Time(1));
+    assert_eq!(long.belonging(Key(1), part(2)), Belonging::Refused(0x58));
+    long.accept(Key(2), part(1), 10, 10, Time(1));
+    long.retract(10, part(1), 0x14);
+    assert_eq!(long.belonging(Key(2), part(2)), Belonging::Refused(0x14));
+    assert_eq!(long.belonging(Key(2), part(1)), Belonging::New);
+}
+
+#[test]
+fn another_connector_judges_a_long_message_anew_until_it_has_begun() {
+    let mut message = LongMessage::default();
+    for (has_begun, expected) in [(false, Decision::Open), (true, Decision::Passed)] {
+        message.set_connector(&"first".into());
+        message.decide(Direction::Out, Decision::Passed);
+        if has_begun {
+            message.begin();
+        }
+        message.set_connector(&"backup".into());
+        assert_eq!(message.decision(Direction::Out), expected);
+    }
 }

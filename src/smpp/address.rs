@@ -46,6 +46,12 @@ impl<'a> Address<'a> {
         digits.strip_prefix(b"00").unwrap_or(&digits).to_vec().into()
     }
 
+    /// The last six digits, which stay the same however an SMSC spells the number.
+    pub fn tail(&self) -> u32 {
+        let digits = self.digits.iter().rev().filter(|byte| byte.is_ascii_digit());
+        digits.take(6).fold(0, |tail, digit| tail * 10 + u32::from(digit - b'0'))
+    }
+
     /// [`Address::normal`] for an address or prefix that an operator typed.
     pub fn normal_text(text: &str) -> String {
         String::from_utf8_lossy(&Address::guess(text.as_bytes()).normal()).into_owned()

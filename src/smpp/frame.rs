@@ -1,6 +1,6 @@
 //! Cuts a byte stream into PDUs by their length fields, and writes PDU headers.
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut};
 
 use super::{Command, OK, Status};
 
@@ -80,12 +80,6 @@ pub struct Pdu<'a> {
 impl Pdu<'_> {
     pub fn size(&self) -> usize {
         HEADER_LEN + self.body.len()
-    }
-
-    pub fn to_bytes(self) -> Bytes {
-        let mut out = Vec::with_capacity(self.size());
-        self.header.write(&mut out, self.body);
-        out.into()
     }
 }
 

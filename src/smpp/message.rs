@@ -149,6 +149,10 @@ impl<'a> Sm<'a> {
         self.registered_delivery & 0x1F != 0
     }
 
+    pub fn wants_acknowledgement(&self) -> bool {
+        self.registered_delivery & 0x0C != 0
+    }
+
     /// 1 asks for every final state and 2 for failures; SMPP 5.0's 3 is for success alone.
     pub fn wants_failure_receipt(&self) -> bool {
         matches!(self.registered_delivery & 0x03, 1 | 2)

@@ -2,6 +2,7 @@
 
 use super::tlv::{self, Tag, Tlvs};
 use super::{Address, Command, Cursor, MessageState, Sm, Status, put_string};
+use crate::time::Time;
 
 pub struct Operation<'a> {
     pub command: Command,
@@ -17,7 +18,7 @@ pub struct Operation<'a> {
 /// What a replace_sm changes.
 #[derive(Clone, Copy)]
 pub struct Replacement<'a> {
-    schedule: &'a [u8],
+    pub schedule: &'a [u8],
     pub validity: &'a [u8],
     registered_delivery: u8,
     default_message: u8,
@@ -69,11 +70,13 @@ impl<'a> Operation<'a> {
         }
     }
 
-    /// The body of a query_sm_resp, with no final date and no network error.
-    pub fn query_response(id: &[u8], state: MessageState) -> Vec<u8> {
+    /// The body of a query_sm_resp, with no network error. `ended` is the final date.
+    pub fn query_response(id: &[u8], state: MessageState, ended: Option<Time>) -> Vec<u8> {
+        let date = ended.map(|time| time.timestamp().strftime("%y%m%d%H%M%S000+").to_string());
         let mut body = Vec::new();
         put_string(&mut body, id);
-        body.extend_from_slice(&[0, state.into(), 0]);
+        put_string(&mut body, date.unwrap_or_default().as_bytes());
+        body.extend_from_slice(&[state.into(), 0]);
         body
     }
 }

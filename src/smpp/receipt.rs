@@ -13,6 +13,8 @@ use crate::time::Time;
 /// The message-type bits of esm_class (§5.2.12).
 const TYPE_BITS: u8 = 0x3C;
 const DELIVERY_RECEIPT: u8 = 0x04;
+const DELIVERY_ACKNOWLEDGEMENT: u8 = 0x08;
+const MANUAL_ACKNOWLEDGEMENT: u8 = 0x10;
 const INTERMEDIATE_NOTIFICATION: u8 = 0x20;
 
 const STATE_WORDS: [(MessageState, &str); 8] = [
@@ -39,6 +41,26 @@ impl<'a> Receipt<'a> {
         let is_receipt = sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
             || receipt.tlv_id().is_some_and(|id| receipt.reports_on(id));
         is_receipt.then_some(receipt)
+    }
+
+    /// None unless it is an SME acknowledgement (§2.11): what a phone says about a message.
+    pub fn acknowledgement(sm: &Sm<'a>) -> Option<Receipt<'a>> {
+        let receipt = Receipt { sm: *sm, text: Text::new(sm.user_data()) };
+        receipt.is_acknowledgement().then_some(receipt)
+    }
+
+    pub fn is_acknowledgement(&self) -> bool {
+        matches!(self.sm.esm_class & TYPE_BITS, DELIVERY_ACKNOWLEDGEMENT | MANUAL_ACKNOWLEDGEMENT)
+    }
+
+    /// Whether the text is surely the SMSC's, and no phone's.
+    pub fn has_smscs_text(&self) -> bool {
+        self.sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
+            || self.tlv_state().is_some()
+    }
+
+    pub fn sm(&self) -> &Sm<'a> {
+        &self.sm
     }
 
     /// Whether a PDU that has only receipted_message_id to mark it is a receipt. Some operators put
@@ -191,48 +213,5 @@ impl Outcome<'_> {
             ..Sm::default()
         }
         .to_vec()
-    }
-}
-
-/// An SMSC's id as it is compared: without regard to letter case and leading zeros.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct ForeignId(pub Vec<u8>);
-
-impl ForeignId {
-    pub fn new(id: &[u8]) -> ForeignId {
-        let zeros = id.iter().take_while(|&&byte| byte == b'0').count();
-        ForeignId(id[zeros.min(id.len().saturating_sub(1))..].to_ascii_lowercase())
-    }
-
-    /// A decimal id of any length in hex. None if it is not decimal.
-    pub fn to_hex(&self) -> Option<ForeignId> {
-        // §5.2.23 allows 64 characters; the bound keeps this quadratic loop short.
-        if self.0.len() > 128 {
-            return None;
-        }
-        let mut nibbles = vec![0];
-        for &digit in &self.0 {
-            let mut carry = char::from(digit).to_digit(10)?;
-            for nibble in &mut nibbles {
-                carry += *nibble * 10;
-                (*nibble, carry) = (carry % 16, carry / 16);
-            }
-            nibbles.extend((carry > 0).then_some(carry));
-        }
-        Some(ForeignId(nibbles.iter().rev().map(|&n| b"0123456789abcdef"[n as usize]).collect()))
-    }
-}
-
-impl Receipt<'_> {
-    /// The ids under which the SMSC may have answered the message, the likeliest first.
-    pub fn candidates(&self, hex_id: bool) -> Vec<ForeignId> {
-        let (tlv, text) = (self.tlv_id().map(ForeignId::new), self.text_id().map(ForeignId::new));
-        let as_answered = |id: ForeignId| if hex_id { id.to_hex().unwrap_or(id) } else { id };
-        let text = text.map(as_answered);
-        // Many SMSCs that write decimal in the text keep the hex in the TLV.
-        let tlv = tlv.map(|id| if Some(&id) == text.as_ref() { id } else { as_answered(id) });
-        let mut ids: Vec<_> = tlv.into_iter().chain(text).collect();
-        ids.dedup();
-        ids
     }
 }

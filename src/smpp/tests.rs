@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::receipt::{ForeignId, Receipt};
+use super::receipt::Receipt;
 use super::tlv::{Tag, Tlvs};
 use super::validity::{self, Validity};
 use super::*;
@@ -147,17 +147,11 @@ fn only_a_known_last_state_is_final() {
 }
 
 #[test]
-fn decimal_becomes_hex_only_on_request_and_at_any_length() {
-    assert_eq!(receipt(b"id:0016").candidates(false), [ForeignId::new(b"16")]);
-    assert_eq!(receipt(b"id:0016").candidates(true), [ForeignId::new(b"10")]);
-    let beyond_128_bits = receipt(b"id:340282366920938463463374607431768211466");
-    assert_eq!(
-        beyond_128_bits.candidates(true),
-        [ForeignId::new(format!("1{:032X}", 10).as_bytes())]
-    );
-    let tlvs = Tlvs(b"\x00\x1e\x00\x0310\0");
-    let both = Receipt::of(&Sm { esm_class: 4, tlvs, ..with_text(0, b"id:16") }).unwrap();
-    assert_eq!(both.candidates(true), [ForeignId::new(b"10")]);
+fn decimal_becomes_hex_at_any_length() {
+    assert_eq!(smsc_id::to_hex(b"0016"), Some(b"10".into()));
+    assert_eq!(smsc_id::to_hex(b"1A"), None);
+    let beyond_128_bits = smsc_id::to_hex(b"340282366920938463463374607431768211466");
+    assert_eq!(beyond_128_bits, Some(format!("1{:032x}", 10).into()));
 }
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -183,7 +177,10 @@ proptest! {
     #[test]
     fn fuzz_frames(stream in mutated(vec![b"\0\0\0\x11\0\0\0\x04\0\0\0\0\0\0\0\x01x".repeat(3)])) {
         let whole = whole_frames(&stream).unwrap_or(0);
-        let again: Vec<u8> = Frames(&stream[..whole]).flat_map(Pdu::to_bytes).collect();
+        let mut again = Vec::new();
+        for pdu in Frames(&stream[..whole]) {
+            pdu.header.write(&mut again, pdu.body);
+        }
         prop_assert_eq!(&again, &stream[..whole]);
     }
 
@@ -213,7 +210,7 @@ proptest! {
     fn fuzz_receipts(body in mutated(seeds())) {
         for command in [Command::DeliverSm, Command::DataSm] {
             let Some(old) = Sm::parse(command, &body).ok().and_then(|sm| Receipt::of(&sm)) else { continue };
-            let _ = (old.is_final(), old.candidates(true));
+            let _ = (old.is_final(), old.text_id().map(smsc_id::to_hex));
             let rewritten = old.with_id(b"777");
             let new = Receipt::of(&Sm::parse(command, &rewritten).unwrap()).unwrap();
             prop_assert!(old.tlv_id().is_none() || new.tlv_id() == Some(b"777"));

@@ -6,7 +6,7 @@ use jiff::{civil, tz};
 
 use super::Sm;
 use super::tlv::{Tag, Tlvs};
-use crate::time::Time;
+use crate::time::{Moment, Time};
 
 /// Seconds in each field of `YYMMDDhhmmss`, read as a length of time.
 const FIELD_SECONDS: [u64; 6] = [365 * 86_400, 30 * 86_400, 86_400, 3_600, 60, 1];
@@ -23,6 +23,14 @@ impl Validity {
         match sm.validity.len() {
             16 => Validity::parse(sm.validity),
             _ => Validity::relative(sm.tlvs.number(Tag::QosTimeToLive)?.into()),
+        }
+    }
+
+    /// When it ends on the steady clock, for a message that comes `now`.
+    pub fn end(self, now: Moment) -> Time {
+        match self {
+            Validity::For(period) => now.steady + period,
+            Validity::Until(end) => now.steady + end.since(now.wall),
         }
     }
 

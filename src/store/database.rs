@@ -13,37 +13,21 @@ use rocksdb::{
     LogLevel, Options,
 };
 
-use super::Stored;
 use super::wal::Wal;
+use crate::spool::{StoreError, Stored, unexpired};
 use crate::time::Time;
 
-const FORMAT_VERSION: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error(
-        "{0} is locked: another emgd is running on this directory; stop it, or use another --dir"
-    )]
-    Locked(PathBuf),
-    #[error(
-        "{0} has format version {1}, and this emgd reads up to {FORMAT_VERSION}; run the newer emgd that wrote it"
-    )]
-    Newer(PathBuf, u32),
-    #[error(
-        "{0} is damaged ({1}); restore it from a backup, or move it away to start without what it holds"
-    )]
-    Damaged(PathBuf, String),
-    #[error(
-        "{0} cannot be used ({1}); check its permissions, the free disk space and the limit on open files"
-    )]
-    Failed(PathBuf, String),
+/// What a store's FORMAT file says.
+#[derive(Clone, Copy)]
+pub struct Format {
+    pub kind: &'static str,
+    pub version: u32,
 }
 
-impl StoreError {
-    pub(super) fn io(path: &Path) -> impl Fn(io::Error) -> StoreError {
-        move |error| StoreError::Failed(path.into(), error.to_string())
-    }
+pub fn failed_at(path: &Path) -> impl Fn(io::Error) -> StoreError {
+    move |error| StoreError::Failed(path.into(), error.to_string())
 }
 
 #[derive(Clone, Copy)]
@@ -75,21 +59,27 @@ struct Open {
 
 impl Database {
     /// Creates the store only where there is none: one that will not open is never replaced.
-    pub fn open(path: PathBuf, kind: &str, families: &'static [Family]) -> Stored<Database> {
-        let (db, churn, retention) = Default::default();
-        let database = Database { path, families, db, churn, retention };
-        let is_new = database.check_format()?;
-        *database.db.write() = Some(database.open_rocks(is_new)?);
-        if is_new {
-            let text = format!("emgd {kind} {FORMAT_VERSION}\n");
+    pub fn open(path: PathBuf, format: Format, families: &'static [Family]) -> Stored<Database> {
+        let database = Database {
+            path,
+            families,
+            db: RwLock::default(),
+            churn: AtomicU64::default(),
+            retention: AtomicU64::default(),
+        };
+        let found = database.read_version(format)?;
+        *database.db.write() = Some(database.open_rocks(found.is_none())?);
+        // Before anything is written, so that an older emgd refuses what it cannot read.
+        if found != Some(format.version) {
+            let text = format!("emgd {} {}\n", format.kind, format.version);
             write_durably(&database.path.join(FORMAT_FILE), text.as_bytes())?;
         }
         Ok(database)
     }
 
-    /// Returns whether the store is yet to be made.
-    fn check_format(&self) -> Stored<bool> {
-        let failed = StoreError::io(&self.path);
+    /// None if the store is yet to be made.
+    fn read_version(&self, format: Format) -> Stored<Option<u32>> {
+        let failed = failed_at(&self.path);
         fs::create_dir_all(&self.path).map_err(&failed)?;
         let text = match fs::read(self.path.join(FORMAT_FILE)) {
             Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
@@ -105,14 +95,16 @@ impl Database {
                     true => Err(self.damaged(
                         "it holds data but no FORMAT file, so emgd may not have written it",
                     )),
-                    false => Ok(true),
+                    false => Ok(None),
                 };
             }
             Err(error) => return Err(failed(error)),
         };
         match text.split_whitespace().last().and_then(|version| version.parse().ok()) {
-            Some(..=FORMAT_VERSION) => Ok(false),
-            Some(newer) => Err(StoreError::Newer(self.path.clone(), newer)),
+            Some(found) if found <= format.version => Ok(Some(found)),
+            Some(found) => {
+                Err(StoreError::Newer { path: self.path.clone(), found, known: format.version })
+            }
             None => Err(self.damaged("its FORMAT file names no version")),
         }
     }
@@ -137,7 +129,7 @@ impl Database {
             .map(|family| ColumnFamilyDescriptor::new(family.name, family.options(&cache)));
         let db = DB::open_cf_descriptors(&options, &self.path, families);
         let db = db.map_err(|error| self.error(&error))?;
-        let wal = Wal::open(&self.path).map_err(StoreError::io(&self.path))?;
+        let wal = Wal::open(&self.path).map_err(failed_at(&self.path))?;
         Ok(Open { db, wal: wal.into(), failure: OnceLock::new() })
     }
 
@@ -174,7 +166,7 @@ impl Database {
 
     /// Makes all that has been written survive a power cut.
     pub fn sync(&self) -> Stored<()> {
-        self.attempt(|open| open.wal.lock().sync().map_err(StoreError::io(&self.path)))
+        self.attempt(|open| open.wal.lock().sync().map_err(failed_at(&self.path)))
     }
 
     /// Visits the entries from `from` on in order, for as long as `visit` returns true.
@@ -246,12 +238,6 @@ impl Family {
     }
 }
 
-/// The rest of a value of an expiring family, unless its time has passed.
-pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
-    let (expires, rest) = value.split_first_chunk()?;
-    (Time(u64::from_be_bytes(*expires)) > now).then_some(rest)
-}
-
 /// Writes a small file so that after a crash it is whole or absent.
 pub fn write_durably(path: &Path, bytes: &[u8]) -> Stored<()> {
     let write = || {
@@ -262,5 +248,5 @@ pub fn write_durably(path: &Path, bytes: &[u8]) -> Stored<()> {
         file.persist(path)?;
         dir.ancestors().take(2).try_for_each(|dir| fs::File::open(dir)?.sync_all())
     };
-    write().map_err(StoreError::io(path))
+    write().map_err(failed_at(path))
 }

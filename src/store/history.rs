@@ -7,12 +7,15 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use rocksdb::WriteBatch;
 
-use super::database::{Database, Family};
-use super::{Home, Janitor, Stored};
+use super::database::{Database, Family, Format};
+use super::home::Home;
+use super::janitor::Janitor;
 use crate::config::Direction;
+use crate::spool::Stored;
 use crate::throttle::{Change, Charge, Key};
 use crate::time::{Time, micros};
 
+const FORMAT: Format = Format { kind: "throttle", version: 1 };
 const LOG: Family = Family { name: "default", buffer_bytes: 4 << 20, expiring: false };
 /// It sorts before the entries, so that trimming them leaves it alone.
 const SIGNATURE: &[u8] = b"\0signature";
@@ -29,18 +32,21 @@ pub struct History {
     /// What the stored keys were made with.
     signature: Option<u64>,
     must_clear: bool,
+    /// Changes that are yet to be written. They stay here if a write fails.
+    unwritten: Vec<u8>,
     last: Time,
 }
 
 impl History {
     pub fn open(home: &Home, policy: &str, janitor: &Janitor) -> Stored<History> {
-        let db = Arc::new(Database::open(home.history(policy), "throttle", &[LOG])?);
+        let db = Arc::new(Database::open(home.history(policy), FORMAT, &[LOG])?);
         let signature = db.with(|db| db.get(SIGNATURE))?.and_then(|bytes| bytes.try_into().ok());
         janitor.watch(&db, 10, trim, true);
         Ok(History {
             db,
             signature: signature.map(u64::from_be_bytes),
             must_clear: false,
+            unwritten: Vec::new(),
             last: Time::ZERO,
         })
     }
@@ -49,13 +55,16 @@ impl History {
     pub fn configure(&mut self, signature: u64, span: Duration) -> bool {
         self.db.retention.store(micros(span), Relaxed);
         let before = self.signature.replace(signature);
-        self.must_clear |= before != self.signature;
+        if before != self.signature {
+            self.clear();
+        }
         before.is_some_and(|before| before != signature)
     }
 
-    /// Takes effect with the next `append`.
+    /// Takes effect with the next `write`.
     pub fn clear(&mut self) {
         self.must_clear = true;
+        self.unwritten.clear();
     }
 
     /// Visits the changes that still count after `since`.
@@ -91,12 +100,9 @@ impl History {
         })
     }
 
-    /// Hands the changes to the operating system, where they survive kill -9.
-    pub fn append(&mut self, changes: &[Change], now: Time) -> Stored<()> {
-        if changes.is_empty() && !self.must_clear {
-            return Ok(());
-        }
-        let mut value = Vec::with_capacity(changes.len() * CHANGE_BYTES);
+    pub fn add(&mut self, changes: &[Change]) {
+        let value = &mut self.unwritten;
+        value.reserve(changes.len() * CHANGE_BYTES);
         for change in changes {
             let (kind, charge) = match change {
                 Change::Record(charge) => (0, charge),
@@ -108,16 +114,25 @@ impl History {
             value.put_u64(charge.at.0);
             value.put_u32(charge.weight);
         }
+    }
+
+    /// Hands the changes to the operating system, where they survive kill -9.
+    pub fn write(&mut self, now: Time) -> Stored<()> {
+        if self.unwritten.is_empty() && !self.must_clear {
+            return Ok(());
+        }
         let mut batch = WriteBatch::default();
         if self.must_clear {
             batch.delete_range(entry_key(Time::ZERO), entry_key(Time::NEVER));
             batch.put(SIGNATURE, self.signature.unwrap_or(0).to_be_bytes());
         }
         let at = if self.must_clear || now > self.last { now } else { Time(self.last.0 + 1) };
-        batch.put(entry_key(at), &value);
+        batch.put(entry_key(at), &self.unwritten);
         self.db.with(|db| db.write(batch))?;
         self.db.churn.fetch_add(1, Relaxed);
-        (self.last, self.must_clear) = (at, false);
+        self.last = at;
+        self.must_clear = false;
+        self.unwritten = Vec::new();
         Ok(())
     }
 

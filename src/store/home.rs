@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::database::write_durably;
-use super::{StoreError, Stored};
+use super::database::{failed_at, write_durably};
+use crate::spool::{StoreError, Stored};
 use crate::throttle::Secret;
 
 pub struct Home {
@@ -18,7 +18,7 @@ pub struct Home {
 impl Home {
     pub fn open(emg_dir: &Path) -> Stored<Home> {
         let path = emg_dir.join("spool");
-        let failed = StoreError::io(&path);
+        let failed = failed_at(&path);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(&failed)?;
         let lock = File::create(path.join("lock")).map_err(&failed)?;
         lock.try_lock().map_err(|error| match error {
@@ -50,6 +50,6 @@ fn secret(path: &Path) -> Stored<Secret> {
                 .map_err(|error| StoreError::Failed(path.into(), error.to_string()))?;
             write_durably(path, &secret.0).map(|()| secret)
         }
-        Err(error) => Err(StoreError::io(path)(error)),
+        Err(error) => Err(failed_at(path)(error)),
     }
 }

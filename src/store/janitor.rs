@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use flume::RecvTimeoutError;
 
-use super::Stored;
 use super::database::Database;
+use crate::spool::Stored;
 use crate::time::{Clock, Time};
 
 const SHORTEST_REST: Duration = Duration::from_secs(5);

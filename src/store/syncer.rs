@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Spool, Stored};
+use super::messages::MessageStore;
+use crate::core::Synced;
 use crate::time::Clock;
 
 /// After a sync that served so few, the next starts no sooner than `SPACING` after it did.
@@ -12,23 +13,16 @@ use crate::time::Clock;
 const FEW: Range<usize> = 2..32;
 const SPACING: Duration = Duration::from_millis(1);
 
-pub struct Synced {
-    /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
-    pub epoch: u64,
-    pub took: Duration,
-    pub result: Stored<()>,
-}
-
 /// The thread ends when this is dropped.
 pub struct Syncer(flume::Sender<(u64, usize)>);
 
 impl Syncer {
     pub fn start(
-        spool: &Spool,
+        store: &MessageStore,
         report: impl Fn(Synced) + Send + 'static,
     ) -> std::io::Result<Syncer> {
         let (requests, epochs) = flume::unbounded();
-        let db = spool.db.clone();
+        let db = store.db.clone();
         std::thread::Builder::new().name("sync".into()).spawn(move || {
             while let Ok(first) = epochs.recv() {
                 // One sync serves all that were asked for while the last one ran.

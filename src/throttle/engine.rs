@@ -1,36 +1,20 @@
 //! All policies with their history: puts questions, reaches verdicts, and keeps a journal of what
 //! it recorded for whoever stores it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::inquiry::Inquiry;
 use super::table::Table;
-use super::{Ask, Check, Key, Position, Question, Reading, Rule, Secret, Subject, Verdict};
+use super::{
+    Ask, Change, Charge, Check, Key, PolicyId, Position, Question, Reading, Rule, Secret, Subject,
+    Verdict,
+};
 use crate::config::{Count, Direction, Field, Mode, Name, PerDirection, Policy, Window};
 use crate::time::Time;
-
-/// Stays with a policy's name through reloads, and is never given to another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PolicyId(pub u32);
-
-/// Messages counted under a key.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Charge {
-    pub direction: Direction,
-    pub key: Key,
-    pub weight: u32,
-    pub at: Time,
-}
-
-/// Replaying a policy's changes in order rebuilds its history.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Change {
-    Record(Charge),
-    Refund(Charge),
-    Reset(Charge),
-}
 
 struct Throttle {
     policy: Arc<Policy>,
@@ -226,9 +210,24 @@ impl Engine {
         question.checks = readings;
     }
 
-    /// Reads the checks that this node alone counts, ahead of verdicts that are reached elsewhere.
+    /// What to ask Redis about the first of these questions, with the checks read that this node
+    /// alone counts.
+    pub fn inquiry(&mut self, questions: &[Question], now: Time, records: bool) -> Inquiry {
+        let mut questions = questions[..questions.len().min(Inquiry::MAX_QUESTIONS)].to_vec();
+        let count = self.read_local(&mut questions, now);
+        questions.truncate(count);
+        let mut inquiry = Inquiry { questions, policies: BTreeMap::new(), now, records };
+        for check in inquiry.questions.iter().flat_map(|question| &question.checks) {
+            inquiry.policies.entry(check.policy).or_insert_with(|| {
+                let rules = PerDirection::from_fn(|direction| self.rule(check.policy, direction));
+                (self.policy(check.policy).name.clone(), rules)
+            });
+        }
+        inquiry
+    }
+
     /// Returns how many questions have readings that no earlier one's verdict can change.
-    pub fn read_local(&mut self, questions: &mut [Question], now: Time) -> usize {
+    fn read_local(&mut self, questions: &mut [Question], now: Time) -> usize {
         let mut claimed: HashMap<Key, u32> = HashMap::new();
         let mut stuck: HashSet<Key> = HashSet::new();
         for (index, question) in questions.iter_mut().enumerate() {

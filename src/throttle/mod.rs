@@ -1,8 +1,10 @@
 //! Keys, windows and verdicts. There is no I/O here, and the time is always handed in, so the
 //! daemon, `explain` and `simulate` all get the same answers.
 
+mod charge;
 mod engine;
 mod hot;
+mod inquiry;
 mod overload;
 mod pace;
 mod question;
@@ -11,8 +13,10 @@ mod table;
 mod tally;
 mod thinning;
 
-pub use engine::{Change, Charge, Engine, PolicyId};
+pub use charge::{Change, Charge, PolicyId};
+pub use engine::Engine;
 pub use hot::HotKeys;
+pub use inquiry::Inquiry;
 pub use overload::{Alarm, Overload};
 pub use pace::Pace;
 pub use question::{Ask, Check, Effect, Position, Question, Reading, Verdict};

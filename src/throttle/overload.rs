@@ -31,14 +31,20 @@ impl Overload {
     /// Whether a submission may go on.
     pub fn admit(&mut self, now: Time) -> bool {
         self.decay(now);
+        let admitted = self.max_intensity.is_none_or(|max| self.accept_intensity < max);
+        self.count(admitted, now);
+        admitted
+    }
+
+    /// Counts a submission, also one that is not the guard's to decide.
+    pub fn count(&mut self, admitted: bool, now: Time) {
+        self.decay(now);
         self.total += 1;
         self.total_intensity += self.weight;
-        let admitted = self.max_intensity.is_none_or(|max| self.accept_intensity < max);
         if admitted {
             self.accepted += 1;
             self.accept_intensity += self.weight;
         }
-        admitted
     }
 
     fn decay(&mut self, now: Time) {

@@ -51,6 +51,21 @@ pub struct User {
 }
 
 impl User {
+    #[cfg(test)]
+    pub fn named(name: &str) -> User {
+        User {
+            name: name.into(),
+            password: Password::Unset,
+            enabled: true,
+            throttle: Vec::new(),
+            route: None,
+            max_sessions: None,
+            max_queue: None,
+            unreadable: None,
+            access: None,
+        }
+    }
+
     /// Checks the names that the user's row gives, and returns the user's own route.
     pub fn resolve(&self, config: &Config) -> Result<Option<Route>, String> {
         if let Some(column) = self.unreadable {
@@ -74,6 +89,8 @@ impl User {
 }
 
 pub type Directory = BTreeMap<Name, Arc<User>>;
+/// The users of each DB section that is in use.
+pub type Directories = BTreeMap<Name, Arc<Directory>>;
 
 pub struct UserDb {
     pub path: PathBuf,

@@ -52,10 +52,14 @@ fn a_held_message_is_queried_replaced_and_cancelled_by_its_user_alone() {
     }
     assert_eq!(alice.request(QUERY_SM, &query("1")).body, b"1\0\0\x01\0", "ENROUTE");
     assert_eq!(alice.request(REPLACE_SM, &replace("1", "taken")).status, THROTTLED);
+    assert_eq!(alice.request(REPLACE_SM, &replace("1", "old")).status, 0, "its own text");
     assert_eq!(alice.request(REPLACE_SM, &replace("1", "new")).status, 0);
     assert_eq!(alice.request(CANCEL_SM, &cancel("2")).status, 0);
     assert_eq!(alice.receive().report(), ("2".into(), "DELETED".into()));
-    assert_eq!(alice.request(QUERY_SM, &query("2")).body, b"2\0\0\x04\0", "DELETED");
+    let answer = alice.request(QUERY_SM, &query("2")).body;
+    let (final_date, state) = answer[2..].split_at(16);
+    assert!(final_date[..15].iter().all(u8::is_ascii_digit) && final_date.ends_with(b"00+"));
+    assert_eq!(state, b"\0\x04\0", "DELETED");
     gateway.smsc.as_ref().unwrap().caller();
     gateway.crash_and_restart();
     let mut smsc = gateway.smsc_bind();
@@ -67,11 +71,12 @@ fn a_held_message_is_queried_replaced_and_cancelled_by_its_user_alone() {
 fn a_request_about_a_sent_message_goes_upstream_with_the_id_translated() {
     let (gateway, mut alice, mut smsc) =
         setup().throttle_in("p", "KEYS=MESSAGE LIMIT=1 TIMESPAN=1H").link();
-    alice.submit(&sm("1", "old")).unwrap();
+    alice.submit_all([sm("1", "old"), sm("1", "taken")]);
     smsc.accept("theirs");
+    smsc.accept("other");
     smsc.settle();
     assert_eq!(gateway.bind("bob").request(CANCEL_SM, &cancel("1")).status, 0x0C);
-    assert_eq!(alice.request(REPLACE_SM, &replace("1", "old")).status, THROTTLED);
+    assert_eq!(alice.request(REPLACE_SM, &replace("1", "taken")).status, THROTTLED);
     let mut relay = |command, body: &dyn Fn(&str) -> Vec<u8>, status, answer: &[u8]| {
         alice.send(command, &body("1"));
         let request = smsc.read();
@@ -82,6 +87,8 @@ fn a_request_about_a_sent_message_goes_upstream_with_the_id_translated() {
         answer.body
     };
     assert_eq!(relay(QUERY_SM, &query, 0, b"theirs\0\0\x02\0"), b"1\0\0\x02\0");
+    // Its own text has been counted for it already.
+    relay(REPLACE_SM, &|id| replace(id, "old"), 0, b"");
     relay(REPLACE_SM, &|id| replace(id, "new"), 0, b"");
     relay(CANCEL_SM, &cancel, 0x11, b"");
 }

@@ -121,10 +121,9 @@ fn a_long_message_that_fails_over_is_not_rejected_by_its_own_count() {
     let (mut gateway, mut alice, mut out, mut backup) =
         with_backup(&setup.policy("p", "LIMIT=1 TIMESPAN=1H MODE=REJECT"), &[]);
     alice.submit_all([part("1", 1, 1, 3), part("1", 1, 2, 3), part("1", 1, 3, 3)]);
-    // The first part then waits for its retry, and the third has never been asked.
+    // The first part then waits for its retry, and the others have never been asked.
     out.refuse(0x08);
-    out.refuse(0x08);
-    gateway.logged("connector.out", "retry id=2");
+    gateway.logged("connector.out", "retry id=1");
     drop((gateway.smsc.take(), out));
     assert_eq!(backup.texts(3).len(), 3);
 }

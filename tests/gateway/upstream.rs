@@ -52,9 +52,12 @@ fn a_failure_receipt_comes_only_as_registered_delivery_asks() {
 
 #[test]
 fn an_unanswered_message_is_sent_five_times_and_then_fails() {
-    let (_gateway, mut alice, mut smsc) = setup().outgoing("RESPONSETIMEOUT=1").link();
+    let (gateway, mut alice, mut smsc) = setup().outgoing("RESPONSETIMEOUT=1").link();
     let id = alice.submit(&sm("1", "hi").with_receipt()).unwrap();
-    assert_eq!([(); 5].map(|()| smsc.read().sm().text()), ["hi"; 5]);
+    assert_eq!([(); 3].map(|()| smsc.read().sm().text()), ["hi"; 3]);
+    assert_eq!(smsc.read().command, UNBIND, "a bind that gets only time-outs is made again");
+    let mut smsc = gateway.smsc.as_ref().unwrap().bound();
+    assert_eq!([(); 2].map(|()| smsc.read().sm().text()), ["hi"; 2]);
     assert_eq!(alice.receive().report(), (id, "UNDELIV".into()));
     assert!(smsc.is_quiet());
 }

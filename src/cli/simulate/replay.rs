@@ -9,7 +9,8 @@ use super::Options;
 use super::report::{Report, Summary};
 use super::row::Row;
 use crate::config::{Config, Connector, Direction, Name, Route};
-use crate::queue::{Families, Id, Kin, LineId, Owner, Place, Queue};
+use crate::ids::{ConnectorId, Id, UserId};
+use crate::queue::{Assemblies, Belonging, LineId, Place, Queue};
 use crate::smpp::{Command, Draft, Sm};
 use crate::throttle::{Ask, Engine, PolicyId, Position, Secret, Subject, Verdict};
 use crate::time::Time;
@@ -42,7 +43,7 @@ pub struct Replay<'a> {
     outgoing: Vec<Arc<[PolicyId]>>,
     engine: Engine,
     queue: Queue,
-    families: Families,
+    assemblies: Assemblies,
     held: HashMap<Id, PendingRow>,
     last_id: Id,
     now: Time,
@@ -83,19 +84,19 @@ impl<'a> Replay<'a> {
         let outgoing = senders
             .map(|connector| engine.resolve(&config.policies_at(connector, Direction::Out, &[])))
             .collect();
-        let (profiles, families, held, mut queue): (_, _, _, Queue) = Default::default();
+        let mut queue = Queue::default();
         queue.set_durable(Id::MAX);
         let users = users.map(|db| db.users()).unwrap_or_default();
         Ok(Replay {
             config,
             connector,
             users,
-            profiles,
+            profiles: HashMap::new(),
             outgoing,
             engine,
             queue,
-            families,
-            held,
+            assemblies: Assemblies::default(),
+            held: HashMap::new(),
             last_id: 0,
             now: Time::ZERO,
             report,
@@ -123,9 +124,10 @@ impl<'a> Replay<'a> {
             return Ok(());
         };
         if let Some(part) = row.part {
-            let key = Families::key(&Secret::default(), user, &sm, part);
-            let is_later = self.families.kin(key, part) != Kin::New;
-            self.families.note(key, part, Err(0), self.now);
+            let key = Assemblies::key(&Secret::default(), user, &sm, part);
+            let is_later = self.assemblies.belonging(key, part) != Belonging::New;
+            self.assemblies.expire(self.now);
+            self.assemblies.note(key, part, Err(0), self.now);
             if is_later {
                 return self.report.later_part(&row);
             }
@@ -222,7 +224,7 @@ impl<'a> Replay<'a> {
         pending.affected_by = affected_by.or(pending.affected_by);
         if let Verdict::Delay { by, .. } = question.verdict {
             if line.is_none() {
-                self.queue.admit(id, place, Owner(0));
+                self.queue.admit(id, place, UserId(0));
             }
             self.queue.hold(id, line, &question);
             self.held
@@ -239,7 +241,7 @@ impl<'a> Replay<'a> {
             return self.step(
                 id,
                 PendingRow { since: self.now, holder: None, ..pending },
-                Place::Connector(route_index as u32),
+                Place::Connector(ConnectorId(route_index as u32)),
                 None,
             );
         }

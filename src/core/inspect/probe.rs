@@ -1,0 +1,344 @@
+//! `explain` and `reset`, which find a key from a message that the operator describes.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::config::{self, Config, Direction, Field, Name, Policy, did_you_mean};
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::journal::Journal;
+use crate::core::parts::policies::{Policies, Previews};
+use crate::core::parts::users::{Profile, Users};
+use crate::core::steps::routing::is_full;
+use crate::ids::{ConnectorId, Id, UserId, UserName};
+use crate::queue::Place;
+use crate::smpp::{Command, Draft, Sm};
+use crate::throttle::{Ask, Check, Key, Overload, PolicyId, Question, Reading, Subject, Verdict};
+use crate::time::{Moment, Time};
+
+/// A message that the operator describes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Probe {
+    pub user: Option<String>,
+    pub source: Option<String>,
+    pub destination: Option<String>,
+    pub text: Option<String>,
+    pub connector: Option<String>,
+    pub out_connector: Option<String>,
+    pub system_type: Option<String>,
+    pub remote: Option<IpAddr>,
+    pub tlvs: Vec<(u16, String)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Explanation {
+    pub connector: Name,
+    pub out_connector: Option<Name>,
+    pub policies: Vec<Finding>,
+    /// What would become of the message, in a sentence.
+    pub verdict: String,
+    /// What the verdict leaves out.
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Finding {
+    pub policy: Name,
+    pub direction: Direction,
+    pub key: String,
+    pub count: u32,
+    pub limit: u32,
+    /// How many held messages are before it.
+    pub ahead: u32,
+    /// `pass`, `log`, `delay` or `reject`.
+    pub verdict: String,
+    pub free_in_seconds: Option<f64>,
+    pub free_at: Option<String>,
+}
+
+/// What `reset` is about to clear.
+pub struct Reset {
+    pub policy: Arc<Policy>,
+    /// The key in each direction, or None for all keys.
+    keys: Option<Vec<(Direction, Check)>>,
+    pub words: String,
+}
+
+impl Reset {
+    pub fn shared_keys(&self) -> Option<Vec<Key>> {
+        Some(self.keys.as_ref()?.iter().filter_map(|(_, check)| check.shared_key).collect())
+    }
+}
+
+impl Probe {
+    fn body(&self) -> Vec<u8> {
+        let [source, destination, text] =
+            [&self.source, &self.destination, &self.text].map(|part| part.as_deref().unwrap_or(""));
+        let body = Draft { source, destination, text }.body();
+        let tlvs: Vec<_> = self.tlvs.iter().map(|(tag, value)| (*tag, value.as_bytes())).collect();
+        Sm::parse(Command::SubmitSm, &body).map_or(Vec::new(), |sm| sm.with_tlvs(&tlvs))
+    }
+
+    /// The option that the field needs, if it was left out.
+    fn lacks(&self, field: Field) -> Option<&'static str> {
+        let (is_given, option) = match field {
+            Field::Username => (self.user.is_some(), "--user"),
+            Field::Destination(_) => (self.destination.is_some(), "--to"),
+            Field::Source(_) => (self.source.is_some(), "--from"),
+            Field::Message | Field::Template => (self.text.is_some(), "--text"),
+            Field::RemoteIp => (self.remote.is_some(), "--remote-ip"),
+            Field::Tlv(tag) => (self.tlvs.iter().any(|&(given, _)| given == tag), "--tlv"),
+            _ => (true, ""),
+        };
+        (!is_given).then_some(option)
+    }
+}
+
+pub struct Prober<'a> {
+    pub now: Time,
+    pub clock: &'a Moment,
+    pub config: &'a Config,
+    pub connectors: &'a Connectors,
+    pub overload: &'a Overload,
+    pub backlog: &'a Backlog,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub journal: &'a mut Journal,
+}
+
+/// Who would send a probe, and the connectors by which it would come in and go out.
+struct Way {
+    user: UserId,
+    name: String,
+    profile: Arc<Profile>,
+    from: ConnectorId,
+    to: Option<ConnectorId>,
+}
+
+impl<'a> Prober<'a> {
+    /// The connector with this name, or else the first that `fits`.
+    fn connector(
+        &self,
+        wanted: Option<&str>,
+        direction: Direction,
+        fits: impl Fn(&config::Connector) -> bool,
+    ) -> anyhow::Result<ConnectorId> {
+        let all =
+            self.config.connectors.iter().filter(|connector| connector.direction() == direction);
+        let found = match wanted {
+            Some(name) => all.clone().find(|connector| *connector.name == *name),
+            None => all.clone().min_by_key(|connector| !fits(connector)),
+        };
+        found.and_then(|connector| self.connectors.find(&connector.name)).ok_or_else(|| {
+            let way = ["incoming", "outgoing"][direction as usize];
+            let hint = did_you_mean(wanted.unwrap_or(""), all.map(|connector| &*connector.name));
+            anyhow!("there is no such {way} connector{hint}")
+        })
+    }
+
+    fn way(&mut self, probe: &Probe, sm: &Sm) -> anyhow::Result<Way> {
+        let written = self.users.parse_written(probe.user.as_deref().unwrap_or(""));
+        let has_user = |connector: &config::Connector| {
+            connector
+                .incoming()
+                .is_some_and(|incoming| self.users.is_in(&written, &incoming.database))
+        };
+        let from = self.connector(probe.connector.as_deref(), Direction::In, has_user)?;
+        let (name, connector) = (UserName::parse(&written).name, &self.connectors[from]);
+        let user = match connector.settings().and_then(|settings| settings.incoming()) {
+            Some(incoming) if name == written => self.users.of_section(&incoming.database, name),
+            _ => self.users.id(&written),
+        };
+        let profile = self.users.profile(user, connector.name(), self.policies.engine());
+        let route =
+            profile.route.as_ref().or_else(|| self.config.table_route(connector.name(), sm));
+        let to = match &probe.out_connector {
+            Some(name) => Some(self.connector(Some(name), Direction::Out, |_| true)?),
+            None => route.and_then(|route| {
+                self.connectors.members(route).min_by_key(|&id| self.connectors[id].standing())
+            }),
+        };
+        Ok(Way { user, name: name.into(), profile, from, to })
+    }
+
+    fn subject<'b>(&self, probe: &'b Probe, sm: &'b Sm, way: &'b Way) -> Subject<'b>
+    where
+        'a: 'b,
+    {
+        Subject {
+            system_type: probe.system_type.as_deref().unwrap_or("").as_bytes(),
+            remote: probe.remote,
+            connector: self.connectors[way.from].name(),
+            out_connector: way.to.map_or("", |id| self.connectors[id].name()),
+            ..Subject::new(sm, &way.name)
+        }
+    }
+
+    pub fn explain(
+        &mut self,
+        probe: &Probe,
+        previews: &mut Previews,
+    ) -> anyhow::Result<Explanation> {
+        let body = probe.body();
+        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("an address is too long")?;
+        let way = self.way(probe, &sm)?;
+        let user = probe.user.as_deref().context("explain needs --user")?;
+        let subject = self.subject(probe, &sm, &way);
+        if let Some(fault) = &way.profile.fault {
+            bail!("{user} cannot submit on {}: {fault}", subject.connector);
+        }
+        let (mut sentences, mut policies, mut notes) = (Vec::new(), Vec::new(), self.notes(&way));
+        let mut steps = vec![(Direction::In, Place::Gate, &way.profile.policies)];
+        match way.to {
+            Some(id) => steps.push((
+                Direction::Out,
+                Place::Connector(id),
+                self.connectors[id].outgoing_policies(),
+            )),
+            None => sentences.push("refused with 0x0B, because it has no route".to_owned()),
+        }
+        for (direction, place, ids) in steps {
+            let mut question = self.policies.question(ids, Ask::whole(direction), &subject);
+            notes.extend(ids.iter().filter_map(|&id| self.caveat(probe, id, &question)));
+            self.backlog.queue().line_up(&mut question, place, Id::MAX);
+            self.policies.preview(&mut question, previews, self.now);
+            if sentences.last().is_none_or(|last| last.starts_with("delayed")) {
+                sentences.extend(self.sentence(&question));
+            }
+            policies.extend(
+                (0..question.checks.len()).map(|index| self.finding(&question, index, &subject)),
+            );
+        }
+        Ok(Explanation {
+            connector: subject.connector.into(),
+            out_connector: way.to.map(|_| subject.out_connector.into()),
+            policies,
+            verdict: if sentences.is_empty() { "passed".into() } else { sentences.join(", then ") },
+            notes,
+        })
+    }
+
+    /// What else than a policy may refuse the message.
+    fn notes(&self, way: &Way) -> Vec<String> {
+        let (mut notes, queue) = (Vec::new(), self.backlog.queue());
+        if self.overload.alarm {
+            notes.push("The overload guard is refusing some messages with 0x58.".into());
+        }
+        let is_over = way.profile.max_queue.is_some_and(|most| queue.outbound(way.user) >= most);
+        if is_over || way.to.is_some_and(|id| is_full(id, &self.connectors[id], queue, 0)) {
+            notes.push(
+                "A queue is full, so the message is failed over or refused with 0x14.".into(),
+            );
+        }
+        notes
+    }
+
+    fn sentence(&self, question: &Question) -> Option<String> {
+        let name = |by: usize| {
+            let policy = self.policies.engine().policy(question.checks[by].policy);
+            format!("{} {}", question.direction.keyword(), policy.name)
+        };
+        match question.verdict {
+            Verdict::Pass => None,
+            Verdict::Reject { by } => Some(format!("rejected by {}", name(by))),
+            Verdict::Delay { by, until } => Some(format!(
+                "delayed by {} for {:.1} s",
+                name(by),
+                until.since(self.now).as_secs_f64()
+            )),
+        }
+    }
+
+    /// Why a policy's row is missing, or may be about another key than the one that is meant.
+    fn caveat(&self, probe: &Probe, id: PolicyId, question: &Question) -> Option<String> {
+        let policy = self.policies.engine().policy(id);
+        match policy.fields().find_map(|field| Some((field, probe.lacks(field)?))) {
+            Some((field, option)) => Some(format!(
+                "{} reads {field}, which is taken as empty; give {option}.",
+                policy.name
+            )),
+            None if question.checks.iter().any(|check| check.policy == id) => None,
+            None => Some(format!("{} leaves this message out by ONLY or EXCEPT.", policy.name)),
+        }
+    }
+
+    fn finding(&self, question: &Question, index: usize, subject: &Subject) -> Finding {
+        let check = &question.checks[index];
+        let policy = self.policies.engine().policy(check.policy);
+        let wait = if let Some(Reading::Full { until }) = check.reading {
+            Some(until.since(self.now))
+        } else {
+            None
+        };
+        let verdict = match question.verdict {
+            Verdict::Reject { by } if by == index => "reject".into(),
+            _ if check.is_triggered() => check.mode.to_string().to_lowercase(),
+            _ => "pass".into(),
+        };
+        Finding {
+            policy: policy.name.clone(),
+            direction: question.direction,
+            key: subject.describe(policy, check.key, true),
+            count: check.count,
+            limit: policy.limit,
+            ahead: check.ahead,
+            verdict,
+            free_in_seconds: wait.map(|wait| wait.as_secs_f64()),
+            free_at: wait.map(|wait| (self.clock.wall + wait).to_string()),
+        }
+    }
+
+    /// Finds the probe's key, or with an empty probe takes all keys. It changes nothing.
+    pub fn plan_reset(
+        &mut self,
+        name: &str,
+        probe: &Probe,
+        previews: &mut Previews,
+    ) -> anyhow::Result<Reset> {
+        let policy = self.config.policy(name).map_err(anyhow::Error::msg)?.clone();
+        let id = self.policies.engine().id(name).context("the policy is not in force")?;
+        if *probe == Probe::default() {
+            return Ok(Reset { policy, keys: None, words: format!("Cleared all keys of {name}") });
+        }
+        if let Some((field, option)) =
+            policy.keys.iter().find_map(|&field| Some((field, probe.lacks(field)?)))
+        {
+            bail!("{name} counts by {field}, so one key of it needs {option}");
+        }
+        let body = probe.body();
+        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("an address is too long")?;
+        let way = self.way(probe, &sm)?;
+        let subject = self.subject(probe, &sm, &way);
+        let keys = Direction::BOTH.map(|direction| {
+            let checks = [self.policies.check(id, direction, &subject)][..].into();
+            let mut question = Question { direction, checks, verdict: Verdict::Pass };
+            self.policies.preview(&mut question, previews, self.now);
+            (direction, question.checks[0])
+        });
+        let key = subject.describe(&policy, keys[0].1.key, true);
+        let words = match keys.iter().map(|(_, check)| check.count).sum() {
+            0_u32 => format!("Nothing to clear: {name} has no count for {key}"),
+            count => format!("Cleared {key} in {name}, where it had a count of {count}"),
+        };
+        Ok(Reset { policy, keys: Some(keys.into()), words })
+    }
+
+    /// Clears what this node counts. Redis is the caller's to clear.
+    pub fn reset(&mut self, Reset { policy, keys, .. }: &Reset) {
+        let Some(id) = self.policies.engine().id(&policy.name) else { return };
+        match keys {
+            None => self.policies.clear(id),
+            Some(keys) => {
+                for (direction, check) in keys {
+                    self.policies.reset_key(id, *direction, check.key, self.now);
+                }
+            }
+        }
+        let what = if keys.is_some() { "One key" } else { "All" };
+        self.journal
+            .announce(format_args!("{what} of THROTTLE {} was reset by command", policy.name));
+    }
+}

@@ -1,0 +1,231 @@
+//! A snapshot of the gateway. `emgd status --json` prints it, so its field names are a promise.
+
+use std::time::Duration;
+
+use prometheus::Histogram;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{self, Config, Direction, Name};
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::commit::Commit;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::journal::{Journal, Totals, Traffic};
+use crate::core::parts::links::Links;
+use crate::core::parts::nodes::Nodes;
+use crate::core::parts::policies::{Counting, Policies, Verdicts};
+use crate::core::parts::users::Users;
+use crate::queue::Place;
+use crate::throttle::{Overload, PolicyId};
+use crate::time::Time;
+
+const MOST_QUEUES: usize = 100;
+const MOST_HOT_KEYS: usize = 20;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub uptime_seconds: u64,
+    /// Whether it can take messages.
+    pub ready: bool,
+    pub alarms: Vec<String>,
+    pub store_failed: bool,
+    pub totals: Totals,
+    pub connectors: Vec<ConnectorStatus>,
+    pub policies: Vec<PolicyStatus>,
+    /// The deepest first.
+    pub queues: Vec<QueueStatus>,
+    pub hot_keys: Vec<HotKey>,
+    pub overload: Overload,
+    pub cluster: Option<ClusterStatus>,
+    pub lost_log_lines: u64,
+    /// The last hour, for the status page.
+    #[serde(skip)]
+    pub timeline: Vec<(u64, Totals)>,
+    #[serde(skip)]
+    pub histograms: Vec<Histogram>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ConnectorStatus {
+    pub name: Name,
+    pub direction: Direction,
+    pub address: String,
+    /// `listening`, `connecting`, `bound`, `paused` or `down`.
+    pub state: String,
+    /// Whether its tries get only temporary errors or time-outs.
+    #[serde(default)]
+    pub failing: bool,
+    pub error: Option<String>,
+    pub binds: usize,
+    pub in_flight: usize,
+    pub queued: u32,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PolicyStatus {
+    pub name: Name,
+    pub settings: String,
+    pub incoming: Verdicts,
+    pub outgoing: Verdicts,
+    pub held: u32,
+    pub evicted: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct QueueStatus {
+    /// `incoming`, `connector`, `user`, `bind`, `node` or `aside`.
+    pub kind: String,
+    pub name: String,
+    pub depth: u32,
+    pub held: u32,
+    pub oldest_seconds: f64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct HotKey {
+    pub policy: Name,
+    pub direction: Direction,
+    pub key: String,
+    pub count: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ClusterStatus {
+    pub node: u16,
+    pub redis_up: bool,
+    /// The other nodes that are alive.
+    pub peers: Vec<u16>,
+    pub disagreements: Vec<String>,
+}
+
+pub struct Reporter<'a> {
+    pub now: Time,
+    pub config: &'a Config,
+    pub users: &'a Users,
+    pub connectors: &'a Connectors,
+    pub links: &'a Links,
+    pub policies: &'a Policies,
+    pub overload: &'a Overload,
+    pub nodes: &'a Nodes,
+    pub commit: &'a Commit,
+    pub journal: &'a Journal,
+    pub backlog: &'a mut Backlog,
+}
+
+impl Reporter<'_> {
+    pub fn status(&mut self) -> Status {
+        let connectors = self.config.connectors.iter();
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: 0,
+            uptime_seconds: 0,
+            ready: self.commit.is_well() && self.policies.counting() != Counting::Suspended,
+            alarms: self.alarms(),
+            store_failed: !self.commit.is_well(),
+            totals: self.journal.totals(),
+            connectors: connectors.filter_map(|connector| self.connector(connector)).collect(),
+            policies: self.policies.engine().ids().into_iter().map(|id| self.policy(id)).collect(),
+            queues: self.queues(),
+            hot_keys: self.hot_keys(),
+            overload: self.overload.clone(),
+            cluster: self.nodes.id().map(|node| ClusterStatus {
+                node,
+                redis_up: self.nodes.alarm().is_none(),
+                peers: self.nodes.alive().collect(),
+                disagreements: self.nodes.disagreements().into(),
+            }),
+            lost_log_lines: 0,
+            timeline: self.journal.timeline(),
+            histograms: self.journal.histograms(),
+        }
+    }
+
+    fn alarms(&self) -> Vec<String> {
+        let overloaded =
+            self.overload.alarm.then(|| "overload: submissions exceed MAX_INTENSITY".into());
+        let general = [self.commit.failure().map(String::from), overloaded, self.nodes.alarm()];
+        let failing = self.connectors.ids().map(|id| self.connectors[id].alarm());
+        general.into_iter().chain(failing).flatten().collect()
+    }
+
+    fn connector(&self, settings: &config::Connector) -> Option<ConnectorStatus> {
+        let id = self.connectors.find(&settings.name)?;
+        let (connector, binds) = (&self.connectors[id], self.links.of_connector(id).count());
+        let error = connector.health().trouble().map(String::from);
+        let state = match (settings.direction(), binds) {
+            (Direction::In, _) => "listening",
+            (_, 0) if error.is_some() => "down",
+            (_, 0) => "connecting",
+            _ if connector.refusals().is_paused(self.now) => "paused",
+            _ => "bound",
+        };
+        Some(ConnectorStatus {
+            name: settings.name.clone(),
+            direction: settings.direction(),
+            address: settings.address.to_string(),
+            state: state.into(),
+            failing: connector.health().failure().is_some(),
+            error,
+            binds,
+            in_flight: self.links.of_connector(id).map(|(_, bind)| bind.in_flight()).sum(),
+            queued: self.backlog.queue().depth(Place::Connector(id)),
+            traffic: self.journal.traffic(id),
+        })
+    }
+
+    fn policy(&self, id: PolicyId) -> PolicyStatus {
+        let policy = self.policies.engine().policy(id);
+        PolicyStatus {
+            name: policy.name.clone(),
+            settings: policy.to_string(),
+            incoming: self.policies.verdicts(id, Direction::In),
+            outgoing: self.policies.verdicts(id, Direction::Out),
+            held: self.backlog.queue().held_by(id),
+            evicted: self.policies.engine().evicted(id),
+        }
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey> {
+        let hot_key = |(id, (direction, key), count): (PolicyId, &(Direction, String), u64)| {
+            let policy = self.policies.engine().policy(id).name.clone();
+            HotKey { policy, direction: *direction, key: key.clone(), count }
+        };
+        let mut hot_keys: Vec<HotKey> = self.policies.hot_keys().map(hot_key).collect();
+        hot_keys.sort_by_key(|hot| std::cmp::Reverse(hot.count));
+        hot_keys.truncate(MOST_HOT_KEYS);
+        hot_keys
+    }
+
+    fn queues(&mut self) -> Vec<QueueStatus> {
+        let mut places: Vec<_> = self.backlog.queue().depths().collect();
+        places.sort_by_key(|&(place, depth, _)| (std::cmp::Reverse(depth), place));
+        places.truncate(MOST_QUEUES);
+        let status = |(place, depth, held)| {
+            let accepted =
+                self.backlog.oldest(place).map(|record| record.message().envelope.accepted);
+            let age = accepted.map_or(Duration::ZERO, |accepted| self.now.since(Time(accepted)));
+            let (kind, name) = describe(place, self.connectors, self.users);
+            QueueStatus { kind: kind.into(), name, depth, held, oldest_seconds: age.as_secs_f64() }
+        };
+        places.into_iter().map(status).collect()
+    }
+}
+
+/// The kind and the name of a place.
+pub(super) fn describe(
+    place: Place,
+    connectors: &Connectors,
+    users: &Users,
+) -> (&'static str, String) {
+    match place {
+        Place::Gate => ("incoming", String::new()),
+        Place::Connector(id) => ("connector", connectors[id].name().to_string()),
+        Place::User(user) => ("user", users.shortest_name(user).stored().replace('\0', "/")),
+        Place::Link(link) => ("bind", link.to_string()),
+        Place::Node(node) => ("node", node.to_string()),
+        Place::Aside => ("aside", String::new()),
+    }
+}

@@ -1,0 +1,165 @@
+//! What the core is told, and what it asks to have done.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Name;
+use crate::ids::LinkId;
+use crate::smpp::{Role, Sequence};
+use crate::spool::{Batch, Stored};
+use crate::throttle::{Change, Inquiry, Secret};
+use crate::users::Directories;
+
+pub enum Input {
+    Up(Link),
+    /// Whole PDUs. Each request among them gets an answer.
+    Pdus(LinkId, Bytes),
+    /// The link wants to end. The core sends no more requests on it, and closes it when its
+    /// answers are out. If `by_peer`, no more responses will come.
+    Leaving {
+        link: LinkId,
+        by_peer: bool,
+    },
+    Down(LinkId),
+    /// An outgoing connector could not bind, and why.
+    Trouble(Name, String),
+    /// The users have been edited.
+    Users(Directories),
+    Synced(Synced),
+    Reopened(Stored<()>),
+    /// What a heartbeat has found.
+    Cluster(Result<View, Outage>),
+    /// The answer to [`Redis::Judge`].
+    Judged(Result<Inquiry, String>),
+    /// The answer to [`Redis::Book`]: how long it is until the booking starts.
+    Booked(Name, Result<Duration, String>),
+    /// The answer to [`Redis::Prolong`]: whether it was done.
+    Prolonged(bool),
+}
+
+pub enum Output {
+    Send(LinkId, Outbound),
+    /// Unbind the peer, after what has been sent.
+    Close(LinkId),
+    /// Sync what has been written, and answer with [`Input::Synced`]. `answers` wait for it.
+    Sync {
+        epoch: u64,
+        answers: usize,
+    },
+    /// Open the stores again after a failure, and answer with [`Input::Reopened`].
+    Reopen,
+    Redis(Redis),
+    /// Whole lines for the log `KIND.NAME`.
+    Log {
+        kind: &'static str,
+        name: Name,
+        lines: Vec<u8>,
+    },
+    Notice(Notice),
+}
+
+pub enum Redis {
+    Judge(Inquiry),
+    /// Book a connector's THROUGHPUT for so long.
+    Book(Name, Duration),
+    /// Keep a policy's keys for so long from now, because its TIMESPAN has grown.
+    Prolong(Name, Duration),
+    Announce(Presence),
+}
+
+/// A line for the general log.
+pub struct Notice {
+    pub link: LinkId,
+    pub text: String,
+    /// The line of code and the subject by which repeats are known. None is always written.
+    pub origin: Option<(&'static Location<'static>, Name)>,
+}
+
+/// What a cycle has changed. The counts go first: a crash in between then counts a message that was
+/// not sent, which passes no limit.
+pub struct Write {
+    /// They are handed over once, so whoever fails to write them keeps them.
+    pub counts: Vec<Counts>,
+    /// None while the store is out of use. Then nothing is to be written.
+    pub spool: Option<Batch>,
+}
+
+pub struct Counts {
+    pub policy: Name,
+    /// Whether all that came before is void.
+    pub clears: bool,
+    pub changes: Vec<Change>,
+}
+
+pub struct Synced {
+    /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
+    pub epoch: u64,
+    pub took: Duration,
+    pub result: Stored<()>,
+}
+
+/// A bind, or the way to another node.
+pub struct Link {
+    pub id: LinkId,
+    pub connector: Name,
+    pub peer: Peer,
+    /// The link's own task takes numbers too, for enquire_link.
+    pub sequence: Arc<Sequence>,
+}
+
+#[derive(Clone)]
+pub enum Peer {
+    Client(Arc<Client>),
+    /// With the role in which we are bound.
+    Smsc(Role),
+    Node,
+}
+
+pub struct Client {
+    /// The DB section that has the user.
+    pub database: Name,
+    pub user: Name,
+    pub role: Role,
+    pub system_type: Vec<u8>,
+    pub address: IpAddr,
+    /// Whether it speaks SMPP 3.3, and so takes no TLVs.
+    pub is_old: bool,
+}
+
+#[derive(Default)]
+pub struct Outbound {
+    pub pdus: Vec<u8>,
+    /// How many of them are responses.
+    pub answers: u32,
+}
+
+/// What a node tells the others about itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Presence {
+    /// The users that have a receiving bind there.
+    pub receivers: BTreeSet<Name>,
+    /// The rule of each shared policy.
+    pub rules: BTreeMap<Name, String>,
+}
+
+/// The cluster at one heartbeat.
+pub struct View {
+    /// What keys are hashed with.
+    pub secret: Secret,
+    pub alive: BTreeMap<u16, Presence>,
+    /// The other nodes that Redis knows of, each with how long ago it was last heard.
+    pub silences: Vec<(u16, Duration)>,
+}
+
+pub struct Outage {
+    pub cause: String,
+    /// Whether another node has our NODEID.
+    pub is_taken: bool,
+}

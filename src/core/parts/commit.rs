@@ -1,0 +1,296 @@
+//! Accepted means safe: answers wait here until what they promise is on disk. This also knows
+//! whether the store has failed, and how far its recovery has come.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::ids::{Id, LinkId};
+use crate::smpp::{Command, Header, OK, Status, put_string};
+use crate::spool::{StoreError, Stored};
+use crate::throttle::{Charge, Key, PolicyId};
+use crate::time::Time;
+
+const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
+
+pub enum Body {
+    None,
+    Id(Id),
+    Raw(Vec<u8>),
+}
+
+pub struct Answer {
+    pub link: LinkId,
+    pub header: Header,
+    body: Body,
+    /// If it promises something that is in its epoch's writes: the status for when they fail.
+    or_else: Option<Status>,
+}
+
+impl Answer {
+    pub fn write_body(self, out: &mut Vec<u8>) {
+        match self.body {
+            Body::Id(id) => put_string(out, itoa::Buffer::new().format(id).as_bytes()),
+            Body::Raw(bytes) => out.extend(bytes),
+            // §4.6.2 and §4.7.2 give these an empty message_id, whatever the status.
+            Body::None => {
+                if matches!(self.header.command, Command::DeliverSmResp | Command::DataSmResp) {
+                    out.push(0);
+                }
+            }
+        }
+    }
+}
+
+/// What one cycle has taken on.
+#[derive(Default)]
+pub struct Epoch {
+    number: u64,
+    needs_sync: bool,
+    /// The highest id that is safe once the epoch is.
+    pub last_id: Id,
+    pub answers: Vec<Answer>,
+    /// What to undo if it cannot be saved.
+    pub accepted: Vec<Id>,
+    pub charges: Vec<(PolicyId, Charge)>,
+}
+
+/// What the outgoing policies have passed in this cycle, to undo if it does not leave after all.
+#[derive(Default)]
+pub struct Leaving {
+    pub charges: Vec<(PolicyId, Charge)>,
+    /// Long messages, each with the keys that it was counted under.
+    pub wholes: Vec<(Id, Vec<Key>)>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+enum Store {
+    #[default]
+    Well,
+    /// It is opened again at this time.
+    Failed(Time),
+    Reopening,
+    /// It has opened, and is well if the next write can be synced.
+    Proving(Option<u64>),
+}
+
+#[derive(Default)]
+pub struct Commit {
+    current: Epoch,
+    leaving: Leaving,
+    syncing: VecDeque<Epoch>,
+    epochs: u64,
+    synced: u64,
+    last_id: Id,
+    /// Whether something has been written since the last sync was asked for.
+    is_unsynced: bool,
+    store: Store,
+    /// An error that the cycle has yet to act on.
+    fault: Option<StoreError>,
+    /// Why the store is out of use.
+    failure: Option<String>,
+}
+
+impl Commit {
+    pub fn is_well(&self) -> bool {
+        self.fault.is_none() && self.store == Store::Well
+    }
+
+    /// Whether something could not be read or written in this cycle.
+    pub fn has_fault(&self) -> bool {
+        self.fault.is_some()
+    }
+
+    /// Whether the next write is to show that a failed store is well.
+    pub fn needs_proof(&self) -> bool {
+        self.store == Store::Proving(None)
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.fault.is_none() && matches!(self.store, Store::Well | Store::Proving(None))
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.as_deref()
+    }
+
+    /// Keeps an error for the end of the cycle, which then promises nothing.
+    pub fn check<T>(&mut self, result: Stored<T>) -> Option<T> {
+        result.map_err(|error| self.fault.get_or_insert(error)).ok()
+    }
+
+    /// Answers a request, behind the earlier answers, with nothing promised.
+    pub fn answer(&mut self, link: LinkId, request: Header, status: Status, body: Body) {
+        self.current.answers.push(Answer {
+            link,
+            header: request.answer(status),
+            body,
+            or_else: None,
+        });
+    }
+
+    pub fn refuse(&mut self, link: LinkId, request: Header, status: Status) {
+        self.answer(link, request, status, Body::None);
+    }
+
+    /// Answers with status 0 once this cycle's writes are safe, or with `or_else` if they fail.
+    pub fn promise(&mut self, link: LinkId, request: Header, body: Body, or_else: Status) {
+        self.current.needs_sync = true;
+        let header = request.answer(OK);
+        self.current.answers.push(Answer { link, header, body, or_else: Some(or_else) });
+    }
+
+    pub fn accept(&mut self, id: Id, charges: impl Iterator<Item = (PolicyId, Charge)>) {
+        self.current.accepted.push(id);
+        self.current.charges.extend(charges);
+    }
+
+    pub fn leave(&mut self, charges: impl Iterator<Item = (PolicyId, Charge)>) {
+        self.leaving.charges.extend(charges);
+    }
+
+    pub fn leave_whole(&mut self, first: Id, keys: Vec<Key>) {
+        self.leaving.wholes.push((first, keys));
+    }
+
+    pub fn take_leaving(&mut self) -> Leaving {
+        std::mem::take(&mut self.leaving)
+    }
+
+    pub fn note_write(&mut self) {
+        self.is_unsynced = true;
+    }
+
+    /// Has the writes that no answer waits for synced too.
+    pub fn sync_soon(&mut self) {
+        self.current.needs_sync |= self.is_unsynced;
+    }
+
+    /// Ends the cycle, whose writes are done. Returns the epoch to sync and how many answers wait
+    /// for it, if it needs a sync. Without `syncs`, none does.
+    pub fn seal(&mut self, last_id: Id, syncs: bool) -> Option<(u64, usize)> {
+        let mut epoch = std::mem::take(&mut self.current);
+        let has_news = std::mem::replace(&mut self.last_id, last_id) < last_id;
+        let is_proof = self.needs_proof();
+        self.leaving.charges.clear();
+        self.leaving.wholes.clear();
+        if !has_news && !is_proof && !epoch.needs_sync && epoch.answers.is_empty() {
+            return None;
+        }
+        self.epochs += 1;
+        epoch.number = self.epochs;
+        epoch.last_id = last_id;
+        epoch.needs_sync = is_proof || (epoch.needs_sync || has_news) && syncs && self.is_well();
+        if is_proof {
+            self.store = Store::Proving(Some(epoch.number));
+        }
+        self.is_unsynced &= !epoch.needs_sync;
+        let request = epoch.needs_sync.then_some((epoch.number, epoch.answers.len()));
+        self.syncing.push_back(epoch);
+        request
+    }
+
+    /// Returns whether this shows a failed store to be well again.
+    pub fn synced(&mut self, epoch: u64) -> bool {
+        self.synced = self.synced.max(epoch);
+        let is_proven = matches!(self.store, Store::Proving(Some(proof)) if proof <= epoch);
+        if is_proven {
+            self.store = Store::Well;
+            self.failure = None;
+        }
+        is_proven
+    }
+
+    /// The next epoch whose answers may leave.
+    pub fn poll_safe(&mut self) -> Option<Epoch> {
+        let is_safe = |epoch: &mut Epoch| !epoch.needs_sync || epoch.number <= self.synced;
+        if self.fault.is_some() { None } else { self.syncing.pop_front_if(is_safe) }
+    }
+
+    /// Acts on an error, if there has been one. Returns it, and whether the store was well before.
+    /// `poll_undone` follows.
+    pub fn poll_fault(&mut self, now: Time) -> Option<(StoreError, bool)> {
+        let error = self.fault.take()?;
+        if !matches!(self.store, Store::Failed(_)) {
+            self.store = Store::Failed(now + RECOVERY_PAUSE);
+        }
+        let was_well = self.failure.replace(error.to_string()).is_none();
+        Some((error, was_well))
+    }
+
+    /// The epochs that were not safe when the store failed, with their promises taken back.
+    pub fn poll_undone(&mut self) -> VecDeque<Epoch> {
+        let mut epochs = std::mem::take(&mut self.syncing);
+        epochs.push_back(std::mem::take(&mut self.current));
+        for answer in epochs.iter_mut().flat_map(|epoch| &mut epoch.answers) {
+            if let Some(status) = answer.or_else {
+                answer.header.status = status;
+                answer.body = Body::None;
+            }
+        }
+        epochs
+    }
+
+    pub fn next_recovery(&self) -> Time {
+        if let Store::Failed(time) = self.store { time } else { Time::NEVER }
+    }
+
+    /// Whether it is time to open a failed store again.
+    pub fn poll_reopen(&mut self, now: Time) -> bool {
+        let is_due = self.next_recovery() <= now;
+        if is_due {
+            self.store = Store::Reopening;
+        }
+        is_due
+    }
+
+    pub fn reopened(&mut self, result: Stored<()>) {
+        if self.check(result).is_some() && self.store == Store::Reopening {
+            self.store = Store::Proving(None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LATER: Status = Status::EsmeRmsgqful;
+
+    fn request() -> Header {
+        Header::request(Command::SubmitSm, 1)
+    }
+
+    fn statuses(epochs: impl IntoIterator<Item = Epoch>) -> Vec<Status> {
+        epochs.into_iter().flat_map(|epoch| epoch.answers).map(|a| a.header.status).collect()
+    }
+
+    #[test]
+    fn a_promise_waits_for_its_sync_and_a_later_refusal_waits_behind_it() {
+        let mut commit = Commit::default();
+        commit.promise(LinkId(1), request(), Body::Id(1), LATER);
+        assert_eq!(commit.seal(1, true), Some((1, 1)));
+        commit.answer(LinkId(1), request(), Status::EsmeRthrottled, Body::None);
+        assert_eq!(commit.seal(1, true), None);
+        assert!(commit.poll_safe().is_none());
+        commit.synced(1);
+        assert_eq!(
+            statuses(std::iter::from_fn(|| commit.poll_safe())),
+            [OK, Status::EsmeRthrottled]
+        );
+    }
+
+    #[test]
+    fn a_failure_takes_promises_back_and_lasts_until_a_later_write_is_synced() {
+        let mut commit = Commit::default();
+        commit.promise(LinkId(1), request(), Body::Id(1), LATER);
+        commit.seal(1, true);
+        commit.check::<()>(Err(StoreError::Failed("spool".into(), "full".into())));
+        assert!(commit.poll_fault(Time::ZERO).is_some_and(|(_, was_well)| was_well));
+        assert_eq!(statuses(commit.poll_undone()), [LATER]);
+        assert!(!commit.poll_reopen(Time::ZERO) && commit.poll_reopen(Time::ZERO + RECOVERY_PAUSE));
+        commit.reopened(Ok(()));
+        assert_eq!(commit.seal(1, false), Some((2, 0)));
+        assert!(!commit.synced(1) && !commit.is_well());
+        assert!(commit.synced(2) && commit.is_well());
+    }
+}

@@ -1,0 +1,216 @@
+//! Whether an outgoing connector is of use. A bind that is up proves little, so its answers tell.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// So many tries in a row, over so long, must have had temporary errors or time-outs.
+const FAILING_TRIES: u32 = 3;
+const FAILING_TIME: Duration = Duration::from_secs(2);
+/// The pause between trials with the messages that have no other way to go.
+const TRIAL_PAUSE: Duration = Duration::from_millis(500);
+/// The pause between trials with messages that another connector would have taken at once.
+const FIRST_LOAN: Duration = Duration::from_secs(1);
+const LONGEST_LOAN: Duration = Duration::from_secs(30);
+
+/// The best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Well,
+    Failing,
+    Down,
+}
+
+#[derive(Debug, Default)]
+enum Answers {
+    #[default]
+    Good,
+    /// The latest tries have had temporary errors or time-outs.
+    Bad {
+        tries: u32,
+        since: Time,
+    },
+    Failing(Trials),
+}
+
+#[derive(Debug)]
+struct Trials {
+    /// The latest answer, in words.
+    cause: String,
+    next: Time,
+    is_out: bool,
+    next_loan: Time,
+    loan_pause: Duration,
+}
+
+#[derive(Debug, Default)]
+pub struct Health {
+    is_bound: bool,
+    /// Why it has no bind. None also while its first is being made.
+    trouble: Option<String>,
+    answers: Answers,
+    last_taken: Time,
+}
+
+impl Health {
+    pub fn standing(&self) -> Standing {
+        match self.answers {
+            _ if !self.is_bound && self.trouble.is_some() => Standing::Down,
+            Answers::Failing(_) => Standing::Failing,
+            _ => Standing::Well,
+        }
+    }
+
+    pub fn trouble(&self) -> Option<&str> {
+        self.trouble.as_deref()
+    }
+
+    pub fn set_trouble(&mut self, cause: Option<String>) {
+        self.trouble = cause;
+    }
+
+    /// Says whether it has a bind that can take a submit_sm.
+    pub fn set_bound(&mut self, is_bound: bool) {
+        self.is_bound = is_bound;
+    }
+
+    /// Forgets the answers of the SMSC that it was bound to before.
+    pub fn start_afresh(&mut self) {
+        self.answers = Answers::Good;
+    }
+
+    /// What its tries get, if it is failing.
+    pub fn failure(&self) -> Option<&str> {
+        self.trials().map(|trials| &*trials.cause)
+    }
+
+    fn trials(&self) -> Option<&Trials> {
+        if let Answers::Failing(trials) = &self.answers { Some(trials) } else { None }
+    }
+
+    pub fn last_taken(&self) -> Time {
+        self.last_taken
+    }
+
+    /// When its next trial may leave. None unless it is failing.
+    pub fn next_trial(&self) -> Option<Time> {
+        self.trials().map(|trials| if trials.is_out { Time::NEVER } else { trials.next })
+    }
+
+    /// Whether a route should give it a message for a trial, although it is failing.
+    pub fn wants_loan(&self, now: Time) -> bool {
+        let is_due = |trials: &Trials| !trials.is_out && trials.next.max(trials.next_loan) <= now;
+        self.is_bound && self.trials().is_some_and(is_due)
+    }
+
+    pub fn lend(&mut self, now: Time) {
+        if let Answers::Failing(trials) = &mut self.answers {
+            trials.loan_pause = (trials.loan_pause * 2).min(LONGEST_LOAN);
+            trials.next_loan = now + trials.loan_pause;
+        }
+    }
+
+    pub fn sent(&mut self) {
+        if let Answers::Failing(trials) = &mut self.answers {
+            trials.is_out = true;
+        }
+    }
+
+    pub fn taken(&mut self, now: Time) {
+        self.answers = Answers::Good;
+        self.last_taken = now;
+    }
+
+    /// Notes a temporary error or a time-out for a try that left at `sent`.
+    pub fn setback(&mut self, cause: &str, sent: Time, now: Time) {
+        let (tries, since) = match &mut self.answers {
+            Answers::Good => (1, sent.max(self.last_taken)),
+            Answers::Bad { tries, since } => (*tries + 1, *since),
+            Answers::Failing(trials) => {
+                trials.cause = cause.into();
+                return self.try_ended(now);
+            }
+        };
+        self.answers = if tries < FAILING_TRIES || now.since(since) < FAILING_TIME {
+            Answers::Bad { tries, since }
+        } else {
+            Answers::Failing(Trials {
+                cause: cause.into(),
+                next: now + TRIAL_PAUSE,
+                is_out: false,
+                next_loan: now + FIRST_LOAN,
+                loan_pause: FIRST_LOAN,
+            })
+        };
+    }
+
+    /// Notes a refusal. That never makes a connector failing, and does not prove it well.
+    pub fn refused(&mut self, now: Time) {
+        if let Answers::Bad { .. } = self.answers {
+            self.answers = Answers::Good;
+        }
+        self.try_ended(now);
+    }
+
+    /// Notes a try that has ended, in whatever way.
+    pub fn try_ended(&mut self, now: Time) {
+        if let Answers::Failing(trials) = &mut self.answers {
+            trials.is_out = false;
+            trials.next = now + TRIAL_PAUSE;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Time {
+        Time(seconds * 1_000_000)
+    }
+
+    fn after_errors(seconds: &[u64]) -> Health {
+        let mut health = Health::default();
+        health.set_bound(true);
+        for &second in seconds {
+            health.setback("0x08", at(second), at(second));
+        }
+        health
+    }
+
+    #[test]
+    fn it_takes_three_errors_in_a_row_over_two_seconds_to_be_failing() {
+        assert_eq!(after_errors(&[1, 1, 1, 2]).standing(), Standing::Well);
+        assert_eq!(after_errors(&[1, 9]).standing(), Standing::Well);
+        assert_eq!(after_errors(&[1, 2, 3]).standing(), Standing::Failing);
+        let mut health = after_errors(&[1, 2]);
+        health.refused(at(2));
+        health.setback("0x08", at(3), at(3));
+        assert_eq!(health.standing(), Standing::Well);
+    }
+
+    #[test]
+    fn only_a_message_that_is_taken_ends_the_failing() {
+        let mut health = after_errors(&[1, 2, 3]);
+        health.sent();
+        assert_eq!(health.next_trial(), Some(Time::NEVER), "one at a time");
+        health.refused(at(4));
+        health.set_bound(true);
+        assert_eq!(health.next_trial(), Some(at(4) + TRIAL_PAUSE));
+        health.taken(at(5));
+        assert_eq!((health.standing(), health.next_trial()), (Standing::Well, None));
+    }
+
+    #[test]
+    fn loans_grow_to_thirty_seconds_apart() {
+        let mut health = after_errors(&[1, 2, 3]);
+        let mut loans = Vec::new();
+        for second in 3..100 {
+            if health.wants_loan(at(second)) {
+                health.lend(at(second));
+                loans.push(second);
+            }
+        }
+        assert_eq!(loans, [4, 6, 10, 18, 34, 64, 94]);
+    }
+}

@@ -1,0 +1,161 @@
+//! Whose receipt it is. Unmatched is better than misdelivered.
+
+use std::borrow::Cow;
+
+use crate::config::Name;
+use crate::smpp::receipt::Receipt;
+use crate::smpp::tlv::Tag;
+use crate::smpp::{Address, Sm, smsc_id};
+use crate::spool::{IdUse, SmscIds, Stored};
+use crate::time::Time;
+
+/// The SMSC account that a receipt has come from.
+#[derive(Clone, Copy)]
+pub struct Account<'a> {
+    pub labels: &'a [Name],
+    pub has_hex_ids: bool,
+    /// Whether other nodes send by it too, and so have ids that this one does not know.
+    pub is_shared: bool,
+}
+
+#[derive(Debug)]
+pub struct Match<'a> {
+    pub label: &'a Name,
+    pub id_use: IdUse,
+    /// If not, an id that is yet to be given could fit the receipt better.
+    pub is_exact: bool,
+}
+
+/// The one id that a receipt names, and whether that had to be converted, which loses its spelling.
+pub fn exact_reading<'a>(receipt: &'a Receipt, has_hex_ids: bool) -> Option<(Cow<'a, [u8]>, bool)> {
+    // A TLV that repeats the decimal text digit for digit is no hex id.
+    let tlv = receipt.tlv_id().filter(|&tlv| !has_hex_ids || Some(tlv) != receipt.text_id());
+    match tlv {
+        Some(tlv) => Some((tlv.into(), false)),
+        None => text_reading(receipt, has_hex_ids),
+    }
+}
+
+fn text_reading<'a>(receipt: &'a Receipt, has_hex_ids: bool) -> Option<(Cow<'a, [u8]>, bool)> {
+    let text = receipt.text_id()?;
+    let hex = has_hex_ids.then(|| smsc_id::to_hex(text)).flatten();
+    Some(hex.map_or((text.into(), false), |hex| (hex.into(), true)))
+}
+
+/// The use of an id that the receipt is about.
+pub fn find<'a>(
+    ids: &mut SmscIds,
+    account: Account<'a>,
+    receipt: &Receipt,
+    now: Time,
+) -> Stored<Option<Match<'a>>> {
+    let Some((id, is_converted)) = exact_reading(receipt, account.has_hex_ids) else {
+        return Ok(None);
+    };
+    let mut found = ids.alike(account.labels, &id, now)?;
+    let exact = match is_converted {
+        true => (found.len() == 1).then_some(0),
+        false => found.iter().position(|(_, id_use)| id_use.spelling[..] == *id),
+    };
+    if let Some(index) = exact {
+        let (label, id_use) = found.swap_remove(index);
+        return Ok(Some(Match { label, id_use, is_exact: true }));
+    }
+    if let Some(tlv) = receipt.tlv_id().filter(|_| !account.is_shared) {
+        let other_base = account.has_hex_ids.then(|| smsc_id::to_hex(tlv)).flatten();
+        let text = text_reading(receipt, account.has_hex_ids).filter(|_| receipt.has_smscs_text());
+        for looser in [Some(tlv), other_base.as_deref(), text.as_ref().map(|(id, _)| &**id)] {
+            found.extend(
+                looser
+                    .map(|id| ids.alike(account.labels, id, now))
+                    .transpose()?
+                    .into_iter()
+                    .flatten(),
+            );
+        }
+    }
+    let Some((label, id_use)) = found.pop() else { return Ok(None) };
+    let is_sole = found.iter().all(|(_, other)| other.spelling == id_use.spelling);
+    // In a number, neither zeros nor case can tell two ids apart, so no other node has the id.
+    let is_same_number = smsc_id::without_zeros(&id) == smsc_id::without_zeros(&id_use.spelling)
+        || smsc_id::is_hex(&id) && smsc_id::is_hex(&id_use.spelling);
+    let is_safe = is_sole && (is_same_number || !account.is_shared);
+    Ok(is_safe.then_some(Match { label, id_use, is_exact: false }))
+}
+
+/// A stand-in for an id, by which an SME acknowledgement that names none is known: the two
+/// addresses, and user_message_reference (§5.3.2.17). No SMSC's id starts with a NUL.
+pub fn conversation(sender: Address, phone: Address, sm: &Sm) -> Vec<u8> {
+    let reference = sm.tlvs.number(Tag::UserMessageReference).map(|number| number.to_string());
+    [b"", &*sender.normal(), reference.unwrap_or_default().as_bytes(), &phone.normal()].join(&0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::smpp::tlv::{self, Tlvs};
+    use crate::spool::MemoryDisk;
+
+    const NOW: Time = Time(1_000_000);
+    const HEX: (bool, bool) = (true, false);
+    const PLAIN: (bool, bool) = (false, false);
+    const SHARED: (bool, bool) = (false, true);
+
+    /// Which of the `given` ids a receipt with this TLV and this id in its text is about.
+    fn owner<'a>(
+        (has_hex_ids, is_shared): (bool, bool),
+        given: &[&'a str],
+        tlv: &str,
+        text: &str,
+    ) -> Option<&'a str> {
+        let mut ids = SmscIds::new(Arc::new(MemoryDisk::default()));
+        ids.set_lifetime(Duration::from_secs(60));
+        for (message, id) in (0..).zip(given) {
+            let id_use = IdUse {
+                spelling: id.as_bytes().into(),
+                message,
+                sent: NOW.0,
+                recipient: 0,
+                owner: None,
+            };
+            ids.record("op", id_use, NOW).unwrap();
+        }
+        let (text, mut tlvs) = (format!("id:{text} stat:DELIVRD"), Vec::new());
+        tlv::put(&mut tlvs, Tag::ReceiptedMessageId, tlv.as_bytes());
+        let sm =
+            Sm { esm_class: 4, short_message: text.as_bytes(), tlvs: Tlvs(&tlvs), ..Sm::default() };
+        let account = Account { labels: &["op".into()], has_hex_ids, is_shared };
+        let found = find(&mut ids, account, &Receipt::of(&sm).unwrap(), NOW).unwrap();
+        found.map(|found| given[found.id_use.message as usize])
+    }
+
+    #[test]
+    fn the_exact_reading_wins() {
+        assert_eq!(owner(PLAIN, &["4kZa", "4kZA"], "", "4kZa"), Some("4kZa"));
+        assert_eq!(owner(PLAIN, &["10", "010"], "010", ""), Some("010"));
+        assert_eq!(owner(PLAIN, &["10", "16"], "10", "16"), Some("10"));
+        assert_eq!(owner(HEX, &["10", "16"], "16", ""), Some("16"));
+        assert_eq!(owner(HEX, &["10", "16"], "", "16"), Some("10"));
+        assert_eq!(owner(HEX, &["10", "16"], "16", "16"), Some("10"));
+    }
+
+    #[test]
+    fn a_looser_reading_holds_only_where_it_can_be_no_other_messages() {
+        assert_eq!(owner(PLAIN, &["00aBc"], "", "ABC"), Some("00aBc"));
+        assert_eq!(owner(PLAIN, &["4kZa", "4kZA"], "", "4KZA"), None);
+        assert_eq!(owner(PLAIN, &["16"], "other", "16"), Some("16"));
+        assert_eq!(owner(PLAIN, &["010", "16"], "10", "16"), None);
+        assert_eq!(owner(HEX, &["10"], "16", ""), Some("10"));
+        assert_eq!(owner(PLAIN, &["10"], "", "16"), None);
+    }
+
+    #[test]
+    fn with_other_nodes_only_the_same_number_is_read_loosely() {
+        assert_eq!(owner(SHARED, &["00ab"], "", "AB"), Some("00ab"));
+        assert_eq!(owner(SHARED, &["4kZa"], "", "4kZA"), None);
+        assert_eq!(owner(SHARED, &["16"], "10", "16"), None);
+    }
+}

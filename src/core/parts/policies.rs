@@ -1,0 +1,433 @@
+//! The policies at work: where their verdicts come from, and the logs and counts of what they were.
+//!
+//! With Redis a verdict comes later. Only one batch of questions is out at a time, so what this node
+//! counts by itself cannot change between a reading and its verdict.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::journal::{Journal, Log, TIMELINE};
+use crate::config::{Config, Direction, Mode, PerDirection};
+use crate::core::io::Counts;
+use crate::ids::{Id, LinkId};
+use crate::smpp::{Sm, Status};
+use crate::throttle::{
+    Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Reading,
+    Secret, Subject, Thinning, Verdict,
+};
+use crate::time::{Span, Time};
+
+/// How many of a policy's most throttled keys are tracked.
+const HOT_KEYS: usize = 128;
+/// How much longer than its TIMESPAN an outgoing policy counts a message. The time from the verdict
+/// to the peer varies, and without a margin a slow first message and a quick later one could fall
+/// into one span there. A verdict from Redis has further to go.
+const WIRE_MARGIN: Duration = Duration::from_millis(10);
+const SHARED_WIRE_MARGIN: Duration = Duration::from_millis(25);
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Verdicts {
+    pub passed: u64,
+    pub delayed: u64,
+    pub rejected: u64,
+    pub logged: u64,
+    pub keys: usize,
+}
+
+/// Where the shared policies count.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Counting {
+    #[default]
+    Alone,
+    /// In Redis, where keys are hashed with this secret.
+    Together(Secret),
+    /// Redis is away, and each of so many nodes keeps to its share.
+    Split(u32),
+    /// Redis is away, and they give no verdicts.
+    Suspended,
+}
+
+/// The message that a verdict is about, as the logs name it.
+pub struct About<'a> {
+    pub subject: Subject<'a>,
+    pub link: LinkId,
+    pub id: Option<Id>,
+}
+
+/// Readings from Redis for a look that counts nothing. The look is taken once to learn which it
+/// wants, and again when they have come.
+#[derive(Default)]
+pub struct Previews {
+    wanted: Vec<Question>,
+    known: HashMap<(Key, u32), (u32, Option<Reading>)>,
+}
+
+impl Previews {
+    pub fn answered(inquiry: &Inquiry) -> Previews {
+        let checks = inquiry.questions.iter().flat_map(|question| &question.checks);
+        let known = checks.map(|check| ((check.key, check.ahead), (check.count, check.reading)));
+        Previews { wanted: Vec::new(), known: known.collect() }
+    }
+}
+
+struct Tally {
+    verdicts: PerDirection<Verdicts>,
+    /// How many evictions the log has told of.
+    evictions_told: u64,
+    thinning: Thinning,
+    hot: HotKeys<(Direction, String)>,
+    is_cleared: bool,
+}
+
+/// Questions of which the first `judged` have their verdicts.
+struct Awaited {
+    questions: Vec<Question>,
+    judged: usize,
+}
+
+pub struct Policies {
+    engine: Engine,
+    counting: Counting,
+    tallies: BTreeMap<PolicyId, Tally>,
+    awaited: Option<Awaited>,
+    inquiry: Option<Inquiry>,
+}
+
+impl Policies {
+    pub fn new(secret: Secret, has_redis: bool) -> Policies {
+        Policies {
+            engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
+            counting: Counting::Alone,
+            tallies: BTreeMap::new(),
+            awaited: None,
+            inquiry: None,
+        }
+    }
+
+    pub fn configure(&mut self, config: &Config, journal: &mut Journal) {
+        self.engine.configure(&config.policies);
+        let ids = self.engine.ids();
+        self.tallies.retain(|id, _| ids.contains(id));
+        for id in ids {
+            self.tallies.entry(id).or_insert_with(|| Tally {
+                verdicts: PerDirection::default(),
+                evictions_told: 0,
+                thinning: Thinning::default(),
+                hot: HotKeys::new(HOT_KEYS),
+                is_cleared: false,
+            });
+            let policy = self.engine.policy(id);
+            journal.line(Log::Policy(id), LinkId::NONE, |line| {
+                line.text(&format!("Policy {}: {policy}", policy.name));
+            });
+        }
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn counting(&self) -> Counting {
+        self.counting
+    }
+
+    pub fn set_counting(&mut self, counting: Counting) {
+        self.counting = counting;
+        self.engine.split_among =
+            if let Counting::Split(nodes) = counting { Some(nodes) } else { None };
+        if let Counting::Together(secret) = counting {
+            self.engine.shared_secret = Some(secret);
+        }
+    }
+
+    pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
+        self.engine.question(policies, ask, subject)
+    }
+
+    /// A check of the subject's key, whether or not the policy covers it.
+    pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
+        self.engine.check(id, direction, subject)
+    }
+
+    /// Gives the questions their verdicts, or returns None because `answered` will. Those at the
+    /// end are left out if they can have none, because Redis is away and REDIS_FAILURE says so.
+    /// While verdicts are awaited, it takes only questions that have no checks.
+    pub fn judge(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
+        self.proceed(Awaited { questions, judged: 0 }, now)
+    }
+
+    fn proceed(&mut self, mut awaited: Awaited, now: Time) -> Option<Vec<Question>> {
+        let Awaited { questions, judged } = &mut awaited;
+        let is_shared = |check: &Check| self.engine.policy(check.policy).shared;
+        let mut count = questions.len() - *judged;
+        if matches!(self.counting, Counting::Together(_) | Counting::Suspended) {
+            let rest = questions[*judged..].iter();
+            count = rest.take_while(|question| !question.checks.iter().any(is_shared)).count();
+        }
+        self.engine.judge(&mut questions[*judged..*judged + count], now);
+        *judged += count;
+        if *judged == questions.len() || self.counting == Counting::Suspended {
+            questions.truncate(*judged);
+            return Some(awaited.questions);
+        }
+        self.inquiry = Some(self.engine.inquiry(&questions[*judged..], now, true));
+        self.awaited = Some(awaited);
+        None
+    }
+
+    pub fn poll_inquiry(&mut self) -> Option<Inquiry> {
+        self.inquiry.take()
+    }
+
+    /// Goes on with Redis's answer, or with None if there was none. Returns as `judge` does.
+    /// If the verdicts are no longer wanted, nothing stays counted here.
+    pub fn answered(
+        &mut self,
+        answer: Option<Inquiry>,
+        is_wanted: bool,
+        now: Time,
+    ) -> Option<Vec<Question>> {
+        let mut awaited = self.awaited.take()?;
+        if !is_wanted {
+            self.refund(awaited.questions.iter().flat_map(Question::charges));
+            return Some(Vec::new());
+        }
+        if let Some(Inquiry { mut questions, .. }) = answer {
+            self.engine.judge(&mut questions, now);
+            let start = awaited.judged;
+            awaited.judged += questions.len();
+            awaited.questions[start..awaited.judged].swap_with_slice(&mut questions);
+        }
+        self.proceed(awaited, now)
+    }
+
+    /// The verdict that `judge` would reach, with every check read and nothing recorded.
+    pub fn preview(&mut self, question: &mut Question, previews: &mut Previews, now: Time) {
+        let is_together = matches!(self.counting, Counting::Together(_));
+        let direction = question.direction;
+        for check in
+            question.checks.iter_mut().filter(|check| is_together && check.shared_key.is_some())
+        {
+            if let Some(&(count, reading)) = previews.known.get(&(check.key, check.ahead)) {
+                check.count = count;
+                check.reading = reading;
+                continue;
+            }
+            // As LOG, it stands in the way of no other that is read with it.
+            let checks = [Check { mode: Mode::Log, ..*check }][..].into();
+            previews.wanted.push(Question { direction, checks, verdict: Verdict::Pass });
+        }
+        self.engine.preview(question, now);
+    }
+
+    /// What to ask Redis before the look is taken again.
+    pub fn inquiry_for(&mut self, previews: &Previews, now: Time) -> Option<Inquiry> {
+        (!previews.wanted.is_empty()).then(|| self.engine.inquiry(&previews.wanted, now, false))
+    }
+
+    pub fn refund(&mut self, charges: impl IntoIterator<Item = (PolicyId, Charge)>) {
+        for (policy, charge) in charges {
+            self.engine.apply(policy, Change::Refund(charge));
+        }
+    }
+
+    pub fn reset_key(&mut self, id: PolicyId, direction: Direction, key: Key, now: Time) {
+        self.engine.apply(id, Change::Reset(Charge { direction, key, weight: 0, at: now }));
+    }
+
+    pub fn clear(&mut self, id: PolicyId) {
+        self.engine.clear(id);
+        self.tallies.entry(id).and_modify(|tally| tally.is_cleared = true);
+    }
+
+    /// Makes a change that is already stored.
+    pub fn restore(&mut self, id: PolicyId, change: Change) {
+        self.engine.replay(id, change);
+    }
+
+    /// The changes that are yet to be stored.
+    pub fn poll_counts(&mut self) -> Vec<Counts> {
+        let mut counts = Vec::new();
+        for (&id, tally) in &mut self.tallies {
+            let changes = std::mem::take(self.engine.journal(id));
+            let clears = std::mem::take(&mut tally.is_cleared);
+            if clears || !changes.is_empty() {
+                counts.push(Counts {
+                    policy: self.engine.policy(id).name.clone(),
+                    clears,
+                    changes,
+                });
+            }
+        }
+        counts
+    }
+
+    /// Removes some keys whose messages have all aged out. Returns whether none is left.
+    pub fn forget_aged(&mut self, now: Time) -> bool {
+        self.engine.forget_aged(now)
+    }
+
+    /// The status of a question whose verdict is to reject.
+    pub fn rejection(&self, question: &Question) -> Option<Status> {
+        let Verdict::Reject { by } = question.verdict else { return None };
+        Some(self.engine.policy(question.checks[by].policy).reject_status)
+    }
+
+    /// The LOG policies that the message has triggered, and that have a TAG for it.
+    pub fn tags(&self, question: &Question) -> Vec<PolicyId> {
+        let triggered = question.checks.iter().filter(|c| c.mode == Mode::Log && c.is_triggered());
+        triggered
+            .map(|check| check.policy)
+            .filter(|&id| self.engine.policy(id).tag.is_some())
+            .collect()
+    }
+
+    /// The body with the policies' tags, or None if there are none.
+    pub fn tagged(&self, sm: &Sm, tags: &[PolicyId]) -> Option<Vec<u8>> {
+        let tags = tags.iter().filter_map(|&id| self.engine.policy(id).tag.as_ref());
+        let tlvs: Vec<_> = tags.map(|(tag, text)| (*tag, text.as_bytes())).collect();
+        (!tlvs.is_empty()).then(|| sm.with_tlvs(&tlvs))
+    }
+}
+
+/// What operators are told.
+impl Policies {
+    /// Counts and logs a verdict. A delay is told only if it `is_news`.
+    pub fn report(
+        &mut self,
+        question: &Question,
+        about: &About,
+        is_news: bool,
+        now: Time,
+        journal: &mut Journal,
+    ) {
+        let (direction, subject) = (question.direction, &about.subject);
+        for (check, effect) in question.effects() {
+            let Some(tally) = self.tallies.get_mut(&check.policy) else { continue };
+            let counts = &mut tally.verdicts[direction];
+            let (count, words) = match effect {
+                Effect::Passed => {
+                    counts.passed += 1;
+                    continue;
+                }
+                Effect::Delayed(_) if !is_news => continue,
+                Effect::Delayed(_) => (&mut counts.delayed, "Delaying message"),
+                Effect::Rejected => (&mut counts.rejected, "Rejecting message"),
+                Effect::Logged => (&mut counts.logged, "Triggered by message"),
+            };
+            *count += 1;
+            let policy = self.engine.policy(check.policy);
+            tally
+                .hot
+                .heat(check.key, now, || (direction, subject.describe(policy, check.key, false)));
+            let Some(skipped) = tally.thinning.admit(policy.log_every, policy.log_interval, now)
+            else {
+                continue;
+            };
+            let shows_text = journal.shows_text();
+            journal.line(Log::Policy(check.policy), about.link, |line| {
+                line.text(words).field("direction", direction.word()).field("user", subject.user);
+                line.field("from", subject.sm.source.digits)
+                    .field("to", subject.sm.destination.digits);
+                line.field(
+                    "connector",
+                    [subject.connector, subject.out_connector][direction as usize],
+                );
+                if let Some(id) = about.id {
+                    line.number("id", id);
+                }
+                if let Effect::Delayed(until) = effect {
+                    line.show("delay", Span(until.since(now)));
+                }
+                if skipped > 0 {
+                    line.number("skipped", skipped);
+                }
+                if shows_text {
+                    line.field("text", subject.sm.text());
+                }
+            });
+        }
+        match question.verdict {
+            Verdict::Reject { .. } => journal.rejected(),
+            Verdict::Delay { .. } if is_news => journal.delayed(),
+            _ => {}
+        }
+    }
+
+    /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
+    pub fn tick(&mut self, now: Time, journal: &mut Journal) {
+        for (&id, tally) in &mut self.tallies {
+            tally.hot.forget_before(now - TIMELINE);
+            let (name, evicted) = (&self.engine.policy(id).name, self.engine.evicted(id));
+            if std::mem::replace(&mut tally.evictions_told, evicted) < evicted {
+                let text = format_args!(
+                    "THROTTLE {name} is at MAX_KEYS and has forgotten {evicted} keys early"
+                );
+                journal.report(LinkId::NONE, name, text);
+            }
+        }
+    }
+
+    pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
+        let counted = self.tallies.get(&id).map(|tally| tally.verdicts[direction]);
+        Verdicts { keys: self.engine.keys(id, direction), ..counted.unwrap_or_default() }
+    }
+
+    /// The most throttled keys, each with its policy, direction and count.
+    pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &(Direction, String), u64)> {
+        let tallies = self.tallies.iter();
+        tallies
+            .flat_map(|(&id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::config;
+
+    const NOW: Time = Time(1_000_000);
+
+    /// A local policy and a shared one with LIMIT=1, and a question for each number in `asked`.
+    fn ask(counting: Counting, asked: &[u32]) -> (Policies, Option<Vec<Question>>) {
+        let text = "THROTTLE own <\nLIMIT=1\nTIMESPAN=1H\nSCOPE=LOCAL\n>\n\
+                    THROTTLE shared <\nLIMIT=1\nTIMESPAN=1H\n>\n";
+        let mut policies = Policies::new(Secret::default(), true);
+        policies.configure(&config(text), &mut Journal::default());
+        policies.set_counting(counting);
+        let sm = Sm::default();
+        let question = |&id: &u32| {
+            policies.question(&[PolicyId(id)], Ask::whole(Direction::In), &Subject::new(&sm, "ann"))
+        };
+        let questions = asked.iter().map(question).collect();
+        let judged = policies.judge(questions, NOW);
+        (policies, judged)
+    }
+
+    fn passes(questions: Option<Vec<Question>>) -> Vec<bool> {
+        questions.unwrap().iter().map(|question| question.verdict == Verdict::Pass).collect()
+    }
+
+    #[test]
+    fn a_shared_verdict_is_redis_s_and_comes_later() {
+        let (mut policies, judged) = ask(Counting::Together(Secret::default()), &[0, 1]);
+        assert!(judged.is_none());
+        let mut inquiry = policies.poll_inquiry().unwrap();
+        inquiry.questions[0].checks[0].reading = Some(Reading::Full { until: Time::NEVER });
+        assert_eq!(passes(policies.answered(Some(inquiry), true, NOW)), [true, false]);
+    }
+
+    #[test]
+    fn without_an_answer_the_node_judges_alone_or_not_at_all() {
+        for (counting, expected) in
+            [(Counting::Split(2), &[true, true, false][..]), (Counting::Suspended, &[true])]
+        {
+            let (mut policies, _) = ask(Counting::Together(Secret::default()), &[0, 1, 1]);
+            policies.set_counting(counting);
+            assert_eq!(passes(policies.answered(None, true, NOW)), expected);
+        }
+    }
+}

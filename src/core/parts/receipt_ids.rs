@@ -1,0 +1,220 @@
+//! Which message each of an SMSC's ids stands for, and the receipts that wait for an id.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::matching::{self, Account, Match};
+use super::orphans::Orphans;
+use crate::config::Name;
+use crate::ids::{Id, LinkId};
+use crate::smpp::Sm;
+use crate::smpp::receipt::Receipt;
+use crate::spool::{Batch, Disk, IdUse, Message, Owner, SmscIds, Stored};
+use crate::time::Time;
+
+pub struct ReceiptIds {
+    ids: SmscIds,
+    orphans: Orphans,
+    /// Orphans whose id an answer has just given.
+    explained: Vec<Id>,
+}
+
+impl ReceiptIds {
+    pub fn new(disk: Arc<dyn Disk>) -> ReceiptIds {
+        ReceiptIds { ids: SmscIds::new(disk), orphans: Orphans::default(), explained: Vec::new() }
+    }
+
+    pub fn set_lifetime(&mut self, lifetime: Duration) {
+        self.ids.set_lifetime(lifetime);
+    }
+
+    /// Notes the id that the SMSC has given a message which left at `sent`. That ends the id's last
+    /// use, whether or not either message asked for a receipt.
+    pub fn note(
+        &mut self,
+        label: &Name,
+        smsc_id: &[u8],
+        message: &Message,
+        user: &Name,
+        sent: Time,
+    ) -> Stored<()> {
+        let sm = &message.sm;
+        let id_use = IdUse {
+            spelling: smsc_id.into(),
+            message: message.public_id(),
+            sent: sent.0,
+            recipient: sm.destination.tail(),
+            owner: owner(sm, user, message.envelope.link),
+        };
+        if sm.wants_acknowledgement() {
+            self.note_conversation(label, sm, id_use.clone(), sent)?;
+        }
+        if smsc_id.is_empty() {
+            return Ok(());
+        }
+        self.explained.extend(self.orphans.naming(smsc_id));
+        self.ids.record(label, id_use, sent)
+    }
+
+    fn note_conversation(
+        &mut self,
+        label: &Name,
+        sm: &Sm,
+        mut id_use: IdUse,
+        now: Time,
+    ) -> Stored<()> {
+        id_use.spelling = matching::conversation(sm.source, sm.destination, sm).into();
+        let earlier = self.ids.alike(std::slice::from_ref(label), &id_use.spelling, now)?;
+        let user = |id_use: &IdUse| id_use.owner.as_ref().map(|owner| owner.user.clone());
+        // Two users write to this phone from one address, so what it says could be about either.
+        if let Some((_, other)) =
+            earlier.into_iter().find(|(_, other)| user(other) != user(&id_use))
+        {
+            id_use = IdUse { owner: None, ..other };
+        }
+        self.ids.record(label, id_use, now)
+    }
+
+    /// Whether an id has been given to another message since.
+    pub fn is_reused(
+        &mut self,
+        labels: &[Name],
+        smsc_id: &[u8],
+        message: Id,
+        now: Time,
+    ) -> Stored<bool> {
+        let uses = self.ids.alike(labels, smsc_id, now)?;
+        Ok(uses.iter().any(|(_, last)| last.spelling[..] == *smsc_id && last.message != message))
+    }
+
+    /// Expects what a replace_sm now asks for, about a message that has been sent.
+    pub fn renew(
+        &mut self,
+        label: &Name,
+        smsc_id: &[u8],
+        message: Id,
+        owner: Option<Owner>,
+        sm: &Sm,
+        now: Time,
+    ) -> Stored<()> {
+        let uses = self.ids.alike(std::slice::from_ref(label), smsc_id, now)?;
+        let last =
+            uses.into_iter().map(|(_, last)| last).find(|last| last.spelling[..] == *smsc_id);
+        // The SMSC may yet refuse the replacement, so what was asked for before still holds.
+        let before = last.as_ref().and_then(|last| last.owner.clone());
+        let Some(mut owner) = owner else { return Ok(()) };
+        owner.wants_acknowledgements |= before.is_some_and(|before| before.wants_acknowledgements);
+        let sent = last.map(|last| last.sent).filter(|&sent| sent > 0).unwrap_or(now.0);
+        let recipient = sm.destination.tail();
+        self.ids.record(
+            label,
+            IdUse { spelling: smsc_id.into(), message, sent, recipient, owner: Some(owner) },
+            now,
+        )
+    }
+
+    /// The message that a receipt or an SME acknowledgement is about.
+    pub fn find<'a>(
+        &mut self,
+        account: Account<'a>,
+        receipt: &Receipt,
+        now: Time,
+    ) -> Stored<Option<Match<'a>>> {
+        let by_id = matching::find(&mut self.ids, account, receipt, now)?;
+        if by_id.is_some() || !receipt.is_acknowledgement() {
+            return Ok(by_id);
+        }
+        let sm = receipt.sm();
+        let conversation = matching::conversation(sm.destination, sm.source, sm);
+        let found = self.ids.alike(account.labels, &conversation, now)?.pop();
+        Ok(found.map(|(label, id_use)| Match { label, id_use, is_exact: true }))
+    }
+
+    /// Notes that a message has had its final receipt. Its id stays known, so that a repeat is not
+    /// taken for another message's.
+    pub fn close(&mut self, Match { label, mut id_use, .. }: Match, now: Time) -> Stored<()> {
+        let owner = id_use.owner.take().filter(|owner| owner.wants_acknowledgements);
+        id_use.owner = owner.map(|owner| Owner { wants_receipts: false, ..owner });
+        if id_use.sent == 0 {
+            id_use.sent = now.0;
+        }
+        self.ids.record(label, id_use, now)
+    }
+
+    pub fn orphans_mut(&mut self) -> &mut Orphans {
+        &mut self.orphans
+    }
+
+    pub fn poll_explained(&mut self) -> Vec<Id> {
+        std::mem::take(&mut self.explained)
+    }
+
+    pub fn write(&self, batch: &mut Batch) {
+        self.ids.write(batch);
+    }
+
+    pub fn forget_written(&mut self) {
+        self.ids.forget_written();
+    }
+}
+
+/// Who waits to hear about a message, if it asks for anything.
+pub fn owner(sm: &Sm, user: &Name, link: LinkId) -> Option<Owner> {
+    sm.wants_any_receipt().then(|| Owner {
+        user: user.clone(),
+        link,
+        wants_receipts: true,
+        wants_acknowledgements: sm.wants_acknowledgement(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::smpp::Address;
+    use crate::spool::{Envelope, MemoryDisk};
+
+    const NOW: Time = Time(1_000_000);
+
+    fn send(ids: &mut ReceiptIds, id: Id, user: &str, registered_delivery: u8) {
+        let (source, destination) = (Address::guess(b"Shop"), Address::guess(b"+46701"));
+        let sm = Sm { source, destination, registered_delivery, ..Sm::default() };
+        ids.set_lifetime(Duration::from_secs(60));
+        ids.note(
+            &"op".into(),
+            b"1",
+            &Message { id, envelope: Envelope::default(), sm },
+            &user.into(),
+            NOW,
+        )
+        .unwrap();
+    }
+
+    /// The user who waits for what comes from the phone with this class and text.
+    fn user(ids: &mut ReceiptIds, esm_class: u8, short_message: &[u8]) -> Option<Name> {
+        let (source, destination) = (Address::guess(b"46701"), Address::guess(b"Shop"));
+        let sm = Sm { source, destination, esm_class, short_message, ..Sm::default() };
+        let receipt = Receipt::of(&sm).or(Receipt::acknowledgement(&sm)).unwrap();
+        let account = Account { labels: &["op".into()], has_hex_ids: false, is_shared: false };
+        Some(ids.find(account, &receipt, NOW).unwrap()?.id_use.owner?.user)
+    }
+
+    #[test]
+    fn a_new_use_ends_the_old_although_it_asks_for_nothing() {
+        let mut ids = ReceiptIds::new(Arc::new(MemoryDisk::default()));
+        send(&mut ids, 1, "ann", 2);
+        assert_eq!(user(&mut ids, 0x04, b"id:1"), Some("ann".into()));
+        send(&mut ids, 2, "bob", 0);
+        assert_eq!(user(&mut ids, 0x04, b"id:1"), None);
+        assert!(ids.is_reused(&["op".into()], b"1", 1, NOW).unwrap());
+    }
+
+    #[test]
+    fn an_acknowledgement_without_an_id_goes_by_the_addresses_unless_two_users_share_them() {
+        let mut ids = ReceiptIds::new(Arc::new(MemoryDisk::default()));
+        send(&mut ids, 1, "ann", 0x08);
+        assert_eq!(user(&mut ids, 0x10, b"yes"), Some("ann".into()));
+        send(&mut ids, 2, "bob", 0x08);
+        assert_eq!(user(&mut ids, 0x10, b"yes"), None);
+    }
+}

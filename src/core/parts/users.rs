@@ -1,0 +1,266 @@
+//! Who the users are, and what applies to each one's messages.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::databases::Databases;
+use crate::config::{Config, Connector, Direction, Name, Route};
+use crate::core::io::Client;
+use crate::ids::{UserId, UserName};
+use crate::spool::{Notes, Stored};
+use crate::throttle::{Engine, PolicyId};
+use crate::users::{Directories, User};
+
+const DATABASES: &str = "databases";
+
+/// What applies to a user's messages at one incoming connector.
+#[derive(Default)]
+pub struct Profile {
+    pub policies: Arc<[PolicyId]>,
+    /// The user's, else the connector's.
+    pub route: Option<Route>,
+    pub max_queue: Option<u32>,
+    /// Why the user may not submit.
+    pub fault: Option<String>,
+}
+
+struct Entry {
+    stored: Name,
+    /// By incoming connector. Emptied when the configuration or the users change.
+    profiles: Vec<(Name, Arc<Profile>)>,
+}
+
+/// What an edit of the users may bring about for messages that wait.
+#[derive(Debug, Default, PartialEq)]
+pub struct Edits {
+    pub policies: bool,
+    pub routes: bool,
+}
+
+#[derive(Default)]
+pub struct Users {
+    config: Arc<Config>,
+    databases: Databases,
+    directories: Directories,
+    ids: HashMap<Name, UserId>,
+    /// They outlast their rows, because messages that name them may.
+    entries: Vec<Entry>,
+}
+
+impl Users {
+    pub fn open(notes: &Notes) -> Stored<Users> {
+        Ok(Users { databases: notes.read(DATABASES)?, ..Users::default() })
+    }
+
+    /// `set_directories` follows it.
+    pub fn configure(&mut self, config: &Arc<Config>, notes: &mut Notes) {
+        self.config = config.clone();
+        if self.databases.configure(&config.databases) {
+            notes.set(DATABASES, &self.databases);
+        }
+    }
+
+    pub fn set_directories(&mut self, directories: Directories) -> Edits {
+        let mut edits = Edits::default();
+        for (section, users) in std::mem::replace(&mut self.directories, directories) {
+            for old in users.values() {
+                let new = self.directories.get(&section).and_then(|users| users.get(&old.name));
+                edits.policies |= new.is_none_or(|new| new.throttle != old.throttle);
+                edits.routes |= new.is_none_or(|new| new.route != old.route);
+            }
+        }
+        for entry in &mut self.entries {
+            entry.profiles.clear();
+        }
+        edits
+    }
+
+    /// The id of a user, named as records name one.
+    pub fn id(&mut self, stored: &str) -> UserId {
+        if let Some(&id) = self.ids.get(stored) {
+            return id;
+        }
+        let (stored, id) = (Name::from(stored), UserId(self.entries.len() as u32));
+        self.ids.insert(stored.clone(), id);
+        self.entries.push(Entry { stored, profiles: Vec::new() });
+        id
+    }
+
+    /// As `id`, but a bare name that only one database has is that database's user.
+    pub fn owner(&mut self, stored: &str) -> UserId {
+        let UserName { database: None, name } = UserName::parse(stored) else {
+            return self.id(stored);
+        };
+        let mut labels = self.labels_with(name);
+        let only = labels.next().filter(|first| labels.all(|other| other == *first));
+        let stored = UserName { database: only.map(|label| &**label), name }.stored();
+        drop(labels);
+        self.id(&stored)
+    }
+
+    fn labels_with(&self, name: &str) -> impl Iterator<Item = &Name> {
+        let having = self.directories.iter().filter(move |(_, users)| users.contains_key(name));
+        having.filter_map(|(section, _)| self.databases.label(section))
+    }
+
+    pub fn of_section(&mut self, section: &str, name: &str) -> UserId {
+        let label = self.databases.label(section).map_or(section, |label| label);
+        self.id(&UserName { database: Some(label), name }.stored())
+    }
+
+    /// The stored form of `name` or `section/name`, as an operator writes it.
+    pub fn parse_written(&self, written: &str) -> String {
+        let is_a_name = self.labels_with(written).next().is_some();
+        let split = written.split_once('/').filter(|_| !is_a_name);
+        match split.and_then(|(section, name)| Some((self.databases.label(section)?, name))) {
+            Some((label, name)) => UserName { database: Some(label), name }.stored(),
+            None => written.into(),
+        }
+    }
+
+    /// The user that an operator has written, if there is one.
+    pub fn find_written(&mut self, written: &str) -> Option<UserId> {
+        let id = self.owner(&self.parse_written(written));
+        self.row(id, None).map(|_| id)
+    }
+
+    /// Whether the section's database has a user that this stored name can mean.
+    pub fn is_in(&self, stored: &str, section: &str) -> bool {
+        let UserName { database, name } = UserName::parse(stored);
+        database.is_none_or(|label| self.databases.label(section).is_some_and(|it| **it == *label))
+            && self.directories.get(section).is_some_and(|users| users.contains_key(name))
+    }
+
+    pub fn stored(&self, user: UserId) -> &Name {
+        &self.entries[user.0 as usize].stored
+    }
+
+    /// Without the database, as policies and logs have it.
+    pub fn name(&self, user: UserId) -> &str {
+        UserName::parse(self.stored(user)).name
+    }
+
+    /// The user's section and name. Nodes have their own labels, so this is how they tell each other.
+    pub fn with_section(&self, user: UserId) -> UserName<'_> {
+        let UserName { database, name } = UserName::parse(self.stored(user));
+        let section =
+            database.map(|label| self.databases.sections(label).next().map_or(label, |s| s));
+        UserName { database: section, name }
+    }
+
+    /// As `with_section`, but the bare name unless another database has it too. Earlier releases
+    /// know only bare names.
+    pub fn shortest_name(&self, user: UserId) -> UserName<'_> {
+        let UserName { database, name } = UserName::parse(self.stored(user));
+        if self.labels_with(name).all(|label| Some(&**label) == database) {
+            return UserName { database: None, name };
+        }
+        self.with_section(user)
+    }
+
+    /// The user that another node means by a `shortest_name`.
+    pub fn of_other_node(&mut self, told: &str) -> UserId {
+        match UserName::parse(told) {
+            UserName { database: Some(section), name } => self.of_section(section, name),
+            UserName { name, .. } => self.owner(name),
+        }
+    }
+
+    /// For a bare name, the row in the connector's database, or in any if the connector is gone.
+    fn row(&self, user: UserId, connector: Option<&Connector>) -> Option<&Arc<User>> {
+        let UserName { database, name } = UserName::parse(self.stored(user));
+        let row_in = |section: &Name| self.directories.get(section)?.get(name);
+        match (database, connector.and_then(Connector::incoming)) {
+            (Some(label), _) => self.databases.sections(label).find_map(row_in),
+            (None, Some(incoming)) => row_in(&incoming.database),
+            (None, None) => self.directories.keys().find_map(row_in),
+        }
+    }
+
+    pub fn may_stay_bound(&self, user: UserId, client: &Client, connector: &str) -> bool {
+        let row = self.row(user, None);
+        row.is_some_and(|row| row.enabled && row.may_bind_from(client.address, connector))
+    }
+
+    pub fn profile(&mut self, user: UserId, connector_name: &str, engine: &Engine) -> Arc<Profile> {
+        let known = &self.entries[user.0 as usize].profiles;
+        if let Some((_, profile)) = known.iter().find(|(name, _)| **name == *connector_name) {
+            return profile.clone();
+        }
+        let mut connectors = self.config.connectors.iter().map(Arc::as_ref);
+        let connector = connectors.find(|connector| *connector.name == *connector_name);
+        let row = self.row(user, connector);
+        let own_route = match row {
+            Some(row) => row.resolve(&self.config),
+            None => Err("the user is not in emguser".into()),
+        };
+        let own_policies = row.map_or(&[][..], |row| &row.throttle);
+        let profile = Arc::new(Profile {
+            policies: engine.resolve(&self.config.policies_at(
+                connector,
+                Direction::In,
+                own_policies,
+            )),
+            max_queue: row.and_then(|row| row.max_queue),
+            fault: own_route.as_ref().err().cloned(),
+            route: own_route.ok().flatten().or_else(|| connector?.incoming()?.route.clone()),
+        });
+        self.entries[user.0 as usize].profiles.push((connector_name.into(), profile.clone()));
+        profile
+    }
+
+    /// Whether a route that the user's messages may have `is_meant`.
+    pub fn may_have_route(&self, user: UserId, is_meant: impl Fn(&Route) -> bool) -> bool {
+        let own = self.row(user, None).and_then(|row| row.resolve(&self.config).ok()?);
+        // A bare name may be another database's user too.
+        if let Some(route) = &own
+            && (is_meant(route) || UserName::parse(self.stored(user)).database.is_some())
+        {
+            return is_meant(route);
+        }
+        let incoming = self.config.connectors.iter().filter_map(|connector| connector.incoming());
+        let table = self.config.table.iter().map(|(_, route)| route);
+        incoming.filter_map(|incoming| incoming.route.as_ref()).chain(table).any(is_meant)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::spool::MemoryDisk;
+    use crate::testing::{config, directory};
+
+    /// The database `a` has ann and bob, and `b` has another ann.
+    fn users() -> Users {
+        let mut users = Users::default();
+        let text = "DB a <\nDBNAME=a.db\n>\nDB b <\nDBNAME=b.db\n>\n";
+        users.configure(&config(text).into(), &mut Notes::new(Arc::new(MemoryDisk::default())));
+        let directories = [("a", &["ann", "bob"][..]), ("b", &["ann"])];
+        users.set_directories(directories.map(|(db, names)| (db.into(), directory(names))).into());
+        users
+    }
+
+    #[test]
+    fn one_name_in_two_databases_is_two_users_and_the_bare_name_is_neither() {
+        let mut users = users();
+        let (of_a, of_b) = (users.of_section("a", "ann"), users.of_section("b", "ann"));
+        assert_ne!(of_a, of_b);
+        assert_eq!(users.find_written("b/ann"), Some(of_b));
+        assert!(users.find_written("ann").is_some_and(|either| ![of_a, of_b].contains(&either)));
+        assert_eq!(users.find_written("bob"), Some(users.of_section("a", "bob")));
+        assert_eq!(users.find_written("b/bob"), None);
+    }
+
+    #[test]
+    fn other_nodes_are_told_the_section_only_where_it_matters() {
+        let mut users = users();
+        for (section, name, told) in
+            [("a", "bob", "bob"), ("b", "ann", "b\0ann"), ("b", "bob", "b\0bob")]
+        {
+            let user = users.of_section(section, name);
+            assert_eq!(users.shortest_name(user).stored(), told);
+            assert_eq!(users.of_other_node(told), user);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Puts the questions about a message that is in the spool.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::config::{Count, Direction, Mode};
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::users::Users;
+use crate::ids::{ConnectorId, UserId};
+use crate::queue::{Decision, Place};
+use crate::spool::{Kind, Message};
+use crate::throttle::{Ask, Check, PolicyId, Position, Question, Subject};
+use crate::time::Time;
+
+pub struct Asking<'a> {
+    pub now: Time,
+    pub connectors: &'a Connectors,
+    pub backlog: &'a Backlog,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+}
+
+/// A spooled message as policies see it, if it leaves by `out_connector`.
+pub fn subject<'a>(message: &'a Message<'a>, out_connector: &'a str) -> Subject<'a> {
+    Subject {
+        system_type: message.envelope.system_type,
+        remote: message.envelope.remote,
+        connector: message.envelope.connector,
+        out_connector,
+        ..Subject::new(&message.sm, message.envelope.user_name())
+    }
+}
+
+/// Whether each part of a long message waits for this check by itself.
+pub fn is_by_part(check: &Check, policies: &Policies) -> bool {
+    check.mode == Mode::Delay && policies.engine().policy(check.policy).count == Count::Parts
+}
+
+impl Asking<'_> {
+    /// What the incoming policies are asked before a message leaves the gate.
+    pub fn at_gate(&mut self, message: &Message) -> Question {
+        let user = self.backlog.queue().user(message.id).filter(|_| self.backlog.is_owed(message));
+        let policies = user.map(|user| self.incoming_policies(message, user)).unwrap_or_default();
+        let position = self.position(message, Direction::In);
+        let ask = Ask { direction: Direction::In, position, owed: message.envelope.owed };
+        let question =
+            self.policies.question(&policies, ask, &subject(message, message.envelope.route));
+        self.lined_up(question, message, Place::Gate)
+    }
+
+    /// What the outgoing policies are asked before a message leaves `place` by a connector. It is
+    /// excused only for the keys that it has been counted under.
+    pub fn on_leaving(
+        &mut self,
+        message: &Message,
+        place: Place,
+        via: Option<ConnectorId>,
+    ) -> Question {
+        let connector = via.map(|id| &self.connectors[id]);
+        let policies: &[PolicyId] = match (connector, message.envelope.kind) {
+            (Some(connector), Kind::Submission) => connector.outgoing_policies(),
+            (Some(connector), Kind::MobileOriginated) => connector.own_policies(Direction::Out),
+            _ => &[],
+        };
+        let ask =
+            Ask { position: self.position(message, Direction::Out), ..Ask::whole(Direction::Out) };
+        let subject = subject(message, connector.map_or("", |connector| connector.name()));
+        let mut question = self.policies.question(policies, ask, &subject);
+        if let Some(attempt) = self.backlog.attempt(message.id) {
+            question.checks.retain(|check| !attempt.met.keys.contains(&check.key));
+        }
+        if let Some(whole) = self.backlog.whole_of(message) {
+            question.checks.retain(|check| !whole.is_counted_under(check.key));
+        }
+        self.lined_up(question, message, place)
+    }
+
+    /// What a held message would be asked where it is. For a delivery, that depends on the bind that
+    /// takes it, so the question has no checks.
+    pub fn where_it_is(&mut self, message: &Message) -> Question {
+        match self.backlog.queue().place(message.id).unwrap_or(Place::Aside) {
+            Place::Gate => self.at_gate(message),
+            place @ Place::Connector(id) => self.on_leaving(message, place, Some(id)),
+            place => self.on_leaving(message, place, None),
+        }
+    }
+
+    fn position(&self, message: &Message, direction: Direction) -> Position {
+        match self.backlog.whole_of(message).map(|whole| whole.decision(direction)) {
+            None => Position::Whole,
+            Some(Decision::Passed) => Position::Later,
+            Some(_) => Position::First(message.sm.part().map_or(1, |part| part.total)),
+        }
+    }
+
+    fn lined_up(&self, mut question: Question, message: &Message, place: Place) -> Question {
+        if !question.checks.is_empty() {
+            self.backlog.queue().line_up(&mut question, place, message.id);
+            if let Some(since) = self.backlog.held_since(message.id) {
+                question.spend_patience(self.now.since(since));
+            }
+        }
+        question
+    }
+
+    pub fn incoming_policies(&mut self, message: &Message, user: UserId) -> Arc<[PolicyId]> {
+        let (envelope, engine) = (&message.envelope, self.policies.engine());
+        let connector = self.connectors.find(envelope.connector).map(|id| &self.connectors[id]);
+        let connector = connector.filter(|connector| connector.is_configured());
+        let (policies, is_sound) = if envelope.kind == Kind::Submission {
+            let profile = self.users.profile(user, envelope.connector, engine);
+            (profile.policies.clone(), profile.fault.is_none())
+        } else {
+            (connector.map(|c| c.own_policies(Direction::In).clone()).unwrap_or_default(), true)
+        };
+        if is_sound && connector.is_some() {
+            return policies;
+        }
+        // Removing a user or a connector must not free what their policies hold.
+        let owed = envelope.owed.unwrap_or("").split(',').filter_map(|name| engine.id(name));
+        policies.iter().copied().chain(owed.filter(|id| !policies.contains(id))).collect()
+    }
+
+    /// The question for those of the policies to which another text can make a difference.
+    pub fn about_text(
+        &mut self,
+        policies: &[PolicyId],
+        direction: Direction,
+        subject: &Subject,
+    ) -> Question {
+        let reads_text = |&id: &PolicyId| {
+            let policy = self.policies.engine().policy(id);
+            policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
+        };
+        let policies: SmallVec<[PolicyId; 4]> =
+            policies.iter().copied().filter(reads_text).collect();
+        self.policies.question(&policies, Ask::whole(direction), subject)
+    }
+
+    /// The keys that the text of a message which `via` has sent is counted under, with their weights.
+    pub fn counts_of_text(
+        &mut self,
+        message: &Message,
+        user: UserId,
+        via: ConnectorId,
+    ) -> SmallVec<[(u64, u32); 2]> {
+        let connector = &self.connectors[via];
+        let profile = self.users.profile(user, message.envelope.connector, self.policies.engine());
+        let incoming = self.about_text(
+            &profile.policies,
+            Direction::In,
+            &subject(message, message.envelope.route),
+        );
+        let outgoing = self.about_text(
+            connector.outgoing_policies(),
+            Direction::Out,
+            &subject(message, connector.name()),
+        );
+        incoming
+            .checks
+            .iter()
+            .chain(&outgoing.checks)
+            .map(|check| (check.key.0, check.weight))
+            .collect()
+    }
+}

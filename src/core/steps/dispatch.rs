@@ -1,0 +1,276 @@
+//! Moves messages on as far as their policies let them: through the gate, and out on the links.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::BATCH;
+use super::asking::{Asking, subject};
+use super::openings::Opening;
+use super::routing::Routing;
+use super::sending::{Clearance, Sending};
+use crate::config::{Config, Direction};
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::commit::Commit;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::journal::Journal;
+use crate::core::parts::links::Links;
+use crate::core::parts::nodes::Nodes;
+use crate::core::parts::policies::{About, Policies};
+use crate::core::parts::users::Users;
+use crate::ids::Id;
+use crate::queue::{Decision, LineId, Place, State, Taken, Wait};
+use crate::spool::{Message, Record};
+use crate::throttle::{Question, Secret, Verdict};
+use crate::time::Time;
+
+/// When a message that could get no verdict is asked about again.
+const NO_VERDICT_PAUSE: Duration = Duration::from_millis(200);
+
+pub struct Dispatch<'a> {
+    pub now: Time,
+    pub config: &'a Config,
+    pub secret: &'a Secret,
+    pub nodes: &'a Nodes,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub connectors: &'a mut Connectors,
+    pub links: &'a mut Links,
+    pub backlog: &'a mut Backlog,
+    pub commit: &'a mut Commit,
+    pub journal: &'a mut Journal,
+}
+
+/// The messages that have been taken from a place. They are judged in batches, and a batch ends
+/// with any message whose verdict bears on the next.
+pub struct Round {
+    place: Place,
+    hand: VecDeque<Taken>,
+    batch: Vec<Candidate>,
+}
+
+struct Candidate {
+    record: Record,
+    /// The line that a policy held it in.
+    line: Option<LineId>,
+    /// None at the gate.
+    opening: Option<Opening>,
+    alone: bool,
+}
+
+impl Dispatch<'_> {
+    fn sending(&mut self) -> Sending<'_> {
+        step!(self => Sending { secret, users, nodes, policies, connectors, links, backlog, commit })
+    }
+
+    fn routing(&mut self) -> Routing<'_> {
+        step!(self => Routing { config, policies, users, connectors, backlog, journal })
+    }
+
+    fn asking(&mut self) -> Asking<'_> {
+        step!(self => Asking { connectors, backlog, users, policies })
+    }
+
+    /// Whether a policy may have a say about what leaves this place.
+    pub fn has_policies(&self, place: Place) -> bool {
+        let mut incoming = self.config.connectors.iter().filter(|c| c.incoming().is_some());
+        match place {
+            Place::Gate => true,
+            Place::Connector(id) => !self.connectors[id].outgoing_policies().is_empty(),
+            Place::User(_) | Place::Link(_) => {
+                incoming.any(|c| !c.throttle[Direction::Out].is_empty())
+            }
+            Place::Node(_) | Place::Aside => false,
+        }
+    }
+
+    /// Moves what can leave `place`. Returns the round if it awaits verdicts.
+    pub fn run(&mut self, place: Place) -> Option<Round> {
+        let taken = match place {
+            Place::Aside => return None,
+            Place::Gate => self.backlog.queue_mut().take(place, BATCH),
+            _ => self.sending().take(place),
+        };
+        self.go_on(Round { place, hand: taken.into(), batch: Vec::new() })
+    }
+
+    /// Goes on with a round whose verdicts have come.
+    pub fn resume(&mut self, mut round: Round, questions: &[Question]) -> Option<Round> {
+        self.settle(&mut round, questions);
+        self.go_on(round)
+    }
+
+    fn go_on(&mut self, mut round: Round) -> Option<Round> {
+        while !round.hand.is_empty() {
+            let questions = self.gather(&mut round);
+            match self.policies.judge(questions, self.now) {
+                Some(questions) => self.settle(&mut round, &questions),
+                None => return Some(round),
+            }
+        }
+        None
+    }
+
+    /// While verdicts were awaited, a message may have been ended or moved.
+    fn is_in_hand(&self, id: Id, place: Place) -> bool {
+        self.backlog.queue().locate(id) == Some((place, State::InHand))
+    }
+
+    /// Makes the next batch, and returns its questions.
+    fn gather(&mut self, round: &mut Round) -> Vec<Question> {
+        let (place, wanted) = (round.place, round.hand.len());
+        let mut room = (place != Place::Gate).then(|| self.sending().room(place, |_| wanted));
+        let mut questions = Vec::with_capacity(wanted);
+        while let Some(Taken { id, line }) = round.hand.pop_front() {
+            if !self.is_in_hand(id, place) {
+                continue;
+            }
+            let Some(record) = self.commit.is_well().then(|| self.backlog.load(id)).flatten()
+            else {
+                self.backlog.queue_mut().put_first(id);
+                continue;
+            };
+            let message = record.message();
+            if !self.may_go_on(&record, &message) {
+                continue;
+            }
+            let (question, opening, alone, is_last) =
+                match room.as_mut().map(|r| self.sending().clear(&message, r)) {
+                    None => (self.asking().at_gate(&message), None, false, false),
+                    Some(Clearance::Go { opening, alone, is_last }) => (
+                        self.asking().on_leaving(&message, place, opening.connector),
+                        Some(opening),
+                        alone,
+                        is_last,
+                    ),
+                    Some(Clearance::Wait(wait, until)) => {
+                        self.backlog.wait(id, wait, until);
+                        continue;
+                    }
+                    Some(Clearance::NotNow) => {
+                        self.backlog.queue_mut().put_first(id);
+                        continue;
+                    }
+                };
+            let has_later_part =
+                self.backlog.whole_of(&message).is_some_and(|it| it.parts().last() != Some(&id));
+            questions.push(question);
+            round.batch.push(Candidate { record, line, opening, alone });
+            if is_last || has_later_part {
+                break;
+            }
+        }
+        questions
+    }
+
+    /// Ends a message whose time is up or whose long message has been refused, and has a part wait
+    /// for the one before it. Returns whether it is still in hand.
+    fn may_go_on(&mut self, record: &Record, message: &Message) -> bool {
+        if let Some((direction, decision)) =
+            self.backlog.whole_of(message).and_then(|whole| whole.refusal())
+        {
+            self.backlog.refuse(record, direction, decision);
+        } else if self.backlog.deadline(message) <= self.now {
+            self.backlog.refuse(record, Direction::Out, Decision::Expired);
+        } else if let Some(earlier) = self.backlog.earlier_part(message) {
+            if !self.backlog.is_awaited(earlier) {
+                self.backlog.carry(message.id);
+            }
+            self.backlog.queue_mut().wait(message.id, Wait::EarlierPart, Time::NEVER);
+        } else {
+            return true;
+        }
+        false
+    }
+
+    fn settle(&mut self, round: &mut Round, questions: &[Question]) {
+        for (index, candidate) in std::mem::take(&mut round.batch).into_iter().enumerate() {
+            let id = candidate.record.id;
+            let has_room = |opening: Opening| {
+                self.links.get(opening.link).is_some_and(|it| it.room(self.now) > 0)
+            };
+            let is_in_hand = self.is_in_hand(id, round.place);
+            match questions.get(index) {
+                Some(question) if is_in_hand && candidate.opening.is_none_or(has_room) => {
+                    self.obey(round, &candidate, question);
+                }
+                // It is asked again, so that its count is of when it does leave.
+                Some(question) => {
+                    self.policies.refund(question.charges());
+                    if is_in_hand {
+                        self.backlog.queue_mut().put_first(id);
+                    }
+                }
+                None if is_in_hand => {
+                    self.backlog.wait(id, Wait::Retry, self.now + NO_VERDICT_PAUSE)
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// Does with a message what its verdict says.
+    fn obey(&mut self, round: &mut Round, candidate: &Candidate, question: &Question) {
+        let Candidate { record, line, opening, .. } = candidate;
+        let (message, direction) = (record.message(), question.direction);
+        let is_delayed = matches!(question.verdict, Verdict::Delay { .. });
+        // A trial that would have to wait is better sent by a connector that is well.
+        if is_delayed && self.routing().move_on(&message) {
+            return;
+        }
+        let has_moved = self.backlog.hold(message.id, *line, question, self.now);
+        if !question.checks.is_empty() {
+            // An incoming delay was told of at intake, so only a change of line is news at the gate.
+            let is_news = has_moved && (direction == Direction::Out || line.is_some());
+            let via = opening.and_then(|opening| opening.connector);
+            let out_connector = via.map_or(message.envelope.route, |id| self.connectors[id].name());
+            let subject = subject(&message, out_connector);
+            let about =
+                About { subject, link: message.envelope.link, id: Some(message.public_id()) };
+            self.policies.report(question, &about, is_news, self.now, self.journal);
+        }
+        if let Some(status) = self.policies.rejection(question) {
+            self.backlog.refuse(record, direction, Decision::Rejected(status.into()));
+        } else if !is_delayed {
+            self.pass(candidate, &message, question);
+            self.fetch_next_part(round, &message);
+        }
+    }
+
+    fn pass(&mut self, candidate: &Candidate, message: &Message, question: &Question) {
+        let age = self.now.since(Time(message.envelope.accepted));
+        self.backlog.end_hold(message.id);
+        if let Some(opening) = candidate.opening {
+            if candidate.line.is_some() {
+                self.journal.released(age);
+            }
+            return self.sending().send(
+                &candidate.record,
+                message,
+                question,
+                opening.link,
+                candidate.alone,
+            );
+        }
+        if self.backlog.is_owed(message) {
+            self.journal.released(age);
+            self.backlog.set_released(message.id);
+            if let Some(whole) = self.backlog.edit_whole_of(message) {
+                whole.decide(Direction::In, Decision::Passed);
+            }
+        }
+        self.routing().route(message);
+    }
+
+    /// The part that has waited for this one goes next, before any later message.
+    fn fetch_next_part(&mut self, round: &mut Round, message: &Message) {
+        for id in self.backlog.next_parts(message) {
+            let queue = self.backlog.queue_mut();
+            if queue.place(id) == Some(round.place) {
+                queue.take_in_hand(id);
+                round.hand.push_front(Taken { id, line: None });
+            } else {
+                queue.put_first(id);
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Tells of what has become of messages: the log, a client that still waits, a failure receipt.
+
+use super::deliveries::Deliveries;
+use crate::config::Config;
+use crate::core::parts::backlog::{Backlog, News, Waiter};
+use crate::core::parts::commit::{Body, Commit};
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::journal::Journal;
+use crate::core::parts::links::Links;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::tries::Failure;
+use crate::core::parts::users::Users;
+use crate::ids::{Id, UserId};
+use crate::queue::Place;
+use crate::smpp::receipt::Outcome;
+use crate::smpp::{OK, Status};
+use crate::spool::{End, Envelope, Kind, Message, Trace, Traces};
+use crate::time::{Moment, Time};
+
+pub struct Endings<'a> {
+    pub now: Time,
+    pub clock: &'a Moment,
+    pub config: &'a Config,
+    pub users: &'a Users,
+    pub links: &'a Links,
+    pub policies: &'a mut Policies,
+    pub connectors: &'a mut Connectors,
+    pub backlog: &'a mut Backlog,
+    pub traces: &'a mut Traces,
+    pub commit: &'a mut Commit,
+    pub journal: &'a mut Journal,
+}
+
+impl Endings<'_> {
+    pub fn run(&mut self) {
+        for news in self.backlog.poll_news() {
+            match news {
+                News::Accepted(id, waiter) => self.accepted(id, &waiter),
+                News::Failed { record, place, user, failure, waiter } => {
+                    let message = record.message();
+                    let at = match place {
+                        Place::Connector(id) => id,
+                        _ => self.connectors.id(message.envelope.connector),
+                    };
+                    self.journal.failed(at, &message, failure);
+                    if let Some(Waiter { link, request, charges }) = waiter {
+                        self.policies.refund(charges);
+                        self.commit.refuse(link, request, failure.status());
+                    } else if message.envelope.kind == Kind::Submission {
+                        self.failed(&message, user, failure);
+                    }
+                }
+            }
+        }
+    }
+
+    fn accepted(&mut self, id: Id, &Waiter { link, request, .. }: &Waiter) {
+        if self.backlog.queue().is_durable(id) {
+            self.commit.answer(link, request, OK, Body::Id(id));
+        } else {
+            self.commit.promise(link, request, Body::Id(id), Status::EsmeRmsgqful);
+        }
+    }
+
+    fn failed(&mut self, message: &Message, user: UserId, failure: Failure) {
+        let (id, Message { envelope, sm, .. }) = (message.public_id(), message);
+        self.traces.add(
+            &Trace::of(message, End::Failed(failure.state().into())),
+            message.id,
+            self.now,
+        );
+        if !sm.wants_failure_receipt() {
+            return;
+        }
+        let outcome = Outcome {
+            id: &id.to_string(),
+            state: failure.state(),
+            error: failure.error().map_or(0, u32::from),
+            submitted: Time(envelope.accepted),
+            done: self.clock.wall,
+            with_tlvs: !envelope.old_peer,
+        };
+        let receipt = Envelope {
+            kind: Kind::Receipt,
+            connector: envelope.connector,
+            link: envelope.link,
+            alias: Some(id),
+            ..Envelope::default()
+        };
+        step!(self => Deliveries { config, users, links, backlog }).add(
+            receipt,
+            &outcome.body(sm),
+            user,
+        );
+    }
+}

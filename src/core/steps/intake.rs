@@ -1,0 +1,223 @@
+//! Takes new messages on as their verdicts say: spools or refuses each, and answers its request.
+
+use smallvec::SmallVec;
+
+use super::offers::{Offer, Plan, Submission};
+use crate::config::{Config, Direction};
+use crate::core::parts::backlog::{Backlog, Waiter};
+use crate::core::parts::commit::{Body, Commit};
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::health::Standing;
+use crate::core::parts::inbox::Request;
+use crate::core::parts::journal::Journal;
+use crate::core::parts::links::{Links, Sender};
+use crate::core::parts::policies::{About, Policies};
+use crate::core::parts::users::Users;
+use crate::ids::Id;
+use crate::queue::{Decision, Place};
+use crate::smpp::validity::Validity;
+use crate::smpp::{Command, Multi, OK, Sm, Status};
+use crate::spool::{Envelope, Kind, Message};
+use crate::throttle::{Question, Verdict};
+use crate::time::{Moment, Time};
+
+pub struct Intake<'a> {
+    pub now: Time,
+    pub clock: &'a Moment,
+    pub config: &'a Config,
+    pub links: &'a Links,
+    pub users: &'a Users,
+    pub connectors: &'a Connectors,
+    pub policies: &'a mut Policies,
+    pub backlog: &'a mut Backlog,
+    pub commit: &'a mut Commit,
+    pub journal: &'a mut Journal,
+}
+
+impl Intake<'_> {
+    /// Offers that are left without a question are told to try later.
+    pub fn settle(&mut self, submissions: Vec<Submission>, questions: &[Question]) {
+        let mut questions = questions.iter();
+        for Submission { request, offers } in &submissions {
+            let mut results: SmallVec<[Result<Id, Status>; 1]> = SmallVec::new();
+            let mut question = None;
+            for offer in offers {
+                question = offer.plan.ok().and_then(|_| questions.next());
+                let alias = results.iter().flatten().next().copied();
+                results.push(self.admit(request, offer, question, alias));
+            }
+            match results[..] {
+                [result] if request.header.command != Command::SubmitMulti => {
+                    self.answer(request, result, question)
+                }
+                _ => self.answer_multi(request, &results),
+            }
+        }
+    }
+
+    fn answer(
+        &mut self,
+        request: &Request,
+        result: Result<Id, Status>,
+        question: Option<&Question>,
+    ) {
+        let Request { from, header, .. } = request;
+        match result {
+            Ok(id) if self.waits_upstream(from, id) => {
+                let charges = question.into_iter().flat_map(Question::charges).collect();
+                self.backlog.await_upstream(
+                    id,
+                    Waiter { link: from.link, request: *header, charges },
+                    self.now,
+                );
+            }
+            Ok(id) => {
+                let body = if from.client.is_some() { Body::Id(id) } else { Body::None };
+                self.commit.promise(from.link, *header, body, from.try_later());
+            }
+            Err(status) => self.commit.refuse(from.link, *header, status),
+        }
+    }
+
+    /// Whether the client asks for the SMSC's status, and the message goes straight out.
+    fn waits_upstream(&self, from: &Sender, id: Id) -> bool {
+        let incoming = self.connectors[from.connector].settings().and_then(|it| it.incoming());
+        let is_bound = |place| matches!(place, Place::Connector(to) if self.links.senders(to).next().is_some());
+        incoming.is_some_and(|incoming| incoming.wait_upstream)
+            && self.backlog.queue().place(id).is_some_and(is_bound)
+    }
+
+    fn answer_multi(
+        &mut self,
+        Request { from, header, body }: &Request,
+        results: &[Result<Id, Status>],
+    ) {
+        let statuses: Vec<Status> =
+            results.iter().map(|result| result.err().unwrap_or(OK)).collect();
+        match (Multi::parse(body), results.iter().flatten().next()) {
+            (Err(status), _) => self.commit.refuse(from.link, *header, status),
+            (Ok(multi), Some(id)) => {
+                let body = Body::Raw(multi.response(&id.to_string(), &statuses));
+                self.commit.promise(from.link, *header, body, from.try_later());
+            }
+            (Ok(multi), None) => {
+                self.commit.answer(
+                    from.link,
+                    *header,
+                    statuses[0],
+                    Body::Raw(multi.response("", &statuses)),
+                );
+            }
+        }
+    }
+
+    /// `alias` is the id of an earlier copy of the same submit_multi.
+    fn admit(
+        &mut self,
+        request: &Request,
+        offer: &Offer,
+        question: Option<&Question>,
+        alias: Option<Id>,
+    ) -> Result<Id, Status> {
+        let (from, sm) = (&*request.from, offer.sm(request).ok());
+        let result = offer.plan.and_then(|plan| {
+            let (question, sm) = question.zip(sm.as_ref()).ok_or(from.try_later())?;
+            let result = match self.policies.rejection(question) {
+                Some(status) => Err(status),
+                None => Ok(self.accept(from, sm, offer, &plan, question, alias)),
+            };
+            let subject =
+                from.subject(sm, self.users.name(plan.user), route_name(self.connectors, &plan));
+            let about =
+                About { subject, link: from.link, id: result.ok().map(|id| alias.unwrap_or(id)) };
+            self.policies.report(question, &about, true, self.now, self.journal);
+            result
+        });
+        if let Err(status) = result {
+            if let Some((key, part)) = offer.part {
+                self.backlog.long_messages_mut().refuse(key, part, status.into(), self.now);
+            }
+            let user = from.client.as_ref().map(|(client, _)| &*client.user);
+            self.journal.refused(from.connector, from.link, user, sm.as_ref(), status);
+        }
+        result
+    }
+
+    fn accept(
+        &mut self,
+        from: &Sender,
+        sm: &Sm,
+        offer: &Offer,
+        plan: &Plan,
+        question: &Question,
+        alias: Option<Id>,
+    ) -> Id {
+        let is_held = question.verdict != Verdict::Pass || plan.follows_held;
+        let delaying =
+            question.delaying().map(|check| &*self.policies.engine().policy(check.policy).name);
+        let owed = is_held.then(|| delaying.collect::<Vec<_>>().join(","));
+        let client = from.client.as_ref().map(|(client, _)| client);
+        let envelope = Envelope {
+            kind: if client.is_some() { Kind::Submission } else { Kind::MobileOriginated },
+            is_data_sm: sm.is_data_sm,
+            accepted: self.now.0,
+            expires: match client {
+                Some(_) => Validity::of(sm).map(|validity| validity.end(*self.clock).0),
+                None => Some((self.now + self.config.general.receipt_lifetime).0),
+            },
+            user: self.users.stored(plan.user),
+            connector: &from.connector_name,
+            route: route_name(self.connectors, plan),
+            system_type: client.map_or(&[], |client| &client.system_type),
+            remote: client.map(|client| client.address),
+            link: from.link,
+            old_peer: client.is_some_and(|client| client.is_old),
+            alias,
+            first_part: offer.part.map(|_| plan.follows.unwrap_or(self.backlog.spool().next_id())),
+            owed: owed.as_deref(),
+        };
+        let place = if is_held { Place::Gate } else { self.first_place(offer, plan) };
+        let tagged = self.policies.tagged(sm, &self.policies.tags(question));
+        let id =
+            self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.user);
+        self.commit.accept(id, question.charges());
+        if let Some(((key, part), first)) = offer.part.zip(envelope.first_part) {
+            let long = self.backlog.long_messages_mut();
+            long.accept(key, part, first, id, self.now);
+            if let Some(whole) = long.edit(first).filter(|_| id == first) {
+                whole
+                    .decide(Direction::In, if is_held { Decision::Open } else { Decision::Passed });
+                if let Some((route, _)) = plan.route {
+                    whole.set_connector(self.connectors[route].name());
+                }
+            }
+        }
+        if is_held && !plan.must_wait {
+            self.backlog.hold(id, None, question, self.now);
+        } else {
+            self.backlog.queue_mut().release(id);
+        }
+        self.journal.received(from.connector, &Message { id, envelope, sm: *sm });
+        id
+    }
+
+    /// Where a message that no policy holds starts. The gate routes it again.
+    fn first_place(&self, offer: &Offer, plan: &Plan) -> Place {
+        let Some((id, standing)) = plan.route else {
+            return if plan.must_wait { Place::Gate } else { Place::User(plan.user) };
+        };
+        let whole = plan.follows.and_then(|first| self.backlog.long_messages().get(first));
+        // While verdicts were awaited, its connector may have got worse, or its long message moved.
+        let is_stale = self.connectors[id].standing() != standing
+            || !self.connectors[id].can_send()
+            || whole.is_some_and(|whole| whole.connector() != Some(self.connectors[id].name()));
+        if plan.must_wait || is_stale || offer.part.is_some() && standing != Standing::Well {
+            return Place::Gate;
+        }
+        Place::Connector(id)
+    }
+}
+
+fn route_name<'a>(connectors: &'a Connectors, plan: &Plan) -> &'a str {
+    plan.route.map_or("", |(id, _)| connectors[id].name())
+}

@@ -1,0 +1,316 @@
+//! What becomes of a message that was sent: it is taken, tried again, or failed.
+
+use super::asking::Asking;
+use super::routing::Routing;
+use crate::config::Config;
+use crate::core::parts::backlog::{Backlog, Met};
+use crate::core::parts::commit::Commit;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::health::Health;
+use crate::core::parts::journal::Journal;
+use crate::core::parts::links::Links;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::receipt_ids::ReceiptIds;
+use crate::core::parts::refusals::Destination;
+use crate::core::parts::tries::{Failure, Severity, Try};
+use crate::core::parts::users::Users;
+use crate::ids::{ConnectorId, LinkId, UserId};
+use crate::queue::{Place, State, Wait};
+use crate::smpp::tlv::{Tag, Tlvs};
+use crate::smpp::{Cursor, OK, Status, StatusName};
+use crate::spool::{End, Kind, Message, Record, Trace, Traces};
+use crate::throttle::Secret;
+use crate::time::Time;
+
+/// The most of an SMSC's id that is kept.
+const MAX_ID_BYTES: usize = 255;
+
+pub struct Outcome<'a> {
+    pub now: Time,
+    pub config: &'a Config,
+    pub secret: &'a Secret,
+    pub links: &'a Links,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub connectors: &'a mut Connectors,
+    pub backlog: &'a mut Backlog,
+    pub traces: &'a mut Traces,
+    pub receipt_ids: &'a mut ReceiptIds,
+    pub commit: &'a mut Commit,
+    pub journal: &'a mut Journal,
+}
+
+/// A message that has left, and how.
+pub struct Sent {
+    pub record: Record,
+    pub met: Met,
+    pub link: LinkId,
+    /// None for a link to another node.
+    pub via: Option<ConnectorId>,
+    pub at: Time,
+}
+
+/// How a try has ended.
+#[derive(Clone, Copy)]
+pub enum Ending<'a> {
+    Answered(Status, &'a [u8]),
+    TimedOut,
+    /// The link was lost with `others` in flight, of which `older` were sent before it.
+    Lost {
+        older: usize,
+        others: usize,
+    },
+    /// We have closed the link.
+    Abandoned,
+    /// It never left, so it is asked about again.
+    Unsent,
+}
+
+impl Outcome<'_> {
+    fn routing(&mut self) -> Routing<'_> {
+        step!(self => Routing { config, policies, users, connectors, backlog, journal })
+    }
+
+    pub fn settle(&mut self, sent: Sent, ending: Ending) {
+        let record = sent.record.clone();
+        let message = record.message();
+        match (sent.via.filter(|_| message.envelope.kind == Kind::Submission), ending) {
+            (Some(via), Ending::Answered(OK, body)) => self.taken(&message, &sent, via, body),
+            (Some(via), _) => self.not_taken(&message, sent, via, ending),
+            (None, _) => self.delivery_ended(&message, sent, ending),
+        }
+    }
+
+    /// A late answer may be about a message that has ended.
+    fn user(&mut self, message: &Message) -> UserId {
+        let user = self.backlog.queue().user(message.id);
+        user.unwrap_or_else(|| self.users.owner(message.envelope.user))
+    }
+
+    fn is_in_flight(&self, message: &Message) -> bool {
+        self.backlog.queue().state(message.id) == Some(State::InFlight)
+    }
+
+    fn taken(&mut self, message: &Message, sent: &Sent, via: ConnectorId, body: &[u8]) {
+        let (now, user) = (self.now, self.user(message));
+        let mut cursor = Cursor::new(body);
+        let smsc_id = cursor.loose_string();
+        let smsc_id = &smsc_id[..smsc_id.len().min(MAX_ID_BYTES)];
+        self.journal.sent(via, sent.link, message.public_id(), smsc_id);
+
+        let refusals = self.connectors[via].refusals_mut();
+        if let Some(state) = Tlvs(cursor.rest()).number(Tag::CongestionState) {
+            refusals.note_congestion(state, now);
+        }
+        let key = (!refusals.is_calm())
+            .then(|| Destination::new(user, message.sm.destination, self.secret).key);
+        for freed in refusals.taken(key, sent.at, now) {
+            self.backlog.queue_mut().wake(Place::Connector(via), Wait::Destination(freed));
+        }
+        self.routing().change_health(via, |health| health.taken(now));
+
+        let counted = step!(self => Asking { connectors, backlog, users, policies })
+            .counts_of_text(message, user, via);
+        let label = self.connectors[via].label();
+        let trace = Trace { counted, ..Trace::of(message, End::Sent { label, smsc_id }) };
+        self.traces.add(&trace, message.id, now);
+        let noted =
+            self.receipt_ids.note(label, smsc_id, message, self.users.stored(user), sent.at);
+        self.commit.check(noted);
+        self.finish(message);
+    }
+
+    fn finish(&mut self, message: &Message) {
+        if let Some(whole) = self.backlog.edit_whole_of(message) {
+            whole.begin();
+        }
+        self.backlog.finish(message);
+    }
+
+    fn not_taken(&mut self, message: &Message, sent: Sent, via: ConnectorId, ending: Ending) {
+        let destination = Destination::new(self.user(message), message.sm.destination, self.secret);
+        // The message is in hand first, so that a failover leaves it to `retry`.
+        let is_live = self.is_in_flight(message);
+        if is_live {
+            self.backlog.queue_mut().take_in_hand(message.id);
+        }
+        let refusal = self.tell_connector(message, &sent, via, destination, ending);
+        let (place, line) = (Place::Connector(via), Wait::Destination(destination.key));
+        if is_live {
+            let wait = if refusal.is_some() { line } else { Wait::Retry };
+            let record = sent.record.clone();
+            match self.next_try(message, sent, via, ending, refusal) {
+                Ok(due) => {
+                    self.connectors[via].refusals_mut().hasten(destination.key, due.max(self.now));
+                    self.retry(message, Some(via), ending, wait, due);
+                }
+                Err(failure) => self.backlog.fail(&record, failure),
+            }
+        }
+        // Those behind it have been waiting for this try.
+        if self.backlog.queue().head(place, line) != Some(message.id) {
+            self.backlog.queue_mut().wake(place, line);
+        }
+    }
+
+    /// Lets a try bear on its connector. For 0x58 and 0x14, returns when the destination is tried
+    /// again, and since when it is troubled.
+    fn tell_connector(
+        &mut self,
+        message: &Message,
+        sent: &Sent,
+        via: ConnectorId,
+        destination: Destination,
+        ending: Ending,
+    ) -> Option<(Time, Option<Time>)> {
+        let now = self.now;
+        self.routing().change_health(via, |health: &mut Health| match ending {
+            Ending::Answered(status, _) if Severity::of(status) != Severity::Temporary => {
+                health.refused(now)
+            }
+            Ending::Answered(..) | Ending::TimedOut => {
+                health.setback(&ending.cause(), sent.at, now)
+            }
+            _ => health.try_ended(now),
+        });
+        let connector = &mut self.connectors[via];
+        if !matches!(ending, Ending::Answered(status, _) if Severity::of(status) == Severity::Refusal)
+        {
+            connector.refusals_mut().ended_otherwise(destination.key, now);
+            return None;
+        }
+        let refusal = connector.refusals_mut().refused(destination, sent.at, now);
+        let (name, id, cause) = (connector.name(), message.public_id(), ending.cause());
+        if refusal.pauses {
+            self.journal.report(
+                LinkId::NONE,
+                name,
+                format_args!("Connector {name} pauses: message {id} got {cause}"),
+            );
+        } else if refusal.troubled_since.is_some() {
+            let user = message.envelope.user_name();
+            let text = format_args!(
+                "Connector {name}: message {id} got {cause}, so {user}'s messages to that destination wait while others go on"
+            );
+            self.journal.report(LinkId::NONE, name, text);
+        }
+        Some((refusal.due, refusal.troubled_since))
+    }
+
+    /// When the message is tried again, or why it is not.
+    fn next_try(
+        &mut self,
+        message: &Message,
+        sent: Sent,
+        via: ConnectorId,
+        ending: Ending,
+        refusal: Option<(Time, Option<Time>)>,
+    ) -> Result<Time, Failure> {
+        match ending {
+            Ending::Answered(status, _)
+                if self.backlog.is_awaited(message.id)
+                    || Severity::of(status) == Severity::Final =>
+            {
+                return Err(Failure::Refused(status));
+            }
+            Ending::Unsent => return Ok(self.now),
+            _ => {}
+        }
+        let connector = &self.connectors[via];
+        let ended = Try {
+            connector: via,
+            sent: sent.at,
+            now: self.now,
+            last_taken: connector.health().last_taken(),
+            retry_for: connector.outgoing().map(|outgoing| outgoing.retry_for).unwrap_or_default(),
+        };
+        let tries = self.backlog.note_attempt(message.id, sent.met);
+        match (ending, refusal) {
+            (Ending::Answered(status, _), Some((due, troubled_since))) => {
+                // The time that it has waited behind others to this destination counts too.
+                let since = troubled_since.map(|since| since.max(Time(message.envelope.accepted)));
+                tries.refused(status, due, since, &ended)
+            }
+            (Ending::Answered(status, _), None) => tries.temporary_error(status, &ended),
+            (Ending::TimedOut, _) => tries.timed_out(&ended),
+            (Ending::Lost { older, others }, _) => {
+                let next = tries.lost(older, others, &ended);
+                if next != Ok(self.now) {
+                    let (name, id) = (connector.name(), message.public_id());
+                    let text = format_args!(
+                        "Connector {name}: message {id} seems to kill the link, which was lost with only that in flight"
+                    );
+                    self.journal.report(sent.link, &format!("{name} {id}"), text);
+                }
+                next
+            }
+            (Ending::Abandoned | Ending::Unsent, _) => Ok(self.now),
+        }
+    }
+
+    /// A client or another node has had a delivery. Only "never" ends one before it expires.
+    fn delivery_ended(&mut self, message: &Message, sent: Sent, ending: Ending) {
+        let due = match ending {
+            Ending::Answered(OK, _) => {
+                if let Some(via) = sent.via {
+                    self.journal.delivered(via, sent.link, message);
+                }
+                return self.finish(message);
+            }
+            _ if !self.is_in_flight(message) => return,
+            Ending::Answered(status @ (Status::EsmeRxPAppn | Status::EsmeRxRAppn), _) => {
+                return self.backlog.fail(&sent.record, Failure::Refused(status));
+            }
+            Ending::Answered(..) => {
+                self.backlog.note_attempt(message.id, sent.met).declined(self.now)
+            }
+            Ending::Unsent => self.now,
+            _ => {
+                self.backlog.note_attempt(message.id, sent.met);
+                self.now
+            }
+        };
+        let queue = self.backlog.queue_mut();
+        queue.take_in_hand(message.id);
+        if let (Some(Place::Link(link)), Some(user)) =
+            (queue.place(message.id), queue.user(message.id))
+            && !self.links.receivers(user).contains(&link)
+        {
+            queue.relocate(message.id, Place::User(user));
+        }
+        self.retry(message, sent.via, ending, Wait::Retry, due);
+    }
+
+    /// Puts a message in hand back, or where it can go now instead.
+    fn retry(
+        &mut self,
+        message: &Message,
+        via: Option<ConnectorId>,
+        ending: Ending,
+        wait: Wait,
+        due: Time,
+    ) {
+        let was_tried = matches!(ending, Ending::Answered(..) | Ending::TimedOut);
+        if let Some(via) = via.filter(|_| was_tried) {
+            self.journal.retried(via, message, &ending.cause());
+        }
+        self.backlog.carry(message.id);
+        if self.routing().move_on(message) {
+            return;
+        }
+        if was_tried || due > self.now {
+            self.backlog.wait(message.id, wait, due);
+        } else {
+            self.backlog.queue_mut().put_first(message.id);
+        }
+    }
+}
+
+impl Ending<'_> {
+    fn cause(self) -> String {
+        match self {
+            Ending::Answered(status, _) => StatusName(status).to_string(),
+            _ => "no answer".into(),
+        }
+    }
+}

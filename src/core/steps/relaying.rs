@@ -1,0 +1,88 @@
+//! Passes clients' query_sm, cancel_sm and replace_sm to the SMSC, and its answers back.
+
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::commit::{Body, Commit};
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::links::{Links, Request};
+use crate::core::parts::receipt_ids::ReceiptIds;
+use crate::core::parts::relays::{Relay, Relays};
+use crate::ids::ConnectorId;
+use crate::queue::Place;
+use crate::smpp::{Command, Cursor, OK, Operation, Status};
+use crate::spool::Traces;
+use crate::time::Time;
+
+pub struct Relaying<'a> {
+    pub now: Time,
+    pub backlog: &'a Backlog,
+    pub connectors: &'a mut Connectors,
+    pub links: &'a mut Links,
+    pub relays: &'a mut Relays,
+    pub receipt_ids: &'a mut ReceiptIds,
+    pub commit: &'a mut Commit,
+}
+
+/// Tells the client that its request could not be carried out.
+pub fn refuse(relay: &Relay, commit: &mut Commit) {
+    commit.refuse(relay.link, relay.request, Operation::failure(relay.request.command));
+}
+
+/// Gives the client the SMSC's answer, with our id in it.
+pub fn answer(
+    relay: &Relay,
+    status: Status,
+    body: &[u8],
+    now: Time,
+    traces: &mut Traces,
+    commit: &mut Commit,
+) {
+    if let Some(trace) = relay.replaced.as_ref().filter(|_| status == OK) {
+        traces.add(&trace.borrowed(), trace.id, now);
+    }
+    let mut rest = Cursor::new(body);
+    let body = match rest.string() {
+        Ok(_) if relay.request.command == Command::QuerySm => {
+            Body::Raw([relay.id.to_string().as_bytes(), b"\0", rest.rest()].concat())
+        }
+        _ => Body::None,
+    };
+    commit.answer(relay.link, relay.request, status, body);
+}
+
+impl Relaying<'_> {
+    /// Sends the waiting requests as windows and THROUGHPUT allow.
+    pub fn run(&mut self) {
+        for connector in self.relays.connectors() {
+            // Those fail that have waited for RESPONSETIMEOUT, or that have no bind to wait for.
+            let timeout = self.links.senders(connector).next().map(|(_, bind)| bind.timeout());
+            for relay in
+                self.relays.take_older(connector, timeout.map_or(Time::NEVER, |it| self.now - it))
+            {
+                refuse(&relay, self.commit);
+            }
+            while self.send_next(connector).is_some() {}
+        }
+    }
+
+    fn send_next(&mut self, connector: ConnectorId) -> Option<()> {
+        let (link, _) = self.links.senders(connector).find(|(_, bind)| bind.room(self.now) > 0)?;
+        if !self.relays.has_any(connector) || self.connectors.turns(connector, 1, self.now) == 0 {
+            return None;
+        }
+        let relay = self
+            .relays
+            .next(connector, self.backlog.queue().has_ready(Place::Connector(connector)))?;
+        // While it waited, the SMSC may have given the id to another message.
+        let labels = self.connectors[connector].labels();
+        if self.commit.check(self.receipt_ids.is_reused(labels, &relay.smsc_id, relay.id, self.now))
+            != Some(false)
+        {
+            refuse(&relay, self.commit);
+            return Some(());
+        }
+        self.connectors[connector].take_turn(self.now);
+        let (command, body) = (relay.request.command, relay.body.clone());
+        self.links.send(link, (command, &body), u32::MAX, Request::Relay(relay.into()), self.now);
+        Some(())
+    }
+}

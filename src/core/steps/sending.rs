@@ -1,0 +1,295 @@
+//! What may leave a place now, on which link, and with which bytes.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::BATCH;
+use super::asking::is_by_part;
+use super::openings::{Assignment, Demand, Opening, Openings};
+use crate::config::Direction;
+use crate::core::parts::backlog::{Backlog, Met};
+use crate::core::parts::commit::Commit;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::links::{Links, Request};
+use crate::core::parts::nodes::Nodes;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::refusals::{ANSWER_WAIT, Destination, Turn};
+use crate::core::parts::users::Users;
+use crate::ids::{ConnectorId, LinkId};
+use crate::queue::{Decision, Order, Place, Taken, Wait};
+use crate::smpp::{Command, Sm, validity};
+use crate::spool::{Envelope, Kind, Message, Record};
+use crate::throttle::{Question, Secret};
+use crate::time::Time;
+
+/// Nodes talk as SMPP peers do, with one request from the vendors' range. Its body is a record.
+const HAND_OVER: Command = Command::Other(0x0001_0200);
+
+pub struct Sending<'a> {
+    pub now: Time,
+    pub secret: &'a Secret,
+    pub users: &'a Users,
+    pub nodes: &'a Nodes,
+    pub policies: &'a Policies,
+    pub connectors: &'a mut Connectors,
+    pub links: &'a mut Links,
+    pub backlog: &'a mut Backlog,
+    pub commit: &'a mut Commit,
+}
+
+/// How much more may leave a place just now.
+pub struct Room {
+    place: Place,
+    openings: Openings,
+    turn: Turn,
+    /// By pauses and THROUGHPUT.
+    turns: usize,
+}
+
+/// What is to become of a message in hand, if its policies agree.
+pub enum Clearance {
+    /// With `is_last`, what becomes of it bears on those after it.
+    Go {
+        opening: Opening,
+        alone: bool,
+        is_last: bool,
+    },
+    Wait(Wait, Time),
+    NotNow,
+}
+
+impl Sending<'_> {
+    fn links_of(&self, place: Place) -> SmallVec<[LinkId; 8]> {
+        match place {
+            Place::Connector(id) => self.links.senders(id).map(|(link, _)| link).collect(),
+            Place::User(user) if self.links.receivers(user).is_empty() => {
+                let node = self.nodes.with_receiver(|| self.users.shortest_name(user));
+                node.map(LinkId::of_node).into_iter().collect()
+            }
+            Place::User(user) => self.links.receivers(user).into(),
+            Place::Link(link) => [link][..].into(),
+            Place::Node(node) => [LinkId::of_node(node)][..].into(),
+            Place::Gate | Place::Aside => SmallVec::new(),
+        }
+    }
+
+    /// The room for up to `wanted` messages.
+    pub fn room(&mut self, place: Place, wanted: impl FnOnce(&Openings) -> usize) -> Room {
+        let openings =
+            Openings::new(&self.links_of(place), self.links, self.backlog.queue(), place, self.now);
+        let wanted = wanted(&openings);
+        let Place::Connector(id) = place else {
+            return Room { place, openings, turn: Turn::Many(wanted), turns: wanted };
+        };
+        let turn = self.turn(id);
+        let most = match turn {
+            Turn::NoneUntil(time) => {
+                self.connectors.wake_at(id, time);
+                0
+            }
+            Turn::Retry(_) | Turn::One(_) => 1,
+            Turn::Many(most) | Turn::ManyOfOthers(most, Some(_)) => most,
+            Turn::ManyOfOthers(most, None) => {
+                self.connectors.wake_at(id, self.connectors[id].refusals().next_try());
+                most
+            }
+        };
+        Room { place, openings, turn, turns: self.connectors.turns(id, wanted.min(most), self.now) }
+    }
+
+    fn turn(&self, id: ConnectorId) -> Turn {
+        let connector = &self.connectors[id];
+        let in_flight = || {
+            self.links.senders(id).map(|(_, bind)| bind.sent_since(self.now - ANSWER_WAIT)).sum()
+        };
+        match (connector.health().next_trial(), connector.refusals().turn(self.now, in_flight)) {
+            (Some(trial), _) if trial > self.now => Turn::NoneUntil(trial),
+            (Some(_), Turn::Many(_) | Turn::ManyOfOthers(..) | Turn::One(_)) => {
+                Turn::One(Order::Untried)
+            }
+            (_, turn) => turn,
+        }
+    }
+
+    /// Takes as many messages in hand as there is room for.
+    pub fn take(&mut self, place: Place) -> Vec<Taken> {
+        if let Place::Connector(id) = place {
+            self.links.rotate(id);
+        }
+        let queue = self.backlog.queue();
+        let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
+        let room = self
+            .room(place, |openings| openings.due().count() + openings.room().min(ready).min(BATCH));
+        let queue = self.backlog.queue_mut();
+        let retried = if let Turn::Retry(key) = room.turn {
+            queue.head(place, Wait::Destination(key))
+        } else {
+            None
+        };
+        let first = retried.into_iter().chain(room.openings.due()).take(room.turns);
+        let mut taken: Vec<Taken> = first.map(|id| Taken { id, line: None }).collect();
+        for Taken { id, .. } in &taken {
+            queue.take_in_hand(*id);
+        }
+        let mut take = |most: usize, order, may_go: &dyn Fn(_) -> bool| {
+            let most = most.min(room.turns - taken.len()).min(room.openings.room());
+            if most > 0 {
+                taken.extend(queue.take_from(place, most, order, may_go));
+            }
+        };
+        let has_refused = |user| matches!(place, Place::Connector(id) if self.connectors[id].refusals().has_refused(user));
+        match room.turn {
+            Turn::NoneUntil(_) => {}
+            Turn::Retry(_) => take(1, Order::Oldest, &|_| true),
+            Turn::One(order) => {
+                take(1, order, &|user| !has_refused(user));
+                take(1, order, &|_| true);
+            }
+            Turn::Many(most) => take(most, Order::Oldest, &|_| true),
+            Turn::ManyOfOthers(most, one) => {
+                if let Some(order) = one {
+                    take(1, order, &has_refused);
+                }
+                take(most, Order::Oldest, &|user| !has_refused(user));
+            }
+        }
+        taken
+    }
+
+    /// Finds a message in hand a share of the room, or what it must wait for.
+    pub fn clear(&mut self, message: &Message, room: &mut Room) -> Clearance {
+        let tries = self.backlog.attempt(message.id).map(|attempt| &attempt.tries);
+        let mut is_last = false;
+        if let Place::Connector(id) = room.place {
+            let rest = tries.map_or(Time::ZERO, |tries| tries.rests_until(id));
+            if rest > self.now {
+                return Clearance::Wait(Wait::Retry, rest);
+            }
+            let (refusals, queue) = (self.connectors[id].refusals(), self.backlog.queue());
+            let may_wait = !refusals.is_calm() || queue.has_other_waits(room.place);
+            if let Some(Destination { user, key }) =
+                may_wait.then(|| self.destination(message)).flatten()
+            {
+                let (wait, due) = (Wait::Destination(key), refusals.due(key));
+                let has_older = queue.head(room.place, wait).is_some_and(|head| head < message.id);
+                if has_older || due.is_some_and(|due| due > self.now) {
+                    return Clearance::Wait(wait, due.unwrap_or(self.now));
+                }
+                match room.turn {
+                    Turn::ManyOfOthers(_, None) if refusals.has_refused(user) => {
+                        return Clearance::NotNow;
+                    }
+                    Turn::ManyOfOthers(..) => is_last = refusals.has_refused(user),
+                    _ => is_last = due.is_some(),
+                }
+            }
+        }
+        if room.turns == 0 {
+            return Clearance::NotNow;
+        }
+        let whole = self.backlog.whole_of(message).filter(|_| self.backlog.is_under_way(message));
+        let alone = tries.is_some_and(|tries| tries.goes_alone());
+        match room
+            .openings
+            .assign(message.id, Demand { link: whole.and_then(|whole| whole.bind()), alone })
+        {
+            Assignment::On(opening) => {
+                room.turns -= 1;
+                Clearance::Go { opening, alone, is_last }
+            }
+            Assignment::WaitFor(link) => Clearance::Wait(Wait::Bind(link), Time::NEVER),
+            Assignment::NoRoom => Clearance::NotNow,
+        }
+    }
+
+    fn destination(&self, message: &Message) -> Option<Destination> {
+        let user = self.backlog.queue().user(message.id)?;
+        Some(Destination::new(user, message.sm.destination, self.secret))
+    }
+
+    /// Sends a message that its policies have passed.
+    pub fn send(
+        &mut self,
+        record: &Record,
+        message: &Message,
+        question: &Question,
+        link: LinkId,
+        alone: bool,
+    ) {
+        let Some(bind) = self.links.get(link) else { return };
+        let (via, timeout) = (bind.connector(), bind.timeout());
+        let mut met = self.backlog.attempt(message.id).map(|a| a.met.clone()).unwrap_or_default();
+        met.keys.extend(question.checks.iter().map(|check| check.key));
+        met.tags.extend(self.policies.tags(question));
+        self.commit.leave(question.charges());
+        let held = self.note_part(message, question, link);
+        self.backlog.queue_mut().set_in_flight(message.id);
+
+        let (command, changed) = match via {
+            Some(_) => (message.envelope.command(), self.changed_body(message, &met, held)),
+            None => (HAND_OVER, Some(self.for_other_node(message))),
+        };
+        let (body, recipient) =
+            (changed.as_deref().unwrap_or(message.sm.body), message.sm.destination.tail());
+        self.links.send(
+            link,
+            (command, body),
+            recipient,
+            Request::Message(record.clone(), met),
+            self.now,
+        );
+        if alone {
+            self.links.keep_alone(link);
+        }
+        if let Some(id) = via.filter(|_| message.envelope.kind == Kind::Submission) {
+            let is_calm = self.connectors[id].refusals().is_calm();
+            let destination = if is_calm { None } else { self.destination(message) };
+            let connector = &mut self.connectors[id];
+            connector.take_turn(self.now);
+            connector.health_mut().sent();
+            if let Some(destination) = destination {
+                connector.refusals_mut().sent(destination, self.now, self.now + timeout);
+            }
+        }
+    }
+
+    /// Has the rest of a long message follow this part. Returns the time by which the message's
+    /// relative times are shortened, which is the same for all parts.
+    fn note_part(&mut self, message: &Message, question: &Question, link: LinkId) -> Duration {
+        let waited = self.now.since(Time(message.envelope.accepted));
+        let is_under_way = self.backlog.is_under_way(message);
+        let Some((whole, first)) =
+            self.backlog.edit_whole_of(message).zip(message.envelope.first_part)
+        else {
+            return waited;
+        };
+        if whole.decision(Direction::Out) == Decision::Open {
+            whole.decide(Direction::Out, Decision::Passed);
+            let for_all = question.checks.iter().filter(|check| !is_by_part(check, self.policies));
+            whole.count_under(for_all.map(|check| check.key));
+            self.commit.leave_whole(first, question.checks.iter().map(|check| check.key).collect());
+        }
+        whole.leave_on(link, if is_under_way { whole.held() } else { waited });
+        whole.held()
+    }
+
+    /// The body with its tags and its shortened times, or None if it leaves as it came.
+    fn changed_body(&self, message: &Message, met: &Met, held: Duration) -> Option<Vec<u8>> {
+        let tagged = self.policies.tagged(&message.sm, &met.tags);
+        if message.envelope.kind != Kind::Submission {
+            return tagged;
+        }
+        let sm =
+            tagged.as_deref().and_then(|body| Sm::parse(message.envelope.command(), body).ok());
+        validity::shortened(sm.as_ref().unwrap_or(&message.sm), held).or(tagged)
+    }
+
+    fn for_other_node(&self, message: &Message) -> Vec<u8> {
+        let user = self.backlog.queue().user(message.id);
+        let user = user.map(|user| self.users.shortest_name(user).stored()).unwrap_or_default();
+        let mut record = Vec::new();
+        Envelope { user: &user, ..message.envelope }.write(&mut record, message.sm.body);
+        record
+    }
+}

@@ -1,0 +1,102 @@
+//! Looks after what waits in the spool: at a start, as it expires, and when policies change.
+
+use super::BATCH;
+use super::asking::Asking;
+use crate::config::Direction;
+use crate::core::parts::backlog::Backlog;
+use crate::core::parts::connectors::Connectors;
+use crate::core::parts::health::Standing;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::users::Users;
+use crate::ids::Id;
+use crate::queue::{Decision, Place, State, Wait};
+use crate::spool::{Kind, Message};
+use crate::time::Time;
+
+pub struct Upkeep<'a> {
+    pub now: Time,
+    pub connectors: &'a Connectors,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub backlog: &'a mut Backlog,
+}
+
+impl Upkeep<'_> {
+    /// Queues a message that the spool held at the start. Returns whether it is an orphan.
+    pub fn restore(&mut self, message: &Message) -> bool {
+        let (envelope, user) = (&message.envelope, self.users.owner(message.envelope.user));
+        let may_go_straight = |&id: &_| {
+            self.connectors[id].can_send()
+                && envelope.first_part.is_none()
+                && !self.backlog.queue().has_fresh(Place::Gate, user)
+        };
+        let place = match envelope.kind {
+            Kind::Orphan | Kind::Relayed => Place::Aside,
+            Kind::Relay(node) => Place::Node(node),
+            _ if self.backlog.is_owed(message) => Place::Gate,
+            Kind::Receipt | Kind::MobileOriginated => Place::User(user),
+            Kind::Submission => self
+                .connectors
+                .find(envelope.route)
+                .filter(may_go_straight)
+                .map_or(Place::Gate, Place::Connector),
+        };
+        self.backlog.restore(message, place, user);
+        if place != Place::Aside {
+            self.backlog.queue_mut().release(message.id);
+        }
+        place == Place::Aside
+    }
+
+    /// Ends messages whose time is up, wherever they wait. Returns the orphans among them.
+    pub fn expire(&mut self) -> Vec<Id> {
+        let mut orphans = Vec::new();
+        for _ in 0..BATCH / 32 {
+            if self.backlog.spool().next_expiry() > self.now {
+                break;
+            }
+            for record in self.backlog.poll_expired(self.now) {
+                let message = record.message();
+                match (message.envelope.kind, self.backlog.queue().locate(record.id)) {
+                    (Kind::Orphan | Kind::Relayed, _) => orphans.push(record.id),
+                    // It may yet be taken.
+                    (_, Some((_, State::InFlight))) => {}
+                    (_, Some((place, _))) if self.can_finish(&message, place) => {}
+                    _ => self.backlog.refuse(&record, Direction::Out, Decision::Expired),
+                }
+            }
+        }
+        orphans
+    }
+
+    /// Whether it is the rest of a long message that has begun to leave, and may do so soon.
+    fn can_finish(&self, message: &Message, place: Place) -> bool {
+        let is_stuck = matches!(place, Place::Connector(id) if self.connectors[id].standing() != Standing::Well);
+        !is_stuck && self.backlog.deadline(message) > self.now
+    }
+
+    /// Checks a batch of the held messages after `cursor` against changed policies, and returns
+    /// where to go on. The head of a line is asked again anyway. This finds the messages behind it
+    /// to which the line's key no longer applies.
+    pub fn review(&mut self, cursor: Id) -> Option<Id> {
+        let mut ids: Vec<Id> = self.backlog.spool().ids_after(cursor).take(BATCH).collect();
+        let is_any_held = self.backlog.queue().depths().any(|(.., held)| held > 0);
+        let next = ids.last().copied().filter(|_| is_any_held);
+        ids.retain(|&id| self.backlog.queue().holder(id).is_some());
+        for id in ids {
+            let Some(record) = self.backlog.load(id) else { continue };
+            let question = step!(self => Asking { connectors, backlog, users, policies })
+                .where_it_is(&record.message());
+            let queue = self.backlog.queue_mut();
+            let is_out_of_patience =
+                question.delaying().any(|check| check.patience.is_some_and(|left| left.is_zero()));
+            let still_applies = question
+                .delaying()
+                .any(|check| queue.is_waiting_for(id, Wait::Policy(check.policy, check.key)));
+            if is_out_of_patience || !still_applies {
+                queue.put_first(id);
+            }
+        }
+        next
+    }
+}

@@ -1,0 +1,639 @@
+//! The core as a whole. It owns the parts and hands them to the steps, and has no rules of its own.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::agenda::{Agenda, Suspended, Task};
+use super::inspect::listing::Lister;
+use super::inspect::probe::Prober;
+use super::inspect::status::{Reporter, Status};
+use super::io::{Input, Outage, Output, Peer, Redis, View, Write};
+use super::parts::backlog::Backlog;
+use super::parts::commit::Commit;
+use super::parts::connectors::Connectors;
+use super::parts::inbox::{Inbox, Request};
+use super::parts::journal::{Journal, Log};
+use super::parts::links::{Links, Parting};
+use super::parts::nodes::Nodes;
+use super::parts::policies::{Counting, Policies, Previews};
+use super::parts::receipt_ids::ReceiptIds;
+use super::parts::relays::Relays;
+use super::parts::users::Users;
+use super::steps::binds::{self, Binds};
+use super::steps::dispatch::Dispatch;
+use super::steps::endings::Endings;
+use super::steps::intake::Intake;
+use super::steps::offers::Offering;
+use super::steps::operations::Operations;
+use super::steps::receipts::Receipts;
+use super::steps::relaying::Relaying;
+use super::steps::replacing::Replacing;
+use super::steps::routing::Routing;
+use super::steps::saving::Saving;
+use super::steps::upkeep::Upkeep;
+use super::steps::{BATCH, step};
+use crate::config::Config;
+use crate::ids::{ConnectorId, Id, LinkId};
+use crate::queue::Place;
+use crate::smpp::Frames;
+use crate::spool::{Batch, Disk, Notes, Stored, Traces};
+use crate::throttle::{Alarm, Change, Engine, Inquiry, Overload, PolicyId, Question, Secret};
+use crate::time::{Moment, Time};
+use crate::users::Directories;
+
+/// One cycle is any number of `handle_input`, then `handle_timeout`, `poll_write` and
+/// `handle_written`. Nothing leaves before the last of those, which makes the cycle's outputs.
+pub struct Core {
+    clock: Moment,
+    /// The steady time of `clock`, which is all that most steps need.
+    now: Time,
+    config: Arc<Config>,
+    secret: Secret,
+    users: Users,
+    connectors: Connectors,
+    links: Links,
+    inbox: Inbox,
+    relays: Relays,
+    policies: Policies,
+    overload: Overload,
+    nodes: Nodes,
+    backlog: Backlog,
+    traces: Traces,
+    receipt_ids: ReceiptIds,
+    notes: Notes,
+    commit: Commit,
+    journal: Journal,
+    agenda: Agenda,
+    outputs: VecDeque<Output>,
+}
+
+/// Start and reload.
+impl Core {
+    /// `configure`, `restore_count` and `recover` follow.
+    pub fn open(disk: Arc<dyn Disk>, secret: Secret, config: &Config) -> Stored<Core> {
+        let (notes, node) = (Notes::new(disk.clone()), config.general.node);
+        Ok(Core {
+            clock: Moment::default(),
+            now: Time::ZERO,
+            config: Arc::default(),
+            secret,
+            users: Users::open(&notes)?,
+            connectors: Connectors::open(&notes)?,
+            links: Links::default(),
+            inbox: Inbox::default(),
+            relays: Relays::default(),
+            policies: Policies::new(secret, config.general.cluster.is_some()),
+            overload: Overload::default(),
+            nodes: Nodes::open(config, &notes)?,
+            backlog: Backlog::open(disk.clone(), node)?,
+            traces: Traces::new(disk.clone(), node),
+            receipt_ids: ReceiptIds::new(disk),
+            notes,
+            commit: Commit::default(),
+            journal: Journal::default(),
+            agenda: Agenda::default(),
+            outputs: VecDeque::new(),
+        })
+    }
+
+    /// Comes between cycles, so that the counts of a policy that goes have been handed over.
+    pub fn configure(&mut self, now: Moment, config: Arc<Config>, users: Directories) {
+        self.set_time(now);
+        let old = std::mem::replace(&mut self.config, config.clone());
+        let general = &config.general;
+        self.journal.set_shows_text(general.log_text);
+        self.policies.configure(&config, &mut self.journal);
+        self.connectors.configure(&config, self.policies.engine(), &mut self.notes);
+        self.links.set_limits(|id| binds::limits(&self.connectors, id));
+        self.traces.set_lifetime(general.receipt_lifetime);
+        self.receipt_ids.set_lifetime(general.receipt_lifetime);
+        self.overload.max_intensity = general.max_intensity;
+        self.overload.weight = general.overload_weight;
+        self.nodes.configure(&config);
+        self.users.configure(&config, &mut self.notes);
+        self.set_counting();
+        self.set_users(users);
+        if !config.has_policies_of(&old) {
+            self.review_held();
+        }
+        if !config.has_routes_of(&old) {
+            self.routing().routes_changed();
+        }
+        self.backlog.queue_mut().stir_all();
+        self.prolong();
+    }
+
+    /// The policies in force, by which their histories are stored.
+    pub fn engine(&self) -> &Engine {
+        self.policies.engine()
+    }
+
+    pub fn restore_count(&mut self, policy: PolicyId, change: Change) {
+        self.policies.restore(policy, change);
+    }
+
+    /// Queues what the spool holds. Returns how many messages that is.
+    pub fn recover(&mut self) -> Stored<usize> {
+        let mut count = 0;
+        while let records @ [_, ..] = &self.backlog.recover()?[..] {
+            for message in records.iter().map(|record| record.message()) {
+                if self.upkeep().restore(&message) {
+                    self.receipts().shelter(&message, true);
+                }
+            }
+            count += records.len();
+        }
+        let last_id = self.backlog.spool().last_id();
+        self.backlog.queue_mut().set_durable(last_id);
+        Ok(count)
+    }
+
+    fn set_users(&mut self, users: Directories) {
+        let edits = self.users.set_directories(users);
+        if edits.policies {
+            self.review_held();
+        }
+        if edits.routes {
+            self.routing().routes_changed();
+        }
+        self.backlog.retry_unrouted();
+        for link in self.links.find_all(|bind| matches!(bind.peer(), Peer::Client(_))) {
+            self.binds().dismiss_if_barred(link);
+        }
+        self.announce_presence();
+    }
+
+    /// Has all held messages judged again.
+    pub fn review_held(&mut self) {
+        self.backlog.queue_mut().wake_policies();
+        self.agenda.set_review(Some(0));
+    }
+}
+
+/// The cycle.
+impl Core {
+    fn set_time(&mut self, now: Moment) {
+        self.clock = now;
+        self.now = now.steady;
+        self.journal.set_time(now.wall);
+    }
+
+    pub fn handle_input(&mut self, now: Moment, input: Input) {
+        self.set_time(now);
+        match input {
+            Input::Up(link) => self.binds().up(link),
+            Input::Pdus(link, pdus) => self.handle_pdus(link, &pdus),
+            Input::Leaving { link, by_peer: true } => self.binds().retire(link, Parting::ByPeer),
+            Input::Leaving { link, by_peer: false } => {
+                self.binds().retire(link, Parting::Dismissed)
+            }
+            Input::Down(link) => self.binds().down(link, false),
+            Input::Trouble(connector, cause) => self.binds().trouble(&connector, cause),
+            Input::Users(users) => self.set_users(users),
+            Input::Synced(synced) => {
+                self.journal.synced(synced.took);
+                self.saving().synced(synced.epoch, synced.result);
+            }
+            Input::Reopened(result) => self.commit.reopened(result),
+            Input::Cluster(Ok(view)) => self.heard(view),
+            Input::Cluster(Err(outage)) => self.lose_redis(outage),
+            Input::Judged(answer) => {
+                let answer = self.unless_outage(answer);
+                self.agenda.set_answer(answer);
+            }
+            Input::Booked(name, wait) => {
+                let (wait, id) = (self.unless_outage(wait), self.connectors.id(&name));
+                self.connectors[id].booked(wait, self.now);
+                self.connectors.wake_at(id, self.now);
+            }
+            Input::Prolonged(is_done) => self.nodes.prolonged(is_done, &mut self.notes),
+        }
+        self.endings().run();
+    }
+
+    fn handle_pdus(&mut self, link: LinkId, pdus: &Bytes) {
+        if let Some(node) = link.node() {
+            self.binds().meet(node);
+        }
+        // Responses go first: a receipt then finds the answer that came in the same read.
+        let mut binds = self.binds();
+        let mut has_responses = false;
+        for pdu in Frames(pdus).filter(|pdu| pdu.header.command.is_response()) {
+            binds.response(link, pdu);
+            has_responses = true;
+        }
+        if has_responses {
+            binds.rebind_if_futile(link);
+            binds.stir(link);
+            self.receipts().adopt_explained();
+            self.endings().run();
+        }
+        let Some(from) = self.links.get(link).map(|bind| bind.sender().cloned()) else { return };
+        let mut requests = 0;
+        for pdu in Frames(pdus).filter(|pdu| !pdu.header.command.is_response()) {
+            requests += 1;
+            match &from {
+                None => self.receipts().take_from_node(link, pdu),
+                Some(from) if from.client.is_none() && self.receipts().take(from, pdu) => {}
+                Some(from) => {
+                    let request = Request {
+                        from: from.clone(),
+                        header: pdu.header,
+                        body: pdus.slice_ref(pdu.body),
+                    };
+                    self.inbox.push(request, self.connectors[from.connector].is_paced());
+                }
+            }
+        }
+        self.links.owe(link, requests);
+        if let Some(from) = from {
+            self.pace_requests(from.connector);
+        }
+        // At once if nothing is in the way, so that the cycle's length follows the work in it.
+        if self.nodes.id().is_none() {
+            self.serve_requests();
+        }
+    }
+
+    fn pace_requests(&mut self, id: ConnectorId) {
+        while self.inbox.has_paced(id) && self.connectors.turns(id, 1, self.now) > 0 {
+            if self.inbox.give_turn(id) {
+                self.connectors[id].take_turn(self.now);
+            }
+        }
+        if self.inbox.len() > 0 {
+            self.agenda.add(Task::Requests);
+        }
+    }
+
+    fn serve_requests(&mut self) {
+        while self.inbox.len() > 0 {
+            if self.agenda.is_suspended() {
+                return self.agenda.add(Task::Requests);
+            }
+            let work = if let Some(request) = self.inbox.pop_if(Request::is_operation) {
+                let target = self.operations().serve(&request);
+                target
+                    .and_then(|target| self.replacing().begin(request, target))
+                    .map(Suspended::Replacement)
+            } else {
+                let (submissions, questions) = self.offering().gather();
+                match self.policies.judge(questions, self.now) {
+                    Some(questions) => self.resume(Suspended::Intake(submissions), questions),
+                    None => Some(Suspended::Intake(submissions)),
+                }
+            };
+            self.suspend(Task::Requests, work);
+        }
+    }
+
+    fn suspend(&mut self, task: Task, work: Option<Suspended>) {
+        if let Some(work) = work {
+            self.agenda.suspend(task, work);
+        }
+        self.endings().run();
+    }
+
+    /// Returns the work if it awaits more verdicts.
+    fn resume(&mut self, work: Suspended, questions: Vec<Question>) -> Option<Suspended> {
+        match work {
+            Suspended::Intake(submissions) => {
+                self.intake().settle(submissions, &questions);
+                None
+            }
+            Suspended::Replacement(it) => {
+                self.replacing().resume(it, questions).map(Suspended::Replacement)
+            }
+            Suspended::Dispatch(round) => {
+                self.dispatch().resume(round, &questions).map(Suspended::Dispatch)
+            }
+        }
+    }
+
+    /// Does what time alone brings about. It is due at `poll_timeout`, and does no harm sooner.
+    pub fn handle_timeout(&mut self, now: Moment) {
+        self.set_time(now);
+        for link in self.links.poll_done() {
+            self.binds().down(link, true);
+        }
+        if self.agenda.poll_tick(self.now) {
+            self.tick();
+        }
+        self.agenda.sweep(self.now, || self.policies.forget_aged(self.now));
+        if self.commit.poll_reopen(self.now) {
+            self.outputs.push_back(Output::Reopen);
+        }
+        self.backlog.run_timers(self.now, 8 * BATCH);
+        for id in self.connectors.poll_woken(self.now) {
+            self.backlog.queue_mut().stir(Place::Connector(id));
+            self.pace_requests(id);
+        }
+        if self.commit.is_well() {
+            self.receipts().settle_orphans();
+            for orphan in self.upkeep().expire() {
+                self.receipts().expire(orphan);
+            }
+            let cursor = self.agenda.review().and_then(|cursor| self.upkeep().review(cursor));
+            self.agenda.set_review(cursor);
+        }
+        self.endings().run();
+    }
+
+    fn tick(&mut self) {
+        self.binds().time_out();
+        for id in self.connectors.ids() {
+            self.connectors[id].refusals_mut().sweep(self.now);
+        }
+        self.backlog.long_messages_mut().expire(self.now);
+        self.backlog.queue_mut().shrink();
+        self.commit.sync_soon();
+        self.journal.sample();
+        self.policies.tick(self.now, &mut self.journal);
+        match self.overload.poll_alarm(self.now) {
+            Some(Alarm::Raised) => self.journal.report(
+                LinkId::NONE,
+                "",
+                "ALARM: overload; submissions exceed MAX_INTENSITY",
+            ),
+            Some(Alarm::Cleared) => {
+                self.journal.report(LinkId::NONE, "", "Alarm cleared: the overload is over")
+            }
+            None => {}
+        }
+    }
+
+    /// Moves on all that can move, and returns what must be stored before any of it leaves.
+    pub fn poll_write(&mut self, now: Moment) -> Write {
+        self.set_time(now);
+        if let Some((task, work, answer)) = self.agenda.poll_answered() {
+            let work = match self.policies.answered(answer, self.commit.is_well(), self.now) {
+                Some(questions) => self.resume(work, questions),
+                None => Some(work),
+            };
+            self.suspend(task, work);
+        }
+        if self.commit.is_well() {
+            step!(self => Relaying { backlog, connectors, links, relays, receipt_ids, commit })
+                .run();
+            self.backlog.queue_mut().open_due(self.now);
+            for place in self.backlog.queue_mut().poll_stirred() {
+                self.agenda.add(Task::Dispatch(place));
+            }
+        }
+        for task in self.agenda.take_tasks() {
+            self.run(task);
+        }
+        let fault = self.backlog.take_fault();
+        self.commit.check(fault);
+        let spool = self
+            .commit
+            .may_write()
+            .then(|| self.batch())
+            .and_then(|batch| self.commit.check(batch));
+        Write { counts: self.policies.poll_counts(), spool }
+    }
+
+    fn run(&mut self, task: Task) {
+        let Task::Dispatch(place) = task else { return self.serve_requests() };
+        let is_submitting = matches!(place, Place::Gate | Place::Connector(_));
+        // Once the store or Redis is back, every place is stirred.
+        if !self.commit.is_well()
+            || is_submitting && self.policies.counting() == Counting::Suspended
+        {
+            return;
+        }
+        if self.agenda.is_suspended() && self.dispatch().has_policies(place) {
+            return self.agenda.add(task);
+        }
+        let round = self.dispatch().run(place);
+        self.suspend(task, round.map(Suspended::Dispatch));
+    }
+
+    fn batch(&mut self) -> Stored<Batch> {
+        let mut batch = Batch::default();
+        self.backlog.write(&mut batch, self.commit.needs_proof())?;
+        self.traces.write(&mut batch);
+        self.receipt_ids.write(&mut batch);
+        self.notes.write(&mut batch);
+        if !batch.changes.is_empty() {
+            self.commit.note_write();
+        }
+        Ok(batch)
+    }
+
+    /// Ends the cycle, with the result of writing what `poll_write` gave.
+    pub fn handle_written(&mut self, result: Stored<()>) {
+        self.commit.check(result);
+        if self.commit.may_write() {
+            self.backlog.forget_written();
+            self.traces.forget_written();
+            self.receipt_ids.forget_written();
+            self.notes.forget_written();
+        }
+        if self.saving().take_back() {
+            for link in self.links.touched().to_vec() {
+                self.binds().recall_unsent(link);
+            }
+            self.endings().run();
+        }
+        if let Some((epoch, answers)) =
+            self.commit.seal(self.backlog.spool().last_id(), self.config.general.sync)
+        {
+            self.outputs.push_back(Output::Sync { epoch, answers });
+        }
+        self.saving().let_out();
+        self.links.flush(self.now, &mut self.outputs);
+        self.gather_outputs();
+    }
+
+    fn gather_outputs(&mut self) {
+        if self.links.poll_receivers_changed() {
+            self.announce_presence();
+        }
+        if let Some(inquiry) = self.policies.poll_inquiry() {
+            self.outputs.push_front(Output::Redis(Redis::Judge(inquiry)));
+        }
+        while let Some((connector, span)) = self.connectors.poll_booking() {
+            self.outputs.push_front(Output::Redis(Redis::Book(connector, span)));
+        }
+        for (log, lines) in self.journal.poll_lines() {
+            let (kind, name) = match log {
+                Log::Connector(id) => ("connector", self.connectors[id].name()),
+                Log::Policy(id) => ("throttle", &self.policies.engine().policy(id).name),
+            };
+            self.outputs.push_back(Output::Log { kind, name: name.clone(), lines });
+        }
+        self.outputs.extend(self.journal.poll_notices().into_iter().map(Output::Notice));
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// When the next cycle is due, if no input comes first.
+    pub fn poll_timeout(&self) -> Time {
+        if self.links.has_done() || self.backlog.has_news() {
+            return Time::ZERO;
+        }
+        let is_well = self.commit.is_well();
+        let timers = [
+            self.agenda.next_due(is_well),
+            self.backlog.next_timer(),
+            self.connectors.next_wake(),
+            self.commit.next_recovery(),
+        ];
+        let messages = [self.backlog.queue().next_due(), self.backlog.spool().next_expiry()];
+        timers
+            .into_iter()
+            .chain(messages.into_iter().filter(|_| is_well))
+            .fold(Time::NEVER, Time::min)
+    }
+}
+
+/// Several nodes.
+impl Core {
+    fn heard(&mut self, view: View) {
+        let has_changed = self.nodes.heard(view, self.now, &mut self.notes, &mut self.journal);
+        self.follow_redis();
+        self.prolong();
+        let alive: Vec<u16> = self.nodes.alive().collect();
+        for node in self.nodes.others().filter(|node| !alive.contains(node)).collect::<Vec<_>>() {
+            self.binds().down(LinkId::of_node(node), false);
+        }
+        for node in alive {
+            self.binds().meet(node);
+            if has_changed {
+                self.binds().stir(LinkId::of_node(node));
+            }
+        }
+    }
+
+    fn unless_outage<T>(&mut self, answer: Result<T, String>) -> Option<T> {
+        answer.map_err(|cause| self.lose_redis(Outage { cause, is_taken: false })).ok()
+    }
+
+    fn lose_redis(&mut self, outage: Outage) {
+        self.nodes.lose_redis(outage, &mut self.journal);
+        self.follow_redis();
+    }
+
+    fn follow_redis(&mut self) {
+        if self.policies.counting() != self.nodes.counting() {
+            self.set_counting();
+            self.backlog.queue_mut().wake_policies();
+            self.backlog.queue_mut().stir_all();
+        }
+    }
+
+    fn set_counting(&mut self) {
+        let counting = self.nodes.counting();
+        self.policies.set_counting(counting);
+        match counting {
+            Counting::Together(_) => self.connectors.set_rates(1, true),
+            Counting::Alone => self.connectors.set_rates(1, false),
+            Counting::Split(_) | Counting::Suspended => {
+                self.connectors.set_rates(self.nodes.sharing(), false)
+            }
+        }
+    }
+
+    fn prolong(&mut self) {
+        if let Some((policy, span)) = self.nodes.poll_prolong(&mut self.notes) {
+            self.outputs.push_back(Output::Redis(Redis::Prolong(policy, span)));
+        }
+    }
+
+    fn announce_presence(&mut self) {
+        if self.nodes.id().is_some() {
+            let receivers = self.links.receiving_users().map(|user| self.users.shortest_name(user));
+            self.outputs.push_back(Output::Redis(Redis::Announce(self.nodes.presence(receivers))));
+        }
+    }
+}
+
+/// What operators ask.
+impl Core {
+    /// The daemon adds what is about the process.
+    pub fn status(&mut self, now: Moment) -> Status {
+        self.set_time(now);
+        step!(self => Reporter { config, users, connectors, links, policies, overload, nodes, backlog, commit, journal }).status()
+    }
+
+    pub fn prober(&mut self, now: Moment) -> Prober<'_> {
+        self.set_time(now);
+        step!(self => Prober { clock, config, connectors, overload, backlog, users, policies, journal })
+    }
+
+    pub fn lister(&mut self, now: Moment) -> Lister<'_> {
+        self.set_time(now);
+        step!(self => Lister { clock, config, connectors, commit, users, policies, backlog })
+    }
+
+    /// What to ask Redis, if a look has wanted readings that it did not have.
+    pub fn inquiry_for(&mut self, previews: &Previews) -> Option<Inquiry> {
+        self.policies.inquiry_for(previews, self.now)
+    }
+
+    /// Why the store is out of use.
+    pub fn store_failure(&self) -> Option<&str> {
+        self.commit.failure()
+    }
+
+    /// The highest id that has been given.
+    pub fn last_id(&self) -> Id {
+        self.backlog.spool().last_id()
+    }
+}
+
+/// The steps, each with the parts that it uses.
+impl Core {
+    fn binds(&mut self) -> Binds<'_> {
+        step!(self => Binds {
+            config, secret, links, inbox, users, policies, connectors, backlog, traces, receipt_ids, commit, journal
+        })
+    }
+
+    fn offering(&mut self) -> Offering<'_> {
+        step!(self => Offering {
+            config, secret, links, commit, inbox, overload, users, policies, connectors, backlog, journal
+        })
+    }
+
+    fn intake(&mut self) -> Intake<'_> {
+        step!(self => Intake { clock, config, links, users, connectors, policies, backlog, commit, journal })
+    }
+
+    fn operations(&mut self) -> Operations<'_> {
+        step!(self => Operations { clock, users, links, connectors, traces, receipt_ids, backlog, relays, commit })
+    }
+
+    fn replacing(&mut self) -> Replacing<'_> {
+        step!(self => Replacing { clock, connectors, users, policies, backlog, receipt_ids, relays, commit, journal })
+    }
+
+    fn routing(&mut self) -> Routing<'_> {
+        step!(self => Routing { config, policies, users, connectors, backlog, journal })
+    }
+
+    fn dispatch(&mut self) -> Dispatch<'_> {
+        step!(self => Dispatch { config, secret, nodes, users, policies, connectors, links, backlog, commit, journal })
+    }
+
+    fn receipts(&mut self) -> Receipts<'_> {
+        step!(self => Receipts { config, secret, links, nodes, connectors, users, backlog, receipt_ids, commit, journal })
+    }
+
+    fn endings(&mut self) -> Endings<'_> {
+        step!(self => Endings { clock, config, users, links, policies, connectors, backlog, traces, commit, journal })
+    }
+
+    fn upkeep(&mut self) -> Upkeep<'_> {
+        step!(self => Upkeep { connectors, users, policies, backlog })
+    }
+
+    fn saving(&mut self) -> Saving<'_> {
+        step!(self => Saving { links, policies, backlog, commit, journal })
+    }
+}

@@ -1,0 +1,298 @@
+//! The core's thread: it hands the core its inputs and the time, and carries out what it asks.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::bail;
+
+use super::stores::Stores;
+use crate::cluster::{Cluster, News};
+use crate::config::{Config, Name};
+use crate::connector::{Event, Outlet, UserDbs};
+use crate::core::{Core, Input, Notice, Outbound, Output, Redis};
+use crate::ids::LinkId;
+use crate::logs::{Log, Logs};
+use crate::spool::Stored;
+use crate::store::{Home, Syncer};
+use crate::throttle::Secret;
+use crate::time::{Clock, Moment, Time};
+use crate::users::{Directories, UserDb};
+
+/// How long a cycle goes on taking events before it sends and commits. If it took all that wait,
+/// every client's window would be in the same sync, and the core would idle meanwhile.
+const GATHERING: Duration = Duration::from_micros(250);
+/// How long a log line may wait in memory.
+const LOG_DELAY: Duration = Duration::from_millis(10);
+/// How late an edit of the users may be noticed.
+const CHORE_PAUSE: Duration = Duration::from_millis(200);
+
+/// Work that another thread has the driver do.
+pub type Call = Box<dyn FnOnce(&mut Driver) + Send>;
+
+/// Reaches the driver from other threads.
+#[derive(Clone)]
+pub struct Mailbox {
+    pub calls: flume::Sender<Call>,
+    pub events: flume::Sender<Event>,
+}
+
+impl Mailbox {
+    pub fn post(&self, call: impl FnOnce(&mut Driver) + Send + 'static) {
+        let _ = self.calls.send(Box::new(call));
+        // If the channel is full, the driver is awake.
+        let _ = self.events.try_send(Event::Wake);
+    }
+}
+
+pub struct Driver {
+    core: Core,
+    clock: Clock,
+    secret: Secret,
+    outlets: HashMap<LinkId, Outlet>,
+    cluster: Option<Cluster>,
+    user_dbs: UserDbs,
+    /// The users as the core last got them.
+    directories: Directories,
+    logs: Arc<Logs>,
+    log_files: HashMap<(&'static str, Name), Arc<Log>>,
+    flush_logs: Time,
+    next_chores: Time,
+    is_running: bool,
+    syncer: Syncer,
+    /// After the core, which reads the spool until it is dropped.
+    stores: Stores,
+}
+
+impl Driver {
+    /// Returns the driver, and how many messages the spool holds.
+    pub fn open(
+        home: Home,
+        config: &Arc<Config>,
+        user_dbs: UserDbs,
+        logs: Arc<Logs>,
+        clock: Clock,
+        mailbox: Mailbox,
+    ) -> anyhow::Result<(Driver, usize)> {
+        let secret = home.secret;
+        let stores = Stores::open(home, clock)?;
+        let on_sync = move |synced| mailbox.post(|driver| driver.input(Input::Synced(synced)));
+        let mut driver = Driver {
+            core: Core::open(stores.messages().clone(), secret, config)?,
+            clock,
+            secret,
+            outlets: HashMap::new(),
+            cluster: None,
+            user_dbs: UserDbs::new(),
+            directories: Directories::new(),
+            logs,
+            log_files: HashMap::new(),
+            flush_logs: Time::NEVER,
+            next_chores: Time::ZERO,
+            is_running: true,
+            syncer: Syncer::start(stores.messages(), on_sync)?,
+            stores,
+        };
+        // At start an error ends the process anyway, and a trial read would double the time.
+        driver.configure(config, user_dbs, false)?;
+        let recovered = driver.core.recover()?;
+        Ok((driver, recovered))
+    }
+
+    pub fn join_nodes(
+        &mut self,
+        config: &Config,
+        dir: &Path,
+        mailbox: Mailbox,
+    ) -> anyhow::Result<()> {
+        let Some((settings, node)) = config.general.cluster.as_ref().zip(config.general.node)
+        else {
+            return Ok(());
+        };
+        // The same for each run from this directory, so a node that was killed can come straight back.
+        let place = format!("{:?} {:?}", rustix::system::uname().nodename(), dir.canonicalize()?);
+        let (token, events) = (self.secret.hash(place.as_bytes()).0, mailbox.events.clone());
+        let on_news = Arc::new(move |news| mailbox.post(|driver| driver.hear(news)));
+        let (cluster, first) = Cluster::join(settings, node, token, events, on_news)?;
+        self.cluster = Some(cluster);
+        self.hear(first);
+        Ok(())
+    }
+
+    fn hear(&mut self, news: News) {
+        if let Some(input) = self.cluster.as_mut().and_then(|cluster| cluster.hear(news)) {
+            self.input(input);
+        }
+    }
+
+    /// Changes nothing if a new policy's history cannot be read.
+    pub fn reconfigure(&mut self, config: &Arc<Config>, user_dbs: UserDbs) -> Stored<()> {
+        // What a removed policy has counted is saved, in case it comes back.
+        self.cycle();
+        self.configure(config, user_dbs, true)?;
+        self.cycle();
+        self.logs.flush();
+        Ok(())
+    }
+
+    fn configure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, tries: bool) -> Stored<()> {
+        let opened = self.stores.open_new(config, tries, self.clock.now())?;
+        self.log_files.retain(|(kind, name), _| *kind != "throttle" || config.policy(name).is_ok());
+        self.logs.configure(&config.general);
+        self.stores.messages().set_lifetime(config.general.receipt_lifetime);
+        self.directories = user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
+        self.user_dbs = user_dbs;
+        self.core.configure(self.clock.read(), config.clone(), self.directories.clone());
+        self.stores.configure(&mut self.core, opened, self.clock.now(), &self.logs)
+    }
+
+    pub fn run(
+        mut self,
+        events: &flume::Receiver<Event>,
+        calls: &flume::Receiver<Call>,
+    ) -> anyhow::Result<()> {
+        while self.is_running {
+            let pause = self.core.poll_timeout().min(self.flush_logs).since(self.clock.now());
+            let first = events.recv_timeout(pause).ok();
+            let now = self.clock.read();
+            for event in first.into_iter().chain(events.try_iter()) {
+                self.handle(now, event);
+                if self.clock.now() >= now.steady + GATHERING {
+                    break;
+                }
+            }
+            for call in calls.try_iter() {
+                call(&mut self);
+            }
+            self.cycle();
+            self.do_chores();
+        }
+        let saved = self.save();
+        self.logs.flush();
+        saved
+    }
+
+    pub fn stop(&mut self) {
+        self.is_running = false;
+    }
+
+    fn handle(&mut self, now: Moment, event: Event) {
+        match event {
+            Event::Up(link, outlet) => {
+                // The bind may have read a newer table than the core has seen.
+                self.refresh_users();
+                self.outlets.insert(link.id, outlet);
+                self.core.handle_input(self.clock.read(), Input::Up(link));
+            }
+            Event::Input(input) => self.core.handle_input(now, input),
+            Event::Wake => {}
+        }
+    }
+
+    fn input(&mut self, input: Input) {
+        self.core.handle_input(self.clock.read(), input);
+    }
+
+    fn cycle(&mut self) {
+        self.core.handle_timeout(self.clock.read());
+        let now = self.clock.read();
+        let written = self.stores.write(self.core.poll_write(now), now.steady);
+        self.core.handle_written(written);
+        while let Some(output) = self.core.poll_output() {
+            self.carry_out(output, now.steady);
+        }
+    }
+
+    /// Writes and syncs all that has been done, and waits for both.
+    pub fn save(&mut self) -> anyhow::Result<()> {
+        self.cycle();
+        if let Some(failure) = self.core.store_failure() {
+            bail!("{failure}");
+        }
+        Ok(self.stores.messages().sync()?)
+    }
+
+    fn carry_out(&mut self, output: Output, now: Time) {
+        match output {
+            Output::Send(link, outbound) => self.send(link, outbound),
+            Output::Close(link) => drop(self.outlets.remove(&link)),
+            Output::Sync { epoch, answers } => self.syncer.request(epoch, answers),
+            Output::Reopen => self.input(Input::Reopened(self.stores.reopen())),
+            Output::Redis(request) => self.ask_redis(request),
+            Output::Log { kind, name, lines } => {
+                let file = self
+                    .log_files
+                    .entry((kind, name))
+                    .or_insert_with_key(|(kind, name)| self.logs.file(kind, name));
+                file.append(&lines);
+                self.flush_logs = self.flush_logs.min(now + LOG_DELAY);
+            }
+            Output::Notice(Notice { link, text, origin: Some((place, subject)) }) => {
+                self.logs.report_from(place, link, &subject, text);
+            }
+            Output::Notice(Notice { text, .. }) => self.logs.announce(text),
+        }
+    }
+
+    fn send(&mut self, link: LinkId, outbound: Outbound) {
+        if let Some((node, cluster)) = link.node().zip(self.cluster.as_ref())
+            && !self.outlets.contains_key(&link)
+            && let Ok(outlet) = cluster.outlet_to(node)
+        {
+            self.outlets.insert(link, outlet);
+        }
+        if let Some(outlet) = self.outlets.get(&link) {
+            // If its task has ended, the core is about to hear of that.
+            let _ = outlet.send(outbound);
+        }
+    }
+
+    fn ask_redis(&self, request: Redis) {
+        if let Some(cluster) = &self.cluster {
+            cluster.ask(request);
+        }
+    }
+
+    fn do_chores(&mut self) {
+        let now = self.clock.now();
+        if self.flush_logs <= now {
+            self.flush_logs = Time::NEVER;
+            self.logs.flush();
+        }
+        if self.next_chores <= now {
+            self.next_chores = now + CHORE_PAUSE;
+            self.refresh_users();
+            self.logs.report_suppressed(Time::wall());
+        }
+    }
+
+    /// Tells the core of edits of the user databases, if there have been any.
+    fn refresh_users(&mut self) {
+        let is_seen = |(name, db): (&Name, &Arc<UserDb>)| {
+            self.directories.get(name).is_some_and(|seen| Arc::ptr_eq(seen, &db.users()))
+        };
+        if !self.user_dbs.iter().all(is_seen) {
+            self.directories =
+                self.user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
+            self.input(Input::Users(self.directories.clone()));
+        }
+    }
+
+    /// The core, and the time to hand it.
+    pub fn core(&mut self) -> (&mut Core, Moment) {
+        (&mut self.core, self.clock.read())
+    }
+
+    pub fn cluster(&self) -> Option<&Cluster> {
+        self.cluster.as_ref()
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.clock.elapsed()
+    }
+
+    pub fn logs(&self) -> &Logs {
+        &self.logs
+    }
+}

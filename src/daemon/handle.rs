@@ -1,0 +1,125 @@
+//! Operators' requests to the running core. Whatever takes long is done here, off its thread.
+
+use anyhow::Context;
+use tokio::sync::oneshot;
+use tokio::task::spawn_blocking;
+
+use super::driver::{Driver, Mailbox};
+use crate::core::status::Status;
+use crate::core::{Core, Explanation, Listing, Previews, Probe, Reset, Selection};
+use crate::time::Moment;
+
+#[derive(Clone)]
+pub struct Handle(pub(super) Mailbox);
+
+impl Handle {
+    pub(super) async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Driver) -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (result, answer) = oneshot::channel();
+        self.0.post(|driver| drop(result.send(work(driver))));
+        answer.await.context("the gateway has stopped")
+    }
+
+    async fn with_core<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Core, Moment) -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        self.call(|driver| {
+            let (core, now) = driver.core();
+            work(core, now)
+        })
+        .await
+    }
+
+    /// Takes a look at counts. If some of them are in Redis, it asks Redis and looks again.
+    async fn look<T: Send + 'static>(
+        &self,
+        look: impl Fn(&mut Core, Moment, &mut Previews) -> anyhow::Result<T> + Clone + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let first_look = look.clone();
+        let (seen, chore) = self
+            .call(move |driver| {
+                let ((core, now), mut previews) = (driver.core(), Previews::default());
+                let seen = first_look(core, now, &mut previews);
+                let inquiry = core.inquiry_for(&previews);
+                (
+                    seen,
+                    inquiry.zip(driver.cluster()).map(|(inquiry, cluster)| cluster.read(inquiry)),
+                )
+            })
+            .await?;
+        let Some(chore) = chore else { return seen };
+        let mut previews = Previews::answered(&spawn_blocking(chore).await??);
+        self.with_core(move |core, now| look(core, now, &mut previews)).await?
+    }
+
+    pub async fn status(&self) -> anyhow::Result<Status> {
+        self.call(|driver| {
+            let (core, now) = driver.core();
+            let status = core.status(now);
+            Status {
+                pid: std::process::id(),
+                uptime_seconds: driver.uptime().as_secs(),
+                lost_log_lines: driver.logs().lost_lines(),
+                ..status
+            }
+        })
+        .await
+    }
+
+    pub async fn explain(&self, probe: Probe) -> anyhow::Result<Explanation> {
+        self.look(move |core, now, previews| core.prober(now).explain(&probe, previews)).await
+    }
+
+    /// Clears the probe's key, or with an empty probe the whole policy. Returns what it did.
+    pub async fn reset(&self, policy: String, probe: Probe) -> anyhow::Result<String> {
+        let reset: Reset = self
+            .look(move |core, now, previews| core.prober(now).plan_reset(&policy, &probe, previews))
+            .await?;
+        let done = reset.words.clone();
+        let chore = self.call(move |driver| {
+            let (core, now) = driver.core();
+            core.prober(now).reset(&reset);
+            let cluster = driver.cluster().filter(|_| reset.policy.shared)?;
+            Some(cluster.reset(&reset.policy.name, reset.shared_keys()))
+        });
+        if let Some(chore) = chore.await? {
+            spawn_blocking(chore).await??;
+        }
+        self.with_core(|core, _| core.review_held()).await.map(|()| done)
+    }
+
+    /// Lists up to `most` messages, and cancels them if `cancels`. It takes a batch at a time, so
+    /// that traffic goes on meanwhile.
+    pub async fn walk_queue(
+        &self,
+        selection: Selection,
+        most: usize,
+        cancels: bool,
+    ) -> anyhow::Result<(usize, Vec<Listing>)> {
+        let (mut count, mut listings) = (0, Vec::new());
+        let last = self.with_core(|core, _| core.last_id()).await?;
+        let mut cursor = Some(selection.ids.iter().min().map_or(0, |id| id.saturating_sub(1)));
+        while let Some(after) = cursor.filter(|_| cancels || count < most) {
+            let selection = selection.clone();
+            let found;
+            (found, cursor) = if cancels {
+                self.with_core(move |core, now| core.lister(now).cancel(&selection, after, last))
+                    .await??
+            } else {
+                self.look(move |core, now, previews| {
+                    core.lister(now).list(&selection, after, last, previews)
+                })
+                .await?
+            };
+            count += found.len();
+            listings.extend(found.into_iter().take(most - listings.len()));
+        }
+        if cancels {
+            self.call(Driver::save).await??;
+        }
+        Ok((count, listings))
+    }
+}

@@ -1,0 +1,148 @@
+//! The gateway as a whole: start, reload and stop.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::driver::{Driver, Mailbox};
+use super::handle::Handle;
+use crate::config::{Config, General, Name};
+use crate::connector::{Connectors, UserDbs};
+use crate::core::DRAIN;
+use crate::ids::LinkId;
+use crate::logs::{Echo, Logs};
+use crate::store::Home;
+use crate::time::{Clock, Time};
+use crate::users::{UserDb, UserError};
+
+/// How many reads may wait for the core. Beyond that, sessions stop reading.
+const EVENT_BACKLOG: usize = 256;
+const USER_POLL: Duration = Duration::from_millis(500);
+
+pub struct Daemon {
+    pub dir: PathBuf,
+    pub config: Arc<Config>,
+    pub logs: Arc<Logs>,
+    pub handle: Handle,
+    connectors: Connectors,
+    users: UserDbs,
+    user_poll: AbortOnDropHandle<()>,
+    core: tokio::task::JoinHandle<anyhow::Result<()>>,
+}
+
+/// Opens the databases that incoming connectors use, keeping those of `open` that are the same.
+fn open_users(config: &Config, open: &UserDbs) -> Result<UserDbs, UserError> {
+    let database = |(name, path): (&Name, &PathBuf)| {
+        let kept = open.get(name).filter(|db| db.path == *path).cloned();
+        Ok((name.clone(), kept.map_or_else(|| UserDb::open(path).map(Arc::new), Ok)?))
+    };
+    config.databases_in_use().map(database).collect()
+}
+
+impl Daemon {
+    /// The caller takes `home` first, so that a second daemon is told that and not of a busy port.
+    pub async fn start(
+        dir: &Path,
+        home: Home,
+        config: Config,
+        echo: Echo,
+    ) -> anyhow::Result<Daemon> {
+        let (config, clock) = (Arc::new(config), Clock::start());
+        let log_dir = std::env::var_os("EMGLOGDIR")
+            .filter(|dir| !dir.is_empty())
+            .map_or(dir.join("log"), |logs| dir.join(logs));
+        let logs = Logs::open(&log_dir, &config.general, echo);
+        let logs = Arc::new(logs.with_context(|| {
+            format!(
+                "cannot write logs in {}; check its permissions, or set EMGLOGDIR",
+                log_dir.display()
+            )
+        })?);
+        let users = open_users(&config, &UserDbs::new())?;
+        let ((events, event_source), (calls, call_source)) =
+            (flume::bounded(EVENT_BACKLOG), flume::unbounded());
+        let mailbox = Mailbox { calls, events };
+        let mut connectors = Connectors::new(mailbox.events.clone(), logs.clone(), clock);
+        let prepared = connectors.prepare(&config, &users).await?;
+
+        let (mut driver, recovered) =
+            Driver::open(home, &config, users.clone(), logs.clone(), clock, mailbox.clone())?;
+        driver.join_nodes(&config, dir, mailbox.clone())?;
+        logs.announce(format_args!(
+            "emgd {} starts in {} with {recovered} messages in the spool",
+            env!("CARGO_PKG_VERSION"),
+            dir.display()
+        ));
+        config.warnings.lines().for_each(|warning| logs.announce(warning));
+        let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
+        connectors.apply(prepared);
+        Ok(Daemon {
+            dir: dir.into(),
+            user_poll: poll_users(&users, &logs),
+            config,
+            logs,
+            handle: Handle(mailbox),
+            connectors,
+            users,
+            core,
+        })
+    }
+
+    /// Applies all of `config` or none of it. Returns what has changed.
+    pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
+        let (old, config) = (&self.config.general, Arc::new(config));
+        let place = |general: &General| {
+            (general.node, general.cluster.clone().map(|cluster| (cluster.url, cluster.ca_file)))
+        };
+        ensure!(
+            place(old) == place(&config.general),
+            "REDIS and NODEID change only with a restart"
+        );
+        let users = tokio::task::block_in_place(|| open_users(&config, &self.users))?;
+        let prepared = self.connectors.prepare(&config, &users).await?;
+        let (new_config, new_users) = (config.clone(), users.clone());
+        self.handle.call(move |driver| driver.reconfigure(&new_config, new_users)).await??;
+        self.connectors.apply(prepared);
+        let changes = config.changes_from(&self.config);
+        (self.user_poll, self.users, self.config) = (poll_users(&users, &self.logs), users, config);
+        Ok(changes)
+    }
+
+    /// Resolves only if the core ends by itself, which is a bug.
+    pub async fn crashed(&mut self) {
+        let _ = (&mut self.core).await;
+    }
+
+    pub async fn stop(mut self) -> anyhow::Result<()> {
+        self.logs.announce("Stopping");
+        let _ = tokio::time::timeout(DRAIN + Duration::from_secs(2), self.connectors.stop()).await;
+        self.handle.0.post(Driver::stop);
+        self.core
+            .await?
+            .context("the last changes could not be saved, so some messages may be sent again")?;
+        self.logs.report_suppressed(Time::NEVER);
+        self.logs.announce("Stopped");
+        Ok(())
+    }
+}
+
+fn poll_users(users: &UserDbs, logs: &Arc<Logs>) -> AbortOnDropHandle<()> {
+    let (users, logs) = (users.clone(), logs.clone());
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            for (name, db) in users.clone() {
+                if let Ok(Err(error)) = tokio::task::spawn_blocking(move || db.poll()).await {
+                    logs.report(
+                        LinkId::NONE,
+                        &name,
+                        format_args!("The users that were read last stay in force: {error}"),
+                    );
+                }
+            }
+            tokio::time::sleep(USER_POLL).await;
+        }
+    }))
+}

@@ -1,0 +1,9 @@
+//! What is around the core: its thread, the stores, the logs, Redis, and start, reload and stop.
+
+mod driver;
+mod handle;
+mod lifecycle;
+mod stores;
+
+pub use handle::Handle;
+pub use lifecycle::Daemon;

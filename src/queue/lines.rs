@@ -1,0 +1,267 @@
+//! Messages that wait, each in the line of what it waits for.
+//!
+//! A line has one timer, and only its head is looked at again, so an idle backlog costs nothing.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::state::{LineId, Wait};
+use crate::ids::Id;
+use crate::throttle::{Key, PolicyId};
+use crate::time::Time;
+
+/// From this length on, a line keeps its [`SharedKeys`].
+const LONG_LINE: u32 = 64;
+const LONGEST_STRIDE: u16 = 512;
+
+/// Why a message waits, and until when.
+pub struct Hold<'a> {
+    pub wait: Wait,
+    pub until: Time,
+    /// All keys that can delay the message.
+    pub keys: &'a [Key],
+}
+
+struct Line {
+    due: Time,
+    policy: Option<PolicyId>,
+    lane: u32,
+    len: u32,
+    /// How many to take at the next turn. It doubles while they pass, so that a freed line drains
+    /// in batches.
+    stride: u16,
+    /// Whether it has been given a turn that it has not yet taken.
+    is_open: bool,
+}
+
+/// The keys that all members of a long line have.
+///
+/// Under "10 a second" and "100 a minute", the key that holds a backlog longest keeps changing.
+/// Moving every message to the other line each time would cost the whole backlog, so a line whose
+/// members all have that other key waits for it where it is.
+struct SharedKeys {
+    /// Members up to this id joined before their keys were noted.
+    since: Id,
+    keys: SmallVec<[Key; 4]>,
+    waits_for: Option<Key>,
+}
+
+#[derive(Default)]
+pub struct Lines {
+    lines: BTreeMap<LineId, Line>,
+    members: BTreeSet<(LineId, Id)>,
+    /// The lines that are no policy's, by lane. They are few, and often looked for.
+    others: BTreeSet<(u32, LineId)>,
+    shared: HashMap<LineId, SharedKeys>,
+    /// An entry counts only while its line is still due at that time.
+    timers: BinaryHeap<Reverse<(Time, LineId)>>,
+    per_policy: HashMap<PolicyId, u32>,
+}
+
+impl Lines {
+    fn members(&self, line: LineId) -> impl DoubleEndedIterator<Item = Id> {
+        self.members.range((line, 0)..=(line, Id::MAX)).map(|&(_, id)| id)
+    }
+
+    pub fn head(&self, line: LineId) -> Option<Id> {
+        self.members(line).next()
+    }
+
+    fn arm(&mut self, id: LineId, due: Time) {
+        if let Some(line) = self.lines.get_mut(&id) {
+            line.due = due;
+            line.is_open = false;
+            if due < Time::NEVER {
+                self.timers.push(Reverse((due, id)));
+            }
+        }
+    }
+
+    /// Returns the line that the message is now in. `from` is the one that it was just taken from.
+    pub fn park(&mut self, lane: u32, id: Id, from: Option<LineId>, hold: &Hold) -> LineId {
+        let own = LineId::new(lane, hold.wait, id);
+        let (policy, key) = match hold.wait {
+            Wait::Policy(policy, key) => (Some(policy), Some(key)),
+            _ => (None, None),
+        };
+        let shares_key = |line: &LineId| {
+            let shared = self.shared.get(line).zip(key);
+            shared.is_some_and(|(shared, key)| id > shared.since && shared.keys.contains(&key))
+        };
+        let line_id = from.filter(shares_key).unwrap_or(own);
+        let new = Line { due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
+        let line = self.lines.entry(line_id).or_insert(new);
+        line.len += 1;
+        line.stride = 1;
+        let len = line.len;
+        if let Some(policy) = line.policy {
+            *self.per_policy.entry(policy).or_default() += 1;
+        } else {
+            self.others.insert((lane, line_id));
+        }
+        self.members.insert((line_id, id));
+
+        let is_head = len == 1 || self.head(line_id) == Some(id);
+        let mut due = is_head.then_some(hold.until);
+        if let Some(shared) = self.shared.get_mut(&line_id) {
+            shared.keys.retain(|key| hold.keys.contains(key));
+            if is_head {
+                shared.waits_for = key.filter(|_| line_id != own);
+            } else if shared.waits_for.take_if(|key| !hold.keys.contains(key)).is_some() {
+                // The newcomer must not wait for a key that is not its own.
+                due = Some(Time::ZERO);
+            }
+        } else if len >= LONG_LINE && hold.keys.len() > 1 {
+            let since = self.members(line_id).next_back().unwrap_or(id);
+            self.shared
+                .insert(line_id, SharedKeys { since, keys: hold.keys.into(), waits_for: None });
+        }
+        if let Some(due) = due {
+            self.arm(line_id, due);
+        }
+        line_id
+    }
+
+    pub fn remove(&mut self, line_id: LineId, id: Id) {
+        let was_head = self.head(line_id) == Some(id);
+        self.unlink(line_id, id);
+        // The timer was set for this message, and the next may be able to go sooner.
+        let is_asleep = |line: &Line| !line.is_open && line.due > Time::ZERO;
+        if was_head && self.lines.get(&line_id).is_some_and(is_asleep) {
+            self.arm(line_id, Time::ZERO);
+        }
+    }
+
+    fn unlink(&mut self, line_id: LineId, id: Id) {
+        let Some(line) = self.lines.get_mut(&line_id) else { return };
+        self.members.remove(&(line_id, id));
+        if let Some(policy) = line.policy {
+            *self.per_policy.entry(policy).or_insert(1) -= 1;
+        }
+        line.len -= 1;
+        if line.len == 0 {
+            self.others.remove(&(line.lane, line_id));
+            self.lines.remove(&line_id);
+            self.shared.remove(&line_id);
+        }
+    }
+
+    /// Exact for a newcomer. For a message in mid-line it may be too low, but not zero.
+    pub fn ahead(&self, line_id: LineId, id: Id, keys: &[Key]) -> u32 {
+        let Some(line) = self.lines.get(&line_id) else { return 0 };
+        let waits_for = self.shared.get(&line_id).and_then(|shared| shared.waits_for);
+        if waits_for.is_some_and(|key| !keys.contains(&key)) {
+            return 0;
+        }
+        if self.members(line_id).next_back() < Some(id) {
+            return line.len;
+        }
+        self.count_before(line_id, id, 16)
+    }
+
+    pub fn count_before(&self, line: LineId, id: Id, most: usize) -> u32 {
+        self.members(line).take(most).take_while(|&member| member < id).count() as u32
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.timers.peek().map_or(Time::NEVER, |&Reverse((due, _))| due)
+    }
+
+    /// A line whose time has come, and its head.
+    pub fn poll_due(&mut self, now: Time) -> Option<(LineId, Id)> {
+        while self.next_due() <= now {
+            let Reverse((due, id)) = self.timers.pop()?;
+            let line = self.lines.get_mut(&id);
+            if let Some(line) = line.filter(|line| line.due == due && !line.is_open) {
+                line.is_open = true;
+                return Some((id, self.head(id)?));
+            }
+        }
+        None
+    }
+
+    /// Takes from the head of an open line of this lane. The rest are due at once, unless one of
+    /// these comes back.
+    pub fn take(&mut self, lane: u32, line_id: LineId, most: usize) -> SmallVec<[Id; 2]> {
+        let line = self.lines.get_mut(&line_id);
+        let Some(line) = line.filter(|line| line.is_open && line.lane == lane) else {
+            return SmallVec::new();
+        };
+        let count = most.min(line.stride.into());
+        line.stride = (line.stride * 2).min(LONGEST_STRIDE);
+        let ids: SmallVec<_> = self.members(line_id).take(count).collect();
+        for &id in &ids {
+            self.unlink(line_id, id);
+        }
+        self.arm(line_id, Time::ZERO);
+        ids
+    }
+
+    /// Makes a line due at once, and lets all of it go in one turn.
+    pub fn wake(&mut self, line_id: LineId) {
+        let Some(head) = self.head(line_id) else { return };
+        let Some(line) = self.lines.get_mut(&line_id) else { return };
+        line.stride = LONGEST_STRIDE;
+        if !line.is_open {
+            self.arm(line_id, at_once(head));
+        }
+    }
+
+    /// Makes every policy's line due at once.
+    pub fn wake_policies(&mut self) {
+        self.shared.clear();
+        self.timers.clear();
+        for (&id, line) in self.lines.iter_mut().filter(|(_, line)| !line.is_open) {
+            if line.policy.is_some() {
+                line.due =
+                    at_once(self.members.range((id, 0)..).next().map_or(0, |&(_, head)| head));
+            }
+            if line.due < Time::NEVER {
+                self.timers.push(Reverse((line.due, id)));
+            }
+        }
+    }
+
+    /// Whether the lane has a line that is no policy's.
+    pub fn has_others(&self, lane: u32) -> bool {
+        self.other_lines(lane).next().is_some()
+    }
+
+    fn other_lines(&self, lane: u32) -> impl Iterator<Item = LineId> {
+        let from_here = self.others.range((lane, LineId::default())..);
+        from_here.take_while(move |(other, _)| *other == lane).map(|&(_, line)| line)
+    }
+
+    /// Policies' lines take a search of all lanes, so they are looked for only `with_policies`.
+    pub fn members_of_lane(&self, lane: u32, with_policies: bool) -> Vec<Id> {
+        let mut lines: Vec<LineId> = self.other_lines(lane).collect();
+        if with_policies {
+            let here = self.lines.iter().filter(|(_, line)| line.lane == lane);
+            lines.extend(here.filter(|(_, line)| line.policy.is_some()).map(|(&id, _)| id));
+        }
+        lines.into_iter().flat_map(|line| self.members(line)).collect()
+    }
+
+    /// The policy whose line it is, and when its head is due.
+    pub fn holder(&self, line: LineId) -> Option<(PolicyId, Time)> {
+        let line = self.lines.get(&line)?;
+        Some((line.policy?, line.due))
+    }
+
+    pub fn held_by(&self, policy: PolicyId) -> u32 {
+        self.per_policy.get(&policy).copied().unwrap_or(0)
+    }
+
+    pub fn shrink(&mut self) {
+        self.timers.retain(|Reverse((_, line))| self.lines.contains_key(line));
+        self.timers.shrink_to_fit();
+    }
+}
+
+/// As a time, any id is long past. So the oldest go first, and the spool is read in order.
+fn at_once(head: Id) -> Time {
+    Time(head)
+}

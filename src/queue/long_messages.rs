@@ -1,0 +1,270 @@
+//! What has been decided for each long message, so that all of its parts fare alike.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::assembly::{Assemblies, Assembly, Belonging};
+use crate::config::{Direction, Name};
+use crate::ids::{Id, LinkId};
+use crate::smpp::Part;
+use crate::throttle::Key;
+use crate::time::Time;
+
+/// What has been decided about a long message in one direction. Stored by position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Decision {
+    #[default]
+    Open,
+    Passed,
+    Rejected(u32),
+    Expired,
+}
+
+/// What format 1 stored, by position.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Course {
+    /// By direction. The outgoing one is that of `connector`'s policies.
+    decisions: [Decision; 2],
+    connector: Option<Name>,
+    /// The key of its assembly, while it has one.
+    key: Option<u64>,
+}
+
+/// What format 2 adds, by position.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Progress {
+    /// Whether all parts have come. The key stays until they have left, since one may be retracted.
+    is_complete: bool,
+    /// Whether a peer has taken a part.
+    has_begun: bool,
+    /// The seconds by which its relative times are shortened.
+    held: u64,
+    /// The keys that the outgoing policies have counted it under.
+    counted: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct LongMessage {
+    course: Course,
+    progress: Progress,
+    /// The bind that its last part left on.
+    bind: Option<LinkId>,
+    /// Those of its parts that are in the spool, oldest first.
+    parts: SmallVec<[Id; 4]>,
+}
+
+impl LongMessage {
+    pub fn decision(&self, direction: Direction) -> Decision {
+        self.course.decisions[direction as usize]
+    }
+
+    /// Why none of its parts is to go on, if that has been decided.
+    pub fn refusal(&self) -> Option<(Direction, Decision)> {
+        let decisions = Direction::BOTH.map(|direction| (direction, self.decision(direction)));
+        decisions
+            .into_iter()
+            .find(|(_, decision)| !matches!(decision, Decision::Open | Decision::Passed))
+    }
+
+    pub fn connector(&self) -> Option<&str> {
+        self.course.connector.as_deref()
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.progress.has_begun
+    }
+
+    pub fn held(&self) -> Duration {
+        Duration::from_secs(self.progress.held)
+    }
+
+    pub fn is_counted_under(&self, key: Key) -> bool {
+        self.progress.counted.contains(&key.0)
+    }
+
+    pub fn bind(&self) -> Option<LinkId> {
+        self.bind
+    }
+
+    pub fn parts(&self) -> &[Id] {
+        &self.parts
+    }
+
+    pub fn decide(&mut self, direction: Direction, decision: Decision) {
+        self.course.decisions[direction as usize] = decision;
+    }
+
+    /// The policies of a new connector have yet to judge it, unless it is too late for that.
+    pub fn set_connector(&mut self, name: &Name) {
+        let left = self.course.connector.replace(name.clone());
+        let has_passed = self.decision(Direction::Out) == Decision::Passed;
+        if left.as_ref() != Some(name) && has_passed && !self.has_begun() {
+            self.decide(Direction::Out, Decision::Open);
+        }
+    }
+
+    pub fn count_under(&mut self, keys: impl Iterator<Item = Key>) {
+        self.progress.counted.extend(keys.map(|key| key.0));
+    }
+
+    /// Has the outgoing policies asked again, because what they counted last never left.
+    pub fn reopen(&mut self, refunded: impl Fn(Key) -> bool) {
+        self.decide(Direction::Out, Decision::Open);
+        self.progress.counted.retain(|&key| !refunded(Key(key)));
+    }
+
+    pub fn leave_on(&mut self, bind: LinkId, held: Duration) {
+        self.bind = Some(bind);
+        self.progress.held = held.as_secs();
+    }
+
+    pub fn begin(&mut self) {
+        self.progress.has_begun = true;
+    }
+}
+
+/// Long messages go by the id of their first part.
+#[derive(Default)]
+pub struct LongMessages {
+    messages: HashMap<Id, LongMessage>,
+    assemblies: Assemblies,
+    unsaved: BTreeSet<Id>,
+}
+
+impl LongMessages {
+    pub fn belonging(&self, key: Key, part: Part) -> Belonging {
+        self.assemblies.belonging(key, part)
+    }
+
+    pub fn get(&self, first: Id) -> Option<&LongMessage> {
+        self.messages.get(&first)
+    }
+
+    pub fn edit(&mut self, first: Id) -> Option<&mut LongMessage> {
+        let message = self.messages.get_mut(&first)?;
+        self.unsaved.insert(first);
+        Some(message)
+    }
+
+    /// Notes that the part `id` is accepted into the message that starts with `first`.
+    pub fn accept(&mut self, key: Key, part: Part, first: Id, id: Id, now: Time) {
+        self.adopt(first, id);
+        self.note(key, part, Ok(first), now);
+        let count = self.assemblies.get(key).map_or(0, Assembly::count);
+        if let Some(message) = self.edit(first) {
+            message.course.key = Some(key.0);
+            message.progress.is_complete = count == u32::from(part.total);
+        }
+    }
+
+    /// Notes a refusal, which the other parts then get too. A part of a message that has been
+    /// accepted can be submitted again, and is not noted.
+    pub fn refuse(&mut self, key: Key, part: Part, status: u32, now: Time) {
+        match self.belonging(key, part) {
+            Belonging::New => self.note(key, part, Err(status), now),
+            Belonging::Refused(earlier) => self.note(key, part, Err(earlier), now),
+            Belonging::To(_) => {}
+        }
+    }
+
+    fn note(&mut self, key: Key, part: Part, first: Result<Id, u32>, now: Time) {
+        self.expire(now);
+        if let Some(replaced) = self.assemblies.note(key, part, first, now) {
+            self.expect_no_more(replaced);
+        }
+    }
+
+    /// Undoes the acceptance of a part, whose sender is told `status`.
+    pub fn retract(&mut self, first: Id, part: Part, status: u32) {
+        let was_only = self.has_one_part(first);
+        let Some(message) = self.edit(first) else { return };
+        message.progress.is_complete = false;
+        if let Some(key) = message.course.key {
+            self.assemblies.retract(Key(key), part, status);
+        }
+        if was_only {
+            self.expect_no_more(first);
+        }
+    }
+
+    /// Whether just one part has come so far.
+    pub fn has_one_part(&self, first: Id) -> bool {
+        let key = self.get(first).and_then(|message| message.course.key);
+        key.and_then(|key| self.assemblies.get(Key(key))).is_some_and(|parts| parts.count() == 1)
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        for first in self.assemblies.expire(now) {
+            self.expect_no_more(first);
+        }
+    }
+
+    fn expect_no_more(&mut self, first: Id) {
+        let Some(message) = self.edit(first) else { return };
+        message.course.key = None;
+        if message.parts.is_empty() {
+            self.messages.remove(&first);
+        }
+    }
+
+    /// Notes a part that is in the spool.
+    pub fn adopt(&mut self, first: Id, id: Id) {
+        self.messages.entry(first).or_default().parts.push(id);
+    }
+
+    /// Notes that a part has left the spool.
+    pub fn leave(&mut self, first: Id, id: Id) {
+        let Some(message) = self.messages.get_mut(&first) else { return };
+        message.parts.retain(|part| *part != id);
+        let expects_more = message.course.key.is_some() && !message.progress.is_complete;
+        if message.parts.is_empty() && !expects_more {
+            if let Some(key) = message.course.key {
+                self.assemblies.close(Key(key));
+            }
+            self.expect_no_more(first);
+        }
+    }
+
+    /// As `leave`, for a message whose record cannot be read. Returns the other parts.
+    pub fn leave_any(&mut self, id: Id) -> Vec<Id> {
+        let found = self.messages.iter().find(|(_, message)| message.parts.contains(&id));
+        let Some((&first, message)) = found else { return Vec::new() };
+        let others = message.parts.iter().copied().filter(|&part| part != id).collect();
+        self.leave(first, id);
+        others
+    }
+
+    /// Each that has changed since `forget_saved`: its bytes, or None if it is gone.
+    pub fn unsaved(&self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
+        let bytes = |LongMessage { course, progress, .. }: &LongMessage| {
+            let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
+            postcard::to_stdvec(&(course, assembly, progress)).ok()
+        };
+        self.unsaved.iter().map(move |&first| (first, self.get(first).and_then(bytes)))
+    }
+
+    pub fn forget_saved(&mut self) {
+        self.unsaved.clear();
+    }
+
+    pub fn restore(&mut self, first: Id, bytes: &[u8]) -> postcard::Result<()> {
+        let ((course, assembly), rest): ((Course, Option<Assembly>), _) =
+            postcard::take_from_bytes(bytes)?;
+        let progress = if rest.is_empty() {
+            // Format 1 does not say, and a message that may have begun must stay where it is.
+            let has_begun = course.decisions[Direction::Out as usize] == Decision::Passed;
+            Progress { has_begun, ..Progress::default() }
+        } else {
+            postcard::from_bytes(rest)?
+        };
+        if let Some((key, assembly)) = course.key.zip(assembly) {
+            self.assemblies.open(Key(key), assembly);
+        }
+        self.messages.insert(first, LongMessage { course, progress, ..LongMessage::default() });
+        Ok(())
+    }
+}

@@ -1,0 +1,440 @@
+//! The queue: each message's place and state, and the moves between them.
+
+use std::collections::BTreeSet;
+
+use hashbrown::HashMap;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::lane::{Lane, Order, Turn};
+use super::lines::{Hold, Lines};
+use super::state::{LineId, Place, State, Wait};
+use crate::config::Mode;
+use crate::ids::{Id, UserId};
+use crate::throttle::{Check, Key, PolicyId, Question, Verdict};
+use crate::time::Time;
+
+/// Kept to 16 bytes, since every message of a backlog has one.
+#[derive(Clone, Copy)]
+struct Ticket {
+    state: State,
+    share: u32,
+}
+
+/// One user's messages in one place.
+#[derive(Clone, Copy)]
+struct Share {
+    lane: u32,
+    user: UserId,
+    depth: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Taken {
+    pub id: Id,
+    /// The line of a policy that it was held in.
+    pub line: Option<LineId>,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    tickets: HashMap<Id, Ticket>,
+    shares: Slab<Share>,
+    share_of: HashMap<(Place, UserId), u32>,
+    lanes: Slab<Lane>,
+    lane_of: HashMap<Place, u32>,
+    lines: Lines,
+    /// How many messages each user has on their way to an SMSC.
+    outbound: Vec<u32>,
+    /// Places where something may be able to move.
+    stirred: BTreeSet<Place>,
+    /// No message above this id leaves, because it is not yet safe on disk.
+    durable: Id,
+    awaiting_sync: BTreeSet<Place>,
+}
+
+impl Queue {
+    /// Takes a new message in hand. The caller goes on to `release` or `hold` it.
+    pub fn admit(&mut self, id: Id, place: Place, user: UserId) {
+        let share = *self.share_of.entry((place, user)).or_insert_with(|| {
+            let new_lane = || self.lanes.insert(Lane::new(place)) as u32;
+            let lane = *self.lane_of.entry(place).or_insert_with(new_lane);
+            self.shares.insert(Share { lane, user, depth: 0 }) as u32
+        });
+        self.tickets.insert(id, Ticket { state: State::InHand, share });
+        let share = &mut self.shares[share as usize];
+        share.depth += 1;
+        let lane = &mut self.lanes[share.lane as usize];
+        lane.depth += 1;
+        lane.floor = lane.floor.min(id);
+        if let Some(count) = self.outbound_mut(place, user) {
+            *count += 1;
+        }
+    }
+
+    fn outbound_mut(&mut self, place: Place, UserId(user): UserId) -> Option<&mut u32> {
+        if self.outbound.len() <= user as usize {
+            self.outbound.resize(user as usize + 1, 0);
+        }
+        matches!(place, Place::Gate | Place::Connector(_))
+            .then(|| &mut self.outbound[user as usize])
+    }
+
+    /// Forgets a message, wherever it is. Returns its user if there was one to forget.
+    pub fn remove(&mut self, id: Id) -> Option<UserId> {
+        let ticket = self.tickets.remove(&id)?;
+        let share = &mut self.shares[ticket.share as usize];
+        share.depth -= 1;
+        let share = *share;
+        self.leave_state(id, ticket.state, share);
+        let lane = &mut self.lanes[share.lane as usize];
+        let place = lane.place;
+        lane.depth -= 1;
+        if lane.depth == 0 {
+            self.lanes.remove(share.lane as usize);
+            self.lane_of.remove(&place);
+        }
+        if share.depth == 0 {
+            self.shares.remove(ticket.share as usize);
+            self.share_of.remove(&(place, share.user));
+        }
+        if let Some(count) = self.outbound_mut(place, share.user) {
+            *count -= 1;
+        }
+        Some(share.user)
+    }
+
+    /// Takes a message out of whatever list its old state had it in.
+    fn leave_state(&mut self, id: Id, old: State, share: Share) {
+        let lane = &mut self.lanes[share.lane as usize];
+        match old {
+            State::Waiting(line) => {
+                lane.held -= u32::from(self.lines.holder(line).is_some());
+                self.lines.remove(line, id);
+            }
+            State::Ready => lane.trim(share.user, id, |id| self.tickets.contains_key(&id)),
+            State::InHand | State::InFlight => {}
+        }
+    }
+
+    fn set_state(&mut self, id: Id, state: State) -> Option<Share> {
+        let ticket = self.tickets.get_mut(&id)?;
+        let share = self.shares[ticket.share as usize];
+        let old = std::mem::replace(&mut ticket.state, state);
+        self.leave_state(id, old, share);
+        Some(share)
+    }
+
+    pub fn take_in_hand(&mut self, id: Id) {
+        self.set_state(id, State::InHand);
+    }
+
+    pub fn set_in_flight(&mut self, id: Id) {
+        self.set_state(id, State::InFlight);
+    }
+
+    /// Takes a message in hand in another place.
+    pub fn relocate(&mut self, id: Id, place: Place) {
+        if let Some(user) = self.remove(id) {
+            self.admit(id, place, user);
+        }
+    }
+
+    /// Makes a message ready, behind its user's others.
+    pub fn release(&mut self, id: Id) {
+        if let Some(share) = self.set_state(id, State::Ready) {
+            let lane = &mut self.lanes[share.lane as usize];
+            lane.push(share.user, Turn::Message(id));
+            self.stirred.insert(lane.place);
+        }
+    }
+
+    /// Makes a message ready, before those of its user that have not had their turn.
+    pub fn put_first(&mut self, id: Id) {
+        if let Some(share) = self.set_state(id, State::Ready) {
+            let lane = &mut self.lanes[share.lane as usize];
+            lane.push_first(share.user, id);
+            self.stirred.insert(lane.place);
+        }
+    }
+
+    /// Puts a message in the line of what it waits for. If it is the head, that is due `until`.
+    pub fn wait(&mut self, id: Id, wait: Wait, until: Time) {
+        self.park(id, None, &Hold { wait, until, keys: &[] });
+    }
+
+    /// Holds a message if its verdict says so, and returns the check that holds it. `from` is the
+    /// line that it was just taken from.
+    pub fn hold<'a>(
+        &mut self,
+        id: Id,
+        from: Option<LineId>,
+        question: &'a Question,
+    ) -> Option<&'a Check> {
+        let Verdict::Delay { by, until } = question.verdict else { return None };
+        let check = &question.checks[by];
+        let wait = Wait::Policy(check.policy, check.key);
+        self.park(id, from, &Hold { wait, until, keys: &delaying_keys(question) });
+        Some(check)
+    }
+
+    pub(super) fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
+        let Some(share) = self.set_state(id, State::InHand) else { return };
+        let line = self.lines.park(share.lane, id, from, hold);
+        self.tickets.entry(id).and_modify(|ticket| ticket.state = State::Waiting(line));
+        self.lanes[share.lane as usize].held += u32::from(matches!(hold.wait, Wait::Policy(..)));
+    }
+
+    /// Gives each line whose time has come a turn.
+    pub fn open_due(&mut self, now: Time) {
+        while let Some((line, head)) = self.lines.poll_due(now) {
+            let share = self.shares[self.tickets[&head].share as usize];
+            let lane = &mut self.lanes[share.lane as usize];
+            lane.push(share.user, Turn::Line(line));
+            self.stirred.insert(lane.place);
+        }
+    }
+
+    /// Ends the wait of those in `place` that wait for this.
+    pub fn wake(&mut self, place: Place, wait: Wait) {
+        if let Some(&lane) = self.lane_of.get(&place) {
+            self.lines.wake(LineId::new(lane, wait, 0));
+        }
+    }
+
+    /// Has every policy's line asked again, because the policies have changed.
+    pub fn wake_policies(&mut self) {
+        self.lines.wake_policies();
+    }
+
+    /// Takes up to `most` messages in hand, users in turn, and returns them oldest first.
+    pub fn take(&mut self, place: Place, most: usize) -> Vec<Taken> {
+        self.take_from(place, most, Order::Oldest, |_| true)
+    }
+
+    /// As `take`, from those users who `may_go`.
+    pub fn take_from(
+        &mut self,
+        place: Place,
+        most: usize,
+        order: Order,
+        may_go: impl Fn(UserId) -> bool,
+    ) -> Vec<Taken> {
+        let Some(&index) = self.lane_of.get(&place) else { return Vec::new() };
+        let lane = &mut self.lanes[index as usize];
+        let mut taken = Vec::with_capacity(most.min(lane.depth as usize).min(512));
+        let durable = if place == Place::Gate { Id::MAX } else { self.durable };
+        while taken.len() < most {
+            let (ids, expected, line) = match lane.next_turn(order, durable, &may_go) {
+                Some(Turn::Message(id)) => (smallvec::smallvec![id], State::Ready, None),
+                Some(Turn::Line(line)) => {
+                    let of_policy = self.lines.holder(line).map(|_| line);
+                    let ids = self.lines.take(index, line, most - taken.len());
+                    (ids, State::Waiting(line), of_policy)
+                }
+                None => break,
+            };
+            for id in ids {
+                let Some(ticket) = self.tickets.get_mut(&id) else { continue };
+                if ticket.state == expected && self.shares[ticket.share as usize].lane == index {
+                    ticket.state = State::InHand;
+                    lane.held -= u32::from(line.is_some());
+                    taken.push(Taken { id, line });
+                }
+            }
+        }
+        if lane.has_turns() && taken.len() == most {
+            self.stirred.insert(place);
+        } else if lane.has_turns() {
+            self.awaiting_sync.insert(place);
+        }
+        taken.sort_unstable_by_key(|taken| taken.id);
+        taken
+    }
+
+    /// Moves the messages in `from` of the users that `is_meant` picks, but not those in hand or
+    /// in flight, to wherever `to` says.
+    pub fn evacuate(
+        &mut self,
+        from: Place,
+        is_meant: impl Fn(UserId) -> bool,
+        to: impl Fn(UserId) -> Place,
+    ) {
+        let Some(&index) = self.lane_of.get(&from) else { return };
+        let lane = &mut self.lanes[index as usize];
+        let mut ids = lane.drain(&is_meant);
+        ids.extend(self.lines.members_of_lane(index, lane.held > 0));
+        ids.sort_unstable();
+        ids.dedup();
+        for id in ids {
+            let waits = matches!(self.state(id), Some(State::Ready | State::Waiting(_)));
+            if let Some(user) = self.user(id).filter(|&user| waits && is_meant(user))
+                && self.place(id) == Some(from)
+            {
+                self.relocate(id, to(user));
+                self.release(id);
+            }
+        }
+    }
+
+    pub fn set_durable(&mut self, id: Id) {
+        self.durable = id;
+        self.stirred.append(&mut self.awaiting_sync);
+    }
+
+    /// Notes that `place` may have room again.
+    pub fn stir(&mut self, place: Place) {
+        if self.lane_of.contains_key(&place) {
+            self.stirred.insert(place);
+        }
+    }
+
+    pub fn stir_all(&mut self) {
+        self.stirred.extend(self.lane_of.keys());
+    }
+
+    pub fn poll_stirred(&mut self) -> BTreeSet<Place> {
+        std::mem::take(&mut self.stirred)
+    }
+
+    /// The oldest message in `place`, given a way to list all messages after an id.
+    pub fn oldest<I: Iterator<Item = Id>>(
+        &mut self,
+        place: Place,
+        ids_after: impl FnOnce(Id) -> I,
+    ) -> Option<Id> {
+        let index = *self.lane_of.get(&place)? as usize;
+        let mut ids = ids_after(self.lanes[index].floor - 1);
+        self.lanes[index].floor = ids.find(|&id| self.place(id) == Some(place))?;
+        Some(self.lanes[index].floor)
+    }
+
+    /// Gives back the memory of a backlog that has gone.
+    pub fn shrink(&mut self) {
+        if self.tickets.capacity() > 8 * self.tickets.len().max(8192) {
+            self.tickets.shrink_to_fit();
+            self.lines.shrink();
+        }
+    }
+}
+
+/// Looks that change nothing.
+impl Queue {
+    fn lane(&self, place: Place) -> Option<&Lane> {
+        self.lane_of.get(&place).map(|&lane| &self.lanes[lane as usize])
+    }
+
+    fn share(&self, id: Id) -> Option<&Share> {
+        self.tickets.get(&id).map(|ticket| &self.shares[ticket.share as usize])
+    }
+
+    pub fn state(&self, id: Id) -> Option<State> {
+        self.tickets.get(&id).map(|ticket| ticket.state)
+    }
+
+    pub fn place(&self, id: Id) -> Option<Place> {
+        self.share(id).map(|share| self.lanes[share.lane as usize].place)
+    }
+
+    pub fn locate(&self, id: Id) -> Option<(Place, State)> {
+        let ticket = self.tickets.get(&id)?;
+        Some((self.lanes[self.shares[ticket.share as usize].lane as usize].place, ticket.state))
+    }
+
+    pub fn user(&self, id: Id) -> Option<UserId> {
+        self.share(id).map(|share| share.user)
+    }
+
+    pub fn is_durable(&self, id: Id) -> bool {
+        id <= self.durable
+    }
+
+    /// When a line is next due, or at once if a place has been stirred.
+    pub fn next_due(&self) -> Time {
+        if self.stirred.is_empty() { self.lines.next_due() } else { Time::ZERO }
+    }
+
+    pub fn has_ready(&self, place: Place) -> bool {
+        self.lane(place).is_some_and(Lane::has_turns)
+    }
+
+    /// Whether the user has messages in `place` that have yet to be looked at.
+    pub fn has_fresh(&self, place: Place, user: UserId) -> bool {
+        self.lane(place).is_some_and(|lane| lane.has_fresh(user))
+    }
+
+    pub fn depth(&self, place: Place) -> u32 {
+        self.lane(place).map_or(0, |lane| lane.depth)
+    }
+
+    pub fn depth_of(&self, place: Place, user: UserId) -> u32 {
+        self.share_of.get(&(place, user)).map_or(0, |&share| self.shares[share as usize].depth)
+    }
+
+    /// Each place that has messages, with how many and how many of those a policy holds.
+    pub fn depths(&self) -> impl Iterator<Item = (Place, u32, u32)> {
+        self.lanes.iter().map(|(_, lane)| (lane.place, lane.depth, lane.held))
+    }
+
+    /// The users who have messages in `place`.
+    pub fn users(&self, place: Place) -> impl Iterator<Item = UserId> {
+        let lane = self.lane_of.get(&place).copied();
+        let shares = self.shares.iter().map(|(_, share)| share);
+        shares.filter(move |share| Some(share.lane) == lane).map(|share| share.user)
+    }
+
+    pub fn outbound(&self, UserId(user): UserId) -> u32 {
+        self.outbound.get(user as usize).copied().unwrap_or(0)
+    }
+
+    /// Whether anything in `place` waits for something other than a policy.
+    pub fn has_other_waits(&self, place: Place) -> bool {
+        self.lane_of.get(&place).is_some_and(|&lane| self.lines.has_others(lane))
+    }
+
+    /// The oldest of the messages in `place` that wait for a destination or a bind.
+    pub fn head(&self, place: Place, wait: Wait) -> Option<Id> {
+        self.lines.head(LineId::new(*self.lane_of.get(&place)?, wait, 0))
+    }
+
+    pub fn is_waiting_for(&self, id: Id, wait: Wait) -> bool {
+        let line = self.share(id).map(|share| LineId::new(share.lane, wait, id));
+        line.is_some_and(|line| self.state(id) == Some(State::Waiting(line)))
+    }
+
+    /// Tells each check how many older messages its key holds in `place`.
+    pub fn line_up(&self, question: &mut Question, place: Place, id: Id) {
+        let keys = delaying_keys(question);
+        for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
+            check.ahead = self.ahead(place, check.key, id, &keys);
+        }
+    }
+
+    pub(super) fn ahead(&self, place: Place, key: Key, id: Id, keys: &[Key]) -> u32 {
+        let lane = self.lane_of.get(&place);
+        lane.map_or(0, |&lane| self.lines.ahead(LineId::of_key(lane, key), id, keys))
+    }
+
+    pub fn line(&self, id: Id) -> Option<LineId> {
+        if let State::Waiting(line) = self.state(id)? { Some(line) } else { None }
+    }
+
+    /// How many are before a message in its line, counted up to ten thousand.
+    pub fn place_in_line(&self, id: Id) -> u32 {
+        self.line(id).map_or(0, |line| self.lines.count_before(line, id, 10_000))
+    }
+
+    /// The policy whose line holds the message, and when the head of that line is next asked.
+    pub fn holder(&self, id: Id) -> Option<(PolicyId, Time)> {
+        self.lines.holder(self.line(id)?)
+    }
+
+    /// How many messages a policy holds.
+    pub fn held_by(&self, policy: PolicyId) -> u32 {
+        self.lines.held_by(policy)
+    }
+}
+
+fn delaying_keys(question: &Question) -> SmallVec<[Key; 4]> {
+    question.delaying().map(|check| check.key).collect()
+}

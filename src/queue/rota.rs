@@ -1,0 +1,82 @@
+//! Users in turn. Whatever waits on behalf of users waits in one of these.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+
+use crate::ids::UserId;
+
+/// What one user has waiting.
+pub trait Pending: Default {
+    fn is_empty(&self) -> bool;
+}
+
+impl<T> Pending for VecDeque<T> {
+    fn is_empty(&self) -> bool {
+        self.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub struct Rota<P> {
+    order: VecDeque<UserId>,
+    pending: HashMap<UserId, P>,
+}
+
+impl<P: Pending> Rota<P> {
+    pub fn is_empty(&self) -> bool {
+        self.order.is_empty()
+    }
+
+    pub fn get(&self, user: UserId) -> Option<&P> {
+        self.pending.get(&user)
+    }
+
+    pub fn get_mut(&mut self, user: UserId) -> Option<&mut P> {
+        self.pending.get_mut(&user)
+    }
+
+    /// What the user has waiting. A user who had nothing joins at the back.
+    pub fn join(&mut self, user: UserId) -> &mut P {
+        self.pending.entry(user).or_insert_with(|| {
+            self.order.push_back(user);
+            P::default()
+        })
+    }
+
+    /// Gives the users their turns until `take` takes something from one.
+    pub fn next<T>(&mut self, mut take: impl FnMut(UserId, &mut P) -> Option<T>) -> Option<T> {
+        for _ in 0..self.order.len() {
+            let user = self.order.pop_front()?;
+            let pending = self.pending.get_mut(&user)?;
+            let taken = take(user, pending);
+            if pending.is_empty() {
+                self.pending.remove(&user);
+            } else {
+                self.order.push_back(user);
+            }
+            if taken.is_some() {
+                return taken;
+            }
+        }
+        None
+    }
+
+    /// Lets `visit` take from what each user has waiting, and changes nobody's turn.
+    pub fn visit_all(&mut self, mut visit: impl FnMut(UserId, &mut P)) {
+        self.next(|user, pending| {
+            visit(user, pending);
+            None::<()>
+        });
+    }
+}
+
+impl<T> Rota<VecDeque<T>> {
+    pub fn push(&mut self, user: UserId, item: T) {
+        self.join(user).push_back(item);
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        self.next(|_, items| items.pop_front())
+    }
+}

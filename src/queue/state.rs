@@ -1,0 +1,67 @@
+//! Where a message can be, and what it can be doing there.
+
+use crate::ids::{ConnectorId, Id, LinkId, UserId};
+use crate::throttle::{Key, PolicyId};
+
+/// What a message has yet to get through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Place {
+    /// The incoming policies, if it is delayed by them, and then routing.
+    Gate,
+    Connector(ConnectorId),
+    /// Any receiving bind of a user.
+    User(UserId),
+    /// One bind, for as long as it lasts.
+    Link(LinkId),
+    Node(u16),
+    /// Nothing, until something changes: a route is added, or an answer explains a receipt.
+    Aside,
+}
+
+/// The state of a message in its place.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    /// It goes at its user's next turn.
+    Ready,
+    Waiting(LineId),
+    /// It has been taken from the queue, and what comes next is being decided.
+    InHand,
+    /// A peer has it, and has not answered.
+    InFlight,
+}
+
+/// What a message can wait for. Those that wait for the same thing stand in one line.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wait {
+    Policy(PolicyId, Key),
+    /// The next try for a destination that the SMSC has refused.
+    Destination(Key),
+    /// Room on one bind in particular.
+    Bind(LinkId),
+    /// The end of its own back-off.
+    Retry,
+    /// The part before it, of the same long message.
+    EarlierPart,
+}
+
+/// A line in one lane. Lanes have their own lines, so that a dead connector blocks no other.
+// Packed, so that a `State` takes 12 bytes. Every message of a backlog has one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(Rust, packed(4))]
+pub struct LineId(u64);
+
+impl LineId {
+    /// `id` is that of the message that waits. The top bits keep the kinds of line apart.
+    pub(super) fn new(lane: u32, wait: Wait, id: Id) -> LineId {
+        LineId(match wait {
+            Wait::Policy(_, key) | Wait::Destination(key) => (key.0 >> 2) + u64::from(lane),
+            Wait::Bind(link) => 0b100 << 61 | u64::from(lane) << 32 | u64::from(link.0),
+            Wait::Retry => 0b110 << 61 | id,
+            Wait::EarlierPart => 0b111 << 61 | id,
+        })
+    }
+
+    pub(super) fn of_key(lane: u32, key: Key) -> LineId {
+        LineId::new(lane, Wait::Destination(key), 0)
+    }
+}

@@ -1,0 +1,81 @@
+//! What the spool asks of a disk: to read by key, and to write a batch whole or not at all.
+
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use crate::time::Time;
+
+pub type Stored<T> = Result<T, StoreError>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "{0} is locked: another emgd is running on this directory; stop it, or use another --dir"
+    )]
+    Locked(PathBuf),
+    #[error(
+        "{path} has format version {found}, and this emgd reads up to {known}; run the newer emgd that wrote it"
+    )]
+    Newer { path: PathBuf, found: u32, known: u32 },
+    #[error(
+        "{0} is damaged ({1}); restore it from a backup, or move it away to start without what it holds"
+    )]
+    Damaged(PathBuf, String),
+    #[error(
+        "{0} cannot be used ({1}); check its permissions, the free disk space and the limit on open files"
+    )]
+    Failed(PathBuf, String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    Notes,
+    Pages,
+    LongMessages,
+    /// In this and the next, each value starts with the time after which the disk may drop it.
+    SmscIds,
+    Traces,
+}
+
+/// Is handed each key and value, and returns whether to go on.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Stored<bool>;
+
+pub trait Disk: Send + Sync {
+    fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>>;
+
+    /// Visits the entries from the key `from` on, in order.
+    fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()>;
+
+    /// The error for something that was read and makes no sense.
+    fn damaged(&self, cause: &str) -> StoreError;
+}
+
+#[derive(Default)]
+pub struct Batch {
+    /// None deletes.
+    pub changes: Vec<(Table, Vec<u8>, Option<Bytes>)>,
+    /// How many messages it ends, by which the disk can tell when to give space back.
+    pub ended: u64,
+}
+
+impl Batch {
+    pub fn put(&mut self, table: Table, key: impl Into<Vec<u8>>, value: impl Into<Bytes>) {
+        self.changes.push((table, key.into(), Some(value.into())));
+    }
+
+    pub fn delete(&mut self, table: Table, key: impl Into<Vec<u8>>) {
+        self.changes.push((table, key.into(), None));
+    }
+}
+
+/// The rest of a value that starts with its expiry, unless that has passed.
+pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
+    let (expires, rest) = value.split_first_chunk()?;
+    (Time(u64::from_be_bytes(*expires)) > now).then_some(rest)
+}
+
+pub(super) fn append(out: &mut Vec<u8>, value: &impl Serialize) {
+    postcard::to_io(value, out).expect("plain values always go into a Vec");
+}

@@ -1,0 +1,28 @@
+//! What is stored, and how: messages in pages, their traces, the SMSCs' ids, and notes.
+//! docs/storage.md gives the formats.
+//!
+//! Each kind reads through a [`Disk`] and gathers its changes in memory. The daemon writes them all
+//! as one [`Batch`]. If that fails they stay, and the next batch has them again, so a message that
+//! was sent is never brought back by a failure.
+
+mod disk;
+#[cfg(test)]
+mod memory;
+mod messages;
+mod notes;
+mod page;
+mod record;
+mod smsc_ids;
+mod traces;
+
+pub use disk::{Batch, Disk, StoreError, Stored, Table, unexpired};
+#[cfg(test)]
+pub use memory::MemoryDisk;
+pub use messages::Spool;
+pub use notes::Notes;
+pub use record::{Envelope, Kind, Message, Record};
+pub use smsc_ids::{IdUse, Owner, SmscIds};
+pub use traces::{End, Trace, Traces};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,28 @@
+//! What a policy counts, and the changes that make up its history.
+
+use super::subject::Key;
+use crate::config::Direction;
+use crate::time::Time;
+
+/// Stays with a policy's name through reloads, and is never given to another.
+// Packed, so that an `Option` of it adds no word to each line of a backlog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(Rust, packed)]
+pub struct PolicyId(pub u32);
+
+/// Messages counted under a key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Charge {
+    pub direction: Direction,
+    pub key: Key,
+    pub weight: u32,
+    pub at: Time,
+}
+
+/// Replaying a policy's changes in order rebuilds its history.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Change {
+    Record(Charge),
+    Refund(Charge),
+    Reset(Charge),
+}

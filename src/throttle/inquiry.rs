@@ -1,0 +1,26 @@
+//! Questions on their way to the counts that nodes share, and back.
+
+use std::collections::BTreeMap;
+
+use super::charge::PolicyId;
+use super::question::Question;
+use super::tally::Rule;
+use crate::config::{Name, PerDirection};
+use crate::time::Time;
+
+/// Whoever answers it fills in the reading and the count of each check that has a shared key.
+#[derive(Debug)]
+pub struct Inquiry {
+    pub questions: Vec<Question>,
+    /// The name and the rules of each policy that is asked.
+    pub policies: BTreeMap<PolicyId, (Name, PerDirection<Rule>)>,
+    /// The time on this node's clock, from which waits are told.
+    pub now: Time,
+    /// Whether to record the messages as their verdicts will say.
+    pub records: bool,
+}
+
+impl Inquiry {
+    /// Redis serves nobody else while a script runs, so a batch is kept to a few milliseconds.
+    pub const MAX_QUESTIONS: usize = 256;
+}
