@@ -117,7 +117,7 @@ async fn serve(stream: TcpStream, address: IpAddr, post: Post) {
                 &subject,
                 format_args!("User {subject} bound from {} as {:?}", client.address, client.role),
             );
-            let reason = session::run(
+            let session::Ended { reason, .. } = session::run(
                 id,
                 Peer::Client(Arc::new(client)),
                 wire,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::session::Ended;
 use super::{Post, Settings, Wire, next_link_id, session};
 use crate::core::{Input, Peer};
 use crate::ids::LinkId;
@@ -15,7 +16,8 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE_UNREACHABLE: Duration = Duration::from_secs(5);
 /// Operators lock accounts that keep failing to bind, or keep dropping.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// Only a bind that has lasted this long starts the pauses from the first again.
+/// A bind that has lasted this long starts the pauses from the first again. So does one that has
+/// had a message taken, or one message that kills the link would keep everybody waiting.
 const STABLE: Duration = Duration::from_secs(10);
 
 pub(super) async fn keep_bound(post: Post) {
@@ -38,10 +40,10 @@ pub(super) async fn keep_bound(post: Post) {
                     format_args!("Connector {name} bound to {}", settings.connector.address),
                 );
                 let bound = Instant::now();
-                let reason =
+                let Ended { reason, has_served } =
                     session::run(id, Peer::Smsc(role), wire, sequence, post.clone(), ()).await;
                 logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
-                if bound.elapsed() >= STABLE {
+                if has_served || bound.elapsed() >= STABLE {
                     pause = FIRST_PAUSE;
                 }
                 reason

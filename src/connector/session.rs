@@ -56,6 +56,13 @@ struct Farewell {
     reason: String,
 }
 
+/// How a bind has ended.
+pub struct Ended {
+    pub reason: String,
+    /// Whether the peer took a message on it.
+    pub has_served: bool,
+}
+
 struct Session {
     id: LinkId,
     peer: Peer,
@@ -68,11 +75,12 @@ struct Session {
     probed: Instant,
     /// When the output was last empty or moving.
     flowed: Instant,
+    has_served: bool,
     farewell: Option<Farewell>,
 }
 
-/// Serves a bind until it ends, and returns why it did. `seat` is dropped as soon as the peer has
-/// left, so that it can bind again at once.
+/// Serves a bind until it ends. `seat` is dropped as soon as the peer has left, so that it can
+/// bind again at once.
 pub async fn run(
     id: LinkId,
     peer: Peer,
@@ -80,7 +88,7 @@ pub async fn run(
     sequence: Sequence,
     mut post: Post,
     seat: impl Send,
-) -> String {
+) -> Ended {
     let (settings, sequence, now) = (post.settings(), Arc::new(sequence), Instant::now());
     let (out, from_gateway) = mpsc::unbounded_channel();
     let link = Link {
@@ -101,17 +109,19 @@ pub async fn run(
         heard: now,
         probed: now,
         flowed: now,
+        has_served: false,
         farewell: None,
     };
     let ended = session.serve(&mut post, from_gateway, seat).await;
     post.tell(Input::Down(id)).await;
+    let has_served = session.has_served;
     if let Err(reason) = ended {
-        return reason;
+        return Ended { reason, has_served };
     }
     let reason =
         session.farewell.as_ref().map_or("we unbound".into(), |farewell| farewell.reason.clone());
     let _ = timeout(FAREWELL, session.part()).await;
-    reason
+    Ended { reason, has_served }
 }
 
 impl Session {
@@ -215,7 +225,12 @@ impl Session {
             }
             match screen(pdu.header, Some(&self.peer)) {
                 Action::Forward if pdu.header.command.is_response() => {
-                    kept.extend_from_slice(bytes)
+                    kept.extend_from_slice(bytes);
+                    self.has_served |= pdu.header.status == OK
+                        && matches!(
+                            pdu.header.command,
+                            Command::SubmitSmResp | Command::DataSmResp
+                        );
                 }
                 Action::Forward => {
                     kept.extend_from_slice(bytes);
