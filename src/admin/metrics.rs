@@ -46,6 +46,11 @@ pub fn render(status: &Status) -> Result<String> {
     }
 
     let up = gauge("connector_up", "Whether a connector listens or is bound.", &["connector"])?;
+    let failing = gauge(
+        "connector_failing",
+        "Whether a connector's tries get only temporary errors or time-outs.",
+        &["connector"],
+    )?;
     let binds = gauge("connector_binds", "Binds of a connector.", &["connector"])?;
     let in_flight = gauge("connector_in_flight", "Requests that await an answer.", &["connector"])?;
     let events = counter(
@@ -68,6 +73,7 @@ pub fn render(status: &Status) -> Result<String> {
         let (name, traffic) = (&*connector.name, connector.traffic);
         up.with_label_values(&[name])
             .set(flag(connector.direction == Direction::In || connector.binds > 0));
+        failing.with_label_values(&[name]).set(flag(connector.failing));
         binds.with_label_values(&[name]).set(connector.binds as f64);
         in_flight.with_label_values(&[name]).set(connector.in_flight as f64);
         let names =

@@ -86,7 +86,8 @@ function draw(status, timeline) {
   table("connectors", "Connectors", status.connectors, [
     ["Name", (c) => c.name],
     ["Address", (c) => c.address],
-    ["State", (c) => element("span", c.state, c.error && !c.binds ? `${c.state}: ${c.error}` : c.state)],
+    ["State", (c) => c.failing && c.binds ? element("span", "down", "failing")
+      : element("span", c.state, c.error && !c.binds ? `${c.state}: ${c.error}` : c.state)],
     ["Binds", (c) => c.binds],
     ["Received", (c) => c.received],
     ["Refused", (c) => c.refused],

@@ -61,7 +61,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
             row![
                 c.name,
                 c.address,
-                c.state,
+                if c.failing && c.binds > 0 { "failing" } else { &c.state },
                 c.binds,
                 c.traffic.received,
                 c.traffic.refused,
