@@ -10,7 +10,7 @@ use crate::core::{Explanation, Probe};
 
 #[derive(clap::Args)]
 struct Described {
-    /// The user who submits it
+    /// The user who submits it: NAME, or SECTION/NAME for the user of one DB section
     #[arg(long)]
     user: Option<String>,
     /// Its destination

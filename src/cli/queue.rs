@@ -38,7 +38,7 @@ pub enum Verb {
 pub struct Which {
     /// Only the messages with these ids
     ids: Vec<u64>,
-    /// Only this user's
+    /// Only this user's: NAME, or SECTION/NAME for the user of one DB section
     #[arg(long)]
     user: Option<String>,
     /// Only those whose destination starts with this

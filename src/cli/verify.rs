@@ -7,7 +7,7 @@ use anyhow::ensure;
 use super::table::{self, or_dash, row};
 use crate::config::{Config, Connector, Direction, Name};
 use crate::connector::Tls;
-use crate::users::{Password, UserDb};
+use crate::users::{Directories, Password, UserDb};
 
 pub fn run(dir: &Path) -> anyhow::Result<()> {
     let config = Config::load(dir)?;
@@ -18,10 +18,10 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         .filter_map(|connector| Tls::of(connector).err())
         .map(|error| format!("{error:#}"))
         .collect();
-    let mut users = Vec::new();
+    let mut directories = Directories::new();
     for (name, path) in config.databases_in_use() {
         match UserDb::open(path) {
-            Ok(db) => users.extend(db.users().values().cloned()),
+            Ok(db) => drop(directories.insert(name.clone(), db.users())),
             // A configuration is often checked before it has users.
             Err(_)
                 if path.try_exists().is_ok_and(|exists| !exists)
@@ -32,6 +32,8 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
             Err(error) => errors.push(error.to_string()),
         }
     }
+    warnings.extend(namesakes(&config, &directories));
+    let users: Vec<_> = directories.values().flat_map(|users| users.values()).collect();
     for user in &users {
         errors.extend(
             user.resolve(&config).err().map(|cause| format!("user {}: {cause}", user.name)),
@@ -52,7 +54,7 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
             ));
         }
         let mo_users = connector.outgoing().into_iter().flat_map(|outgoing| &outgoing.mo_users);
-        let unknown = mo_users.filter(|(wanted, _)| users.iter().all(|user| user.name != *wanted));
+        let unknown = mo_users.filter(|(wanted, _)| !is_a_user(wanted, &directories));
         warnings.extend(
             unknown.map(|(user, _)| {
                 format!("warning: CONNECTOR {name}: MO_USER {user} is not a user")
@@ -119,4 +121,31 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         users.len()
     );
     Ok(())
+}
+
+/// Whether `name` or `section/name` names somebody.
+fn is_a_user(written: &str, directories: &Directories) -> bool {
+    let in_section = |(section, name)| directories.get(section)?.get::<str>(name);
+    directories.values().any(|users| users.contains_key(written))
+        || written.split_once('/').and_then(in_section).is_some()
+}
+
+/// Warnings of the names that two files both have.
+fn namesakes(config: &Config, directories: &Directories) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (first, users) in directories {
+        let later = directories.iter().filter(|(second, _)| {
+            first < *second && config.databases[first] != config.databases[*second]
+        });
+        for (second, others) in later {
+            for name in users.keys().filter(|&name| others.contains_key(name)) {
+                warnings.push(format!(
+                    "warning: DB {first} and DB {second} each have a user {name}. They get nothing \
+                     of each other's, but share policies' USERNAME keys, and a bare {name} means \
+                     either; write {first}/{name} or {second}/{name} in MO_USER and --user"
+                ));
+            }
+        }
+    }
+    warnings
 }
