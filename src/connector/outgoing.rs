@@ -12,8 +12,9 @@ use crate::ids::LinkId;
 use crate::smpp::{Bind, Role, Sequence};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
-/// Trying a port that does not answer troubles nobody, so that pause stays short.
-const LONGEST_PAUSE_UNREACHABLE: Duration = Duration::from_secs(5);
+/// Trying a port that does not answer troubles nobody, so that pause stays short. So does the one
+/// after a bind that we have given up.
+const LONGEST_SHORT_PAUSE: Duration = Duration::from_secs(5);
 /// Operators lock accounts that keep failing to bind, or keep dropping.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// A bind that has lasted this long starts the pauses from the first again. So does one that has
@@ -25,7 +26,7 @@ pub(super) async fn keep_bound(post: Post) {
     loop {
         let (id, settings, sequence) = (next_link_id(), post.settings(), Sequence::default());
         let (logs, name) = (&post.shared.logs, &settings.connector.name);
-        let mut longest = LONGEST_PAUSE_UNREACHABLE;
+        let mut longest = LONGEST_SHORT_PAUSE;
         let attempt = timeout(settings.connector.response_timeout, async {
             let wire = Wire::dial(&settings.connector.address, settings.tls.as_ref()).await?;
             longest = LONGEST_PAUSE;
@@ -40,11 +41,14 @@ pub(super) async fn keep_bound(post: Post) {
                     format_args!("Connector {name} bound to {}", settings.connector.address),
                 );
                 let bound = Instant::now();
-                let Ended { reason, has_served } =
+                let Ended { reason, has_served, is_by_us } =
                     session::run(id, Peer::Smsc(role), wire, sequence, post.clone(), ()).await;
                 logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
                 if has_served || bound.elapsed() >= STABLE {
                     pause = FIRST_PAUSE;
+                }
+                if is_by_us {
+                    longest = LONGEST_SHORT_PAUSE;
                 }
                 reason
             }

@@ -61,6 +61,7 @@ pub struct Ended {
     pub reason: String,
     /// Whether the peer took a message on it.
     pub has_served: bool,
+    pub is_by_us: bool,
 }
 
 struct Session {
@@ -116,12 +117,13 @@ pub async fn run(
     post.tell(Input::Down(id)).await;
     let has_served = session.has_served;
     if let Err(reason) = ended {
-        return Ended { reason, has_served };
+        return Ended { reason, has_served, is_by_us: false };
     }
+    let is_by_us = session.farewell.is_none();
     let reason =
         session.farewell.as_ref().map_or("we unbound".into(), |farewell| farewell.reason.clone());
     let _ = timeout(FAREWELL, session.part()).await;
-    Ended { reason, has_served }
+    Ended { reason, has_served, is_by_us }
 }
 
 impl Session {
