@@ -15,7 +15,7 @@ mod record;
 mod smsc_ids;
 mod traces;
 
-pub use disk::{Batch, Disk, StoreError, Stored, Table, unexpired};
+pub use disk::{Batch, Disk, StoreError, Stored, Table, Visit, unexpired};
 #[cfg(test)]
 pub use memory::MemoryDisk;
 pub use messages::Spool;

@@ -9,7 +9,7 @@ use rocksdb::WriteBatch;
 use super::database::{Database, Family, Format};
 use super::home::Home;
 use super::janitor::Janitor;
-use crate::spool::{Batch, Disk, StoreError, Stored, Table};
+use crate::spool::{Batch, Disk, StoreError, Stored, Table, Visit};
 use crate::time::{Time, micros};
 
 const FORMAT: Format = Format { kind: "spool", version: 2 };
@@ -77,12 +77,7 @@ impl Disk for MessageStore {
         self.db.with(|db| db.get_cf(family(table).handle(db), key))
     }
 
-    fn scan(
-        &self,
-        table: Table,
-        from: &[u8],
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> Stored<bool>,
-    ) -> Stored<()> {
+    fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
         self.db.scan(family(table), from, visit)
     }
 
