@@ -1,8 +1,6 @@
 //! CONNECTOR sections.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,11 +8,9 @@ use ipnet::IpNet;
 
 use super::keywords::{INCOMING_ONLY, Kind, OUTGOING_ONLY};
 use super::section::Section;
-use super::value::{self, DAY, Parsed, number, span, word};
-use super::{Direction, General, Name, PerDirection, Route};
+use super::value::{self, DAY, number, span, word};
+use super::{Direction, Endpoint, General, Name, PerDirection, Route};
 use crate::smpp::{Address, Role};
-
-const TYPES: [(&str, Direction); 2] = [("INCOMING", Direction::In), ("OUTGOING", Direction::Out)];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Connector {
@@ -68,46 +64,6 @@ pub struct Tls {
     pub ca_file: Option<PathBuf>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Endpoint {
-    pub host: String,
-    pub port: u16,
-}
-
-impl Endpoint {
-    pub fn parse(text: &str) -> Parsed<Endpoint> {
-        let expected = "expected a host and a port, such as 127.0.0.1:2775 or [::1]:2775";
-        let (host, port) = text.rsplit_once(':').ok_or(expected)?;
-        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        let sound = match bracketed {
-            Some(address) => address.parse::<Ipv6Addr>().is_ok(),
-            None => {
-                !host.is_empty()
-                    && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
-            }
-        };
-        let port = port.parse().ok().filter(|_| sound).ok_or(expected)?;
-        Ok(Endpoint { host: bracketed.unwrap_or(host).to_ascii_lowercase(), port })
-    }
-
-    pub fn is_loopback(&self) -> bool {
-        self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
-    }
-
-    pub fn pair(&self) -> (&str, u16) {
-        (&self.host, self.port)
-    }
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(f, "[{}]:{}", self.host, self.port),
-            false => write!(f, "{}:{}", self.host, self.port),
-        }
-    }
-}
-
 impl Connector {
     pub fn incoming(&self) -> Option<&Incoming> {
         if let Side::Incoming(incoming) = &self.side { Some(incoming) } else { None }
@@ -136,17 +92,12 @@ impl Connector {
     }
 }
 
-/// The section's TYPE, without reporting what is wrong with it.
-pub(super) fn direction_of(section: &Section) -> Option<Direction> {
-    word(&TYPES)(section.raw("TYPE").next()?).ok()
-}
-
 pub(super) fn read(
     section: &Section,
     general: &General,
     targets: &BTreeMap<Name, Route>,
 ) -> Option<Connector> {
-    let direction = section.require("TYPE", word(&TYPES));
+    let direction = section.require("TYPE", word(&Direction::TYPES));
     let address = section.require("ADDRESS", Endpoint::parse);
     section.get("PROTOCOL", word(&[("SMPP", ())]));
     section.flag("STATIC");
@@ -203,7 +154,7 @@ fn incoming(
         |section: &Section| section.raw("ADDRESS").find_map(|text| Endpoint::parse(text).ok());
     let others = section.context.sections(Kind::Connector);
     let earlier = others.iter().take_while(|other| other.name() != section.name());
-    let mut listeners = earlier.filter(|other| direction_of(other) == Some(Direction::In));
+    let mut listeners = earlier.filter(|other| other.direction() == Some(Direction::In));
     let ours = address(section).filter(|address| address.port != 0);
     if let Some(other) = listeners.find(|other| ours.is_some() && address(other) == ours) {
         section.error(

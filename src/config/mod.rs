@@ -5,6 +5,8 @@
 
 mod changes;
 mod connector;
+mod direction;
+mod endpoint;
 mod env;
 mod field;
 mod general;
@@ -20,24 +22,24 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use connector::{Connector, Endpoint, Outgoing, Tls};
+pub use connector::{Connector, Outgoing, Tls};
+pub use direction::{Direction, PerDirection};
+pub use endpoint::Endpoint;
 pub use field::{Field, Filter, tagged_text};
 use figment::Figment;
 pub use general::{Cluster, General, RedisFailure};
 use keywords::Kind;
-pub use policy::{Count, Direction, Mode, PerDirection, Policy, Window};
+pub use policy::{Count, Mode, Policy, Window};
 use problem::Origin;
 pub use problem::{Problems, did_you_mean};
 pub use routing::{Match, Route};
 use section::{Context, Section};
 use syntax::Tree;
+pub use value::Name;
 
 use crate::smpp::Sm;
 
 pub const FILE_NAME: &str = "server.cfg";
-
-/// The name of a policy, connector or user.
-pub type Name = Arc<str>;
 
 #[derive(Debug, Default)]
 pub struct Config {

@@ -1,63 +1,19 @@
 //! THROTTLE sections.
 
 use std::fmt;
-use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::Name;
 use super::field::{self, Field, Filter};
 use super::keywords::Kind;
 use super::section::Section;
 use super::value::{self, DAY, SECOND, number, span, word};
+use super::{Direction, Name};
 use crate::smpp::Status;
 use crate::time::Span;
 
 const DEFAULT_MAX_KEYS: u32 = 10_000_000;
 /// The most times that PRECISION=SAMPLED keeps for a key, and the most messages to one time.
 const SAMPLES: u32 = 256;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Direction {
-    In,
-    Out,
-}
-
-impl Direction {
-    pub const BOTH: [Direction; 2] = [Direction::In, Direction::Out];
-
-    pub fn keyword(self) -> &'static str {
-        ["THROTTLE_IN", "THROTTLE_OUT"][self as usize]
-    }
-
-    pub fn word(self) -> &'static str {
-        ["in", "out"][self as usize]
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct PerDirection<T>(pub [T; 2]);
-
-impl<T> PerDirection<T> {
-    pub fn from_fn(make: impl FnMut(Direction) -> T) -> Self {
-        PerDirection(Direction::BOTH.map(make))
-    }
-}
-
-impl<T> Index<Direction> for PerDirection<T> {
-    type Output = T;
-    fn index(&self, direction: Direction) -> &T {
-        &self.0[direction as usize]
-    }
-}
-
-impl<T> IndexMut<Direction> for PerDirection<T> {
-    fn index_mut(&mut self, direction: Direction) -> &mut T {
-        &mut self.0[direction as usize]
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::connector::direction_of;
 use super::keywords::Kind;
 use super::problem::did_you_mean;
 use super::section::{Context, Section};
@@ -52,7 +51,7 @@ fn target<'a>(name: &str, targets: &'a BTreeMap<Name, Route>) -> Parsed<&'a Rout
 /// Every connector that can send and every group, each as a route.
 pub(super) fn targets(context: &Context) -> BTreeMap<Name, Route> {
     let sends = |section: &Section| {
-        direction_of(section) != Some(Direction::In)
+        section.direction() != Some(Direction::In)
             && !section.raw("MODE").any(|m| m.eq_ignore_ascii_case("RX"))
     };
     let senders =

@@ -62,6 +62,11 @@ pub struct Section<'a> {
 }
 
 impl Section<'_> {
+    /// A connector's TYPE, if it has a sound one.
+    pub fn direction(&self) -> Option<Direction> {
+        value::word(&Direction::TYPES)(self.raw("TYPE").next()?).ok()
+    }
+
     pub fn name(&self) -> Name {
         self.block.name.as_str().into()
     }

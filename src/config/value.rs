@@ -2,12 +2,16 @@
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::problem::did_you_mean;
 use crate::time::{Span, parse_span};
+
+/// The name of a policy, connector or user.
+pub type Name = Arc<str>;
 
 pub type Parsed<T> = Result<T, String>;
 
