@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Status, put_string};
+use super::{Cursor, Status, put_string};
 
 /// Four times what the specification allows, which keeps log lines and stored ids bounded.
 const MAX_LEN: usize = 255;
@@ -22,6 +22,11 @@ impl<'a> Address<'a> {
             _ if is_number(text) => Address { ton: 1, npi: 1, digits: text },
             _ => Address { ton: 5, npi: 0, digits: text },
         }
+    }
+
+    #[inline]
+    pub fn read(cursor: &mut Cursor<'a>) -> Result<Self, Status> {
+        Ok(Address { ton: cursor.byte()?, npi: cursor.byte()?, digits: cursor.string()? })
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {

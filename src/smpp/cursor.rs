@@ -1,6 +1,6 @@
 //! Reads the fields of a PDU body in order, never past its end.
 
-use super::{Address, Status};
+use super::Status;
 
 /// Every read fails with ESME_RINVCMDLEN when the body ends before the field does.
 #[derive(Clone, Copy)]
@@ -45,11 +45,6 @@ impl<'a> Cursor<'a> {
     /// A string that may lack its NUL or be missing, as the id in a response often does.
     pub fn loose_string(&mut self) -> &'a [u8] {
         self.string().or_else(|_| self.bytes(self.rest().len())).unwrap_or_default()
-    }
-
-    #[inline]
-    pub fn address(&mut self) -> Result<Address<'a>, Status> {
-        Ok(Address { ton: self.byte()?, npi: self.byte()?, digits: self.string()? })
     }
 
     /// sm_length and the short_message that it measures.

@@ -37,8 +37,8 @@ impl<'a> Sm<'a> {
             body,
             is_data_sm: command == Command::DataSm,
             service_type: cursor.string()?,
-            source: cursor.address()?.bounded(Status::EsmeRinvsrcadr)?,
-            destination: cursor.address()?.bounded(Status::EsmeRinvdstadr)?,
+            source: Address::read(&mut cursor)?.bounded(Status::EsmeRinvsrcadr)?,
+            destination: Address::read(&mut cursor)?.bounded(Status::EsmeRinvdstadr)?,
             esm_class: cursor.byte()?,
             ..Sm::default()
         };

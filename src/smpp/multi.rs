@@ -18,12 +18,12 @@ impl<'a> Multi<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Multi<'a>, Status> {
         let mut cursor = Cursor::new(body);
         cursor.string()?;
-        cursor.address()?;
+        Address::read(&mut cursor)?;
         let head = &body[..cursor.position()];
         let mut destinations = Vec::new();
         for _ in 0..cursor.byte()? {
             destinations.push(match cursor.byte()? {
-                SME_ADDRESS => Ok(cursor.address()?.bounded(Status::EsmeRinvdstadr)?),
+                SME_ADDRESS => Ok(Address::read(&mut cursor)?.bounded(Status::EsmeRinvdstadr)?),
                 DISTRIBUTION_LIST => Err(cursor.string()?),
                 _ => return Err(Status::EsmeRinvdestflag),
             });

@@ -37,12 +37,12 @@ impl<'a> Operation<'a> {
             before_id: &body[..cursor.position()],
             id: cursor.string()?,
             after_id: cursor.rest(),
-            source: cursor.address()?.bounded(Status::EsmeRinvsrcadr)?,
+            source: Address::read(&mut cursor)?.bounded(Status::EsmeRinvsrcadr)?,
             destination: Address::default(),
             replacement: None,
         };
         if command == Command::CancelSm {
-            operation.destination = cursor.address()?;
+            operation.destination = Address::read(&mut cursor)?;
         } else if command == Command::ReplaceSm {
             operation.replacement = Some(Replacement {
                 schedule: cursor.string()?,
