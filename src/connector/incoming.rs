@@ -1,22 +1,22 @@
 //! Accepts clients' connections, and takes each as far as a bind.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
+use super::post::{Post, Settings, next_link_id};
+use super::seats::Seat;
 use super::session::{self, Action};
-use super::wire::Stream;
-use super::{Post, Settings, Tls, Wire, next_link_id, proxy};
-use crate::config::{Endpoint, Name};
+use super::tls::Stream;
+use super::{Tls, Wire, proxy};
+use crate::config::Endpoint;
 use crate::core::{Client, Peer};
 use crate::ids::LinkId;
 use crate::logfmt::Escaped;
@@ -31,30 +31,6 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Clients leave this many file descriptors, or a quarter of the limit, to the stores and the logs.
 const SPARE_DESCRIPTORS: u64 = 512;
-
-/// Counts who is present under each name.
-#[derive(Clone, Default)]
-pub struct Seats(Arc<Mutex<HashMap<Name, u32>>>);
-
-/// Frees its place when it is dropped.
-struct Seat(Seats, Name);
-
-impl Seats {
-    fn take(&self, name: &Name, most: u32) -> Option<Seat> {
-        let mut seats = self.0.lock();
-        let taken = seats.entry(name.clone()).or_default();
-        (*taken < most).then(|| {
-            *taken += 1;
-            Seat(self.clone(), name.clone())
-        })
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.0.0.lock().entry(self.1.clone()).and_modify(|taken| *taken -= 1);
-    }
-}
 
 pub async fn listen(address: &Endpoint) -> anyhow::Result<TcpListener> {
     let open = async {

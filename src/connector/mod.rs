@@ -6,85 +6,32 @@
 mod incoming;
 mod link;
 mod outgoing;
+mod post;
 mod proxy;
+mod seats;
 mod session;
 mod tls;
 mod wire;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
-use incoming::Seats;
 pub use incoming::listen;
 pub use link::{Event, Outlet};
+use post::{Post, Settings, Shared};
 pub use tls::{Tls, provider as tls_provider};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 pub use wire::Wire;
 
 use crate::config::{Config, Connector, Name};
-use crate::core::Input;
-use crate::ids::LinkId;
-use crate::logs::{Log, Logs};
+use crate::logs::Logs;
 use crate::time::Clock;
-use crate::users::{Gate, UserDb};
+use crate::users::UserDb;
 
 pub type UserDbs = HashMap<Name, Arc<UserDb>>;
-
-/// What all connections share.
-struct Shared {
-    events: flume::Sender<Event>,
-    logs: Arc<Logs>,
-    clock: Clock,
-    tasks: TaskTracker,
-    gate: Gate,
-    connections: Seats,
-    sessions: Seats,
-}
-
-/// Starts at random, so that ids in the logs of two runs do not look alike.
-fn next_link_id() -> LinkId {
-    static NEXT: std::sync::LazyLock<AtomicU32> =
-        std::sync::LazyLock::new(|| fastrand::u32(..).into());
-    LinkId::of_connection(NEXT.fetch_add(1, Relaxed))
-}
-
-/// What a connector's tasks go by. A reload replaces it under them.
-struct Settings {
-    connector: Arc<Connector>,
-    config: Arc<Config>,
-    users: Option<Arc<UserDb>>,
-    tls: Option<Tls>,
-    pdu_log: Option<Arc<Log>>,
-}
-
-/// What one task needs.
-#[derive(Clone)]
-struct Post {
-    shared: Arc<Shared>,
-    settings: watch::Receiver<Arc<Settings>>,
-    cancel: CancellationToken,
-}
-
-impl Post {
-    fn settings(&self) -> Arc<Settings> {
-        self.settings.borrow().clone()
-    }
-
-    async fn tell(&self, input: Input) {
-        self.send(Event::Input(input)).await;
-    }
-
-    async fn send(&self, event: Event) {
-        // It fails only once the gateway has stopped, and then nobody is left to tell.
-        let _ = self.shared.events.send_async(event).await;
-    }
-}
 
 struct Running {
     settings: watch::Sender<Arc<Settings>>,

@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::post::{Post, Settings, next_link_id};
 use super::session::Ended;
-use super::{Post, Settings, Wire, next_link_id, session};
+use super::{Wire, session};
 use crate::core::{Input, Peer};
 use crate::ids::LinkId;
 use crate::smpp::{Bind, Role, Sequence};

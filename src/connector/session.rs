@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::post::{Post, Settings};
 use super::wire::{Progress, WireError};
-use super::{Event, Post, Settings, Wire};
+use super::{Event, Wire};
 use crate::core::{Input, Link, Outbound, Peer};
 use crate::ids::LinkId;
 use crate::smpp::{Command, Frames, Header, OK, Role, Sequence, Status};

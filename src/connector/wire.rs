@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use anyhow::{Context as _, bail};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::Tls;
+use super::tls::{Stream, Tls};
 use crate::config::Endpoint;
 use crate::ids::LinkId;
 use crate::logs::{Flow, Log};
@@ -20,9 +20,6 @@ use crate::smpp::{
 /// The read buffer starts small, for the sake of many idle binds, and grows for a busy one.
 const LEAST_READ: usize = 1 << 10;
 const MOST_READ: usize = 64 << 10;
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 #[derive(Debug, thiserror::Error)]
 pub enum WireError {
