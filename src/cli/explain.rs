@@ -81,7 +81,7 @@ pub struct Reset {
 pub fn run(dir: &Path, options: Options) -> anyhow::Result<()> {
     let explanation: Explanation = ask(dir, &Request::Explain(options.message.into()))?;
     if options.json {
-        return super::print_json(&explanation);
+        return table::print_json(&explanation);
     }
     say!(
         "From {}{}, the message would be {}.",

@@ -143,7 +143,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     bar.finish_and_clear();
     let report = run.report();
     if options.json {
-        super::print_json(&report)?
+        super::table::print_json(&report)?
     } else {
         report.print()
     }

@@ -172,7 +172,3 @@ fn on_threads(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<
 fn on_this_thread(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
-
-fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    serde_json::to_string_pretty(value).map(|text| say!("{text}")).map_err(Into::into)
-}

@@ -78,7 +78,7 @@ pub fn run(dir: &Path, verb: Verb) -> anyhow::Result<()> {
         Verb::List { which, limit, json } => {
             let (_, listings) = walk(which.into(), limit as usize, false)?;
             if json {
-                return super::print_json(&listings);
+                return table::print_json(&listings);
             }
             say!(
                 "Waiting: {}{}",

@@ -18,7 +18,7 @@ pub struct Options {
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let status: Status = ask(dir, &Request::Status)?;
     if options.json {
-        return super::print_json(&status);
+        return table::print_json(&status);
     }
     let age = |seconds: u64| {
         format!(

@@ -1,4 +1,4 @@
-//! Prints rows in aligned columns.
+//! Prints rows in aligned columns, or as JSON.
 
 /// A row of anything that can be shown.
 macro_rules! row {
@@ -32,4 +32,8 @@ pub fn print(header: &str, rows: impl IntoIterator<Item = Vec<String>>) {
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or("-".into())
+}
+
+pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    serde_json::to_string_pretty(value).map(|text| say!("{text}")).map_err(Into::into)
 }

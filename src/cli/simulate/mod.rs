@@ -2,58 +2,24 @@
 
 mod dates;
 mod input;
+mod options;
 mod replay;
 mod report;
 mod row;
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::Path;
 
 use anyhow::{Context, ensure};
-use dates::DateOrder;
 use indicatif::{ProgressBar, ProgressStyle};
+pub use options::Options;
 use replay::Replay;
 use report::Report;
 use row::Row;
 
 use crate::config::{self, Config};
-use crate::time::{Time, parse_span};
-
-#[derive(clap::Args)]
-#[command(
-    after_help = "The file needs the column time, and may have user, source, destination and text."
-)]
-pub struct Options {
-    /// CSV, JSON Lines, or the log of an incoming connector
-    file: PathBuf,
-    /// The configuration to try [default: server.cfg in --dir]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The incoming connector that the traffic comes by [default: the first]
-    #[arg(long)]
-    connector: Option<String>,
-    /// How far out of order a row may be and still be put in its place
-    #[arg(long, default_value = "5M", value_parser = parse_span)]
-    max_age: Duration,
-    /// How to read a date such as 01/02/2026, where the file does not show it
-    #[arg(long, value_enum)]
-    date_order: Option<DateOrder>,
-    /// The file's encoding, such as windows-1251 [default: UTF-8 or UTF-16, else windows-1252]
-    #[arg(long, value_parser = encoding)]
-    encoding: Option<&'static encoding_rs::Encoding>,
-    /// Write each row's verdict to this CSV file
-    #[arg(long, value_name = "FILE")]
-    rows: Option<PathBuf>,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-fn encoding(label: &str) -> Result<&'static encoding_rs::Encoding, &'static str> {
-    encoding_rs::Encoding::for_label(label.as_bytes()).ok_or("no encoding has this name")
-}
+use crate::time::Time;
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let config = Config::load_file(&options.config.clone().unwrap_or(dir.join(config::FILE_NAME)))?;
@@ -100,7 +66,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let mut summary = replay.finish()?;
     summary.notes.extend(reader.note());
     if options.json {
-        super::print_json(&summary)?
+        super::table::print_json(&summary)?
     } else {
         summary.print()
     }

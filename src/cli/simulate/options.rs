@@ -1,0 +1,41 @@
+//! The command's flags.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::dates::DateOrder;
+use crate::time::parse_span;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The file needs the column time, and may have user, source, destination and text."
+)]
+pub struct Options {
+    /// CSV, JSON Lines, or the log of an incoming connector
+    pub file: PathBuf,
+    /// The configuration to try [default: server.cfg in --dir]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The incoming connector that the traffic comes by [default: the first]
+    #[arg(long)]
+    pub connector: Option<String>,
+    /// How far out of order a row may be and still be put in its place
+    #[arg(long, default_value = "5M", value_parser = parse_span)]
+    pub max_age: Duration,
+    /// How to read a date such as 01/02/2026, where the file does not show it
+    #[arg(long, value_enum)]
+    pub date_order: Option<DateOrder>,
+    /// The file's encoding, such as windows-1251 [default: UTF-8 or UTF-16, else windows-1252]
+    #[arg(long, value_parser = encoding)]
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// Write each row's verdict to this CSV file
+    #[arg(long, value_name = "FILE")]
+    pub rows: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn encoding(label: &str) -> Result<&'static encoding_rs::Encoding, &'static str> {
+    encoding_rs::Encoding::for_label(label.as_bytes()).ok_or("no encoding has this name")
+}
