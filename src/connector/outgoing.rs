@@ -14,7 +14,7 @@ use crate::smpp::{Bind, Role, Sequence};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// Trying a port that does not answer troubles nobody, so that pause stays short. So does the one
-/// after a bind that we have given up.
+/// after a bind that we have given up, or that a message may have killed, since others wait.
 const LONGEST_SHORT_PAUSE: Duration = Duration::from_secs(5);
 /// Operators lock accounts that keep failing to bind, or keep dropping.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -42,13 +42,13 @@ pub(super) async fn keep_bound(post: Post) {
                     format_args!("Connector {name} bound to {}", settings.connector.address),
                 );
                 let bound = Instant::now();
-                let Ended { reason, has_served, is_by_us } =
+                let Ended { reason, has_served, is_explained } =
                     session::run(id, Peer::Smsc(role), wire, sequence, post.clone(), ()).await;
                 logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
                 if has_served || bound.elapsed() >= STABLE {
                     pause = FIRST_PAUSE;
                 }
-                if is_by_us {
+                if is_explained {
                     longest = LONGEST_SHORT_PAUSE;
                 }
                 reason

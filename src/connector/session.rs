@@ -62,7 +62,8 @@ pub struct Ended {
     pub reason: String,
     /// Whether the peer took a message on it.
     pub has_served: bool,
-    pub is_by_us: bool,
+    /// Whether we ended it, or a message that we sent on it may have.
+    pub is_explained: bool,
 }
 
 struct Session {
@@ -78,6 +79,7 @@ struct Session {
     /// When the output was last empty or moving.
     flowed: Instant,
     has_served: bool,
+    has_sent_requests: bool,
     farewell: Option<Farewell>,
 }
 
@@ -112,19 +114,20 @@ pub async fn run(
         probed: now,
         flowed: now,
         has_served: false,
+        has_sent_requests: false,
         farewell: None,
     };
     let ended = session.serve(&mut post, from_gateway, seat).await;
     post.tell(Input::Down(id)).await;
     let has_served = session.has_served;
     if let Err(reason) = ended {
-        return Ended { reason, has_served, is_by_us: false };
+        return Ended { reason, has_served, is_explained: session.has_sent_requests };
     }
-    let is_by_us = session.farewell.is_none();
+    let is_explained = session.has_sent_requests || session.farewell.is_none();
     let reason =
         session.farewell.as_ref().map_or("we unbound".into(), |farewell| farewell.reason.clone());
     let _ = timeout(FAREWELL, session.part()).await;
-    Ended { reason, has_served, is_by_us }
+    Ended { reason, has_served, is_explained }
 }
 
 impl Session {
@@ -184,6 +187,8 @@ impl Session {
         self.unanswered_bytes -=
             self.unanswered_bytes * u64::from(answers) / u64::from(self.unanswered.max(1));
         self.unanswered -= answers;
+        self.has_sent_requests = self.has_sent_requests
+            || Frames(&outbound.pdus).any(|pdu| !pdu.header.command.is_response());
         self.wire.output.extend_from_slice(&outbound.pdus);
     }
 
