@@ -38,7 +38,7 @@ use crate::config::Config;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::Place;
 use crate::smpp::Frames;
-use crate::spool::{Batch, Disk, Notes, Stored, Traces};
+use crate::spool::{Batch, Disk, Kind, Notes, Stored, Traces};
 use crate::throttle::{Alarm, Change, Engine, Inquiry, Overload, PolicyId, Question, Secret};
 use crate::time::{Moment, Time};
 use crate::users::Directories;
@@ -141,6 +141,8 @@ impl Core {
             for message in records.iter().map(|record| record.message()) {
                 if self.upkeep().restore(&message) {
                     self.receipts().shelter(&message, true);
+                } else if message.envelope.kind == Kind::Submission {
+                    self.receipt_ids.unanswered_mut().add_recovered(message.sm.destination.tail());
                 }
             }
             count += records.len();
@@ -331,6 +333,7 @@ impl Core {
             self.pace_requests(id);
         }
         if self.commit.is_well() {
+            self.receipts().adopt_explained();
             self.receipts().settle_orphans();
             for orphan in self.upkeep().expire() {
                 self.receipts().expire(orphan);
@@ -374,9 +377,12 @@ impl Core {
             };
             self.suspend(task, work);
         }
-        if self.commit.is_well() {
+        // Messages that await their verdicts have been promised the turns that there are.
+        if self.commit.is_well() && !self.agenda.is_suspended() {
             step!(self => Relaying { backlog, connectors, links, relays, receipt_ids, commit })
                 .run();
+        }
+        if self.commit.is_well() {
             self.backlog.queue_mut().open_due(self.now);
             for place in self.backlog.queue_mut().poll_stirred() {
                 self.agenda.add(Task::Dispatch(place));
@@ -413,6 +419,7 @@ impl Core {
 
     fn batch(&mut self) -> Stored<Batch> {
         let mut batch = Batch::default();
+        self.receipt_ids.catch_up()?;
         self.backlog.write(&mut batch, self.commit.needs_proof())?;
         self.traces.write(&mut batch);
         self.receipt_ids.write(&mut batch);

@@ -53,6 +53,8 @@ pub struct LongMessage {
     progress: Progress,
     /// The bind that its last part left on.
     bind: Option<LinkId>,
+    /// Whether a part has gone unanswered on `connector`, and so may be at the peer.
+    has_timed_out: bool,
     /// Those of its parts that are in the spool, oldest first.
     parts: SmallVec<[Id; 4]>,
 }
@@ -78,6 +80,10 @@ impl LongMessage {
         self.progress.has_begun
     }
 
+    pub fn has_timed_out(&self) -> bool {
+        self.has_timed_out
+    }
+
     pub fn held(&self) -> Duration {
         Duration::from_secs(self.progress.held)
     }
@@ -101,6 +107,7 @@ impl LongMessage {
     /// The policies of a new connector have yet to judge it, unless it is too late for that.
     pub fn set_connector(&mut self, name: &Name) {
         let left = self.course.connector.replace(name.clone());
+        self.has_timed_out &= left.as_ref() == Some(name);
         let has_passed = self.decision(Direction::Out) == Decision::Passed;
         if left.as_ref() != Some(name) && has_passed && !self.has_begun() {
             self.decide(Direction::Out, Decision::Open);
@@ -120,6 +127,10 @@ impl LongMessage {
     pub fn leave_on(&mut self, bind: LinkId, held: Duration) {
         self.bind = Some(bind);
         self.progress.held = held.as_secs();
+    }
+
+    pub fn note_time_out(&mut self) {
+        self.has_timed_out = true;
     }
 
     pub fn begin(&mut self) {

@@ -192,6 +192,8 @@ impl Connectors {
             health: Health::default(),
             refusals: Refusals::default(),
         });
+        // A stored receipt may name a connector that has been renamed since.
+        self.join_account(id);
         id
     }
 
@@ -221,15 +223,18 @@ impl Connectors {
             connector.labels = self.accounts.labels(&connector.name).into();
         }
         for id in self.ids() {
-            let is_heard = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
-            let senders: Vec<ConnectorId> = self.ids().filter(is_heard).collect();
-            let in_force =
-                senders.iter().filter(|&&other| other == id || self[other].is_configured);
-            let has_hex_ids =
-                in_force.filter_map(|&other| self[other].outgoing()).any(|o| o.hex_id);
-            self[id].senders = senders;
-            self[id].has_hex_ids = has_hex_ids;
+            self.join_account(id);
         }
+    }
+
+    /// Finds the connectors that it hears for, and takes HEXID from them.
+    fn join_account(&mut self, id: ConnectorId) {
+        let is_heard = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
+        let senders: Vec<ConnectorId> = self.ids().filter(is_heard).collect();
+        let in_force = senders.iter().filter(|&&other| other == id || self[other].is_configured);
+        let has_hex_ids = in_force.filter_map(|&other| self[other].outgoing()).any(|o| o.hex_id);
+        self[id].senders = senders;
+        self[id].has_hex_ids = has_hex_ids;
     }
 
     /// `nodes` is how many each keep to their part of a THROUGHPUT, while they cannot share it.

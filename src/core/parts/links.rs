@@ -152,9 +152,14 @@ impl Bind {
         self.sent_since(now - ALONE_FOR) == 0
     }
 
+    /// Whether its last request went alone, and still has it to itself.
+    pub fn is_taken(&self, now: Time) -> bool {
+        self.flights.back().is_some_and(|last| Some(last.sequence) == self.alone)
+            && !self.is_idle(now)
+    }
+
     pub fn room(&self, now: Time) -> usize {
-        let is_taken = self.flights.back().is_some_and(|last| Some(last.sequence) == self.alone);
-        if self.leaving.is_some() || is_taken && !self.is_idle(now) {
+        if self.leaving.is_some() || self.is_taken(now) {
             return 0;
         }
         self.limits.window.saturating_sub(self.flights.len())

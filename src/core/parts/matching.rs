@@ -24,6 +24,8 @@ pub struct Match<'a> {
     pub id_use: IdUse,
     /// If not, an id that is yet to be given could fit the receipt better.
     pub is_exact: bool,
+    /// Whether the receipt has that id's number, however it is spelled.
+    pub is_same_number: bool,
 }
 
 /// The one id that a receipt names, and whether that had to be converted, which loses its spelling.
@@ -59,7 +61,7 @@ pub fn find<'a>(
     };
     if let Some(index) = exact {
         let (label, id_use) = found.swap_remove(index);
-        return Ok(Some(Match { label, id_use, is_exact: true }));
+        return Ok(Some(Match { label, id_use, is_exact: true, is_same_number: true }));
     }
     if let Some(tlv) = receipt.tlv_id().filter(|_| !account.is_shared) {
         let other_base = account.has_hex_ids.then(|| smsc_id::to_hex(tlv)).flatten();
@@ -80,7 +82,7 @@ pub fn find<'a>(
     let is_same_number = smsc_id::without_zeros(&id) == smsc_id::without_zeros(&id_use.spelling)
         || smsc_id::is_hex(&id) && smsc_id::is_hex(&id_use.spelling);
     let is_safe = is_sole && (is_same_number || !account.is_shared);
-    Ok(is_safe.then_some(Match { label, id_use, is_exact: false }))
+    Ok(is_safe.then_some(Match { label, id_use, is_exact: false, is_same_number }))
 }
 
 /// A stand-in for an id, by which an SME acknowledgement that names none is known: the two
@@ -88,6 +90,10 @@ pub fn find<'a>(
 pub fn conversation(sender: Address, phone: Address, sm: &Sm) -> Vec<u8> {
     let reference = sm.tlvs.number(Tag::UserMessageReference).map(|number| number.to_string());
     [b"", &*sender.normal(), reference.unwrap_or_default().as_bytes(), &phone.normal()].join(&0)
+}
+
+pub fn is_conversation(id: &[u8]) -> bool {
+    id.first() == Some(&0)
 }
 
 #[cfg(test)]

@@ -18,4 +18,5 @@ pub mod refusals;
 pub mod relays;
 pub mod throughput;
 pub mod tries;
+pub mod unanswered;
 pub mod users;

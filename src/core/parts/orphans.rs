@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use crate::ids::{ConnectorId, Id};
@@ -14,6 +14,8 @@ pub struct Orphans {
     /// Under the loose spelling of the id that each names.
     by_id: HashMap<Vec<u8>, SmallVec<[Id; 1]>>,
     names: HashMap<Id, Vec<u8>>,
+    /// Those whose source is the phone of the message that had their id when they came.
+    from_recipient: HashSet<Id>,
     /// By connector, with when each came: those that an answer in flight may still explain.
     early: BTreeMap<ConnectorId, VecDeque<(Time, Id)>>,
 }
@@ -24,12 +26,21 @@ impl Orphans {
         self.names.insert(orphan, smsc_id::loose(smsc_id));
     }
 
+    pub fn set_from_recipient(&mut self, orphan: Id) {
+        self.from_recipient.insert(orphan);
+    }
+
+    pub fn is_from_recipient(&self, orphan: Id) -> bool {
+        self.from_recipient.contains(&orphan)
+    }
+
     /// Has an orphan polled once the requests that were out when it came have ended.
     pub fn await_answers(&mut self, orphan: Id, connector: ConnectorId, came: Time) {
         self.early.entry(connector).or_default().push_back((came, orphan));
     }
 
     pub fn remove(&mut self, orphan: Id) {
+        self.from_recipient.remove(&orphan);
         let Some(name) = self.names.remove(&orphan) else { return };
         self.by_id.entry(name).and_replace_entry_with(|_, mut orphans| {
             orphans.retain(|other| *other != orphan);

@@ -1,10 +1,12 @@
 //! Which message each of an SMSC's ids stands for, and the receipts that wait for an id.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::matching::{self, Account, Match};
 use super::orphans::Orphans;
+use super::unanswered::Unanswered;
 use crate::config::Name;
 use crate::ids::{Id, LinkId};
 use crate::smpp::Sm;
@@ -17,11 +19,20 @@ pub struct ReceiptIds {
     orphans: Orphans,
     /// Orphans whose id an answer has just given.
     explained: Vec<Id>,
+    unanswered: Unanswered,
+    /// The uses that a failed store has kept from being noted, oldest first.
+    unnoted: VecDeque<(Name, IdUse)>,
 }
 
 impl ReceiptIds {
     pub fn new(disk: Arc<dyn Disk>) -> ReceiptIds {
-        ReceiptIds { ids: SmscIds::new(disk), orphans: Orphans::default(), explained: Vec::new() }
+        ReceiptIds {
+            ids: SmscIds::new(disk),
+            orphans: Orphans::default(),
+            explained: Vec::new(),
+            unanswered: Unanswered::default(),
+            unnoted: VecDeque::new(),
+        }
     }
 
     pub fn set_lifetime(&mut self, lifetime: Duration) {
@@ -47,23 +58,35 @@ impl ReceiptIds {
             owner: owner(sm, user, message.envelope.link),
         };
         if sm.wants_acknowledgement() {
-            self.note_conversation(label, sm, id_use.clone(), sent)?;
+            let spelling = matching::conversation(sm.source, sm.destination, sm).into();
+            self.unnoted.push_back((label.clone(), IdUse { spelling, ..id_use.clone() }));
         }
-        if smsc_id.is_empty() {
-            return Ok(());
+        if !smsc_id.is_empty() {
+            self.unnoted.push_back((label.clone(), id_use));
         }
-        self.explained.extend(self.orphans.naming(smsc_id));
-        self.ids.record(label, id_use, sent)
+        self.catch_up()
     }
 
-    fn note_conversation(
-        &mut self,
-        label: &Name,
-        sm: &Sm,
-        mut id_use: IdUse,
-        now: Time,
-    ) -> Stored<()> {
-        id_use.spelling = matching::conversation(sm.source, sm.destination, sm).into();
+    /// Notes the uses that wait. That takes a read, so one that fails stays for the next call.
+    pub fn catch_up(&mut self) -> Stored<()> {
+        while let Some((label, id_use)) = self.unnoted.front().cloned() {
+            let sent = Time(id_use.sent);
+            if matching::is_conversation(&id_use.spelling) {
+                self.note_conversation(&label, id_use, sent)?;
+            } else {
+                self.explained.extend(self.orphans.naming(&id_use.spelling));
+                self.ids.record(&label, id_use, sent)?;
+            }
+            self.unnoted.pop_front();
+        }
+        Ok(())
+    }
+
+    pub fn unanswered_mut(&mut self) -> &mut Unanswered {
+        &mut self.unanswered
+    }
+
+    fn note_conversation(&mut self, label: &Name, mut id_use: IdUse, now: Time) -> Stored<()> {
         let earlier = self.ids.alike(std::slice::from_ref(label), &id_use.spelling, now)?;
         let user = |id_use: &IdUse| id_use.owner.as_ref().map(|owner| owner.user.clone());
         // Two users write to this phone from one address, so what it says could be about either.
@@ -120,14 +143,27 @@ impl ReceiptIds {
         receipt: &Receipt,
         now: Time,
     ) -> Stored<Option<Match<'a>>> {
-        let by_id = matching::find(&mut self.ids, account, receipt, now)?;
+        let phone = receipt.sm().source.tail();
+        let by_id = matching::find(&mut self.ids, account, receipt, now)?.filter(|found| {
+            // An id that we never learned may fit better, or may be a new use of this one.
+            let since = Time(if found.is_same_number { found.id_use.sent } else { 0 });
+            let is_of_format_1 = found.id_use.sent == 0;
+            found.id_use.recipient == phone
+                || is_of_format_1
+                || !self.unanswered.has_since(phone, since)
+        });
         if by_id.is_some() || !receipt.is_acknowledgement() {
             return Ok(by_id);
         }
         let sm = receipt.sm();
         let conversation = matching::conversation(sm.destination, sm.source, sm);
         let found = self.ids.alike(account.labels, &conversation, now)?.pop();
-        Ok(found.map(|(label, id_use)| Match { label, id_use, is_exact: true }))
+        Ok(found.map(|(label, id_use)| Match {
+            label,
+            id_use,
+            is_exact: true,
+            is_same_number: true,
+        }))
     }
 
     /// Notes that a message has had its final receipt. Its id stays known, so that a repeat is not

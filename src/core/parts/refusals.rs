@@ -47,7 +47,7 @@ impl Destination {
     }
 }
 
-/// A destination whose last try was refused.
+/// A destination whose last try was refused, or got no answer.
 #[derive(Debug)]
 struct Refused {
     user: UserId,
@@ -59,6 +59,10 @@ struct Refused {
 }
 
 impl Refused {
+    fn new(user: UserId, now: Time) -> Refused {
+        Refused { user, at: now, back_off: FIRST_PAUSE, due: now, troubled_since: None }
+    }
+
     /// Returns whether it was not troubled before.
     fn trouble(&mut self, now: Time) -> bool {
         self.back_off = self.back_off.max(FIRST_BACK_OFF);
@@ -153,7 +157,7 @@ impl Refusals {
         is_trying || now < self.congested_until
     }
 
-    /// Whether the user has a troubled destination, or has been refused in this pause.
+    /// Whether the user has a troubled destination, or has had a try in this pause.
     pub fn has_refused(&self, user: UserId) -> bool {
         self.troubled.contains_key(&user)
             || self.pause.as_ref().is_some_and(|pause| pause.users.contains(&user))
@@ -191,8 +195,7 @@ impl Refusals {
         self.in_a_row = self.in_a_row.saturating_add(1);
         let is_troubled = self.troubled.contains_key(&user);
         let is_new = !self.refused.contains_key(&key);
-        let new = Refused { user, at: now, back_off: FIRST_PAUSE, due: now, troubled_since: None };
-        let refused = self.refused.entry(key).or_insert(new);
+        let refused = self.refused.entry(key).or_insert(Refused::new(user, now));
         // Several refusals in one window are one.
         let is_again = sent > refused.at;
         if is_again {
@@ -219,6 +222,12 @@ impl Refusals {
             self.next_try = now + TRY_PAUSE;
         }
         refusal
+    }
+
+    /// Has a destination's messages go one at a time until one is taken, so that a phone for which
+    /// the SMSC never answers cannot fill the window.
+    pub fn timed_out(&mut self, Destination { user, key }: Destination, now: Time) {
+        self.refused.entry(key).or_insert(Refused::new(user, now));
     }
 
     /// Has a destination tried no later than `time`.
@@ -254,7 +263,11 @@ impl Refusals {
     }
 
     /// Notes a try that was neither taken nor got 0x58 or 0x14.
-    pub fn ended_otherwise(&mut self, key: Key, now: Time) {
+    pub fn ended_otherwise(&mut self, Destination { user, key }: Destination, now: Time) {
+        // Or a user whose tries all end so would have every turn of the pause.
+        if let Some(pause) = &mut self.pause {
+            pause.users.insert(user);
+        }
         self.next_try = self.next_try.min(now + TRY_PAUSE);
         self.hasten(key, now);
     }

@@ -74,8 +74,9 @@ impl Throughput {
         let asked = std::mem::take(&mut self.booking);
         if let (Booking::Asked { turns }, Some(wait)) = (asked, wait) {
             self.pace.postpone(now + wait);
-            let end = self.pace.next_turn() + self.pace.interval() * turns as u32;
-            self.booking = Booking::Held { turns, lapses: end + BOOKING };
+            // Any later, and the last turn could come just before another node's first.
+            let last = now + wait + self.pace.interval() * (turns as u32 - 1);
+            self.booking = Booking::Held { turns, lapses: last + BOOKING };
         }
     }
 

@@ -185,12 +185,16 @@ impl Binds<'_> {
         self.recall_unsent(id);
         let is_futile =
             self.links.get(id).is_some_and(|bind| bind.parting() == Some(Parting::Futile));
+        let is_last_alone = self.links.get(id).is_some_and(|bind| bind.is_taken(self.now));
         let flights = self.links.recall_sent(id);
         let others = flights.len().saturating_sub(1);
         for (older, flight) in flights.into_iter().enumerate() {
             let ending = match (by_us, is_futile) {
                 (true, true) => Ending::TimedOut,
                 (true, false) => Ending::Abandoned,
+                (false, _) if is_last_alone && older == others => {
+                    Ending::Lost { older: 0, others: 0 }
+                }
                 (false, _) => Ending::Lost { older, others },
             };
             self.end(id, flight.request, flight.sent, ending);

@@ -143,11 +143,11 @@ impl Dispatch<'_> {
                         is_last,
                     ),
                     Some(Clearance::Wait(wait, until)) => {
-                        self.backlog.wait(id, wait, until);
+                        self.put_back(&message, Some((wait, until)));
                         continue;
                     }
                     Some(Clearance::NotNow) => {
-                        self.backlog.queue_mut().put_first(id);
+                        self.put_back(&message, None);
                         continue;
                     }
                 };
@@ -160,6 +160,17 @@ impl Dispatch<'_> {
             }
         }
         questions
+    }
+
+    /// A failover passes over what is in hand, so a message catches up with one here.
+    fn put_back(&mut self, message: &Message, wait: Option<(Wait, Time)>) {
+        if self.routing().move_on(message) {
+            return;
+        }
+        match wait {
+            Some((wait, until)) => self.backlog.wait(message.id, wait, until),
+            None => self.backlog.queue_mut().put_first(message.id),
+        }
     }
 
     /// Ends a message whose time is up or whose long message has been refused, and has a part wait
@@ -197,11 +208,12 @@ impl Dispatch<'_> {
                 Some(question) => {
                     self.policies.refund(question.charges());
                     if is_in_hand {
-                        self.backlog.queue_mut().put_first(id);
+                        self.put_back(&candidate.record.message(), None);
                     }
                 }
                 None if is_in_hand => {
-                    self.backlog.wait(id, Wait::Retry, self.now + NO_VERDICT_PAUSE)
+                    let wait = (Wait::Retry, self.now + NO_VERDICT_PAUSE);
+                    self.put_back(&candidate.record.message(), Some(wait));
                 }
                 None => {}
             }

@@ -54,9 +54,10 @@ impl Openings {
         self.0.iter().filter(|opening| opening.kept_for.is_none()).map(|opening| opening.room).sum()
     }
 
-    /// The messages that a link is kept for, where that has room now.
-    pub fn due(&self) -> impl Iterator<Item = Id> {
-        self.0.iter().filter(|opening| opening.room > 0).filter_map(|opening| opening.kept_for)
+    /// The messages that a link is kept for, where that can take them now.
+    pub fn due(&self, goes_alone: impl Fn(Id) -> bool) -> impl Iterator<Item = Id> {
+        let with_room = self.0.iter().filter(|opening| opening.room > 0);
+        with_room.filter_map(move |it| it.kept_for.filter(|&id| it.is_idle || !goes_alone(id)))
     }
 
     /// A demand for a link that is gone is void, so that the rest of its parts share another.

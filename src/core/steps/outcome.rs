@@ -129,6 +129,14 @@ impl Outcome<'_> {
 
     fn not_taken(&mut self, message: &Message, sent: Sent, via: ConnectorId, ending: Ending) {
         let destination = Destination::new(self.user(message), message.sm.destination, self.secret);
+        if matches!(ending, Ending::TimedOut | Ending::Lost { .. } | Ending::Abandoned) {
+            self.receipt_ids.unanswered_mut().add(message.sm.destination.tail(), sent.at);
+        }
+        if let Ending::TimedOut = ending
+            && let Some(whole) = self.backlog.edit_whole_of(message)
+        {
+            whole.note_time_out();
+        }
         // The message is in hand first, so that a failover leaves it to `retry`.
         let is_live = self.is_in_flight(message);
         if is_live {
@@ -176,7 +184,10 @@ impl Outcome<'_> {
         let connector = &mut self.connectors[via];
         if !matches!(ending, Ending::Answered(status, _) if Severity::of(status) == Severity::Refusal)
         {
-            connector.refusals_mut().ended_otherwise(destination.key, now);
+            if let Ending::TimedOut = ending {
+                connector.refusals_mut().timed_out(destination, now);
+            }
+            connector.refusals_mut().ended_otherwise(destination, now);
             return None;
         }
         let refusal = connector.refusals_mut().refused(destination, sent.at, now);
@@ -266,6 +277,9 @@ impl Outcome<'_> {
             }
             Ending::Unsent => self.now,
             _ => {
+                if let Some(whole) = self.backlog.edit_whole_of(message) {
+                    whole.note_time_out();
+                }
                 self.backlog.note_attempt(message.id, sent.met);
                 self.now
             }
@@ -295,7 +309,10 @@ impl Outcome<'_> {
             self.journal.retried(via, message, &ending.cause());
         }
         self.backlog.carry(message.id);
-        if self.routing().move_on(message) {
+        let mut routing = self.routing();
+        let has_moved =
+            if was_tried { routing.move_on_after_try(message) } else { routing.move_on(message) };
+        if has_moved {
             return;
         }
         if was_tried || due > self.now {

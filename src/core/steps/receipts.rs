@@ -45,13 +45,17 @@ struct Arrival {
     at: Time,
     /// Whether it is another node that could not match it.
     is_relayed: bool,
+    /// Whether its source is known to be a recipient. Then it is about no message to another.
+    is_from_recipient: bool,
 }
 
 #[derive(PartialEq)]
 enum Claim {
     Delivered,
     /// An answer that is still out may settle it.
-    Early,
+    Early {
+        is_from_recipient: bool,
+    },
     Unknown,
     /// Its message asked for nothing, or has had its final receipt.
     Unwanted,
@@ -66,8 +70,13 @@ impl Receipts<'_> {
     /// it did.
     pub fn take(&mut self, from: &Sender, pdu: Pdu) -> bool {
         let Ok(sm) = Sm::parse(pdu.header.command, pdu.body) else { return false };
-        let arrival =
-            Arrival { link: from.link, connector: from.connector, at: self.now, is_relayed: false };
+        let arrival = Arrival {
+            link: from.link,
+            connector: from.connector,
+            at: self.now,
+            is_relayed: false,
+            is_from_recipient: false,
+        };
         if !self.commit.is_well() && Receipt::of(&sm).is_some() {
             self.commit.refuse(from.link, pdu.header, TRY_LATER);
             return true;
@@ -90,7 +99,7 @@ impl Receipts<'_> {
         let claim = self.claim(arrival, receipt, true);
         let is_kept = match claim {
             Claim::Delivered => false,
-            Claim::Early => true,
+            Claim::Early { .. } => true,
             Claim::Unknown | Claim::Unwanted => self.give_up(arrival, receipt, &claim),
         };
         if !is_kept {
@@ -111,7 +120,10 @@ impl Receipts<'_> {
             ..Envelope::default()
         };
         let id = self.backlog.add(&envelope, sm.body, Place::Aside, self.users.id(""));
-        self.shelter(&Message { id, envelope, sm }, claim == Claim::Early);
+        self.shelter(&Message { id, envelope, sm }, matches!(claim, Claim::Early { .. }));
+        if claim == (Claim::Early { is_from_recipient: true }) {
+            self.receipt_ids.orphans_mut().set_from_recipient(id);
+        }
     }
 
     /// Indexes an orphan that is in the spool.
@@ -129,12 +141,13 @@ impl Receipts<'_> {
         }
     }
 
-    fn arrival(&mut self, Message { envelope, .. }: &Message) -> Arrival {
+    fn arrival(&mut self, Message { id, envelope, .. }: &Message) -> Arrival {
         Arrival {
             link: envelope.link,
             connector: self.connectors.id(envelope.connector),
             at: Time(envelope.accepted),
             is_relayed: envelope.kind == Kind::Relayed,
+            is_from_recipient: self.receipt_ids.orphans_mut().is_from_recipient(*id),
         }
     }
 
@@ -161,13 +174,15 @@ impl Receipts<'_> {
         let found = self.commit.check(self.receipt_ids.find(account, receipt, self.now)).flatten();
         // It cannot be about a message that left after it came.
         let found = found.filter(|found| Time(found.id_use.sent) <= arrival.at);
+        let names = |found: &Match| found.id_use.recipient == receipt.sm().source.tail();
+        let found = found.filter(|found| !arrival.is_from_recipient || names(found));
         let owner = found.as_ref().and_then(|found| found.id_use.owner.clone()).filter(|owner| {
             let is_by_smsc = Receipt::of(receipt.sm()).is_some();
             owner.wants_receipts && is_by_smsc
                 || owner.wants_acknowledgements && receipt.is_acknowledgement()
         });
         if may_wait && self.may_be_early(arrival, receipt, found.as_ref(), owner.is_some()) {
-            return Claim::Early;
+            return Claim::Early { is_from_recipient: found.as_ref().is_some_and(names) };
         }
         let Some(found) = found else { return Claim::Unknown };
         let Some(owner) = owner else { return Claim::Unwanted };
@@ -262,6 +277,9 @@ impl Receipts<'_> {
 
     /// Sends on the orphans that the latest answers have explained.
     pub fn adopt_explained(&mut self) {
+        if !self.commit.is_well() {
+            return;
+        }
         for orphan in self.receipt_ids.poll_explained() {
             self.revisit(orphan, |receipts, arrival, receipt| {
                 receipts.claim(arrival, receipt, true) != Claim::Delivered
@@ -318,7 +336,13 @@ impl Receipts<'_> {
             (Kind::Relay(_), Some(receipt)) => {
                 let connector = self.connectors.id(message.envelope.connector);
                 self.take_receipt(
-                    Arrival { link, connector, at: self.now, is_relayed: true },
+                    Arrival {
+                        link,
+                        connector,
+                        at: self.now,
+                        is_relayed: true,
+                        is_from_recipient: false,
+                    },
                     &receipt,
                 );
             }

@@ -24,6 +24,13 @@ pub struct Routing<'a> {
     pub journal: &'a mut Journal,
 }
 
+#[derive(Clone, Copy)]
+struct Leaving {
+    from: ConnectorId,
+    /// Whether the message has just had a try there.
+    is_spurned: bool,
+}
+
 /// Whether `extra` more messages would find the connector at its MAXQUEUESIZE.
 pub fn is_full(id: ConnectorId, connector: &Connector, queue: &Queue, extra: usize) -> bool {
     let most = connector.outgoing().and_then(|outgoing| outgoing.max_queue);
@@ -101,6 +108,16 @@ impl Routing<'_> {
     /// Moves a message in hand on from a connector that is not well, if its route has a better one.
     /// Returns whether it did.
     pub fn move_on(&mut self, message: &Message) -> bool {
+        self.leave(message, false)
+    }
+
+    /// As `move_on`, but the next that is no worse will do. Where all of a route are failing, one
+    /// may be so over a few messages only, and nothing but a trial can show that.
+    pub fn move_on_after_try(&mut self, message: &Message) -> bool {
+        self.leave(message, true)
+    }
+
+    fn leave(&mut self, message: &Message, is_spurned: bool) -> bool {
         let queue = self.backlog.queue();
         let (Some(Place::Connector(from)), Some(user)) =
             (queue.place(message.id), queue.user(message.id))
@@ -110,7 +127,7 @@ impl Routing<'_> {
         if self.connectors[from].standing() == Standing::Well {
             return false;
         }
-        let to = self.reroute(message, user, Some(from));
+        let to = self.reroute(message, user, Some(Leaving { from, is_spurned }));
         if to != Some(from) {
             self.backlog
                 .queue_mut()
@@ -120,14 +137,14 @@ impl Routing<'_> {
         to != Some(from)
     }
 
-    /// The connector for a message that has been accepted, and that is leaving `from`.
+    /// The connector for a message that has been accepted.
     fn reroute(
         &mut self,
         message: &Message,
         user: UserId,
-        from: Option<ConnectorId>,
+        leaving: Option<Leaving>,
     ) -> Option<ConnectorId> {
-        let to = self.connector_of_whole(message).or_else(|| self.by_route(message, user, from));
+        let to = self.connector_of_whole(message).or_else(|| self.by_route(message, user, leaving));
         match to {
             Some(to) => self.bring_other_parts(message, to),
             None => {
@@ -155,7 +172,7 @@ impl Routing<'_> {
         &mut self,
         message: &Message,
         user: UserId,
-        from: Option<ConnectorId>,
+        leaving: Option<Leaving>,
     ) -> Option<ConnectorId> {
         let Message { envelope, sm, .. } = message;
         let profile = self.users.profile(user, envelope.connector, self.policies.engine());
@@ -174,11 +191,17 @@ impl Routing<'_> {
         if let Some(first) = first.filter(stands) {
             return Some(first);
         }
+        let from = leaving.map(|leaving| leaving.from);
         let may_have_trial = |id| Some(id) != from && envelope.first_part.is_none();
         self.first_well(route, 0, may_have_trial).or_else(|| {
             // It has been accepted, so a full queue must take it.
-            let merit = |&id: &ConnectorId| (self.connectors[id].standing(), Some(id) != from);
-            self.connectors.members(route).min_by_key(merit)
+            let mut members: Vec<ConnectorId> = self.connectors.members(route).collect();
+            if let Some((index, leaving)) =
+                members.iter().position(|&id| Some(id) == from).zip(leaving)
+            {
+                members.rotate_left(index + usize::from(leaving.is_spurned));
+            }
+            members.into_iter().min_by_key(|&id| self.connectors[id].standing())
         })
     }
 

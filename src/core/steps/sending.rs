@@ -16,7 +16,7 @@ use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::refusals::{ANSWER_WAIT, Destination, Turn};
 use crate::core::parts::users::Users;
-use crate::ids::{ConnectorId, LinkId};
+use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Decision, Order, Place, Taken, Wait};
 use crate::smpp::{Command, Sm, validity};
 use crate::spool::{Envelope, Kind, Message, Record};
@@ -119,18 +119,22 @@ impl Sending<'_> {
         }
         let queue = self.backlog.queue();
         let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
-        let room = self
-            .room(place, |openings| openings.due().count() + openings.room().min(ready).min(BATCH));
+        let room = self.room(place, |openings| {
+            openings.due(|_| false).count() + openings.room().min(ready).min(BATCH)
+        });
+        let due: Vec<Id> = room.openings.due(|id| self.goes_alone(id)).collect();
         let queue = self.backlog.queue_mut();
         let retried = if let Turn::Retry(key) = room.turn {
             queue.head(place, Wait::Destination(key))
         } else {
             None
         };
-        let first = retried.into_iter().chain(room.openings.due()).take(room.turns);
+        let first = retried.into_iter().chain(due).take(room.turns);
         let mut taken: Vec<Taken> = first.map(|id| Taken { id, line: None }).collect();
         for Taken { id, .. } in &taken {
             queue.take_in_hand(*id);
+            // It may not use the room that has been kept for it, and then others can.
+            queue.stir(place);
         }
         let mut take = |most: usize, order, may_go: &dyn Fn(_) -> bool| {
             let most = most.min(room.turns - taken.len()).min(room.openings.room());
@@ -188,8 +192,8 @@ impl Sending<'_> {
         if room.turns == 0 {
             return Clearance::NotNow;
         }
-        let whole = self.backlog.whole_of(message).filter(|_| self.backlog.is_under_way(message));
-        let alone = tries.is_some_and(|tries| tries.goes_alone());
+        let whole = self.backlog.whole_of(message).filter(|_| self.must_follow(message));
+        let alone = self.goes_alone(message.id);
         match room
             .openings
             .assign(message.id, Demand { link: whole.and_then(|whole| whole.bind()), alone })
@@ -201,6 +205,16 @@ impl Sending<'_> {
             Assignment::WaitFor(link) => Clearance::Wait(Wait::Bind(link), Time::NEVER),
             Assignment::NoRoom => Clearance::NotNow,
         }
+    }
+
+    fn goes_alone(&self, id: Id) -> bool {
+        self.backlog.attempt(id).is_some_and(|attempt| attempt.tries.goes_alone())
+    }
+
+    /// Whether a part must leave as the last one did, because the peer may have that.
+    fn must_follow(&self, message: &Message) -> bool {
+        self.backlog.is_under_way(message)
+            || self.backlog.whole_of(message).is_some_and(|whole| whole.has_timed_out())
     }
 
     fn destination(&self, message: &Message) -> Option<Destination> {
@@ -258,7 +272,7 @@ impl Sending<'_> {
     /// relative times are shortened, which is the same for all parts.
     fn note_part(&mut self, message: &Message, question: &Question, link: LinkId) -> Duration {
         let waited = self.now.since(Time(message.envelope.accepted));
-        let is_under_way = self.backlog.is_under_way(message);
+        let must_follow = self.must_follow(message);
         let Some((whole, first)) =
             self.backlog.edit_whole_of(message).zip(message.envelope.first_part)
         else {
@@ -270,7 +284,7 @@ impl Sending<'_> {
             whole.count_under(for_all.map(|check| check.key));
             self.commit.leave_whole(first, question.checks.iter().map(|check| check.key).collect());
         }
-        whole.leave_on(link, if is_under_way { whole.held() } else { waited });
+        whole.leave_on(link, if must_follow { whole.held() } else { waited });
         whole.held()
     }
 
