@@ -3,6 +3,9 @@
 //! Each module imports only those that are declared after it. docs/architecture.md follows one
 //! message through them.
 
+#[cfg(test)]
+mod simulation;
+
 mod cli;
 
 mod admin;

@@ -1,0 +1,179 @@
+//! A client with one bind. It sends all kinds of request, and takes what is delivered.
+
+use super::dice::Dice;
+use super::pdu::*;
+use super::scenario::{
+    INVALID_PHONES, LONGEST_TEXT, SILENT_PHONES, STORM, Scenario, WATCHED_UNTIL,
+};
+use super::settings::{BYSTANDER, User};
+use super::world::{ClientEvent, Event, World};
+use crate::ids::LinkId;
+use crate::smpp::Role;
+
+const TEXTS: [&str; 5] = ["code 1234", "code 77", "Code 9", "hello", "sale"];
+
+pub struct Client {
+    index: usize,
+    pub user: &'static User,
+    pub role: Role,
+    pub node: usize,
+    pub link: Option<LinkId>,
+    sequence: u32,
+    /// The ids that it has been given.
+    ids: Vec<u64>,
+    /// What it has not read.
+    unread: Vec<Pdu>,
+}
+
+impl Client {
+    pub fn new(index: usize, user: &'static User, role: Role, node: usize) -> Client {
+        let (ids, unread) = (Vec::new(), Vec::new());
+        Client { index, user, role, node, link: None, sequence: 0, ids, unread }
+    }
+
+    pub fn lose_link(&mut self, world: &mut World) {
+        self.link = None;
+        self.unread.clear();
+        let pause = world.dice.millis(10..=1000);
+        world.after(pause, Event::Client(self.index, ClientEvent::Connect));
+    }
+
+    pub fn read(&mut self, pdus: Vec<Pdu>, scenario: &Scenario, world: &mut World) {
+        self.unread.extend(pdus);
+        let is_deaf = world.is_troubled && scenario.troubles.deaf_user == Some(self.user);
+        let Some(link) = self.link.filter(|_| !is_deaf) else { return };
+        for pdu in std::mem::take(&mut self.unread) {
+            if let Body::Answer(answer) = &pdu.body {
+                self.ids.extend(answer.id.parse::<u64>());
+                continue;
+            }
+            let is_moody = self.user != BYSTANDER && STORM.contains(&world.now);
+            let status = world.dice.maybe(5, &[TRY_LATER, TRY_LATER, NEVER]).filter(|_| is_moody);
+            world.peer_writes(link, pdu.response(status.unwrap_or(OK), Answer::default()));
+        }
+    }
+
+    /// Does something, and decides when it will next.
+    pub fn act(&mut self, scenario: &Scenario, world: &mut World) {
+        let (pause, until) = if self.user == BYSTANDER {
+            self.send_as_bystander(world);
+            (world.dice.millis(500..=3000), WATCHED_UNTIL)
+        } else {
+            match world.dice.number(0..=19) {
+                0..=6 => self.send(draw_message(scenario, &mut world.dice), world),
+                7..=8 => self.send_burst(scenario, world),
+                9..=13 => self.send_long_message(scenario, world),
+                14 => self.send_multi(scenario, world),
+                _ => self.send_operation(scenario, world),
+            }
+            (world.dice.millis(0..=scenario.client_pause), STORM.end)
+        };
+        if world.now + pause < until {
+            world.after(pause, Event::Client(self.index, ClientEvent::Act));
+        }
+    }
+
+    fn request(&mut self, command: u32, body: Body, world: &mut World) {
+        if let Some(link) = self.link {
+            self.sequence += 1;
+            world.peer_writes(link, Pdu::request(command, self.sequence, body));
+        }
+    }
+
+    fn signed(&self, sm: Sm, world: &mut World) -> Sm {
+        Sm { serial: Some(world.next_serial()), source: self.user.short_code.into(), ..sm }
+    }
+
+    pub fn send(&mut self, sm: Sm, world: &mut World) {
+        self.request(SUBMIT_SM, Body::Message(self.signed(sm, world)), world);
+    }
+
+    fn send_as_bystander(&mut self, world: &mut World) {
+        let destination = format!("4675000000{}", world.dice.number(0..=9));
+        let sm = Sm { destination, text: "hi".into(), registered_delivery: 1, ..Sm::default() };
+        self.send(sm, world);
+    }
+
+    fn send_burst(&mut self, scenario: &Scenario, world: &mut World) {
+        let (first, is_flood) = (draw_message(scenario, &mut world.dice), world.dice.percent(40));
+        let is_flood = is_flood && first.text.len() <= LONGEST_TEXT;
+        for _ in 0..world.dice.pick(&[3, 8, 8, 35]) {
+            let sm = if is_flood { first.clone() } else { draw_message(scenario, &mut world.dice) };
+            self.send(sm, world);
+        }
+        // It is answered about now.
+        if world.dice.percent(30) {
+            self.send_operation(scenario, world);
+        }
+    }
+
+    /// The parts may come with pauses, out of order, or with one missing.
+    fn send_long_message(&mut self, scenario: &Scenario, world: &mut World) {
+        let sm = draw_message(scenario, &mut world.dice);
+        let (reference, total) = (world.next_serial() as u16, world.dice.pick(&[2, 3, 5]));
+        let mut numbers: Vec<u8> = (1..=total).collect();
+        match world.dice.number(0..=9) {
+            0 => numbers.reverse(),
+            1 => drop(numbers.remove(world.dice.index(total.into()))),
+            _ => {}
+        }
+        let (longest_pause, mut time) = (world.dice.pick(&[0, 0, 5, 1500]), world.now);
+        for number in numbers {
+            let (part, text) =
+                (Some(Part { reference, total, number }), world.dice.pick(&TEXTS).into());
+            world.at(
+                time,
+                Event::Client(self.index, ClientEvent::Send(Sm { part, text, ..sm.clone() })),
+            );
+            time = time + world.dice.millis(0..=longest_pause);
+        }
+    }
+
+    fn send_multi(&mut self, scenario: &Scenario, world: &mut World) {
+        let mut destinations: Vec<String> =
+            (0..3).map(|_| draw_phone(scenario, &mut world.dice)).collect();
+        destinations.sort();
+        destinations.dedup();
+        let sm =
+            Sm { text: world.dice.pick(&TEXTS).into(), ..draw_message(scenario, &mut world.dice) };
+        self.request(SUBMIT_MULTI, Body::Multi(self.signed(sm, world), destinations), world);
+    }
+
+    /// It is about a recent message of its own, or about a neighbour that may be anybody's.
+    fn send_operation(&mut self, scenario: &Scenario, world: &mut World) {
+        let recent = &self.ids[self.ids.len().saturating_sub(8)..];
+        let step = if scenario.settings.nodes > 1 { 1000 } else { 1 };
+        let Some(own) = world.dice.maybe(100, recent) else { return };
+        let operation = Operation {
+            serial: world.next_serial(),
+            id: (own + step * world.dice.pick(&[0, 0, 0, 1, 3])).to_string(),
+            source: self.user.short_code.into(),
+            registered_delivery: world.dice.pick(&[0, 1, 1]),
+            text: world.dice.pick(&TEXTS).into(),
+        };
+        let command = world.dice.pick(&[QUERY_SM, CANCEL_SM, REPLACE_SM, REPLACE_SM]);
+        self.request(command, Body::Operation(operation), world);
+    }
+}
+
+fn draw_phone(scenario: &Scenario, dice: &mut Dice) -> String {
+    let usual = dice.maybe(95, &["4670", "4670", "4671"]).unwrap_or(INVALID_PHONES);
+    let prefix = dice.maybe(20, &scenario.troubles.phones).unwrap_or(usual);
+    let last = if prefix == SILENT_PHONES { 0 } else { dice.number(0..=3) };
+    format!("{prefix}0000{}0{last}", &prefix[2..])
+}
+
+fn draw_message(scenario: &Scenario, dice: &mut Dice) -> Sm {
+    let text = match dice.number(0..=39) {
+        0 if scenario.troubles.has_oversized_texts => "x".repeat(LONGEST_TEXT + 1),
+        1 => "y".repeat(200),
+        _ => dice.pick(&TEXTS).into(),
+    };
+    Sm {
+        destination: dice.pick(&["", "", "", "+"]).to_owned() + &draw_phone(scenario, dice),
+        text,
+        validity: dice.maybe(20, &[2, 10, 600]),
+        registered_delivery: dice.pick(&[0, 0, 1, 1, 1, 2, 1 | 4]),
+        ..Sm::default()
+    }
+}

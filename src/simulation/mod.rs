@@ -1,0 +1,118 @@
+//! The real core among simulated clients, SMSCs, disks and Redis, on a simulated clock.
+//!
+//! One seed draws the configuration, the traffic and the faults, and always plays the same. The
+//! five promises are then checked from what has crossed the wire and the log. `scripts/explore`
+//! tries new seeds, and tells the whole story of one.
+
+mod run;
+
+mod promises;
+
+mod client;
+mod node;
+mod smsc;
+
+mod world;
+
+mod ledger;
+
+mod disk;
+mod redis;
+mod story;
+
+mod scenario;
+
+mod settings;
+
+mod dice;
+mod pdu;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use ledger::Party;
+use promises::Breach;
+use run::Run;
+use story::Topic;
+
+/// What `scripts/test` runs.
+const FIXED_SEEDS: Range<u64> = 0..100;
+
+/// Returns the run, or the seed's story if it breaks a promise.
+fn play(seed: u64) -> Result<Run, String> {
+    let mut run = Run::new(seed);
+    let panicked = |_| Err(Breach::new("A panic", "see above".into(), []));
+    let result = catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(panicked);
+    let Err(Breach { promise, what, serials }) = result else { return Ok(run) };
+    let mut topics = Vec::new();
+    for message in run.world.ledger.messages.iter().filter(|it| serials.contains(&it.serial)) {
+        topics.push(Topic::Serial(message.serial));
+        topics.extend(message.id().map(|id| Topic::Id(id.into())));
+    }
+    let story = tell(&run, Some(&topics));
+    Err(format!(
+        "Seed {seed} fails. {promise}: {what}.\n{story}For all of it: scripts/explore --seed {seed}\n"
+    ))
+}
+
+fn tell(run: &Run, topics: Option<&[Topic]>) -> String {
+    let ledger = &run.world.ledger;
+    let names = ledger.binds.iter().enumerate().map(|(number, (&link, bind))| {
+        let party = match bind.party {
+            Party::Client { user, .. } => format!("{}/{}", user.database, user.name),
+            Party::Smsc { .. } => bind.connector.clone(),
+        };
+        (link, format!("{party} (bind {number}, node {})", bind.node + 1))
+    });
+    ledger.story.tell(topics, &names.collect())
+}
+
+/// The seeds that `scripts/explore` asks for, as `FIRST..END`.
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("SIMULATION_SEEDS") else { return FIXED_SEEDS };
+    let (first, end) = text.split_once("..").expect("SIMULATION_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn the_five_promises_hold() {
+    let mut failures = Vec::new();
+    for seed in seeds() {
+        if seeds().count() == 1 {
+            print_everything(seed);
+        }
+        failures.extend(play(seed).err());
+    }
+    assert!(failures.is_empty(), "\n{}", failures.join("\n"));
+}
+
+fn print_everything(seed: u64) {
+    let mut run = Run::new(seed);
+    let _ = catch_unwind(AssertUnwindSafe(|| run.play()));
+    let scenario = &run.scenario;
+    let config = scenario.settings.text(0).replace('\n', " ").replace("> ", ">\n");
+    println!("{config}{:?}\n{:?}\n{}", scenario.smscs, scenario.troubles, tell(&run, None));
+}
+
+#[test]
+fn a_seed_always_plays_the_same() {
+    let digest = |seed| play(seed).unwrap().world.ledger.digest();
+    for seed in 0..12 {
+        assert_eq!(digest(seed), digest(seed), "seed {seed}");
+    }
+    assert_ne!(digest(0), digest(1));
+}
+
+/// A simulation in which nothing happens would keep every promise.
+#[test]
+fn the_first_seeds_end_messages_in_every_way() {
+    let mut causes = BTreeSet::new();
+    for seed in FIXED_SEEDS {
+        causes.extend(play(seed).unwrap().world.ledger.failures.into_iter().map(|it| it.cause));
+        if causes.len() == 8 {
+            return;
+        }
+    }
+    panic!("only {causes:?}");
+}

@@ -1,0 +1,93 @@
+//! What the checks go by, and what they find.
+
+use std::ops::Range;
+
+use crate::simulation::ledger::{Ledger, Message, Try};
+use crate::simulation::pdu::Serial;
+use crate::simulation::scenario::{Fault, SECOND, Scenario};
+use crate::time::Time;
+
+#[derive(Debug, PartialEq)]
+pub struct Breach {
+    pub promise: &'static str,
+    pub what: String,
+    /// The messages whose story shows it.
+    pub serials: Vec<Serial>,
+}
+
+impl Breach {
+    pub fn new<'a>(
+        promise: &'static str,
+        what: String,
+        messages: impl IntoIterator<Item = &'a Message>,
+    ) -> Breach {
+        Breach {
+            promise,
+            what,
+            serials: messages.into_iter().map(|message| message.serial).collect(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Evidence<'a> {
+    pub ledger: &'a Ledger,
+    /// It says when the faults were, which the manual's exceptions depend on.
+    pub scenario: &'a Scenario,
+    pub now: Time,
+}
+
+impl Evidence<'_> {
+    pub fn has_crash(&self, node: usize, period: Range<Time>) -> bool {
+        self.scenario.faults.iter().any(|(when, fault)| {
+            matches!(*fault, Fault::Crash { node: crashed, .. } if crashed == node)
+                && (period.start..=period.end).contains(&when.start)
+        })
+    }
+
+    /// A store is in use again a little after it has healed.
+    pub fn has_failed_store(&self, node: usize, period: Range<Time>) -> bool {
+        let mut faults = self.scenario.faults_in(period.start - 2 * SECOND..period.end);
+        faults.any(|fault| matches!(fault, Fault::Store { node: failed, .. } if failed == node))
+    }
+
+    /// Whether a crash may have come before the node had stored what it learned at that time.
+    pub fn may_forget(&self, node: usize, learned: Time) -> bool {
+        let mut safe = learned + SECOND;
+        while self.has_failed_store(node, safe - SECOND..safe) {
+            safe = safe + SECOND;
+        }
+        self.has_crash(node, learned..safe)
+    }
+
+    /// Whether a try's id has a twin that the manual says emgd cannot tell from it: another use of
+    /// it while several nodes send, or an id that emgd never learned, of a message to the same phone.
+    pub fn has_twin(&self, message: &Message, taken: &Try) -> bool {
+        let (ledger, smsc) = (self.ledger, self.ledger.bind(taken.link).smsc());
+        let is_reused = ledger.holders(smsc, &taken.answer.as_ref().unwrap().id).count() > 1;
+        let can_be_alike = is_reused || self.scenario.smscs[smsc.unwrap()].has_look_alikes();
+        let to_same_phone =
+            ledger.messages.iter().filter(|other| other.sm.phone() == message.sm.phone());
+        let mut tries = to_same_phone.flat_map(|other| &other.tries);
+        let timeout = self.scenario.settings.response_timeout;
+        let is_unlearned = |it: &Try| {
+            it.is_taken()
+                && ledger.bind(it.link).smsc() == smsc
+                && self.known_since(it).is_none_or(|known| known >= it.at + timeout)
+        };
+        // The link was lost before the SMSC could write its answer.
+        let is_of_unanswered = |report: &Message| {
+            report.sm.about.is_some()
+                && ledger.reported(report).is_none()
+                && report.sm.source.trim_start_matches('+') == message.sm.phone()
+        };
+        is_reused && self.scenario.settings.nodes > 1
+            || can_be_alike
+                && (tries.any(is_unlearned) || ledger.messages.iter().any(is_of_unanswered))
+    }
+
+    /// When the node learned for good how a try was answered.
+    pub fn known_since(&self, attempt: &Try) -> Option<Time> {
+        attempt.heard.filter(|&heard| !self.may_forget(self.ledger.bind(attempt.link).node, heard))
+    }
+}

@@ -1,0 +1,136 @@
+//! A long message stays whole.
+
+use super::evidence::{Breach, Evidence};
+use crate::simulation::ledger::{Message, Try};
+use crate::simulation::pdu::{OK, SUBMIT_FAILED};
+use crate::simulation::scenario::Fault;
+
+const PROMISE: &str = "A long message is cut";
+
+pub fn check(evidence: Evidence) -> Result<(), Breach> {
+    for parts in evidence.ledger.long_messages() {
+        let whole = Whole::new(&parts, evidence);
+        let fault = match () {
+            () if !whole.has_one_answer() => "some parts are refused, and others accepted",
+            () if !whole.has_one_end() => "emgd sends some parts, and ends others",
+            () if !whole.leaves_in_order() => "the parts leave out of order",
+            () if !whole.keeps_to_one_bind() => "the parts leave on several binds",
+            () if !whole.has_one_validity() => "the parts leave with several validity periods",
+            () => continue,
+        };
+        return Err(Breach::new(PROMISE, fault.into(), parts.iter().copied()));
+    }
+    Ok(())
+}
+
+struct Whole<'a> {
+    evidence: Evidence<'a>,
+    parts: &'a [&'a Message],
+    /// The tries of all parts by time, each with the index of its part.
+    tries: Vec<(usize, &'a Try)>,
+    node: usize,
+}
+
+impl<'a> Whole<'a> {
+    fn new(parts: &'a [&'a Message], evidence: Evidence<'a>) -> Whole<'a> {
+        let numbered = parts.iter().enumerate();
+        let mut tries: Vec<_> = numbered
+            .flat_map(|(index, part)| part.tries.iter().map(move |it| (index, it)))
+            .collect();
+        tries.sort_by_key(|(_, attempt)| attempt.order);
+        Whole { evidence, parts, tries, node: evidence.ledger.bind(parts[0].link).node }
+    }
+
+    /// A failed store refuses whatever comes, and a restart forgets a refusal.
+    fn is_disturbed(&self) -> bool {
+        let last =
+            self.parts.iter().map(|part| part.answer.as_ref().map_or(part.came, |it| it.at)).max();
+        let period = self.parts[0].came..last.unwrap();
+        self.evidence.has_failed_store(self.node, period.clone())
+            || self.evidence.has_crash(self.node, period)
+    }
+
+    fn has_one_answer(&self) -> bool {
+        // With WAIT_UPSTREAM, an answer may be the SMSC's, or tell of an end that others get a receipt for.
+        let ledger = self.evidence.ledger;
+        let is_told_later = |part: &Message| {
+            self.evidence.scenario.settings.wait_upstream
+                && ledger.failures_of(part).next().is_some()
+        };
+        let is_cancelled =
+            |part: &Message| part.answer.as_ref().is_some_and(|it| it.status == SUBMIT_FAILED);
+        let own = self.parts.iter().filter(|part| !is_cancelled(part)).filter(|part| {
+            if part.is_acknowledged() { !is_told_later(part) } else { part.tries.is_empty() }
+        });
+        let mut accepted = own.filter_map(|part| Some(part.answer.as_ref()?.status == OK));
+        let first = accepted.next();
+        self.is_disturbed() || accepted.all(|is_accepted| Some(is_accepted) == first)
+    }
+
+    fn has_one_end(&self) -> bool {
+        let ledger = self.evidence.ledger;
+        let mut failures = self.parts.iter().flat_map(|part| ledger.failures_of(part));
+        let Some(failure) =
+            failures.find(|it| it.cause == "rejected by a policy" || it.cause == "expired")
+        else {
+            return true;
+        };
+        let is_known_taken = |it: &Try| it.is_taken() && self.evidence.known_since(it).is_some();
+        if failure.cause == "expired" {
+            // The rest of one that has begun expires if it cannot leave.
+            return self.tries.iter().all(|(_, attempt)| attempt.at <= failure.at)
+                || self.evidence.may_forget(self.node, failure.at);
+        }
+        !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt)) || self.is_disturbed()
+    }
+
+    fn leaves_in_order(&self) -> bool {
+        let mut firsts: Vec<usize> = Vec::new();
+        for &(index, _) in &self.tries {
+            if !firsts.contains(&index) {
+                firsts.push(index);
+            }
+        }
+        firsts.is_sorted()
+    }
+
+    /// Once a peer has a part, or may have, the others follow it for as long as its bind lasts.
+    fn keeps_to_one_bind(&self) -> bool {
+        let (ledger, scenario) = (self.evidence.ledger, self.evidence.scenario);
+        // A hand-over that is repeated brings a reply to the other node twice.
+        let is_disturbing = |(_, fault): &(_, Fault)| {
+            matches!(fault, Fault::RedisAway { .. } | Fault::Crash { .. } | Fault::Store { .. })
+        };
+        let is_handed_over =
+            self.tries.iter().any(|(_, it)| ledger.bind(it.link).node != self.node);
+        if is_handed_over && scenario.faults.iter().any(is_disturbing) {
+            return true;
+        }
+        self.tries.iter().enumerate().all(|(position, &(index, attempt))| {
+            self.tries[..position].iter().all(|&(other, earlier)| {
+                let is_in_flight = earlier.heard.is_none_or(|heard| heard > attempt.at)
+                    && attempt.at < earlier.at + self.evidence.scenario.settings.response_timeout;
+                let is_known_taken =
+                    earlier.is_taken() && earlier.heard.is_some_and(|heard| heard <= attempt.at);
+                let is_resent = self.tries[..position]
+                    .iter()
+                    .any(|(part, it)| *part == other && it.order > earlier.order);
+                other == index
+                    || is_resent
+                    || !is_in_flight && !is_known_taken
+                    || earlier.link == attempt.link
+                    || ledger.bind(earlier.link).left <= attempt.at
+            })
+        })
+    }
+
+    fn has_one_validity(&self) -> bool {
+        // An earlier try that was taken too, after its time-out, is a stray copy.
+        let last_tries = self.parts.iter().filter_map(|part| part.tries.last());
+        let known =
+            last_tries.filter(|it| it.is_taken() && self.evidence.known_since(it).is_some());
+        let mut periods = known.map(|attempt| attempt.sm.validity);
+        let first = periods.next();
+        self.is_disturbed() || periods.all(|period| Some(period) == first)
+    }
+}

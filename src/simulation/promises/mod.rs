@@ -1,0 +1,23 @@
+//! The five promises of docs/guarantees.md, as checks of the ledger. They share no code with the
+//! core, and allow only the exceptions that the manual states.
+
+mod limits;
+mod long_messages;
+mod nobody_waits;
+mod nothing_lost;
+mod right_user;
+
+mod evidence;
+
+pub use evidence::{Breach, Evidence};
+pub use nobody_waits::owed_despite_troubles;
+pub use nothing_lost::owed;
+
+/// For the end of a run, when nothing is owed any more.
+pub fn check(evidence: Evidence) -> Result<(), Breach> {
+    nothing_lost::check(evidence)?;
+    limits::check(evidence)?;
+    right_user::check(evidence)?;
+    nobody_waits::check(evidence)?;
+    long_messages::check(evidence)
+}

@@ -1,0 +1,114 @@
+//! Nobody waits for somebody else's trouble.
+//!
+//! The bystander has no trouble of her own, so she is held to a stated time. For the others, all
+//! that is not itself in trouble must get through while the troubles last.
+
+use std::time::Duration;
+
+use super::evidence::{Breach, Evidence};
+use super::nothing_lost::{Debt, debts};
+use crate::simulation::ledger::{Message, Try};
+use crate::simulation::pdu::{OK, THROTTLED};
+use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
+use crate::simulation::settings::BYSTANDER;
+use crate::time::Time;
+
+const PROMISE: &str = "Somebody waits for another's trouble";
+/// How long after a passing fault the bystander is held to her time again.
+const RECOVERY: Duration = Duration::from_secs(20);
+
+pub fn owed_despite_troubles(evidence: Evidence) -> Vec<Breach> {
+    let debts = debts(evidence);
+    let free = debts.iter().filter(|debt| !is_in_trouble(debt, evidence));
+    free.map(|debt| debt.breach(PROMISE, evidence)).collect()
+}
+
+fn is_in_trouble(debt: &Debt, evidence: Evidence) -> bool {
+    let (ledger, troubles) = (evidence.ledger, &evidence.scenario.troubles);
+    if debt.is_to_client {
+        return troubles.deaf_user == Some(ledger.user(debt.message));
+    }
+    // A long message stays with the SMSC that may have a part of it.
+    let is_useless = |attempt: &Try| {
+        troubles
+            .useless_smsc
+            .is_some_and(|(smsc, ..)| ledger.bind(attempt.link).smsc() == Some(smsc))
+    };
+    let has_begun_there = |parts: Vec<&Message>| {
+        parts.iter().any(|part| part.serial == debt.message.serial)
+            && parts.iter().flat_map(|part| &part.tries).any(|it| it.is_taken() && is_useless(it))
+    };
+    ledger.copies(debt.message).iter().any(|copy| troubles.include(&copy.sm))
+        || debt.message.sm.part.is_some() && ledger.long_messages().any(has_begun_there)
+}
+
+/// The longest from the bystander's submit_sm until an SMSC has taken it, and from a receipt or a
+/// reply until she has it.
+fn stated_time(scenario: &Scenario) -> Duration {
+    let (troubles, timeout) = (&scenario.troubles, scenario.settings.response_timeout);
+    let mut time = 3 * SECOND;
+    // Three tries over two seconds show that an SMSC takes nothing.
+    if troubles.useless_smsc.is_some() {
+        time += 4 * timeout + 2 * SECOND;
+    }
+    if troubles.phones.contains(&ERRING_PHONES) {
+        time += 2 * SECOND;
+    }
+    // Messages that get no answer may fill the window for one time-out, and a bind may be made again.
+    if troubles.phones.contains(&SILENT_PHONES) {
+        time += 4 * timeout + 10 * SECOND;
+    }
+    // Each lost link costs a new bind.
+    if troubles.has_oversized_texts {
+        time += 20 * SECOND;
+    }
+    time
+}
+
+pub fn check(evidence: Evidence) -> Result<(), Breach> {
+    let (ledger, scenario) = (evidence.ledger, evidence.scenario);
+    let time = stated_time(scenario);
+    // Each user's silent phone takes a place in the window, which leaves none in a small one.
+    let mut connectors = ledger.settings.iter().flat_map(|(_, settings)| &settings.connectors);
+    if scenario.troubles.phones.contains(&SILENT_PHONES) && connectors.any(|it| it.window < 5) {
+        return Ok(());
+    }
+    let mut waiting_until = Time::ZERO;
+    for message in ledger.messages.iter().filter(|message| ledger.user(message) == BYSTANDER) {
+        let breach = |what: &str| {
+            Err(Breach::new(PROMISE, format!("#{} {what}", message.serial), [message]))
+        };
+        let taken = message.tries.iter().find(|attempt| attempt.is_taken());
+        let had_nothing_waiting = waiting_until < message.came;
+        if ledger.is_submission(message) && message.answer.as_ref().is_none_or(|it| it.status == OK)
+        {
+            let last = message.tries.last().and_then(|attempt| attempt.heard);
+            waiting_until = waiting_until.max(last.unwrap_or(Time::NEVER));
+        }
+        let deadline = message.came + time;
+        if evidence.now < deadline
+            || scenario.faults_in(message.came - RECOVERY..deadline).next().is_some()
+        {
+            continue;
+        }
+        let Some(answer) = &message.answer else { continue };
+        if !ledger.is_submission(message) {
+            if taken.is_some_and(|it| {
+                it.at > deadline && ledger.bind(it.link).user() == Some(BYSTANDER)
+            }) {
+                return breach(&format!("takes more than {time:?} to reach her"));
+            }
+        } else if answer.status != OK {
+            let is_overloaded =
+                answer.status == THROTTLED && scenario.settings.max_intensity.is_some();
+            let is_smscs =
+                message.tries.iter().any(|attempt| attempt.status() == Some(answer.status));
+            if had_nothing_waiting && !is_overloaded && !is_smscs {
+                return breach("is refused, although she has nothing waiting");
+            }
+        } else if taken.is_none_or(|attempt| attempt.at > deadline) {
+            return breach(&format!("is not taken within {time:?}"));
+        }
+    }
+    Ok(())
+}

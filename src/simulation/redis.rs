@@ -1,0 +1,110 @@
+//! Redis and the scripts that emgd runs on it: counts, pace, who is alive, and mail.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::time::Duration;
+
+use crate::config::{Direction, Mode, Name, Window};
+use crate::core::{Presence, View};
+use crate::throttle::{Check, Inquiry, Key, Reading, Rule, Secret};
+use crate::time::Time;
+
+/// A node that has been silent this long is down.
+const LIFETIME: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Redis {
+    /// The time from which each message counts, oldest first.
+    counts: HashMap<Key, VecDeque<Time>>,
+    booked_until: BTreeMap<Name, Time>,
+    heard: BTreeMap<u16, (Time, Presence)>,
+    mail: BTreeMap<u16, Vec<(u16, Vec<u8>)>>,
+}
+
+impl Redis {
+    pub fn heartbeat(&mut self, node: u16, presence: &Presence, now: Time) -> View {
+        self.heard.insert(node, (now, presence.clone()));
+        let mut view =
+            View { secret: Secret([7; 16]), alive: BTreeMap::new(), silences: Vec::new() };
+        for (&other, (heard, presence)) in self.heard.iter().filter(|&(&other, _)| other != node) {
+            view.silences.push((other, now.since(*heard)));
+            if now.since(*heard) < LIFETIME {
+                view.alive.insert(other, presence.clone());
+            }
+        }
+        view
+    }
+
+    pub fn book(&mut self, connector: &Name, span: Duration, now: Time) -> Duration {
+        let until = self.booked_until.entry(connector.clone()).or_default();
+        let start = now.max(*until);
+        *until = start + span;
+        start.since(now)
+    }
+
+    pub fn post(&mut self, from: u16, to: u16, pdus: Vec<u8>) {
+        self.mail.entry(to).or_default().push((from, pdus));
+    }
+
+    pub fn collect(&mut self, node: u16) -> Vec<(u16, Vec<u8>)> {
+        self.mail.remove(&node).unwrap_or_default()
+    }
+
+    /// As `cluster/judge.lua`.
+    pub fn judge(&mut self, inquiry: &mut Inquiry, now: Time) {
+        let mut held: HashMap<Key, u32> = HashMap::new();
+        for question in &mut inquiry.questions {
+            let direction = question.direction;
+            let rule = |check: &Check| inquiry.policies[&check.policy].1[direction];
+            let (mut is_rejected, mut longest) = (false, None);
+            for check in &mut question.checks {
+                if let Some(key) = check.shared_key.filter(|_| !is_rejected) {
+                    let ahead = check.ahead + held.get(&key).unwrap_or(&0);
+                    check.reading = Some(match self.read(key, &rule(check), check, ahead, now) {
+                        Reading::Full { until } => {
+                            Reading::Full { until: inquiry.now + until.since(now) }
+                        }
+                        reading => reading,
+                    });
+                }
+                let is_patient =
+                    |until: Time| check.patience.is_none_or(|most| until <= inquiry.now + most);
+                match (check.mode, check.reading) {
+                    (Mode::Log, _) | (_, None | Some(Reading::Free)) => {}
+                    (Mode::Delay, Some(Reading::Full { until })) if is_patient(until) => {
+                        longest = longest
+                            .filter(|&(most, _)| most >= until)
+                            .or(Some((until, check.shared_key)));
+                    }
+                    _ => is_rejected = true,
+                }
+            }
+            if is_rejected {
+                continue;
+            }
+            if let Some((_, Some(key))) = longest {
+                *held.entry(key).or_default() += 1;
+            }
+            for check in question.checks.iter().filter(|check| check.reading == Some(Reading::Free))
+            {
+                let counts_now =
+                    longest.is_none() || direction == Direction::In && check.mode != Mode::Delay;
+                if let Some(key) = check.shared_key.filter(|_| counts_now) {
+                    self.record(key, &rule(check), check.weight, now);
+                }
+            }
+        }
+    }
+
+    fn read(&mut self, key: Key, rule: &Rule, check: &mut Check, ahead: u32, now: Time) -> Reading {
+        let times = self.counts.entry(key).or_default();
+        times.retain(|&time| time + rule.span > now);
+        check.count = times.len() as u32;
+        rule.read(check.count, |older| times[older as usize], check.weight, ahead, now)
+    }
+
+    fn record(&mut self, key: Key, rule: &Rule, weight: u32, now: Time) {
+        let times = self.counts.entry(key).or_default();
+        let period = times.front().copied().filter(|_| matches!(rule.window, Window::Fixed { .. }));
+        times.extend(vec![period.unwrap_or(now); weight as usize]);
+    }
+}

@@ -1,0 +1,297 @@
+//! One run: it hands each event to the party that it is for, and goes through the phases.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::client::Client;
+use super::dice::Dice;
+use super::ledger::{Bind, Ledger, Party};
+use super::node::Node;
+use super::promises::{self, Breach, Evidence};
+use super::redis::Redis;
+use super::scenario::{Fault, Mood, SECOND, START, STORM, Scenario, WATCHED_UNTIL};
+use super::settings::{BYSTANDER, Settings, USERS};
+use super::smsc::Smsc;
+use super::world::{ClientEvent, Event, SmscEvent, World};
+use crate::core::{self, Peer};
+use crate::ids::LinkId;
+use crate::smpp::Role;
+use crate::time::Time;
+
+/// While something that can move is still owed, some of it must move within this time. It is longer
+/// than any back-off, and than any policy's line takes.
+const LONGEST_STANDSTILL: Duration = Duration::from_secs(400);
+/// More cycles than this in five seconds means that the core spins.
+const MOST_CYCLES: u32 = 8000;
+
+pub struct Run {
+    pub scenario: Scenario,
+    pub world: World,
+    settings: Settings,
+    nodes: Vec<Node>,
+    redis: Redis,
+    clients: Vec<Client>,
+    smscs: Vec<Smsc>,
+}
+
+impl Run {
+    pub fn new(seed: u64) -> Run {
+        let mut dice = Dice::new(seed);
+        let scenario = Scenario::draw(&mut dice);
+        let mut clients = Vec::new();
+        for user in &USERS {
+            let roles: &[Role] = match dice.number(0..=3) {
+                0 => &[Role::Transmitter, Role::Receiver],
+                1 if user != BYSTANDER => &[Role::Transceiver, Role::Receiver],
+                _ => &[Role::Transceiver],
+            };
+            for &role in roles {
+                clients.push(Client::new(
+                    clients.len(),
+                    user,
+                    role,
+                    dice.index(scenario.settings.nodes),
+                ));
+            }
+        }
+        Run {
+            world: World::new(dice, Ledger::default()),
+            settings: scenario.settings.clone(),
+            nodes: (0..scenario.settings.nodes).map(Node::new).collect(),
+            redis: Redis::default(),
+            clients,
+            smscs: scenario
+                .smscs
+                .iter()
+                .enumerate()
+                .map(|(index, &it)| Smsc::new(index, it))
+                .collect(),
+            scenario,
+        }
+    }
+
+    pub fn evidence(&self) -> Evidence<'_> {
+        Evidence { ledger: &self.world.ledger, scenario: &self.scenario, now: self.world.now }
+    }
+
+    pub fn play(&mut self) -> Result<(), Breach> {
+        self.begin();
+        self.run_until(WATCHED_UNTIL)?;
+        self.run_while_owing(promises::owed_despite_troubles)?;
+        self.end_troubles();
+        self.run_while_owing(promises::owed)?;
+        promises::check(self.evidence())
+    }
+
+    fn begin(&mut self) {
+        let world = &mut self.world;
+        world.ledger.settings.push((START, self.settings.clone()));
+        for node in &mut self.nodes {
+            node.start(&self.settings, world);
+        }
+        for (index, client) in self.clients.iter().enumerate() {
+            world.at(START, Event::Client(index, ClientEvent::Connect));
+            if client.role.transmits() {
+                let first = STORM.start + world.dice.millis(0..=1000);
+                world.at(first, Event::Client(index, ClientEvent::Act));
+            }
+        }
+        for index in 0..self.smscs.len() {
+            let first = STORM.start + world.dice.millis(0..=10_000);
+            world.at(first, Event::Smsc(index, SmscEvent::Reply));
+        }
+        for (index, (when, _)) in self.scenario.faults.iter().enumerate() {
+            world.at(when.start, Event::FaultBegins(index));
+            world.at(when.end, Event::FaultEnds(index));
+        }
+        for &time in &self.scenario.reloads {
+            world.at(time, Event::Reload);
+        }
+    }
+
+    fn end_troubles(&mut self) {
+        self.world.is_troubled = false;
+        self.world.ledger.remark(self.world.now, "THE TROUBLES END".into());
+        for client in &mut self.clients {
+            client.read(Vec::new(), &self.scenario, &mut self.world);
+        }
+        for policy in self.settings.policies.iter_mut().filter(|policy| policy.name == "day") {
+            policy.is_applied = false;
+        }
+        self.reload();
+    }
+
+    /// Fails with the first debt if for so long none is paid.
+    fn run_while_owing(&mut self, owed: fn(Evidence) -> Vec<Breach>) -> Result<(), Breach> {
+        let (mut debts, mut moved) = (Vec::new(), self.world.now);
+        loop {
+            self.run_until(self.world.now + 5 * SECOND)?;
+            let before: Vec<Breach> = std::mem::replace(&mut debts, owed(self.evidence()));
+            if debts.is_empty() {
+                return Ok(());
+            } else if debts != before {
+                moved = self.world.now;
+            } else if moved + LONGEST_STANDSTILL <= self.world.now {
+                return Err(debts.remove(0));
+            }
+        }
+    }
+
+    fn run_until(&mut self, end: Time) -> Result<(), Breach> {
+        let (mut cycles, mut counted_since) = (0, self.world.now);
+        while self.world.now < end {
+            let (node, due) =
+                self.nodes.iter().map(Node::next_cycle).enumerate().min_by_key(|it| it.1).unwrap();
+            if let Some(event) = self.world.advance(due.min(end)) {
+                self.handle(event);
+            } else if due <= end {
+                self.nodes[node].cycle(&self.scenario, &mut self.redis, &mut self.world);
+                cycles += 1;
+            }
+            if counted_since + 5 * SECOND <= self.world.now {
+                (cycles, counted_since) = (0, self.world.now);
+            } else if cycles > MOST_CYCLES {
+                return Err(Breach::new(
+                    "The core spins",
+                    format!("node {} never rests", node + 1),
+                    [],
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, event: Event) {
+        let (scenario, world) = (&self.scenario, &mut self.world);
+        match event {
+            Event::Readable(link) => {
+                let (node, pdus) =
+                    (&mut self.nodes[world.ledger.bind(link).node], world.node_reads(link));
+                if node.has_link(link) && !pdus.is_empty() {
+                    node.read(link, &pdus, world);
+                }
+            }
+            Event::ClosedByPeer { link, is_reset } => {
+                let node = &mut self.nodes[world.ledger.bind(link).node];
+                if node.has_link(link) {
+                    node.closed_by_peer(link, is_reset, world);
+                }
+            }
+            Event::ToPeer(link, _) | Event::ClosedByNode(link) if !world.is_open_at_peer(link) => {}
+            Event::ToPeer(link, pdus) => match world.ledger.bind(link).party {
+                Party::Client { client, .. } => self.clients[client].read(pdus, scenario, world),
+                Party::Smsc { smsc, .. } => self.smscs[smsc].read(link, pdus, scenario, world),
+            },
+            Event::ClosedByNode(link) => self.close_at_peer(link, false),
+            Event::Write(link, pdu) => world.peer_writes(link, pdu),
+            Event::Client(index, ClientEvent::Connect) => self.connect(index),
+            Event::Client(index, ClientEvent::Act) => self.clients[index].act(scenario, world),
+            Event::Client(index, ClientEvent::Send(sm)) => self.clients[index].send(sm, world),
+            Event::Smsc(index, SmscEvent::Outcome(serial)) => {
+                self.smscs[index].report(serial, world)
+            }
+            Event::Smsc(index, SmscEvent::Deliver(sm)) => self.smscs[index].deliver(sm, world),
+            Event::Smsc(index, SmscEvent::Reply) => self.smscs[index].reply(world),
+            Event::Node { node, life, .. } | Event::Dial { node, life, .. }
+                if !self.nodes[node].is_in(life) => {}
+            Event::Node { node, event, .. } => {
+                self.nodes[node].handle(event, scenario, &mut self.redis, world)
+            }
+            Event::Dial { node, dialer, .. } => self.dial(node, dialer),
+            Event::Mail(node) => self.nodes[node].collect_mail(scenario, &mut self.redis, world),
+            Event::FaultBegins(index) => self.begin_fault(scenario.faults[index].1),
+            Event::FaultEnds(index) => self.end_fault(scenario.faults[index].1),
+            Event::Reload => {
+                let edit = self.settings.edit(&mut world.dice);
+                world.ledger.remark(world.now, format!("RELOAD: {edit}"));
+                self.reload();
+            }
+        }
+    }
+
+    fn reload(&mut self) {
+        for node in self.nodes.iter_mut().filter(|node| node.is_up()) {
+            node.cycle(&self.scenario, &mut self.redis, &mut self.world);
+            node.reload(&self.settings, &mut self.world);
+        }
+        self.world.ledger.settings.push((self.world.now, self.settings.clone()));
+    }
+
+    fn connect(&mut self, index: usize) {
+        let (client, world) = (&mut self.clients[index], &mut self.world);
+        let (node, user) = (&mut self.nodes[client.node], client.user);
+        if !node.is_up() {
+            return client.lose_link(world);
+        }
+        let link = world.connect(Bind::new(
+            client.node,
+            user.connector,
+            Party::Client { client: index, user },
+        ));
+        client.link = Some(link);
+        let peer = Peer::Client(Arc::new(core::Client {
+            database: user.database.into(),
+            user: user.name.into(),
+            role: client.role,
+            system_type: user.database.into(),
+            address: [10, 0, 0, index as u8].into(),
+            is_old: false,
+        }));
+        node.open(link, user.connector, peer, world);
+    }
+
+    fn dial(&mut self, node: usize, dialer: usize) {
+        let answers = |connector: usize, world: &World| {
+            let smsc = self.settings.connectors[connector].smsc;
+            (self.smscs[smsc].mood(&self.scenario, world) != Some(Mood::Down)).then_some(smsc)
+        };
+        if let Some((smsc, link)) = self.nodes[node].dial(dialer, answers, &mut self.world) {
+            self.smscs[smsc].accept(link);
+        }
+    }
+
+    fn close_at_peer(&mut self, link: LinkId, is_reset: bool) {
+        self.world.peer_closes(link, is_reset);
+        match self.world.ledger.bind(link).party {
+            Party::Client { client, .. } => self.clients[client].lose_link(&mut self.world),
+            Party::Smsc { smsc, .. } => self.smscs[smsc].lose_link(link, &mut self.world),
+        }
+    }
+
+    fn begin_fault(&mut self, fault: Fault) {
+        self.world.ledger.remark(self.world.now, format!("FAULT: {fault:?}"));
+        match fault {
+            Fault::Smsc(smsc, Mood::Down) => self.smscs[smsc].close_all(&mut self.world),
+            Fault::ForgottenBinds(smsc) => self.smscs[smsc].forget_binds(),
+            Fault::LostLinks => {
+                for link in self.world.ledger.binds.keys().copied().collect::<Vec<_>>() {
+                    if self.world.is_open_at_peer(link) && self.world.dice.percent(60) {
+                        let is_reset = self.world.dice.percent(50);
+                        self.close_at_peer(link, is_reset);
+                    }
+                }
+            }
+            Fault::Crash { node, is_power_cut } => {
+                self.nodes[node].crash(is_power_cut, &mut self.world)
+            }
+            Fault::Store { node, fails_reads } => {
+                self.nodes[node].stores.set_failing(true, fails_reads)
+            }
+            Fault::Smsc(..) | Fault::RedisAway { .. } => {}
+        }
+    }
+
+    fn end_fault(&mut self, fault: Fault) {
+        self.world.ledger.remark(self.world.now, format!("HEALED: {fault:?}"));
+        match fault {
+            Fault::Crash { node, .. } if !self.nodes[node].is_up() => {
+                // A node does not start on a store that fails.
+                self.nodes[node].stores.set_failing(false, false);
+                self.nodes[node].start(&self.settings, &mut self.world);
+            }
+            Fault::Store { node, .. } => self.nodes[node].stores.set_failing(false, false),
+            Fault::RedisAway { loses_data: true, .. } => self.redis = Redis::default(),
+            _ => {}
+        }
+    }
+}

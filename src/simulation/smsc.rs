@@ -1,0 +1,298 @@
+//! An SMSC account: it answers as its mood and the phone say, reports, and passes on replies.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::pdu::*;
+use super::scenario::*;
+use super::settings::USERS;
+use super::world::{Event, SmscEvent, World};
+use crate::ids::LinkId;
+use crate::time::Time;
+
+/// A message that it has taken.
+struct Taken {
+    number: u32,
+    sm: Sm,
+    /// How many reports about it are yet to be made or answered. Until none is, its id is its own.
+    pending: u32,
+    /// Nor is the id given again before its answer has surely arrived.
+    kept_until: Time,
+}
+
+pub struct Smsc {
+    index: usize,
+    habits: Habits,
+    links: Vec<LinkId>,
+    forgotten: BTreeSet<LinkId>,
+    sequence: u32,
+    taken: BTreeMap<Serial, Taken>,
+    /// The message that has each id now, by the id's number.
+    holders: BTreeMap<u32, Serial>,
+    unanswered: BTreeMap<(LinkId, u32), Sm>,
+}
+
+impl Smsc {
+    pub fn new(index: usize, habits: Habits) -> Smsc {
+        Smsc {
+            index,
+            habits,
+            links: Vec::new(),
+            forgotten: BTreeSet::new(),
+            sequence: 0,
+            taken: BTreeMap::new(),
+            holders: BTreeMap::new(),
+            unanswered: BTreeMap::new(),
+        }
+    }
+
+    pub fn mood(&self, scenario: &Scenario, world: &World) -> Option<Mood> {
+        let lasting = scenario.troubles.useless_smsc.filter(|&(smsc, _, since)| {
+            smsc == self.index && since <= world.now && world.is_troubled
+        });
+        let mut passing =
+            scenario.faults_in(world.now..world.now).filter_map(|fault| match fault {
+                Fault::Smsc(smsc, mood) if smsc == self.index => Some(mood),
+                _ => None,
+            });
+        lasting.map(|(_, mood, _)| mood).or_else(|| passing.next())
+    }
+
+    pub fn accept(&mut self, link: LinkId) {
+        self.links.push(link);
+    }
+
+    pub fn forget_binds(&mut self) {
+        self.forgotten.extend(&self.links);
+    }
+
+    pub fn close_all(&mut self, world: &mut World) {
+        for link in self.links.clone() {
+            self.close(link, world);
+        }
+    }
+
+    fn close(&mut self, link: LinkId, world: &mut World) {
+        let is_reset = world.dice.percent(30);
+        world.peer_closes(link, is_reset);
+        self.lose_link(link, world);
+    }
+
+    pub fn lose_link(&mut self, link: LinkId, world: &mut World) {
+        self.links.retain(|&other| other != link);
+        for (_, sm) in self.unanswered.extract_if(.., |(on, _), _| *on == link) {
+            Smsc::deliver_later(self.index, sm, world);
+        }
+    }
+
+    pub fn read(&mut self, link: LinkId, pdus: Vec<Pdu>, scenario: &Scenario, world: &mut World) {
+        for pdu in pdus {
+            if !world.is_open_at_peer(link) {
+                return;
+            }
+            match &pdu.body {
+                Body::Answer(_) => self.answered(link, &pdu, world),
+                Body::Message(sm) if world.is_troubled && sm.text.len() > LONGEST_TEXT => {
+                    self.close(link, world);
+                }
+                _ => self.serve(link, &pdu, scenario, world),
+            }
+        }
+    }
+
+    fn serve(&mut self, link: LinkId, request: &Pdu, scenario: &Scenario, world: &mut World) {
+        let mood = self.mood(scenario, world);
+        if mood == Some(Mood::Down) {
+            return self.close_all(world);
+        }
+        let Some(status) = self.status(link, request, mood, world) else { return };
+        let pause = match mood {
+            Some(Mood::Slow) => scenario.settings.response_timeout + world.dice.millis(0..=500),
+            _ => world.dice.pick(&[0, 0, 0, 1, 30]) * Duration::from_millis(1),
+        };
+        let answer = match &request.body {
+            Body::Message(sm) if status == OK => self.take(sm, world.now + pause, world),
+            Body::Operation(operation) if status == OK => self.operate(request.command, operation),
+            _ => Answer::default(),
+        };
+        let response = request.response(status, answer);
+        if pause.is_zero() {
+            world.peer_writes(link, response);
+        } else {
+            world.after(pause, Event::Write(link, response));
+        }
+    }
+
+    /// None for no answer.
+    fn status(
+        &self,
+        link: LinkId,
+        request: &Pdu,
+        mood: Option<Mood>,
+        world: &mut World,
+    ) -> Option<u32> {
+        let number = match &request.body {
+            Body::Message(sm) => sm.phone(),
+            _ => "",
+        };
+        let is_in = |phones| world.is_troubled && number.starts_with(phones);
+        match mood {
+            _ if self.forgotten.contains(&link) => Some(NOT_BOUND),
+            Some(Mood::Refusing(status)) => Some(status),
+            Some(Mood::Silent) => None,
+            _ if number.starts_with(INVALID_PHONES) => Some(INVALID_DESTINATION),
+            _ if is_in(FULL_PHONES) => Some(QUEUE_FULL),
+            _ if is_in(THROTTLED_PHONES) => Some(THROTTLED),
+            _ if is_in(ERRING_PHONES) => Some(SYSTEM_ERROR),
+            _ if is_in(SILENT_PHONES) => None,
+            Some(Mood::Erratic) => world.dice.maybe(
+                90,
+                &[OK, OK, OK, OK, THROTTLED, QUEUE_FULL, SYSTEM_ERROR, TRY_LATER, SUBMIT_FAILED],
+            ),
+            _ => Some(OK),
+        }
+    }
+
+    fn take(&mut self, sm: &Sm, answered: Time, world: &mut World) -> Answer {
+        let is_free = |(_, serial): &(&u32, &Serial)| {
+            self.taken[serial].pending == 0 && self.taken[serial].kept_until <= world.now
+        };
+        let free = self.holders.iter().find(is_free).filter(|_| self.habits.reuses_ids);
+        let number = free.map_or(self.holders.len() as u32 + 1, |(&number, _)| number);
+        let serial = world.next_serial();
+        self.holders.insert(number, serial);
+        self.taken.insert(
+            serial,
+            Taken { number, sm: sm.clone(), pending: 1, kept_until: answered + SECOND / 20 },
+        );
+        match world.dice.pick(&[0, 20, 500, 4000]) {
+            // The receipt overtakes the answer.
+            0 => self.report(serial, world),
+            longest => {
+                let pause = world.dice.millis(0..=longest);
+                world.after(pause, Event::Smsc(self.index, SmscEvent::Outcome(serial)));
+            }
+        }
+        Answer { id: self.spell(number), serial: Some(serial), refused: Vec::new() }
+    }
+
+    fn operate(&mut self, command: u32, operation: &Operation) -> Answer {
+        let holder = self.holders.iter().find(|&(&number, _)| self.spell(number) == operation.id);
+        if let Some(taken) = holder.and_then(|(_, serial)| self.taken.get_mut(serial))
+            && command == REPLACE_SM
+        {
+            taken.sm.registered_delivery = operation.registered_delivery;
+        }
+        Answer::default()
+    }
+
+    fn spell(&self, number: u32) -> String {
+        match self.habits.ids {
+            Ids::Decimal | Ids::Padded => number.to_string(),
+            Ids::Hex => format!("{number:x}"),
+            Ids::MixedCase => format!("{}k{}", number / 2, ["z", "Z"][number as usize % 2]),
+        }
+    }
+
+    /// Sends the reports that the message has asked for. Some never come, and some come twice.
+    pub fn report(&mut self, serial: Serial, world: &mut World) {
+        let (asked, has_failed) =
+            (self.taken[&serial].sm.registered_delivery, world.dice.percent(25));
+        let is_wanted = asked & 3 == 1 || asked & 3 == 2 && has_failed || world.dice.percent(10);
+        let mut reports = Vec::new();
+        if is_wanted && world.dice.percent(90) {
+            reports.extend(world.dice.percent(10).then(|| self.receipt(serial, "ENROUTE")));
+            let last = self.receipt(serial, if has_failed { "UNDELIV" } else { "DELIVRD" });
+            reports.extend(vec![last; world.dice.pick(&[1, 1, 1, 1, 2])]);
+        }
+        if asked & 4 != 0 {
+            let receipted_id = Some(self.spell(self.taken[&serial].number));
+            let (esm_class, text) = (ACKNOWLEDGEMENT, "read".into());
+            reports.push(Sm { esm_class, text, receipted_id, ..self.receipt(serial, "") });
+        }
+        self.taken.get_mut(&serial).unwrap().pending = reports.len() as u32;
+        for report in reports {
+            self.deliver(report, world);
+        }
+    }
+
+    fn receipt(&self, serial: Serial, state: &str) -> Sm {
+        let Taken { number, sm, .. } = &self.taken[&serial];
+        let text_id = match self.habits.ids {
+            _ if !self.habits.has_id_in_text => String::new(),
+            Ids::Padded => format!("id:{number:06} "),
+            Ids::Hex => format!("id:{number} "),
+            _ => format!("id:{} ", self.spell(*number)),
+        };
+        Sm {
+            source: sm.destination.clone(),
+            destination: sm.source.clone(),
+            esm_class: RECEIPT,
+            text: format!("{text_id}stat:{state}"),
+            receipted_id: self.habits.has_id_in_tlv.then(|| self.spell(*number)),
+            about: Some(serial),
+            ..Sm::default()
+        }
+    }
+
+    /// Passes on what a phone has written, and decides when the next will.
+    pub fn reply(&mut self, world: &mut World) {
+        let sm = Sm {
+            source: format!("4670000070{}", world.dice.number(0..=1)),
+            destination: USERS[world.dice.index(USERS.len())].short_code.into(),
+            text: world.dice.pick(&["STOP", "code 5"]).into(),
+            // Some operators put a ticket of their own there.
+            receipted_id: world.dice.percent(20).then(|| self.spell(1)),
+            ..Sm::default()
+        };
+        let link = world.dice.maybe(100, &self.links);
+        if let Some(link) = link.filter(|_| world.dice.percent(25)) {
+            let reference = world.next_serial() as u16;
+            for number in 1..=3 {
+                let part = Some(Part { reference, total: 3, number });
+                self.deliver_on(link, Sm { part, ..sm.clone() }, world);
+            }
+        } else {
+            for _ in 0..world.dice.pick(&[1, 1, 6]) {
+                self.deliver(sm.clone(), world);
+            }
+        }
+        let pause = world.dice.millis(0..=12_000);
+        if world.now + pause < STORM.end {
+            world.after(pause, Event::Smsc(self.index, SmscEvent::Reply));
+        }
+    }
+
+    /// On any of the account's binds, of any node.
+    pub fn deliver(&mut self, sm: Sm, world: &mut World) {
+        match world.dice.maybe(100, &self.links) {
+            Some(link) => self.deliver_on(link, sm, world),
+            None => Smsc::deliver_later(self.index, sm, world),
+        }
+    }
+
+    fn deliver_on(&mut self, link: LinkId, sm: Sm, world: &mut World) {
+        let sm = Sm { serial: Some(world.next_serial()), ..sm };
+        self.sequence += 1;
+        self.unanswered.insert((link, self.sequence), sm.clone());
+        world.peer_writes(link, Pdu::request(DELIVER_SM, self.sequence, Body::Message(sm)));
+    }
+
+    /// It repeats its reports, and gives replies up.
+    fn deliver_later(index: usize, sm: Sm, world: &mut World) {
+        if sm.about.is_some() {
+            let pause = world.dice.millis(500..=4000);
+            world.after(pause, Event::Smsc(index, SmscEvent::Deliver(sm)));
+        }
+    }
+
+    fn answered(&mut self, link: LinkId, response: &Pdu, world: &mut World) {
+        let sm = self.unanswered.remove(&(link, response.sequence));
+        let sm = sm.expect("emgd has answered a request twice, or one that was not made");
+        if response.status != OK {
+            Smsc::deliver_later(self.index, sm, world);
+        } else if let Some(serial) = sm.about {
+            self.taken.get_mut(&serial).unwrap().pending -= 1;
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! What all parties share: the clock, what is due when, and the connections between them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::dice::Dice;
+use super::ledger::{Bind, Ledger};
+use super::pdu::{Pdu, Serial, Sm};
+use super::scenario::START;
+use crate::core::{Input, Redis};
+use crate::ids::LinkId;
+use crate::time::Time;
+
+pub enum Event {
+    /// Something has reached the node's end of a connection.
+    Readable(LinkId),
+    /// The peer has closed it in order, or it has been reset.
+    ClosedByPeer {
+        link: LinkId,
+        is_reset: bool,
+    },
+    ToPeer(LinkId, Vec<Pdu>),
+    ClosedByNode(LinkId),
+    /// A peer writes what it has taken its time over.
+    Write(LinkId, Pdu),
+    Client(usize, ClientEvent),
+    Smsc(usize, SmscEvent),
+    /// It is void if the node has crashed since, and so begun another `life`.
+    Node {
+        node: usize,
+        life: u32,
+        event: NodeEvent,
+    },
+    Dial {
+        node: usize,
+        life: u32,
+        dialer: usize,
+    },
+    /// A node has mail from another.
+    Mail(usize),
+    FaultBegins(usize),
+    FaultEnds(usize),
+    Reload,
+}
+
+pub enum ClientEvent {
+    Connect,
+    Act,
+    Send(Sm),
+}
+
+pub enum SmscEvent {
+    /// The message that it took with this serial has reached its end.
+    Outcome(Serial),
+    Deliver(Sm),
+    Reply,
+}
+
+pub enum NodeEvent {
+    Input(Input),
+    Synced {
+        epoch: u64,
+        batches: usize,
+    },
+    Heartbeat,
+    /// A request reaches Redis.
+    Asked(Redis),
+}
+
+struct Connection {
+    latency: Duration,
+    to_node: VecDeque<(Time, Pdu)>,
+    is_open_at_peer: bool,
+}
+
+pub struct World {
+    pub now: Time,
+    pub dice: Dice,
+    pub ledger: Ledger,
+    /// Whether the lasting troubles still last.
+    pub is_troubled: bool,
+    events: BTreeMap<(Time, Serial), Event>,
+    connections: BTreeMap<LinkId, Connection>,
+    scheduled: u32,
+    serials: Serial,
+}
+
+impl World {
+    pub fn new(dice: Dice, ledger: Ledger) -> World {
+        World {
+            now: START,
+            dice,
+            ledger,
+            is_troubled: true,
+            events: BTreeMap::new(),
+            connections: BTreeMap::new(),
+            scheduled: 0,
+            serials: 0,
+        }
+    }
+
+    pub fn next_serial(&mut self) -> Serial {
+        self.serials += 1;
+        self.serials
+    }
+
+    /// Events that are due at one time come in the order in which they were scheduled.
+    pub fn at(&mut self, time: Time, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((time, self.scheduled), event);
+    }
+
+    pub fn after(&mut self, pause: Duration, event: Event) {
+        self.at(self.now + pause, event);
+    }
+
+    /// Moves the clock to the next event and returns it, unless `limit` comes first.
+    pub fn advance(&mut self, limit: Time) -> Option<Event> {
+        let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= limit) else {
+            self.now = limit;
+            return None;
+        };
+        self.now = next.key().0;
+        Some(next.remove())
+    }
+
+    pub fn connect(&mut self, bind: Bind) -> LinkId {
+        let link = LinkId::of_connection(self.connections.len() as u32);
+        let longest = self.dice.pick(&[500, 5000, 40_000]);
+        let latency = self.dice.micros(50..=longest);
+        self.connections
+            .insert(link, Connection { latency, to_node: VecDeque::new(), is_open_at_peer: true });
+        self.ledger.opened(self.now, link, bind);
+        link
+    }
+
+    pub fn is_open_at_peer(&self, link: LinkId) -> bool {
+        self.connections[&link].is_open_at_peer
+    }
+
+    pub fn peer_writes(&mut self, link: LinkId, pdu: Pdu) {
+        let connection = self.connections.get_mut(&link).unwrap();
+        if connection.is_open_at_peer {
+            let arrival = self.now + connection.latency;
+            self.ledger.peer_wrote(self.now, link, &pdu);
+            connection.to_node.push_back((arrival, pdu));
+            self.at(arrival, Event::Readable(link));
+        }
+    }
+
+    /// All that has come by now, as one read would get it.
+    pub fn node_reads(&mut self, link: LinkId) -> Vec<Pdu> {
+        let arrived = &mut self.connections.get_mut(&link).unwrap().to_node;
+        let count = arrived.partition_point(|(arrival, _)| *arrival <= self.now);
+        arrived.drain(..count).map(|(_, pdu)| pdu).collect()
+    }
+
+    pub fn node_writes(&mut self, link: LinkId, bytes: &[u8]) {
+        let pdus = Pdu::read_all(bytes);
+        for pdu in &pdus {
+            self.ledger.node_wrote(self.now, link, pdu);
+        }
+        self.after(self.connections[&link].latency, Event::ToPeer(link, pdus));
+    }
+
+    /// A reset loses what was on its way.
+    pub fn peer_closes(&mut self, link: LinkId, is_reset: bool) {
+        let connection = self.connections.get_mut(&link).unwrap();
+        connection.is_open_at_peer = false;
+        if is_reset {
+            connection.to_node.clear();
+        }
+        let latency = connection.latency;
+        self.after(latency, Event::ClosedByPeer { link, is_reset });
+    }
+
+    pub fn node_closes(&mut self, link: LinkId) {
+        self.ledger.closed(self.now, link);
+        self.after(self.connections[&link].latency, Event::ClosedByNode(link));
+    }
+}
