@@ -25,9 +25,9 @@ fn stores_of_format_1_open_whole() {
     assert_eq!(carol.receive().text(), "reply");
     // The trace and the mapping of a message that was sent.
     carol.send(QUERY_SM, b"2\0\0\0\0");
-    let query = smsc.read();
-    assert!(query.body.starts_with(b"smsc-2\0"));
-    smsc.reply(&query, 0, b"smsc-2\0\0\x01\0");
+    let request = smsc.read();
+    assert!(request.body.starts_with(b"smsc-2\0"));
+    smsc.reply(&request, 0, b"smsc-2\0\0\x01\0");
     assert_eq!(carol.response().id(), Ok("2".into()));
     assert_eq!(smsc.deliver(&receipt("smsc-2", "UNDELIV")), 0);
     assert_eq!(carol.receive().report(), ("2".into(), "UNDELIV".into()));

@@ -1,5 +1,7 @@
 //! Messages of several parts.
 
+use std::collections::BTreeSet;
+
 use crate::support::*;
 
 fn sar(number: u8) -> Sm {
@@ -114,4 +116,55 @@ fn no_later_message_of_the_key_gets_between_the_parts() {
     let all = [numbered("1", 3), held.to_vec()].concat();
     alice.submit_all(all.clone());
     all.iter().for_each(|sm| assert_eq!(smsc.receive().body(), sm.body()));
+}
+
+#[test]
+fn a_first_part_that_ends_in_half_an_emoji_is_read_as_text() {
+    let gateway = setup()
+        .throttle_in("p", "ONLY=TEMPLATE:*code*0* KEYS=USERNAME LIMIT=1 TIMESPAN=1H")
+        .start();
+    let first_part = |reference| {
+        let text = "Your code is 4711".encode_utf16().chain([0xD83D]).flat_map(u16::to_be_bytes);
+        let message = [5, 0, 3, reference, 2, 1].into_iter().chain(text).collect();
+        Sm { data_coding: 8, message, ..part("1", reference, 1, 2) }
+    };
+    assert_eq!(gateway.bind("alice").statuses([1, 2].map(first_part)), [0, THROTTLED]);
+}
+
+#[test]
+fn the_overload_guard_gives_all_parts_one_answer() {
+    let gateway = setup().general("MAX_INTENSITY=2").start();
+    let messages = (0..20).flat_map(|reference| (1..=4).map(move |n| part("1", reference, n, 4)));
+    let statuses = gateway.bind("alice").statuses(messages);
+    assert!(statuses.contains(&0) && statuses.contains(&THROTTLED));
+    assert!(statuses.chunks(4).all(|parts| parts == [parts[0]; 4]), "{statuses:?}");
+}
+
+#[test]
+fn all_parts_leave_on_one_bind() {
+    let (gateway, mut alice, first) = setup().outgoing("INSTANCES=2 THROUGHPUT=50").link();
+    let (sender, arrivals) = std::sync::mpsc::channel();
+    for (bind, mut smsc) in [first, gateway.smsc_bind()].into_iter().enumerate() {
+        let sender = sender.clone();
+        std::thread::spawn(move || {
+            while let Ok(pdu) = smsc.try_read() {
+                let _ = smsc.try_write(&pdu.response(0, b"\0").bytes());
+                let _ = sender.send((pdu.sm().message[3], bind));
+            }
+        });
+    }
+    alice
+        .submit_all((0..20).flat_map(|reference| (1..=3).map(move |n| part("1", reference, n, 3))));
+    let ways: BTreeSet<_> = (0..60).map(|_| arrivals.recv_timeout(PATIENCE).unwrap()).collect();
+    assert_eq!(ways.len(), 20, "{ways:?}");
+}
+
+#[test]
+fn all_parts_leave_with_one_validity_period() {
+    let (_gateway, mut alice, mut smsc) = setup().outgoing("THROUGHPUT=2").link();
+    let parts = |reference| (1..=4).map(move |n| part("1", reference, n, 4).valid_for(59));
+    alice.submit_all(parts(1).chain(parts(2)));
+    let periods = [(); 8].map(|()| smsc.receive().validity);
+    assert!(periods.chunks(4).all(|parts| parts.iter().all(|it| *it == parts[0])), "{periods:?}");
+    assert!(periods[4] < periods[0], "the second has waited");
 }

@@ -2,20 +2,6 @@
 
 use crate::support::*;
 
-const SOURCE: &[u8] = b"\x01\x01100\0";
-
-fn query(id: &str) -> Vec<u8> {
-    [&strings(&[id]), SOURCE].concat()
-}
-
-fn cancel(id: &str) -> Vec<u8> {
-    [&strings(&["", id]), SOURCE, b"\0\0\0"].concat()
-}
-
-fn replace(id: &str, text: &str) -> Vec<u8> {
-    [&query(id)[..], &[0, 0, 0, 0, text.len() as u8], text.as_bytes()].concat()
-}
-
 #[test]
 fn data_sm_passes_unchanged_under_the_same_policies() {
     let (_gateway, mut alice, mut smsc) =
@@ -105,4 +91,16 @@ fn queries_take_turns_with_messages() {
     smsc.reply(&first, 0x67, b"");
     assert_eq!(smsc.receive().text(), "between");
     assert_eq!(smsc.read().command, QUERY_SM);
+}
+
+#[test]
+fn a_submit_multi_of_which_a_copy_has_left_is_not_said_to_be_cancelled() {
+    let (_gateway, mut alice, mut smsc) =
+        setup().throttle_out("p", "KEYS=USERNAME LIMIT=1 TIMESPAN=1H").link();
+    let destinations = b"\x02\x01\x01\x0146\0\x01\x01\x0147\0";
+    let body = [b"\0", SOURCE, destinations, &sm("", "hi").after_addresses()].concat();
+    let id = alice.request(SUBMIT_MULTI, &body).id().unwrap();
+    smsc.accept("a");
+    smsc.settle();
+    assert_eq!(alice.request(CANCEL_SM, &cancel(&id)).status, 0x11);
 }

@@ -2,13 +2,6 @@
 
 use crate::support::*;
 
-/// Sends a message that asks for a receipt, and returns our id for it.
-fn exchange(client: &mut Peer, smsc: &mut Peer, smsc_id: &str) -> String {
-    let id = client.submit(&sm("1", "hi").with_receipt()).unwrap();
-    smsc.accept(smsc_id);
-    id
-}
-
 #[test]
 fn a_receipt_reaches_its_own_user_with_our_id_in_both_places() {
     let (gateway, mut alice, mut smsc) = setup().link();

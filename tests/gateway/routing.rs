@@ -2,17 +2,6 @@
 
 use crate::support::*;
 
-/// A gateway, alice's bind, and the binds of `out` and `backup`.
-fn with_backup(setup: &Setup, files: &[(&str, &str)]) -> (Gateway, Peer, Peer, Peer) {
-    let mut gateway = setup.prepare();
-    files.iter().for_each(|(name, text)| gateway.write(name, text));
-    let second = Smsc::listen(&gateway.address(12777));
-    gateway.start();
-    let (alice, out, mut backup) = (gateway.bind("alice"), gateway.smsc_bind(), second.bound());
-    backup.settle();
-    (gateway, alice, out, backup)
-}
-
 #[test]
 fn the_queue_of_a_dead_connector_moves_to_the_next_in_its_list() {
     let setup = setup().backup("ROUTE=out,backup").outgoing("WINDOWSIZE=1");
@@ -126,4 +115,21 @@ fn a_long_message_that_fails_over_is_not_rejected_by_its_own_count() {
     gateway.logged("connector.out", "retry id=1");
     drop((gateway.smsc.take(), out));
     assert_eq!(backup.texts(3).len(), 3);
+}
+
+#[test]
+fn messages_that_fail_over_from_a_retry_meet_the_backups_limit() {
+    let setup = setup()
+        .backup("ROUTE=out,backup")
+        .general("THROTTLE_OUT=p")
+        .policy("p", "ONLY=OUTCONNECTOR:backup KEYS=USERNAME LIMIT=2 TIMESPAN=1H");
+    let (mut gateway, mut alice, mut out, mut backup) = with_backup(&setup, &[]);
+    alice.submit_all(numbered("1", 300));
+    for _ in 0..300 {
+        out.refuse(0x08);
+    }
+    drop((gateway.smsc.take(), out));
+    backup.texts(2);
+    gateway.wait_for_status("/policies/0/held", 298);
+    assert!(backup.is_quiet());
 }

@@ -84,14 +84,14 @@ fn a_message_expires_wherever_it_waits() {
 }
 
 #[test]
-fn a_relative_validity_period_is_shortened_by_the_time_held() {
+fn a_relative_schedule_and_validity_period_are_shortened_by_the_time_held() {
     let (_gateway, mut alice, mut smsc) = setup().throttle_out("p", "LIMIT=1 TIMESPAN=2").link();
-    alice.submit_all([sm("1", ""), sm("1", "").valid_for(50)]);
+    let relative = |seconds| sm("", "").valid_for(seconds).validity;
+    alice.submit_all([sm("1", ""), Sm { schedule: relative(48), ..sm("1", "").valid_for(50) }]);
     smsc.receive();
-    let left = smsc.receive().validity;
-    assert!(
-        (sm("", "").valid_for(20).validity..=sm("", "").valid_for(48).validity).contains(&left)
-    );
+    let Sm { schedule, validity, .. } = smsc.receive();
+    let left = (20..=48).find(|&seconds| relative(seconds) == validity).unwrap();
+    assert_eq!(schedule, relative(left - 2));
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub use gateway::{Gateway, Process, new_host};
 pub use pdu::*;
 pub use peer::Peer;
 pub use redis::Redis;
-pub use setup::{Setup, setup};
+pub use setup::{Setup, setup, with_backup};
 pub use smsc::{Sink, Smsc};
 
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -50,6 +50,13 @@ pub fn assert_has(text: &str, pieces: &[&str]) {
 /// So many messages to one recipient, with the texts 1, 2, 3 and so on.
 pub fn numbered(to: &str, count: usize) -> Vec<Sm> {
     (1..=count).map(|number| sm(to, &number.to_string())).collect()
+}
+
+/// Sends a message that asks for a receipt, and returns our id for it.
+pub fn exchange(client: &mut Peer, smsc: &mut Peer, smsc_id: &str) -> String {
+    let id = client.submit(&sm("1", "hi").with_receipt()).unwrap();
+    smsc.accept(smsc_id);
+    id
 }
 
 /// A request to the ADMIN listener at port 12780. Returns the status and the body.

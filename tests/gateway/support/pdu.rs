@@ -70,6 +70,25 @@ pub fn tlv(tag: u16, value: &[u8]) -> Vec<u8> {
     [&tag.to_be_bytes(), &(value.len() as u16).to_be_bytes(), value].concat()
 }
 
+/// The source address that `sm` gives.
+pub const SOURCE: &[u8] = b"\x01\x01100\0";
+
+pub fn query(id: &str) -> Vec<u8> {
+    [&strings(&[id]), SOURCE].concat()
+}
+
+pub fn cancel(id: &str) -> Vec<u8> {
+    [&strings(&["", id]), SOURCE, b"\0\0\0"].concat()
+}
+
+pub fn replace(id: &str, text: &str) -> Vec<u8> {
+    replace_asking(id, text, 0)
+}
+
+pub fn replace_asking(id: &str, text: &str, registered_delivery: u8) -> Vec<u8> {
+    [&query(id)[..], &[0, 0, registered_delivery, 0, text.len() as u8], text.as_bytes()].concat()
+}
+
 fn take<'a>(bytes: &mut &'a [u8], count: usize) -> &'a [u8] {
     bytes.split_off(..count).unwrap()
 }
@@ -85,6 +104,7 @@ pub struct Sm {
     pub from: String,
     pub to: String,
     pub esm_class: u8,
+    pub schedule: String,
     pub validity: String,
     pub registered_delivery: u8,
     pub data_coding: u8,
@@ -128,7 +148,7 @@ impl Sm {
 
     pub fn after_addresses(&self) -> Vec<u8> {
         let flags = [self.registered_delivery, 0, self.data_coding, 0, self.message.len() as u8];
-        let times = strings(&["", &self.validity]);
+        let times = strings(&[&self.schedule, &self.validity]);
         [&[self.esm_class, 0, 0], &times[..], &flags, &self.message, &self.tlvs].concat()
     }
 
@@ -140,10 +160,20 @@ impl Sm {
             string(body)
         });
         let esm_class = take(body, 3)[0];
-        let (_schedule, validity) = (string(body), string(body));
+        let (schedule, validity) = (string(body), string(body));
         let &[registered_delivery, _, data_coding, _, length] = take(body, 5) else { panic!() };
         let (message, tlvs) = (take(body, length.into()).into(), body.to_vec());
-        Sm { from, to, esm_class, validity, registered_delivery, data_coding, message, tlvs }
+        Sm {
+            from,
+            to,
+            esm_class,
+            schedule,
+            validity,
+            registered_delivery,
+            data_coding,
+            message,
+            tlvs,
+        }
     }
 
     pub fn text(&self) -> String {

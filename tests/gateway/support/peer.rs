@@ -158,6 +158,21 @@ impl Peer {
         pdu.sm()
     }
 
+    /// As an SMSC: answers each message with the status that `rule` gives, until it has taken so
+    /// many. Returns those, and how many tries it has refused.
+    #[track_caller]
+    pub fn answer_by(&mut self, count: usize, rule: impl Fn(&Sm) -> u32) -> (Vec<Sm>, usize) {
+        let (mut taken, mut refused) = (Vec::new(), 0);
+        while taken.len() < count {
+            let pdu = self.read();
+            let status = rule(&pdu.sm());
+            self.reply(&pdu, status, b"\0");
+            taken.extend((status == 0).then(|| pdu.sm()));
+            refused += usize::from(status != 0);
+        }
+        (taken, refused)
+    }
+
     /// Returns once the gateway has dealt with all that this SMSC has written. An unmatched receipt
     /// is answered only after that, and after a sync.
     pub fn settle(&mut self) {

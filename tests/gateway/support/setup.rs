@@ -1,7 +1,7 @@
 //! Writes a server.cfg in few words. Options have white space between them, and `HOST` stands for
 //! the test's own loopback address.
 
-use super::{Gateway, Peer};
+use super::{Gateway, Peer, Smsc};
 
 /// The connectors `in` and `out`, and whatever a test adds.
 #[derive(Clone)]
@@ -83,4 +83,15 @@ impl Setup {
         let (smsc, alice) = (gateway.smsc_bind(), gateway.bind("alice"));
         (gateway, alice, smsc)
     }
+}
+
+/// A gateway, alice's bind, and the binds of `out` and `backup`.
+pub fn with_backup(setup: &Setup, files: &[(&str, &str)]) -> (Gateway, Peer, Peer, Peer) {
+    let mut gateway = setup.prepare();
+    files.iter().for_each(|(name, text)| gateway.write(name, text));
+    let second = Smsc::listen(&gateway.address(12777));
+    gateway.start();
+    let (alice, out, mut backup) = (gateway.bind("alice"), gateway.smsc_bind(), second.bound());
+    backup.settle();
+    (gateway, alice, out, backup)
 }

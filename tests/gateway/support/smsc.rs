@@ -33,6 +33,14 @@ impl Smsc {
         peer
     }
 
+    /// As `bound`, for a thread that outlives its test.
+    pub fn try_bound(&self) -> Option<Peer> {
+        self.0.set_nonblocking(false).unwrap();
+        let mut peer = Peer::new(self.0.accept().ok()?.0);
+        let bind = peer.try_read().ok()?;
+        peer.try_write(&bind.response(0, b"smsc\0").bytes()).ok().map(|()| peer)
+    }
+
     /// Takes every message from now on, and sends each receipt on a bind that it picks at random.
     pub fn serve(self) -> Sink {
         let shared = Arc::new(Shared::default());
