@@ -310,8 +310,11 @@ impl Outcome<'_> {
         }
         self.backlog.carry(message.id);
         let mut routing = self.routing();
-        let has_moved =
-            if was_tried { routing.move_on_after_try(message) } else { routing.move_on(message) };
+        let has_moved = if was_tried {
+            routing.move_on_after_try(message, due)
+        } else {
+            routing.move_on(message)
+        };
         if has_moved {
             return;
         }

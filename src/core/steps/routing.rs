@@ -10,7 +10,7 @@ use crate::core::parts::journal::Journal;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, LinkId, UserId};
-use crate::queue::{Place, Queue, State};
+use crate::queue::{Place, Queue, State, Wait};
 use crate::spool::{Kind, Message};
 use crate::time::Time;
 
@@ -108,33 +108,40 @@ impl Routing<'_> {
     /// Moves a message in hand on from a connector that is not well, if its route has a better one.
     /// Returns whether it did.
     pub fn move_on(&mut self, message: &Message) -> bool {
-        self.leave(message, false)
-    }
-
-    /// As `move_on`, but the next that is no worse will do. Where all of a route are failing, one
-    /// may be so over a few messages only, and nothing but a trial can show that.
-    pub fn move_on_after_try(&mut self, message: &Message) -> bool {
-        self.leave(message, true)
-    }
-
-    fn leave(&mut self, message: &Message, is_spurned: bool) -> bool {
-        let queue = self.backlog.queue();
-        let (Some(Place::Connector(from)), Some(user)) =
-            (queue.place(message.id), queue.user(message.id))
-        else {
-            return false;
-        };
-        if self.connectors[from].standing() == Standing::Well {
-            return false;
-        }
-        let to = self.reroute(message, user, Some(Leaving { from, is_spurned }));
-        if to != Some(from) {
-            self.backlog
-                .queue_mut()
-                .relocate(message.id, to.map_or(Place::Aside, Place::Connector));
+        let has_moved = self.leave(message, false).is_some();
+        if has_moved {
             self.backlog.queue_mut().put_first(message.id);
         }
-        to != Some(from)
+        has_moved
+    }
+
+    /// As `move_on`, but the next that is no worse will do, and there it waits until `due`. Where all
+    /// of a route are failing, one may be so over a few messages, and only a trial can show that.
+    pub fn move_on_after_try(&mut self, message: &Message, due: Time) -> bool {
+        match self.leave(message, true) {
+            Some(Place::Connector(to)) if self.connectors[to].standing() != Standing::Well => {
+                self.backlog.wait(message.id, Wait::Retry, due)
+            }
+            Some(_) => self.backlog.queue_mut().put_first(message.id),
+            None => return false,
+        }
+        true
+    }
+
+    /// Returns the place in which the message is now in hand, if that is another.
+    fn leave(&mut self, message: &Message, is_spurned: bool) -> Option<Place> {
+        let queue = self.backlog.queue();
+        let (Place::Connector(from), user) = (queue.place(message.id)?, queue.user(message.id)?)
+        else {
+            return None;
+        };
+        if self.connectors[from].standing() == Standing::Well {
+            return None;
+        }
+        let to = self.reroute(message, user, Some(Leaving { from, is_spurned }));
+        let place = Some(to.map_or(Place::Aside, Place::Connector)).filter(|_| to != Some(from))?;
+        self.backlog.queue_mut().relocate(message.id, place);
+        Some(place)
     }
 
     /// The connector for a message that has been accepted.
