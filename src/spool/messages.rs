@@ -303,6 +303,8 @@ impl Spool {
         }
         for &first in &self.changed {
             self.write_page(first, batch);
+            // A write that fails may have reached the disk all the same.
+            self.pages.entry(first).and_modify(|page| page.marked |= page.needs_marks());
         }
         self.notes.write(batch);
         batch.ended = self.ended;

@@ -25,7 +25,7 @@ pub struct Page {
     pub step: u16,
     /// How many messages its value holds, live or not.
     pub stored: u8,
-    /// Whether its bitmaps are on disk too.
+    /// Whether its bitmaps may be on disk too.
     pub marked: bool,
 }
 

@@ -56,6 +56,21 @@ fn a_message_expires_at_its_time() {
     assert_eq!(spool.next_expiry(), Time(50));
 }
 
+#[test]
+fn a_write_that_has_failed_but_reached_the_disk_leaves_nothing_behind() {
+    let disk = Arc::default();
+    let (mut spool, _) = open(&disk, None).unwrap();
+    let ids = [(); 2].map(|()| spool.append(&Envelope::default(), &body(b"")));
+    commit(&mut spool, &disk);
+    spool.remove(ids[0]);
+    let mut batch = Batch::default();
+    spool.write(&mut batch).unwrap();
+    disk.write(batch);
+    spool.remove(ids[1]);
+    commit(&mut spool, &disk);
+    assert!(open(&disk, None).unwrap().1.is_empty());
+}
+
 fn smsc_ids(disk: &Arc<MemoryDisk>) -> SmscIds {
     let mut ids = SmscIds::new(disk.clone());
     ids.set_lifetime(WEEK);
