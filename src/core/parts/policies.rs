@@ -86,6 +86,7 @@ struct Tally {
 struct Awaited {
     questions: Vec<Question>,
     judged: usize,
+    is_urgent: bool,
 }
 
 pub struct Policies {
@@ -156,11 +157,17 @@ impl Policies {
     /// end are left out if they can have none, because Redis is away and REDIS_FAILURE says so.
     /// While verdicts are awaited, it takes only questions that have no checks.
     pub fn judge(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
-        self.proceed(Awaited { questions, judged: 0 }, now)
+        self.proceed(Awaited { questions, judged: 0, is_urgent: false }, now)
+    }
+
+    /// As `judge`, but the first verdicts do not wait while Redis is asked for more. A message that
+    /// has been counted on its way out must leave at once, or its count would age too early.
+    pub fn judge_first(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
+        self.proceed(Awaited { questions, judged: 0, is_urgent: true }, now)
     }
 
     fn proceed(&mut self, mut awaited: Awaited, now: Time) -> Option<Vec<Question>> {
-        let Awaited { questions, judged } = &mut awaited;
+        let Awaited { questions, judged, is_urgent } = &mut awaited;
         let is_shared = |check: &Check| self.engine.policy(check.policy).shared;
         let mut count = questions.len() - *judged;
         if matches!(self.counting, Counting::Together(_) | Counting::Suspended) {
@@ -169,7 +176,8 @@ impl Policies {
         }
         self.engine.judge(&mut questions[*judged..*judged + count], now);
         *judged += count;
-        if *judged == questions.len() || self.counting == Counting::Suspended {
+        let is_enough = *judged == questions.len() || *is_urgent && *judged > 0;
+        if is_enough || self.counting == Counting::Suspended {
             questions.truncate(*judged);
             return Some(awaited.questions);
         }

@@ -46,6 +46,8 @@ pub struct Round {
     place: Place,
     hand: VecDeque<Taken>,
     batch: Vec<Candidate>,
+    /// The size of the next batch. It shrinks where Redis judges only a few at a time.
+    most: usize,
 }
 
 struct Candidate {
@@ -90,7 +92,7 @@ impl Dispatch<'_> {
             Place::Gate => self.backlog.queue_mut().take(place, BATCH),
             _ => self.sending().take(place),
         };
-        self.go_on(Round { place, hand: taken.into(), batch: Vec::new() })
+        self.go_on(Round { place, hand: taken.into(), batch: Vec::new(), most: BATCH })
     }
 
     /// Goes on with a round whose verdicts have come.
@@ -102,7 +104,7 @@ impl Dispatch<'_> {
     fn go_on(&mut self, mut round: Round) -> Option<Round> {
         while !round.hand.is_empty() {
             let questions = self.gather(&mut round);
-            match self.policies.judge(questions, self.now) {
+            match self.policies.judge_first(questions, self.now) {
                 Some(questions) => self.settle(&mut round, &questions),
                 None => return Some(round),
             }
@@ -117,7 +119,7 @@ impl Dispatch<'_> {
 
     /// Makes the next batch, and returns its questions.
     fn gather(&mut self, round: &mut Round) -> Vec<Question> {
-        let (place, wanted) = (round.place, round.hand.len());
+        let (place, wanted) = (round.place, round.hand.len().min(round.most));
         let mut room = (place != Place::Gate).then(|| self.sending().room(place, |_| wanted));
         let mut questions = Vec::with_capacity(wanted);
         while let Some(Taken { id, line }) = round.hand.pop_front() {
@@ -155,7 +157,7 @@ impl Dispatch<'_> {
                 self.backlog.whole_of(&message).is_some_and(|it| it.parts().last() != Some(&id));
             questions.push(question);
             round.batch.push(Candidate { record, line, opening, alone });
-            if is_last || has_later_part {
+            if is_last || has_later_part || questions.len() == round.most {
                 break;
             }
         }
@@ -194,6 +196,14 @@ impl Dispatch<'_> {
     }
 
     fn settle(&mut self, round: &mut Round, questions: &[Question]) {
+        if (1..round.batch.len()).contains(&questions.len()) {
+            round.most = 2 * questions.len();
+            for Candidate { record, line, .. } in round.batch.drain(questions.len()..).rev() {
+                round.hand.push_front(Taken { id: record.id, line });
+            }
+        } else {
+            round.most = BATCH.min(2 * round.most);
+        }
         for (index, candidate) in std::mem::take(&mut round.batch).into_iter().enumerate() {
             let id = candidate.record.id;
             let has_room = |opening: Opening| {
