@@ -1,7 +1,9 @@
 //! Whether an outgoing connector is of use. A bind that is up proves little, so its answers tell.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::ids::UserId;
 use crate::time::Time;
 
 /// So many tries in a row, over so long, must have had temporary errors or time-outs.
@@ -41,6 +43,8 @@ struct Trials {
     is_out: bool,
     next_loan: Time,
     loan_pause: Duration,
+    /// The users who have had one in this round.
+    users: BTreeSet<UserId>,
 }
 
 #[derive(Debug, Default)]
@@ -110,9 +114,17 @@ impl Health {
         }
     }
 
-    pub fn sent(&mut self) {
+    pub fn has_had_trial(&self, user: UserId) -> bool {
+        self.trials().is_some_and(|trials| trials.users.contains(&user))
+    }
+
+    /// A user's second trial begins a new round.
+    pub fn sent(&mut self, user: UserId) {
         if let Answers::Failing(trials) = &mut self.answers {
             trials.is_out = true;
+            if !trials.users.insert(user) {
+                trials.users = [user].into();
+            }
         }
     }
 
@@ -140,6 +152,7 @@ impl Health {
                 is_out: false,
                 next_loan: now + FIRST_LOAN,
                 loan_pause: FIRST_LOAN,
+                users: BTreeSet::new(),
             })
         };
     }
@@ -192,7 +205,7 @@ mod tests {
     #[test]
     fn only_a_message_that_is_taken_ends_the_failing() {
         let mut health = after_errors(&[1, 2, 3]);
-        health.sent();
+        health.sent(UserId(0));
         assert_eq!(health.next_trial(), Some(Time::NEVER), "one at a time");
         health.refused(at(4));
         health.set_bound(true);

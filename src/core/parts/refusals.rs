@@ -225,9 +225,17 @@ impl Refusals {
     }
 
     /// Has a destination's messages go one at a time until one is taken, so that a phone for which
-    /// the SMSC never answers cannot fill the window.
-    pub fn timed_out(&mut self, Destination { user, key }: Destination, now: Time) {
-        self.refused.entry(key).or_insert(Refused::new(user, now));
+    /// the SMSC never answers cannot fill the window. With `steps_aside`, others have the next tries.
+    pub fn timed_out(
+        &mut self,
+        Destination { user, key }: Destination,
+        steps_aside: bool,
+        now: Time,
+    ) {
+        let refused = self.refused.entry(key).or_insert(Refused::new(user, now));
+        if steps_aside {
+            refused.due = now + ANSWER_WAIT;
+        }
     }
 
     /// Has a destination tried no later than `time`.

@@ -247,11 +247,13 @@ impl Binds<'_> {
     fn end(&mut self, link: LinkId, request: Request, at: Time, ending: Ending) {
         match (request, ending) {
             (Request::Message(record, met), _) => {
-                let via = self.links.get(link).and_then(|bind| bind.connector());
+                let bind = self.links.get(link);
+                let via = bind.and_then(|bind| bind.connector());
+                let is_late = bind.is_some_and(|bind| at + bind.timeout() <= self.now);
                 let mut outcome = step!(self => Outcome {
                     config, secret, links, users, policies, connectors, backlog, traces, receipt_ids, commit, journal
                 });
-                outcome.settle(Sent { record, met, link, via, at }, ending);
+                outcome.settle(Sent { record, met, link, via, at, is_late }, ending);
             }
             (Request::Relay(relay), Ending::Answered(status, body)) => {
                 relaying::answer(&relay, status, body, self.now, self.traces, self.commit);

@@ -48,6 +48,8 @@ pub struct Sent {
     /// None for a link to another node.
     pub via: Option<ConnectorId>,
     pub at: Time,
+    /// Whether RESPONSETIMEOUT has passed since.
+    pub is_late: bool,
 }
 
 /// How a try has ended.
@@ -117,7 +119,12 @@ impl Outcome<'_> {
         let noted =
             self.receipt_ids.note(label, smsc_id, message, self.users.stored(user), sent.at);
         self.commit.check(noted);
-        self.finish(message);
+        // The other parts have gone on without it, so it must be sent again with them.
+        let is_elsewhere = |name| name != &**self.connectors[via].name();
+        let whole = self.backlog.whole_of(message).filter(|_| sent.is_late);
+        if !whole.and_then(|whole| whole.connector()).is_some_and(is_elsewhere) {
+            self.finish(message);
+        }
     }
 
     fn finish(&mut self, message: &Message) {
@@ -149,7 +156,11 @@ impl Outcome<'_> {
             let record = sent.record.clone();
             match self.next_try(message, sent, via, ending, refusal) {
                 Ok(due) => {
-                    self.connectors[via].refusals_mut().hasten(destination.key, due.max(self.now));
+                    if !matches!(ending, Ending::TimedOut) {
+                        self.connectors[via]
+                            .refusals_mut()
+                            .hasten(destination.key, due.max(self.now));
+                    }
                     self.retry(message, Some(via), ending, wait, due);
                 }
                 Err(failure) => self.backlog.fail(&record, failure),
@@ -184,10 +195,11 @@ impl Outcome<'_> {
         let connector = &mut self.connectors[via];
         if !matches!(ending, Ending::Answered(status, _) if Severity::of(status) == Severity::Refusal)
         {
-            if let Ending::TimedOut = ending {
-                connector.refusals_mut().timed_out(destination, now);
-            }
             connector.refusals_mut().ended_otherwise(destination, now);
+            if let Ending::TimedOut = ending {
+                let is_failing = connector.health().failure().is_some();
+                connector.refusals_mut().timed_out(destination, is_failing, now);
+            }
             return None;
         }
         let refusal = connector.refusals_mut().refused(destination, sent.at, now);

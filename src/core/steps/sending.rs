@@ -142,12 +142,16 @@ impl Sending<'_> {
                 taken.extend(queue.take_from(place, most, order, may_go));
             }
         };
-        let has_refused = |user| matches!(place, Place::Connector(id) if self.connectors[id].refusals().has_refused(user));
+        let connector =
+            if let Place::Connector(id) = place { Some(&self.connectors[id]) } else { None };
+        let has_refused = |user| connector.is_some_and(|it| it.refusals().has_refused(user));
+        let has_had_trial = |user| connector.is_some_and(|it| it.health().has_had_trial(user));
         match room.turn {
             Turn::NoneUntil(_) => {}
             Turn::Retry(_) => take(1, Order::Oldest, &|_| true),
             Turn::One(order) => {
-                take(1, order, &|user| !has_refused(user));
+                take(1, order, &|user| !has_refused(user) && !has_had_trial(user));
+                take(1, order, &|user| !has_had_trial(user));
                 take(1, order, &|_| true);
             }
             Turn::Many(most) => take(most, Order::Oldest, &|_| true),
@@ -261,7 +265,11 @@ impl Sending<'_> {
             let destination = if is_calm { None } else { self.destination(message) };
             let connector = &mut self.connectors[id];
             connector.take_turn(self.now);
-            connector.health_mut().sent();
+            if let Some(user) =
+                connector.health().failure().and_then(|_| self.backlog.queue().user(message.id))
+            {
+                connector.health_mut().sent(user);
+            }
             if let Some(destination) = destination {
                 connector.refusals_mut().sent(destination, self.now, self.now + timeout);
             }

@@ -112,9 +112,12 @@ impl<'a> Whole<'a> {
                     && attempt.at < earlier.at + self.evidence.scenario.settings.response_timeout;
                 let is_known_taken =
                     earlier.is_taken() && earlier.heard.is_some_and(|heard| heard <= attempt.at);
-                let is_resent = self.tries[..position]
-                    .iter()
-                    .any(|(part, it)| *part == other && it.order > earlier.order);
+                // It has timed out, and goes again with the others.
+                let is_resent = !is_in_flight
+                    && self
+                        .tries
+                        .iter()
+                        .any(|(part, it)| *part == other && it.order > earlier.order);
                 other == index
                     || is_resent
                     || !is_in_flight && !is_known_taken
