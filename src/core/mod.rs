@@ -22,3 +22,6 @@ pub use io::{
 pub use parts::policies::Previews;
 pub use steps::binds::DRAIN;
 pub use wiring::Core;
+
+#[cfg(test)]
+mod tests;

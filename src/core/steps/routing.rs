@@ -269,7 +269,7 @@ impl Routing<'_> {
         };
         let is_removed = !self.connectors[from].can_send();
         let has_better = self.connectors.ids().any(|id| is_better(self.connectors, id));
-        if self.backlog.queue().depth(place) == 0 || !is_removed && !has_better {
+        if self.backlog.queue().depth(place) > 0 && !is_removed && !has_better {
             return;
         }
         let moves_all = self.connectors[from].take_stale_routes() || is_removed;

@@ -1,0 +1,182 @@
+//! The times that the manual states, on a clock of the test's own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::*;
+use crate::ids::LinkId;
+use crate::smpp::{Address, Command, Frames, Header, OK, Role, Sm, Status};
+use crate::spool::MemoryDisk;
+use crate::testing::{client, config, directory};
+use crate::throttle::Secret;
+use crate::time::{Moment, Time};
+
+const ANN: LinkId = LinkId(1);
+const BOB: LinkId = LinkId(2);
+const SMSC: LinkId = LinkId(3);
+const SECOND: Duration = Duration::from_secs(1);
+const ROUND_TRIP: Duration = Duration::from_millis(10);
+
+/// A core whose clients go to the connector `out`. Nothing is routed to `other`.
+struct Rig {
+    core: Core,
+    disk: Arc<MemoryDisk>,
+    now: Time,
+    /// The phone of each try.
+    tries: Vec<String>,
+}
+
+impl Rig {
+    fn new() -> Rig {
+        let config = config(
+            "DB users <\nDBNAME=users\n>
+            CONNECTOR in <\nTYPE=INCOMING\nADDRESS=host:1\nUSERDB=users\nROUTE=out\n>
+            CONNECTOR out <\nTYPE=OUTGOING\nADDRESS=host:2\n>
+            CONNECTOR other <\nTYPE=OUTGOING\nADDRESS=host:3\n>",
+        );
+        let disk = Arc::new(MemoryDisk::default());
+        let core = Core::open(disk.clone(), Secret::default(), &config).unwrap();
+        let mut rig = Rig { core, disk, now: Time(1_800_000_000_000_000), tries: Vec::new() };
+        let users = [("users".into(), directory(&["ann", "bob"]))].into();
+        rig.core.configure(rig.moment(), config.into(), users);
+        rig.bind(ANN, "in", Peer::Client(client("users", "ann")));
+        rig.bind(BOB, "in", Peer::Client(client("users", "bob")));
+        rig
+    }
+
+    fn with_smsc() -> Rig {
+        let mut rig = Rig::new();
+        rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+        rig
+    }
+
+    fn moment(&self) -> Moment {
+        Moment { steady: self.now, wall: self.now }
+    }
+
+    fn tell(&mut self, input: Input) {
+        self.core.handle_input(self.moment(), input);
+    }
+
+    fn bind(&mut self, id: LinkId, connector: &str, peer: Peer) {
+        let (connector, sequence) = (connector.into(), Arc::default());
+        self.tell(Input::Up(Link { id, connector, peer, sequence }));
+    }
+
+    fn submit(&mut self, link: LinkId, phones: impl IntoIterator<Item = u32>) {
+        let mut pdus = Vec::new();
+        for phone in phones.into_iter().map(|phone| phone.to_string()) {
+            let sm = Sm { destination: Address::guess(phone.as_bytes()), ..Sm::default() };
+            Header::request(Command::SubmitSm, 1).write(&mut pdus, &sm.to_vec());
+        }
+        self.tell(Input::Pdus(link, pdus.into()));
+    }
+
+    /// Runs for so long, with an SMSC that answers each phone as `rule` says.
+    fn run(&mut self, span: Duration, rule: impl Fn(&str) -> Status) {
+        let end = self.now + span;
+        while self.now < end {
+            self.core.handle_timeout(self.moment());
+            self.disk.write(self.core.poll_write(self.moment()).spool.unwrap());
+            self.core.handle_written(Ok(()));
+            let outputs: Vec<Output> = std::iter::from_fn(|| self.core.poll_output()).collect();
+            let mut inputs = Vec::new();
+            for output in outputs {
+                match output {
+                    Output::Sync { epoch, .. } => inputs.push(Input::Synced(Synced {
+                        epoch,
+                        took: ROUND_TRIP,
+                        result: Ok(()),
+                    })),
+                    Output::Send(SMSC, outbound) => inputs.push(self.answer(&outbound.pdus, &rule)),
+                    _ => {}
+                }
+            }
+            self.now = self.now + ROUND_TRIP;
+            inputs.into_iter().for_each(|input| self.tell(input));
+        }
+    }
+
+    fn answer(&mut self, requests: &[u8], rule: impl Fn(&str) -> Status) -> Input {
+        let mut answers = Vec::new();
+        for pdu in Frames(requests) {
+            let sm = Sm::parse(pdu.header.command, pdu.body).unwrap();
+            let phone = String::from_utf8_lossy(sm.destination.digits).into_owned();
+            pdu.header.answer(rule(&phone)).write(&mut answers, b"\0");
+            self.tries.push(phone);
+        }
+        Input::Pdus(SMSC, answers.into())
+    }
+
+    fn tries_to(&self, phone: &str) -> usize {
+        self.tries.iter().filter(|&to| to == phone).count()
+    }
+
+    fn queues(&mut self) -> Vec<(String, u32)> {
+        let queues = self.core.status(self.moment()).queues;
+        queues.into_iter().map(|queue| (queue.kind, queue.depth)).collect()
+    }
+}
+
+#[test]
+fn behind_a_refused_phone_another_users_message_leaves_within_two_seconds() {
+    for status in [Status::EsmeRmsgqful, Status::EsmeRthrottled] {
+        let (mut rig, rule) = (Rig::with_smsc(), |to: &str| if to == "9" { status } else { OK });
+        rig.submit(ANN, [9; 10]);
+        rig.run(600 * SECOND, rule);
+        rig.submit(BOB, [1]);
+        rig.run(2 * SECOND, rule);
+        assert_eq!(rig.tries_to("1"), 1);
+    }
+}
+
+#[test]
+fn behind_a_hundred_refused_phones_two_thousand_messages_leave_within_ten_seconds() {
+    let rule = |to: &str| if to == "1" { OK } else { Status::EsmeRmsgqful };
+    for head_start in [0, 1, 60] {
+        let mut rig = Rig::with_smsc();
+        rig.submit(ANN, (0..1000).map(|number| 900 + number % 100));
+        rig.run(head_start * SECOND, rule);
+        rig.submit(BOB, [1; 2000]);
+        rig.run(10 * SECOND, rule);
+        assert_eq!(rig.tries_to("1"), 2000, "after {head_start} s");
+    }
+}
+
+#[test]
+fn an_smsc_that_refuses_all_gets_a_few_tries_a_second_and_each_user_soon_has_one() {
+    let (mut rig, rule) = (Rig::with_smsc(), |_: &str| Status::EsmeRthrottled);
+    rig.submit(ANN, 1000..2000);
+    rig.run(SECOND, rule);
+    rig.tries.clear();
+    rig.run(60 * SECOND, rule);
+    assert!((60..=4 * 60).contains(&rig.tries.len()), "{} tries", rig.tries.len());
+    rig.submit(BOB, [1]);
+    rig.run(2 * SECOND, rule);
+    assert!(rig.tries_to("1") > 0);
+}
+
+#[test]
+fn an_smscs_bad_quarter_of_an_hour_fails_nothing() {
+    let mut rig = Rig::with_smsc();
+    rig.submit(ANN, 0..300);
+    rig.run(900 * SECOND, |_| Status::EsmeRsyserr);
+    rig.tries.clear();
+    rig.run(10 * SECOND, |_| OK);
+    assert_eq!((rig.tries.len(), rig.queues()), (300, Vec::new()));
+}
+
+#[test]
+fn a_backlog_is_not_routed_again_for_a_connector_that_it_cannot_take() {
+    let mut rig = Rig::new();
+    rig.tell(Input::Trouble("out".into(), "refused".into()));
+    rig.submit(ANN, 0..100);
+    rig.run(SECOND, |_| OK);
+    for link in (10..13).map(LinkId) {
+        rig.tell(Input::Trouble("other".into(), "refused".into()));
+        rig.bind(link, "other", Peer::Smsc(Role::Transceiver));
+        // What is routed again stands at the gate until the next cycle.
+        assert_eq!(rig.queues(), [("connector".into(), 100)]);
+        rig.tell(Input::Down(link));
+    }
+}
