@@ -1,22 +1,29 @@
 //! An SMPP throttle proxy. The library's whole surface is [`main`], which is the `emgd` command.
 //!
 //! Each module imports only those that are declared after it. docs/architecture.md follows one
-//! message through them.
+//! message through them. Those that allow what .clippy.toml disallows are the ones that do I/O.
 
 #[cfg(test)]
 mod simulation;
 
+#[allow(clippy::disallowed_methods, clippy::disallowed_macros)]
 mod cli;
 
+#[allow(clippy::disallowed_methods, clippy::disallowed_macros)]
 mod admin;
 
+#[allow(clippy::disallowed_methods, clippy::disallowed_macros)]
 mod daemon;
 
+#[allow(clippy::disallowed_methods)]
 mod cluster;
 
+#[allow(clippy::disallowed_methods)]
 mod connector;
 
+#[allow(clippy::disallowed_methods)]
 mod logs;
+#[allow(clippy::disallowed_methods)]
 mod store;
 
 mod core;

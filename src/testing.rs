@@ -12,6 +12,7 @@ use crate::smpp::Role;
 use crate::users::{Directory, User};
 
 /// The same `cases` on every run, unless `scripts/fuzz` asks for others.
+#[expect(clippy::disallowed_methods)]
 pub fn seeded(cases: u32) -> ProptestConfig {
     let number = |name| std::env::var(name).ok().and_then(|value| value.parse::<u32>().ok());
     ProptestConfig {

@@ -1,5 +1,7 @@
 //! Points in time, and the one place that reads the system's clocks.
 
+#![expect(clippy::disallowed_types, clippy::disallowed_methods)]
+
 use std::fmt;
 use std::ops::{Add, Sub};
 use std::time::{Duration, Instant, SystemTime};
@@ -13,7 +15,6 @@ impl Time {
     pub const NEVER: Time = Time(u64::MAX);
 
     /// The wall clock, which may step. It is for labels; limits and timers use [`Clock`].
-    #[expect(clippy::disallowed_methods)]
     pub fn wall() -> Time {
         Time::ZERO + SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
     }
@@ -85,7 +86,6 @@ pub struct Clock {
 }
 
 impl Clock {
-    #[expect(clippy::disallowed_methods)]
     pub fn start() -> Clock {
         Clock { wall: Time::wall(), started: Instant::now() }
     }

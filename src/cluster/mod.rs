@@ -21,6 +21,7 @@ use crate::core::{Input, Outage, Redis};
 use crate::throttle::{Inquiry, Key};
 
 /// What the cluster's threads have to say. It goes through `Cluster::hear`.
+#[expect(clippy::large_enum_variant, reason = "there are only a few beats a second")]
 pub enum News {
     Beat(Beat),
     Answer(Input),

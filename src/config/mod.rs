@@ -56,10 +56,12 @@ pub struct Config {
 
 impl Config {
     /// Reads the server.cfg in `dir`, under the overrides of the environment.
+    #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
     pub fn load(dir: &Path) -> Result<Config, Problems> {
         Config::load_file(&dir.join(FILE_NAME))
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
     pub fn load_file(path: &Path) -> Result<Config, Problems> {
         let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
         read(path, &bytes, env::variables())

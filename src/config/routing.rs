@@ -126,6 +126,7 @@ impl fmt::Display for Match {
 }
 
 /// The table in the file that the general option ROUTING names.
+#[expect(clippy::disallowed_methods, reason = "it is part of Config::load")]
 pub(super) fn table(general: &Section, targets: &BTreeMap<Name, Route>) -> Vec<(Match, Route)> {
     let lines = general.get("ROUTING", |file| {
         let path = general.path(file)?;

@@ -69,6 +69,7 @@ fn tell(run: &Run, topics: Option<&[Topic]>) -> String {
 }
 
 /// The seeds that `scripts/explore` asks for, as `FIRST..END`.
+#[expect(clippy::disallowed_methods)]
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SIMULATION_SEEDS") else { return FIXED_SEEDS };
     let (first, end) = text.split_once("..").expect("SIMULATION_SEEDS is FIRST..END");
@@ -87,6 +88,7 @@ fn the_five_promises_hold() {
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
 }
 
+#[expect(clippy::disallowed_macros)]
 fn print_everything(seed: u64) {
     let mut run = Run::new(seed);
     let _ = catch_unwind(AssertUnwindSafe(|| run.play()));

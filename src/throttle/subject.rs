@@ -20,6 +20,7 @@ pub struct Key(pub u64);
 pub struct Secret(pub [u8; 16]);
 
 impl Secret {
+    #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
     pub fn random() -> Result<Secret, getrandom::Error> {
         let mut secret = Secret::default();
         getrandom::fill(&mut secret.0)?;

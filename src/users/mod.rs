@@ -1,9 +1,13 @@
-//! Who may bind: the SQLite table `emguser`.
+//! Who may bind: the SQLite table `emguser`. Of all this, the core knows only `user`.
 
+#[expect(clippy::disallowed_methods)]
 mod database;
+#[expect(clippy::disallowed_methods)]
 pub mod edit;
+#[expect(clippy::disallowed_methods)]
 mod gate;
 mod password;
+#[expect(clippy::disallowed_methods)]
 mod table;
 mod user;
 

@@ -1,6 +1,11 @@
 //! The real binary, over sockets. One test program, because each takes long to link.
 
-#![expect(clippy::unwrap_used, clippy::disallowed_methods)]
+#![expect(
+    clippy::unwrap_used,
+    clippy::disallowed_methods,
+    clippy::disallowed_types,
+    clippy::disallowed_macros
+)]
 
 mod support;
 
