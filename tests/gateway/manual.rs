@@ -10,6 +10,13 @@ fn examples<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
     blocks.filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).collect()
 }
 
+fn has_heading(page: &Path, anchor: &str) -> bool {
+    let text = std::fs::read_to_string(page).unwrap().to_lowercase();
+    let mut headings =
+        text.lines().filter_map(|line| line.trim_start_matches('#').strip_prefix(' '));
+    headings.any(|it| it.replace(['.', ',', '\'', '`'], "").replace(' ', "-") == anchor)
+}
+
 #[test]
 fn every_configuration_verifies_and_every_link_leads_somewhere() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -28,8 +35,11 @@ fn every_configuration_verifies_and_every_link_leads_somewhere() {
             if link.starts_with("https:") {
                 continue;
             }
-            let file = link.split([')', '#']).next().unwrap();
-            assert!(path.with_file_name(file).exists(), "{path:?} links to {file}");
+            let link = link.split(')').next().unwrap();
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            assert!(target.exists(), "{path:?} links to {file}");
+            assert!(anchor.is_empty() || has_heading(&target, anchor), "{path:?} links to {link}");
         }
     }
     assert!(verified >= 10);
