@@ -22,6 +22,7 @@ pub const INVALID_DESTINATION: u32 = 0x0B;
 pub const QUEUE_FULL: u32 = 0x14;
 pub const SUBMIT_FAILED: u32 = 0x45;
 pub const THROTTLED: u32 = 0x58;
+pub const EXPIRED: u32 = 0x62;
 pub const TRY_LATER: u32 = 0x64;
 pub const NEVER: u32 = 0x65;
 

@@ -14,7 +14,7 @@ pub struct Orphans {
     /// Under the loose spelling of the id that each names.
     by_id: HashMap<Vec<u8>, SmallVec<[Id; 1]>>,
     names: HashMap<Id, Vec<u8>>,
-    /// Those whose source is the phone of the message that had their id when they came.
+    /// Those whose source, when they came, was a phone that their id may have been used for.
     from_recipient: HashSet<Id>,
     /// By connector, with when each came: those that an answer in flight may still explain.
     early: BTreeMap<ConnectorId, VecDeque<(Time, Id)>>,

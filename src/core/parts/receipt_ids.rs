@@ -166,6 +166,24 @@ impl ReceiptIds {
         }))
     }
 
+    /// Notes whether a new orphan's source is a phone that an earlier use of its id may have been to.
+    pub fn note_source(
+        &mut self,
+        orphan: Id,
+        account: Account,
+        receipt: &Receipt,
+        now: Time,
+    ) -> Stored<()> {
+        let phone = receipt.sm().source.tail();
+        let found = matching::find(&mut self.ids, account, receipt, now)?;
+        if found.is_some_and(|found| found.id_use.recipient == phone)
+            || self.unanswered.has_since(phone, Time::ZERO)
+        {
+            self.orphans.set_from_recipient(orphan);
+        }
+        Ok(())
+    }
+
     /// Notes that a message has had its final receipt. Its id stays known, so that a repeat is not
     /// taken for another message's.
     pub fn close(&mut self, Match { label, mut id_use, .. }: Match, now: Time) -> Stored<()> {

@@ -2,7 +2,7 @@
 
 use super::BATCH;
 use super::deliveries::Deliveries;
-use crate::config::Config;
+use crate::config::{Config, Name};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
@@ -53,9 +53,7 @@ struct Arrival {
 enum Claim {
     Delivered,
     /// An answer that is still out may settle it.
-    Early {
-        is_from_recipient: bool,
-    },
+    Early,
     Unknown,
     /// Its message asked for nothing, or has had its final receipt.
     Unwanted,
@@ -99,7 +97,7 @@ impl Receipts<'_> {
         let claim = self.claim(arrival, receipt, true);
         let is_kept = match claim {
             Claim::Delivered => false,
-            Claim::Early { .. } => true,
+            Claim::Early => true,
             Claim::Unknown | Claim::Unwanted => self.give_up(arrival, receipt, &claim),
         };
         if !is_kept {
@@ -120,10 +118,16 @@ impl Receipts<'_> {
             ..Envelope::default()
         };
         let id = self.backlog.add(&envelope, sm.body, Place::Aside, self.users.id(""));
-        self.shelter(&Message { id, envelope, sm }, matches!(claim, Claim::Early { .. }));
-        if claim == (Claim::Early { is_from_recipient: true }) {
-            self.receipt_ids.orphans_mut().set_from_recipient(id);
-        }
+        self.shelter(&Message { id, envelope, sm }, claim == Claim::Early);
+        let labels = self.connectors[arrival.connector].labels().clone();
+        let account = self.account(arrival.connector, &labels);
+        let noted = self.receipt_ids.note_source(id, account, receipt, self.now);
+        self.commit.check(noted);
+    }
+
+    fn account<'a>(&self, connector: ConnectorId, labels: &'a [Name]) -> Account<'a> {
+        let has_hex_ids = self.connectors[connector].has_hex_ids();
+        Account { labels, has_hex_ids, is_shared: self.nodes.others().next().is_some() }
     }
 
     /// Indexes an orphan that is in the spool.
@@ -164,13 +168,8 @@ impl Receipts<'_> {
 
     /// Spools a receipt for its user, if it is surely about a message that awaits it.
     fn claim(&mut self, arrival: Arrival, receipt: &Receipt, may_wait: bool) -> Claim {
-        let connector = &self.connectors[arrival.connector];
-        let (labels, has_hex_ids) = (connector.labels().clone(), connector.has_hex_ids());
-        let account = Account {
-            labels: &labels,
-            has_hex_ids,
-            is_shared: self.nodes.others().next().is_some(),
-        };
+        let labels = self.connectors[arrival.connector].labels().clone();
+        let account = self.account(arrival.connector, &labels);
         let found = self.commit.check(self.receipt_ids.find(account, receipt, self.now)).flatten();
         // It cannot be about a message that left after it came.
         let found = found.filter(|found| Time(found.id_use.sent) <= arrival.at);
@@ -182,7 +181,7 @@ impl Receipts<'_> {
                 || owner.wants_acknowledgements && receipt.is_acknowledgement()
         });
         if may_wait && self.may_be_early(arrival, receipt, found.as_ref(), owner.is_some()) {
-            return Claim::Early { is_from_recipient: found.as_ref().is_some_and(names) };
+            return Claim::Early;
         }
         let Some(found) = found else { return Claim::Unknown };
         let Some(owner) = owner else { return Claim::Unwanted };
@@ -190,7 +189,8 @@ impl Receipts<'_> {
         let (id, sm) = (found.id_use.message, receipt.sm());
         let smsc_id = receipt.tlv_id().or(receipt.text_id()).unwrap_or_default();
         self.journal.receipt(arrival.connector, arrival.link, id, smsc_id, receipt.state_word());
-        if receipt.is_final() {
+        // One that was from a known phone before this answer may be a repeat of an earlier use's.
+        if receipt.is_final() && !arrival.is_from_recipient {
             self.commit.check(self.receipt_ids.close(found, self.now));
         }
         let name = self.connectors[arrival.connector].name().clone();
@@ -261,12 +261,14 @@ impl Receipts<'_> {
     /// Spools a receipt for every other node, since any may have sent its message. Ids then stay in
     /// the spools, where a Redis that restarts empty cannot lose them.
     fn relay(&mut self, connector: ConnectorId, sm: &Sm) -> bool {
-        let (name, nobody) = (self.connectors[connector].name().clone(), self.users.id(""));
+        let (connector, nobody) = (&self.connectors[connector], self.users.id(""));
+        let (name, labels) = (connector.name().clone(), connector.labels().join(","));
         let others: Vec<u16> = self.nodes.others().collect();
         for &node in &others {
             let envelope = Envelope {
                 kind: Kind::Relay(node),
                 connector: &name,
+                route: &labels,
                 is_data_sm: sm.is_data_sm,
                 ..Envelope::default()
             };
@@ -334,7 +336,7 @@ impl Receipts<'_> {
         };
         match (message.envelope.kind, Receipt::of(&message.sm)) {
             (Kind::Relay(_), Some(receipt)) => {
-                let connector = self.connectors.id(message.envelope.connector);
+                let connector = self.connector_of_relayed(&message.envelope);
                 self.take_receipt(
                     Arrival {
                         link,
@@ -350,6 +352,18 @@ impl Receipts<'_> {
             _ => {}
         }
         self.commit.promise(link, pdu.header, Body::None, TRY_LATER);
+    }
+
+    /// A rename may have reached the other node first. Then one of the labels that it lists is ours.
+    fn connector_of_relayed(&mut self, envelope: &Envelope) -> ConnectorId {
+        let named = self.connectors.id(envelope.connector);
+        let is_unknown = self.connectors[named].labels().is_empty();
+        envelope
+            .route
+            .split(',')
+            .find_map(|label| self.connectors.senders_for(label).next())
+            .filter(|_| is_unknown)
+            .unwrap_or(named)
     }
 
     fn take_over(&mut self, Message { envelope, sm, .. }: &Message) {

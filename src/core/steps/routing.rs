@@ -199,7 +199,8 @@ impl Routing<'_> {
             return Some(first);
         }
         let from = leaving.map(|leaving| leaving.from);
-        let may_have_trial = |id| Some(id) != from && envelope.first_part.is_none();
+        let is_fit = envelope.first_part.is_none() && self.backlog.attempt(message.id).is_none();
+        let may_have_trial = |id| Some(id) != from && is_fit;
         self.first_well(route, 0, may_have_trial).or_else(|| {
             // It has been accepted, so a full queue must take it.
             let mut members: Vec<ConnectorId> = self.connectors.members(route).collect();

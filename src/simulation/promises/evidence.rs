@@ -81,9 +81,26 @@ impl Evidence<'_> {
                 && ledger.reported(report).is_none()
                 && report.sm.source.trim_start_matches('+') == message.sm.phone()
         };
+        let is_shared_by_phone =
+            ledger.holders(smsc, &taken.answer.as_ref().unwrap().id).any(|(other, it)| {
+                it.order != taken.order
+                    && other.sm.phone() == message.sm.phone()
+                    && self.has_early_report(message, taken)
+            });
         is_reused && self.scenario.settings.nodes > 1
+            || is_shared_by_phone
             || can_be_alike
                 && (tries.any(is_unlearned) || ledger.messages.iter().any(is_of_unanswered))
+    }
+
+    /// Whether a report about the try has overtaken its answer.
+    fn has_early_report(&self, message: &Message, taken: &Try) -> bool {
+        self.ledger.messages.iter().any(|report| {
+            self.ledger
+                .reported(report)
+                .is_some_and(|(of, it)| of.serial == message.serial && it.order == taken.order)
+                && taken.heard.is_none_or(|heard| report.came <= heard)
+        })
     }
 
     /// When the node learned for good how a try was answered.

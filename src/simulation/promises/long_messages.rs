@@ -2,7 +2,7 @@
 
 use super::evidence::{Breach, Evidence};
 use crate::simulation::ledger::{Message, Try};
-use crate::simulation::pdu::{OK, SUBMIT_FAILED};
+use crate::simulation::pdu::{EXPIRED, OK, SUBMIT_FAILED};
 use crate::simulation::scenario::Fault;
 
 const PROMISE: &str = "A long message is cut";
@@ -57,9 +57,10 @@ impl<'a> Whole<'a> {
             self.evidence.scenario.settings.wait_upstream
                 && ledger.failures_of(part).next().is_some()
         };
-        let is_cancelled =
-            |part: &Message| part.answer.as_ref().is_some_and(|it| it.status == SUBMIT_FAILED);
-        let own = self.parts.iter().filter(|part| !is_cancelled(part)).filter(|part| {
+        let has_ended = |part: &Message| {
+            part.answer.as_ref().is_some_and(|it| matches!(it.status, SUBMIT_FAILED | EXPIRED))
+        };
+        let own = self.parts.iter().filter(|part| !has_ended(part)).filter(|part| {
             if part.is_acknowledged() { !is_told_later(part) } else { part.tries.is_empty() }
         });
         let mut accepted = own.filter_map(|part| Some(part.answer.as_ref()?.status == OK));

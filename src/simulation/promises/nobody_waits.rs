@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::evidence::{Breach, Evidence};
 use super::nothing_lost::{Debt, debts};
 use crate::simulation::ledger::{Message, Try};
-use crate::simulation::pdu::{OK, THROTTLED};
+use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
 use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
@@ -86,7 +86,9 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
             waiting_until = waiting_until.max(last.unwrap_or(Time::NEVER));
         }
         let deadline = message.came + time;
+        // A bind that the SMSC has forgotten is a passing fault that shows only when it is used.
         if evidence.now < deadline
+            || message.tries.iter().any(|attempt| attempt.status() == Some(NOT_BOUND))
             || scenario.faults_in(message.came - RECOVERY..deadline).next().is_some()
         {
             continue;
