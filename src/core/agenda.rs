@@ -38,6 +38,8 @@ pub struct Agenda {
     suspended: Option<Suspended>,
     /// Redis's answer, or None if it gave none.
     answer: Option<Option<Inquiry>>,
+    /// Whether the policies have changed since Redis was asked.
+    is_outdated: bool,
     next_tick: Time,
     next_sweep: Time,
     /// How far the held messages have been checked against changed policies.
@@ -74,6 +76,15 @@ impl Agenda {
     pub fn poll_answered(&mut self) -> Option<(Task, Suspended, Option<Inquiry>)> {
         let answer = self.answer.take()?;
         Some((self.last_asker?, self.suspended.take()?, answer))
+    }
+
+    /// Notes that the policies have changed.
+    pub fn outdate(&mut self) {
+        self.is_outdated = self.is_suspended();
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated
     }
 
     pub fn poll_tick(&mut self, now: Time) -> bool {

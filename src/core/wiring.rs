@@ -171,6 +171,7 @@ impl Core {
     pub fn review_held(&mut self) {
         self.backlog.queue_mut().wake_policies();
         self.agenda.set_review(Some(0));
+        self.agenda.outdate();
     }
 }
 
@@ -376,6 +377,9 @@ impl Core {
                 None => Some(work),
             };
             self.suspend(task, work);
+            if self.agenda.is_outdated() {
+                self.review_held();
+            }
         }
         // Messages that await their verdicts have been promised the turns that there are.
         if self.commit.is_well() && !self.agenda.is_suspended() {

@@ -80,7 +80,9 @@ pub fn find<'a>(
     let is_sole = found.iter().all(|(_, other)| other.spelling == id_use.spelling);
     // In a number, neither zeros nor case can tell two ids apart, so no other node has the id.
     let is_same_number = smsc_id::without_zeros(&id) == smsc_id::without_zeros(&id_use.spelling)
-        || smsc_id::is_hex(&id) && smsc_id::is_hex(&id_use.spelling);
+        || smsc_id::are_alike(&id, &id_use.spelling)
+            && smsc_id::is_hex(&id)
+            && smsc_id::is_hex(&id_use.spelling);
     let is_safe = is_sole && (is_same_number || !account.is_shared);
     Ok(is_safe.then_some(Match { label, id_use, is_exact: false, is_same_number }))
 }

@@ -110,7 +110,7 @@ impl ReceiptIds {
         Ok(uses.iter().any(|(_, last)| last.spelling[..] == *smsc_id && last.message != message))
     }
 
-    /// Expects what a replace_sm now asks for, about a message that has been sent.
+    /// Expects what a replace_sm now asks for, about a sent message that still has its id.
     pub fn renew(
         &mut self,
         label: &Name,
@@ -123,6 +123,9 @@ impl ReceiptIds {
         let uses = self.ids.alike(std::slice::from_ref(label), smsc_id, now)?;
         let last =
             uses.into_iter().map(|(_, last)| last).find(|last| last.spelling[..] == *smsc_id);
+        if last.as_ref().is_some_and(|last| last.message != message) {
+            return Ok(());
+        }
         // The SMSC may yet refuse the replacement, so what was asked for before still holds.
         let before = last.as_ref().and_then(|last| last.owner.clone());
         let Some(mut owner) = owner else { return Ok(()) };

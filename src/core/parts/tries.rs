@@ -156,6 +156,10 @@ impl Tries {
         self.goes_alone
     }
 
+    pub fn seems_to_kill_links(&self) -> bool {
+        self.goes_alone && !self.quarantine.is_zero()
+    }
+
     /// Returns whether the try counts against the message.
     fn end(&mut self, ended: &Try) -> bool {
         self.rest = Rest::None;

@@ -18,7 +18,7 @@ use crate::queue::{Decision, Place};
 use crate::smpp::validity::Validity;
 use crate::smpp::{Command, Multi, OK, Sm, Status};
 use crate::spool::{Envelope, Kind, Message};
-use crate::throttle::{Question, Verdict};
+use crate::throttle::{Ask, Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 
 pub struct Intake<'a> {
@@ -121,7 +121,10 @@ impl Intake<'_> {
     ) -> Result<Id, Status> {
         let (from, sm) = (&*request.from, offer.sm(request).ok());
         let result = offer.plan.and_then(|plan| {
-            let (question, sm) = question.zip(sm.as_ref()).ok_or(from.try_later())?;
+            let sm = sm.as_ref().ok_or(from.try_later())?;
+            let Some(question) = question else {
+                return self.accept_later_part(from, sm, offer, plan).ok_or(from.try_later());
+            };
             let result = match self.policies.rejection(question) {
                 Some(status) => Err(status),
                 None => Ok(self.accept(from, sm, offer, &plan, question, alias)),
@@ -141,6 +144,21 @@ impl Intake<'_> {
             self.journal.refused(from.connector, from.link, user, sm.as_ref(), status);
         }
         result
+    }
+
+    /// Redis has gone while it was asked. A later part is taken all the same, to be asked at the gate.
+    fn accept_later_part(
+        &mut self,
+        from: &Sender,
+        sm: &Sm,
+        offer: &Offer,
+        plan: Plan,
+    ) -> Option<Id> {
+        plan.follows.filter(|_| self.commit.is_well())?;
+        let question =
+            self.policies.question(&[], Ask::whole(Direction::In), &Subject::new(sm, ""));
+        let plan = Plan { follows_held: true, must_wait: true, ..plan };
+        Some(self.accept(from, sm, offer, &plan, &question, None))
     }
 
     fn accept(

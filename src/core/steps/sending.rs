@@ -15,6 +15,7 @@ use crate::core::parts::links::{Links, Request};
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::refusals::{ANSWER_WAIT, Destination, Turn};
+use crate::core::parts::tries::Tries;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Decision, Order, Place, Taken, Wait};
@@ -162,6 +163,9 @@ impl Sending<'_> {
                 take(most, Order::Oldest, &|user| !has_refused(user));
             }
         }
+        // One that kills links goes last, or it would have each new bind before the others.
+        let tries = |id| self.backlog.attempt(id).map(|attempt| &attempt.tries);
+        taken.sort_by_key(|taken| tries(taken.id).is_some_and(Tries::seems_to_kill_links));
         taken
     }
 

@@ -47,6 +47,10 @@ fn is_in_trouble(debt: &Debt, evidence: Evidence) -> bool {
 fn stated_time(scenario: &Scenario) -> Duration {
     let (troubles, timeout) = (&scenario.troubles, scenario.settings.response_timeout);
     let mut time = 3 * SECOND;
+    // She has only her share of it.
+    if scenario.settings.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5)) {
+        time += 3 * SECOND;
+    }
     // Three tries over two seconds show that an SMSC takes nothing.
     if troubles.useless_smsc.is_some() {
         time += 4 * timeout + 2 * SECOND;
