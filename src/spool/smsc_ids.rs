@@ -82,7 +82,11 @@ impl SmscIds {
     pub fn record(&mut self, label: &str, new: IdUse, now: Time) -> Stored<()> {
         let block = self.block(label, &new.spelling, now)?;
         let was_changed = std::mem::replace(&mut block.is_changed, true);
-        match block.uses.iter_mut().rev().find(|old| old.spelling == new.spelling) {
+        // The ids of a block differ at their end, so that is compared first.
+        let is_same = |old: &IdUse| {
+            old.spelling.last() == new.spelling.last() && old.spelling == new.spelling
+        };
+        match block.uses.iter_mut().rev().find(|old| is_same(old)) {
             Some(old) => *old = new,
             None => block.uses.push(new),
         }
