@@ -139,8 +139,8 @@ impl Core {
         let mut count = 0;
         while let records @ [_, ..] = &self.backlog.recover()?[..] {
             for message in records.iter().map(|record| record.message()) {
-                if self.upkeep().restore(&message) {
-                    self.receipts().shelter(&message, true);
+                if self.upkeep().restore(message) {
+                    self.receipts().shelter(message, true);
                 } else if message.envelope.kind == Kind::Submission {
                     self.receipt_ids.unanswered_mut().add_recovered(message.sm.destination.tail());
                 }

@@ -77,5 +77,32 @@ pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
 }
 
 pub(super) fn append(out: &mut Vec<u8>, value: &impl Serialize) {
-    postcard::to_io(value, out).expect("plain values always go into a Vec");
+    postcard::serialize_with_flavor(value, Appender(out))
+        .expect("plain values always go into a Vec");
+}
+
+/// Postcard's own writers take the `Vec`, or copy each byte by a call.
+struct Appender<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Appender<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        match bytes {
+            &[byte] => self.0.push(byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
 }

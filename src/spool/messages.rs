@@ -10,7 +10,7 @@ use hashbrown::{HashMap, HashSet};
 use super::disk::{Batch, Disk, Stored, Table};
 use super::notes::Notes;
 use super::page::{Cache, Draft, Page, Sheet};
-use super::record::{Envelope, Message, Record};
+use super::record::{Envelope, Record};
 use crate::config::General;
 use crate::ids::Id;
 use crate::time::Time;
@@ -96,12 +96,10 @@ impl Spool {
                 page.stored += 1;
                 if live >> slot & 1 == 1 {
                     let id = page.id(first, slot);
-                    let message = Message::parse(id, bytes).ok_or_else(|| {
-                        self.disk.damaged(&format!("message {id} cannot be read"))
-                    })?;
-                    (page.live, page.expires) =
-                        (page.live | 1 << slot, page.expires.min(message.envelope.expires()));
-                    records.push(Record { id, bytes: sheet.bytes.slice_ref(bytes) });
+                    let record = self.parse(id, sheet.bytes.slice_ref(bytes))?;
+                    page.live |= 1 << slot;
+                    page.expires = page.expires.min(record.message().envelope.expires());
+                    records.push(record);
                 }
             }
             self.by_expiry.extend((page.expires < Time::NEVER).then_some((page.expires, first)));
@@ -212,7 +210,12 @@ impl Spool {
 
     pub fn get(&mut self, id: Id) -> Stored<Option<Record>> {
         let Some((first, _, slot)) = self.locate(id) else { return Ok(None) };
-        Ok(self.sheet(first)?.record(slot).map(|bytes| Record { id, bytes }))
+        self.sheet(first)?.record(slot).map(|bytes| self.parse(id, bytes)).transpose()
+    }
+
+    fn parse(&self, id: Id, bytes: Bytes) -> Stored<Record> {
+        let unreadable = || self.disk.damaged(&format!("message {id} cannot be read"));
+        Record::parse(id, bytes).ok_or_else(unreadable)
     }
 
     pub fn remove(&mut self, id: Id) {

@@ -1,6 +1,7 @@
 //! A spooled message: what we know about it, followed by the body of its PDU.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -79,12 +80,20 @@ impl<'a> Envelope<'a> {
     }
 }
 
-/// The stored bytes, which are cheap to clone.
-#[derive(Clone, Debug)]
+/// A stored message, parsed once and cheap to clone.
+#[derive(Clone)]
 pub struct Record {
     pub id: Id,
-    pub bytes: Bytes,
+    parsed: Arc<Parsed>,
 }
+
+self_cell::self_cell!(
+    struct Parsed {
+        owner: Bytes,
+        #[covariant]
+        dependent: Message,
+    }
+);
 
 #[derive(Clone, Copy)]
 pub struct Message<'a> {
@@ -106,8 +115,12 @@ impl<'a> Message<'a> {
 }
 
 impl Record {
-    pub fn message(&self) -> Message<'_> {
-        Message::parse(self.id, &self.bytes)
-            .expect("a record is parsed before it is spooled, and again at start")
+    pub fn parse(id: Id, bytes: Bytes) -> Option<Record> {
+        let parsed = Parsed::try_new(bytes, |bytes| Message::parse(id, bytes).ok_or(()));
+        Some(Record { id, parsed: Arc::new(parsed.ok()?) })
+    }
+
+    pub fn message(&self) -> &Message<'_> {
+        self.parsed.borrow_dependent()
     }
 }

@@ -118,8 +118,8 @@ impl Lister<'_> {
                 UserName::parse(user).matches(UserName::parse(message.envelope.user))
             });
             if let Some(listing) = self
-                .listing(&message)
-                .filter(|listing| is_users && selection.takes(&message, listing))
+                .listing(message)
+                .filter(|listing| is_users && selection.takes(message, listing))
             {
                 found.push((record, listing));
             }
@@ -159,7 +159,7 @@ impl Lister<'_> {
     ) -> Listing {
         let Some((policy, _)) = self.backlog.queue().holder(record.id) else { return listing };
         let mut question = step!(self => Asking { connectors, backlog, users, policies })
-            .where_it_is(&record.message());
+            .where_it_is(record.message());
         question.checks.retain(|check| check.policy == policy);
         for check in &mut question.checks {
             check.ahead = self.backlog.queue().place_in_line(record.id);

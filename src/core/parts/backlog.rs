@@ -415,15 +415,15 @@ impl Backlog {
             if message.envelope.first_part.is_some_and(|first| !self.long.has_one_part(first)) {
                 waiter.charges.clear();
             }
-            self.retract_part(&message, failure.status());
+            self.retract_part(message, failure.status());
         }
-        self.finish(&message);
+        self.finish(message);
         self.news.push(News::Failed { record: record.clone(), place, user, failure, waiter });
     }
 
     /// Fails a message for a reason of our own, which then goes for all of a long message.
     pub fn refuse(&mut self, record: &Record, direction: Direction, decision: Decision) {
-        if let Some(whole) = self.edit_whole_of(&record.message()) {
+        if let Some(whole) = self.edit_whole_of(record.message()) {
             whole.decide(direction, decision);
         }
         self.fail(
@@ -440,8 +440,8 @@ impl Backlog {
         let waiter = self.take_waiter(id);
         match self.spool.get(id) {
             Ok(Some(record)) => {
-                self.retract_part(&record.message(), status);
-                self.finish(&record.message());
+                self.retract_part(record.message(), status);
+                self.finish(record.message());
             }
             _ => {
                 self.pasts.remove(&id);

@@ -113,7 +113,7 @@ impl Journal {
             prefix.clear();
             let _ = write!(prefix, "{time} |{link}| ");
         }
-        let lines = self.lines.entry(log).or_default();
+        let lines = self.lines.entry(log).or_insert_with(|| Vec::with_capacity(8 << 10));
         lines.extend_from_slice(prefix);
         write(&mut Line(lines));
         lines.push(b'\n');

@@ -444,7 +444,9 @@ impl Links {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::smpp::Sm;
     use crate::smpp::{OK, Role};
+    use crate::spool::Envelope;
 
     const LINK: LinkId = LinkId(7);
     const NOW: Time = Time(100_000_000);
@@ -456,7 +458,10 @@ mod tests {
         let link = Link { id: LINK, connector: "out".into(), peer, sequence: Arc::default() };
         links.open(link, None, &[], Limits { window: 5, timeout: TIMEOUT });
         for id in 0..sent {
-            let request = Request::Message(Record { id, bytes: "".into() }, Met::default());
+            let mut bytes = Vec::new();
+            Envelope::default().write(&mut bytes, &Sm::default().to_vec());
+            let request =
+                Request::Message(Record::parse(id, bytes.into()).unwrap(), Met::default());
             links.send(LINK, (Command::SubmitSm, b""), 0, request, NOW);
         }
         links.flush(NOW, &mut VecDeque::new());

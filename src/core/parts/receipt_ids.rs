@@ -61,25 +61,32 @@ impl ReceiptIds {
             let spelling = matching::conversation(sm.source, sm.destination, sm).into();
             self.unnoted.push_back((label.clone(), IdUse { spelling, ..id_use.clone() }));
         }
-        if !smsc_id.is_empty() {
+        if smsc_id.is_empty() {
+            return self.catch_up();
+        }
+        let noted = self.catch_up().and_then(|()| self.note_use(label, &id_use));
+        if noted.is_err() {
             self.unnoted.push_back((label.clone(), id_use));
         }
-        self.catch_up()
+        noted
     }
 
     /// Notes the uses that wait. That takes a read, so one that fails stays for the next call.
     pub fn catch_up(&mut self) -> Stored<()> {
         while let Some((label, id_use)) = self.unnoted.front().cloned() {
-            let sent = Time(id_use.sent);
-            if matching::is_conversation(&id_use.spelling) {
-                self.note_conversation(&label, id_use, sent)?;
-            } else {
-                self.explained.extend(self.orphans.naming(&id_use.spelling));
-                self.ids.record(&label, id_use, sent)?;
-            }
+            self.note_use(&label, &id_use)?;
             self.unnoted.pop_front();
         }
         Ok(())
+    }
+
+    fn note_use(&mut self, label: &Name, id_use: &IdUse) -> Stored<()> {
+        let sent = Time(id_use.sent);
+        if matching::is_conversation(&id_use.spelling) {
+            return self.note_conversation(label, id_use.clone(), sent);
+        }
+        self.explained.extend(self.orphans.naming(&id_use.spelling));
+        self.ids.record(label, id_use.clone(), sent)
     }
 
     pub fn unanswered_mut(&mut self) -> &mut Unanswered {

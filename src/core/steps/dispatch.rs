@@ -132,29 +132,29 @@ impl Dispatch<'_> {
                 continue;
             };
             let message = record.message();
-            if !self.may_go_on(&record, &message) {
+            if !self.may_go_on(&record, message) {
                 continue;
             }
             let (question, opening, alone, is_last) =
-                match room.as_mut().map(|r| self.sending().clear(&message, r)) {
-                    None => (self.asking().at_gate(&message), None, false, false),
+                match room.as_mut().map(|r| self.sending().clear(message, r)) {
+                    None => (self.asking().at_gate(message), None, false, false),
                     Some(Clearance::Go { opening, alone, is_last }) => (
-                        self.asking().on_leaving(&message, place, opening.connector),
+                        self.asking().on_leaving(message, place, opening.connector),
                         Some(opening),
                         alone,
                         is_last,
                     ),
                     Some(Clearance::Wait(wait, until)) => {
-                        self.put_back(&message, Some((wait, until)));
+                        self.put_back(message, Some((wait, until)));
                         continue;
                     }
                     Some(Clearance::NotNow) => {
-                        self.put_back(&message, None);
+                        self.put_back(message, None);
                         continue;
                     }
                 };
             let has_later_part =
-                self.backlog.whole_of(&message).is_some_and(|it| it.parts().last() != Some(&id));
+                self.backlog.whole_of(message).is_some_and(|it| it.parts().last() != Some(&id));
             questions.push(question);
             round.batch.push(Candidate { record, line, opening, alone });
             if is_last || has_later_part || questions.len() == round.most {
@@ -218,12 +218,12 @@ impl Dispatch<'_> {
                 Some(question) => {
                     self.policies.refund(question.charges());
                     if is_in_hand {
-                        self.put_back(&candidate.record.message(), None);
+                        self.put_back(candidate.record.message(), None);
                     }
                 }
                 None if is_in_hand => {
                     let wait = (Wait::Retry, self.now + NO_VERDICT_PAUSE);
-                    self.put_back(&candidate.record.message(), Some(wait));
+                    self.put_back(candidate.record.message(), Some(wait));
                 }
                 None => {}
             }
@@ -236,7 +236,7 @@ impl Dispatch<'_> {
         let (message, direction) = (record.message(), question.direction);
         let is_delayed = matches!(question.verdict, Verdict::Delay { .. });
         // A trial that would have to wait is better sent by a connector that is well.
-        if is_delayed && self.routing().move_on(&message) {
+        if is_delayed && self.routing().move_on(message) {
             return;
         }
         let has_moved = self.backlog.hold(message.id, *line, question, self.now);
@@ -245,7 +245,7 @@ impl Dispatch<'_> {
             let is_news = has_moved && (direction == Direction::Out || line.is_some());
             let via = opening.and_then(|opening| opening.connector);
             let out_connector = via.map_or(message.envelope.route, |id| self.connectors[id].name());
-            let subject = subject(&message, out_connector);
+            let subject = subject(message, out_connector);
             let about =
                 About { subject, link: message.envelope.link, id: Some(message.public_id()) };
             self.policies.report(question, &about, is_news, self.now, self.journal);
@@ -253,8 +253,8 @@ impl Dispatch<'_> {
         if let Some(status) = self.policies.rejection(question) {
             self.backlog.refuse(record, direction, Decision::Rejected(status.into()));
         } else if !is_delayed {
-            self.pass(candidate, &message, question);
-            self.fetch_next_part(round, &message);
+            self.pass(candidate, message, question);
+            self.fetch_next_part(round, message);
         }
     }
 

@@ -42,12 +42,12 @@ impl Endings<'_> {
                         Place::Connector(id) => id,
                         _ => self.connectors.id(message.envelope.connector),
                     };
-                    self.journal.failed(at, &message, failure);
+                    self.journal.failed(at, message, failure);
                     if let Some(Waiter { link, request, charges }) = waiter {
                         self.policies.refund(charges);
                         self.commit.refuse(link, request, failure.status());
                     } else if message.envelope.kind == Kind::Submission {
-                        self.failed(&message, user, failure);
+                        self.failed(message, user, failure);
                     }
                 }
             }

@@ -77,9 +77,9 @@ impl Outcome<'_> {
         let record = sent.record.clone();
         let message = record.message();
         match (sent.via.filter(|_| message.envelope.kind == Kind::Submission), ending) {
-            (Some(via), Ending::Answered(OK, body)) => self.taken(&message, &sent, via, body),
-            (Some(via), _) => self.not_taken(&message, sent, via, ending),
-            (None, _) => self.delivery_ended(&message, sent, ending),
+            (Some(via), Ending::Answered(OK, body)) => self.taken(message, &sent, via, body),
+            (Some(via), _) => self.not_taken(message, sent, via, ending),
+            (None, _) => self.delivery_ended(message, sent, ending),
         }
     }
 

@@ -320,12 +320,12 @@ impl Receipts<'_> {
     fn revisit(&mut self, orphan: Id, keeps: impl FnOnce(&mut Self, Arrival, &Receipt) -> bool) {
         let Some(record) = self.backlog.load(orphan) else { return };
         let message = record.message();
-        let arrival = self.arrival(&message);
+        let arrival = self.arrival(message);
         let is_kept =
             Receipt::of(&message.sm).is_some_and(|receipt| keeps(self, arrival, &receipt));
         if !is_kept && !self.commit.has_fault() {
             self.receipt_ids.orphans_mut().remove(orphan);
-            self.backlog.finish(&message);
+            self.backlog.finish(message);
         }
     }
 

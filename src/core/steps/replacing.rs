@@ -133,11 +133,11 @@ impl Replacing<'_> {
         if sm.part() != old.sm.part() || sm.part().is_some() && sm.segments() > old.sm.segments() {
             return Err(FAILURE);
         }
-        let new = Message { sm, ..old };
-        let Some(question) = judged else { return Ok(Some(self.about_spooled(&old, &new, user))) };
+        let new = Message { sm, ..*old };
+        let Some(question) = judged else { return Ok(Some(self.about_spooled(old, &new, user))) };
         self.check(question, request, subject(&new, old.envelope.route), old.public_id())?;
 
-        let is_held = self.backlog.is_owed(&old) || question.verdict != Verdict::Pass;
+        let is_held = self.backlog.is_owed(old) || question.verdict != Verdict::Pass;
         let mut envelope =
             Envelope { owed: is_held.then(|| old.envelope.owed.unwrap_or("")), ..old.envelope };
         if has_times {

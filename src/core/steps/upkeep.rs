@@ -61,7 +61,7 @@ impl Upkeep<'_> {
                     (Kind::Orphan | Kind::Relayed, _) => orphans.push(record.id),
                     // It may yet be taken.
                     (_, Some((_, State::InFlight))) => {}
-                    (_, Some((place, _))) if self.can_finish(&message, place) => {}
+                    (_, Some((place, _))) if self.can_finish(message, place) => {}
                     _ => self.backlog.refuse(&record, Direction::Out, Decision::Expired),
                 }
             }
@@ -86,7 +86,7 @@ impl Upkeep<'_> {
         for id in ids {
             let Some(record) = self.backlog.load(id) else { continue };
             let question = step!(self => Asking { connectors, backlog, users, policies })
-                .where_it_is(&record.message());
+                .where_it_is(record.message());
             let queue = self.backlog.queue_mut();
             let is_out_of_patience =
                 question.delaying().any(|check| check.patience.is_some_and(|left| left.is_zero()));

@@ -27,13 +27,13 @@ fn waiter() -> Waiter {
 #[test]
 fn a_part_waits_until_those_before_it_have_left_or_ended() {
     let (mut backlog, [first, second, third]) = three_parts();
-    assert_eq!(backlog.earlier_part(&third.message()), Some(first.id));
+    assert_eq!(backlog.earlier_part(third.message()), Some(first.id));
     backlog.queue_mut().set_in_flight(first.id);
-    assert_eq!(backlog.earlier_part(&third.message()), Some(second.id));
+    assert_eq!(backlog.earlier_part(third.message()), Some(second.id));
     backlog.queue_mut().wait(third.id, Wait::EarlierPart, Time::NEVER);
     backlog.fail(&second, Failure::Cancelled);
     assert_eq!(backlog.queue().state(third.id), Some(State::Ready));
-    assert_eq!(backlog.earlier_part(&third.message()), None);
+    assert_eq!(backlog.earlier_part(third.message()), None);
 }
 
 #[test]
@@ -61,6 +61,6 @@ fn a_client_that_waits_is_told_once_whatever_comes_next() {
 fn our_own_refusal_of_a_part_is_decided_for_the_whole() {
     let (mut backlog, [first, second, _]) = three_parts();
     backlog.refuse(&first, Direction::Out, Decision::Expired);
-    let whole = backlog.whole_of(&second.message()).unwrap();
+    let whole = backlog.whole_of(second.message()).unwrap();
     assert_eq!((whole.decision(Direction::Out), whole.parts()), (Decision::Expired, &[2, 3][..]));
 }
