@@ -14,12 +14,14 @@ impl Line<'_> {
         self
     }
 
+    #[inline]
     fn name(&mut self, name: &str) -> &mut Self {
         self.0.push(b' ');
         self.text(name).0.push(b'=');
         self
     }
 
+    #[inline]
     pub fn field(&mut self, name: &str, value: impl AsRef<[u8]>) -> &mut Self {
         let value = value.as_ref();
         if is_plain(value) {
@@ -29,6 +31,7 @@ impl Line<'_> {
         self.show(name, Escaped(value))
     }
 
+    #[inline]
     pub fn number(&mut self, name: &str, number: u64) -> &mut Self {
         self.name(name).text(itoa::Buffer::new().format(number))
     }
@@ -50,9 +53,10 @@ impl Line<'_> {
     }
 }
 
+/// It has no branch for each byte, so it vectorises.
 fn is_plain(value: &[u8]) -> bool {
-    !value.is_empty()
-        && value.iter().all(|&byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\')
+    let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\');
+    value.iter().fold(!value.is_empty(), |all, &byte| all & is_plain(byte))
 }
 
 /// A peer's bytes: as they are if they are one plain word, else in quotes, with `\xNN` for each

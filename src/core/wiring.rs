@@ -222,10 +222,14 @@ impl Core {
         }
         // Responses go first: a receipt then finds the answer that came in the same read.
         let mut binds = self.binds();
-        let mut has_responses = false;
-        for pdu in Frames(pdus).filter(|pdu| pdu.header.command.is_response()) {
-            binds.response(link, pdu);
-            has_responses = true;
+        let (mut has_responses, mut requests) = (false, Vec::new());
+        for pdu in Frames(pdus) {
+            if pdu.header.command.is_response() {
+                binds.response(link, pdu);
+                has_responses = true;
+            } else {
+                requests.push(pdu);
+            }
         }
         if has_responses {
             binds.rebind_if_futile(link);
@@ -234,9 +238,7 @@ impl Core {
             self.endings().run();
         }
         let Some(from) = self.links.get(link).map(|bind| bind.sender().cloned()) else { return };
-        let mut requests = 0;
-        for pdu in Frames(pdus).filter(|pdu| !pdu.header.command.is_response()) {
-            requests += 1;
+        for &pdu in &requests {
             match &from {
                 None => self.receipts().take_from_node(link, pdu),
                 Some(from) if from.client.is_none() && self.receipts().take(from, pdu) => {}
@@ -250,7 +252,7 @@ impl Core {
                 }
             }
         }
-        self.links.owe(link, requests);
+        self.links.owe(link, requests.len());
         if let Some(from) = from {
             self.pace_requests(from.connector);
         }

@@ -62,6 +62,10 @@ pub struct Lines {
 }
 
 impl Lines {
+    pub fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
     fn members(&self, line: LineId) -> impl DoubleEndedIterator<Item = Id> {
         self.members.range((line, 0)..=(line, Id::MAX)).map(|&(_, id)| id)
     }

@@ -404,6 +404,9 @@ impl Queue {
 
     /// Tells each check how many older messages its key holds in `place`.
     pub fn line_up(&self, question: &mut Question, place: Place, id: Id) {
+        if self.lines.is_empty() {
+            return;
+        }
         let keys = delaying_keys(question);
         for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
             check.ahead = self.ahead(place, check.key, id, &keys);

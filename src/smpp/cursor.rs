@@ -32,7 +32,9 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     pub fn byte(&mut self) -> Result<u8, Status> {
-        Ok(self.bytes(1)?[0])
+        let byte = *self.body.get(self.position).ok_or(Status::EsmeRinvcmdlen)?;
+        self.position += 1;
+        Ok(byte)
     }
 
     /// A C-octet string of any length and alphabet, without its NUL.

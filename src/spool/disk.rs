@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use crate::time::Time;
 
@@ -79,6 +79,14 @@ pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
 pub(super) fn append(out: &mut Vec<u8>, value: &impl Serialize) {
     postcard::serialize_with_flavor(value, Appender(out))
         .expect("plain values always go into a Vec");
+}
+
+/// For `serialize_with`. Postcard writes the same as for a list of bytes, but in one copy.
+pub(super) fn in_one_piece<S: Serializer>(
+    bytes: &impl AsRef<[u8]>,
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    to.serialize_bytes(bytes.as_ref())
 }
 
 /// Postcard's own writers take the `Vec`, or copy each byte by a call.

@@ -23,6 +23,7 @@ const CACHED_IDS: usize = 16_384;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IdUse {
     /// The id as the SMSC wrote it.
+    #[serde(serialize_with = "super::disk::in_one_piece")]
     pub spelling: SmallVec<[u8; 24]>,
     /// The id that the client knows.
     pub message: Id,
@@ -88,7 +89,17 @@ impl SmscIds {
         };
         match block.uses.iter_mut().rev().find(|old| is_same(old)) {
             Some(old) => *old = new,
-            None => block.uses.push(new),
+            None => {
+                // Where ids are random, most blocks stay at one.
+                if block.uses.len() == block.uses.capacity() {
+                    block.uses.reserve_exact(if block.uses.len() < 2 {
+                        1
+                    } else {
+                        block.uses.len().max(38)
+                    });
+                }
+                block.uses.push(new);
+            }
         }
         self.young_ids += 1;
         if !was_changed {

@@ -22,10 +22,12 @@ type Block = [u8; 10];
 
 /// Stored by position.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(bound(serialize = "Text: Serialize, Raw: AsRef<[u8]>"))]
 pub struct Trace<Text = String, Raw = Vec<u8>> {
     pub id: Id,
     pub user: Text,
     /// With the next two, what policies need in order to judge a replaced text.
+    #[serde(serialize_with = "super::disk::in_one_piece")]
     pub destination: Raw,
     pub esm_class: u8,
     pub data_coding: u8,
@@ -37,9 +39,14 @@ pub struct Trace<Text = String, Raw = Vec<u8>> {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(bound(serialize = "Text: Serialize, Raw: AsRef<[u8]>"))]
 pub enum End<Text = String, Raw = Vec<u8>> {
     /// `label` is that of the SMSC account that took it.
-    Sent { label: Text, smsc_id: Raw },
+    Sent {
+        label: Text,
+        #[serde(serialize_with = "super::disk::in_one_piece")]
+        smsc_id: Raw,
+    },
     /// With the message_state in which it ended here.
     Failed(u8),
 }

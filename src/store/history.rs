@@ -132,7 +132,8 @@ impl History {
         self.db.churn.fetch_add(1, Relaxed);
         self.last = at;
         self.must_clear = false;
-        self.unwritten = Vec::new();
+        self.unwritten.clear();
+        self.unwritten.shrink_to(64 << 10);
         Ok(())
     }
 

@@ -303,6 +303,9 @@ impl Links {
     ) {
         let Some(bind) = self.touch(id) else { return };
         let sequence = bind.link.sequence.next();
+        if bind.requests.is_empty() {
+            bind.requests.reserve(bind.room(now).min(64) * (body.len() + 16).min(256));
+        }
         Header::request(command, sequence).write(&mut bind.requests, body);
         bind.flights.push_back(Flight { sequence, sent: now, recipient, request });
         bind.unsent += 1;

@@ -260,7 +260,8 @@ impl Policies {
     pub fn poll_counts(&mut self) -> Vec<Counts> {
         let mut counts = Vec::new();
         for (&id, tally) in &mut self.tallies {
-            let changes = std::mem::take(self.engine.journal(id));
+            let journal = self.engine.journal(id);
+            let changes = std::mem::replace(journal, Vec::with_capacity(journal.len()));
             let clears = std::mem::take(&mut tally.is_cleared);
             if clears || !changes.is_empty() {
                 counts.push(Counts {

@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::matching::{self, Account, Match};
 use super::orphans::Orphans;
 use super::unanswered::Unanswered;
@@ -51,7 +53,7 @@ impl ReceiptIds {
     ) -> Stored<()> {
         let sm = &message.sm;
         let id_use = IdUse {
-            spelling: smsc_id.into(),
+            spelling: SmallVec::from_slice(smsc_id),
             message: message.public_id(),
             sent: sent.0,
             recipient: sm.destination.tail(),

@@ -131,13 +131,14 @@ impl Asking<'_> {
         direction: Direction,
         subject: &Subject,
     ) -> Question {
-        let reads_text = |&id: &PolicyId| {
-            let policy = self.policies.engine().policy(id);
-            policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
-        };
         let policies: SmallVec<[PolicyId; 4]> =
-            policies.iter().copied().filter(reads_text).collect();
+            policies.iter().copied().filter(|&id| self.reads_text(id)).collect();
         self.policies.question(&policies, Ask::whole(direction), subject)
+    }
+
+    fn reads_text(&self, id: PolicyId) -> bool {
+        let policy = self.policies.engine().policy(id);
+        policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
     }
 
     /// The keys that the text of a message which `via` has sent is counted under, with their weights.
@@ -149,21 +150,22 @@ impl Asking<'_> {
     ) -> SmallVec<[(u64, u32); 2]> {
         let connector = &self.connectors[via];
         let profile = self.users.profile(user, message.envelope.connector, self.policies.engine());
-        let incoming = self.about_text(
-            &profile.policies,
-            Direction::In,
-            &subject(message, message.envelope.route),
-        );
-        let outgoing = self.about_text(
-            connector.outgoing_policies(),
-            Direction::Out,
-            &subject(message, connector.name()),
-        );
-        incoming
-            .checks
-            .iter()
-            .chain(&outgoing.checks)
-            .map(|check| (check.key.0, check.weight))
-            .collect()
+        let mut counts = SmallVec::new();
+        for (policies, direction, out_connector) in [
+            (&*profile.policies, Direction::In, message.envelope.route),
+            (connector.outgoing_policies(), Direction::Out, connector.name()),
+        ] {
+            for &id in policies {
+                if self.reads_text(id) {
+                    let subject = subject(message, out_connector);
+                    for check in
+                        &self.policies.question(&[id], Ask::whole(direction), &subject).checks
+                    {
+                        counts.push((check.key.0, check.weight));
+                    }
+                }
+            }
+        }
+        counts
     }
 }
