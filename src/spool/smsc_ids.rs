@@ -47,7 +47,34 @@ pub struct Owner {
 #[derive(Default)]
 struct Block {
     uses: Vec<IdUse>,
+    /// The `ending` of each of them, which spares a new id the search for an earlier use.
+    endings: u128,
     is_changed: bool,
+}
+
+/// One bit, by the last two characters.
+fn ending(id: &[u8]) -> u128 {
+    1 << id.iter().rev().take(2).fold(0, |bit, &byte| (bit * 4 + usize::from(byte)) % 128)
+}
+
+impl Block {
+    fn put(&mut self, new: IdUse) {
+        let may_be_known = self.endings & ending(&new.spelling) != 0;
+        self.endings |= ending(&new.spelling);
+        if may_be_known
+            && let Some(old) = self.uses.iter_mut().find(|old| old.spelling == new.spelling)
+        {
+            *old = new;
+            return;
+        }
+        // Where ids are random, most blocks stay at one. Where they are counted, all fill up.
+        match self.uses.len() {
+            0 | 1 => self.uses.reserve_exact(1),
+            2 => self.uses.reserve_exact(38),
+            _ => {}
+        }
+        self.uses.push(new);
+    }
 }
 
 pub struct SmscIds {
@@ -83,24 +110,7 @@ impl SmscIds {
     pub fn record(&mut self, label: &str, new: IdUse, now: Time) -> Stored<()> {
         let block = self.block(label, &new.spelling, now)?;
         let was_changed = std::mem::replace(&mut block.is_changed, true);
-        // The ids of a block differ at their end, so that is compared first.
-        let is_same = |old: &IdUse| {
-            old.spelling.last() == new.spelling.last() && old.spelling == new.spelling
-        };
-        match block.uses.iter_mut().rev().find(|old| is_same(old)) {
-            Some(old) => *old = new,
-            None => {
-                // Where ids are random, most blocks stay at one.
-                if block.uses.len() == block.uses.capacity() {
-                    block.uses.reserve_exact(if block.uses.len() < 2 {
-                        1
-                    } else {
-                        block.uses.len().max(38)
-                    });
-                }
-                block.uses.push(new);
-            }
-        }
+        block.put(new);
         self.young_ids += 1;
         if !was_changed {
             self.changed.push(self.key.clone());
@@ -194,7 +204,8 @@ impl SmscIds {
         let mut uses: Vec<IdUse> =
             postcard::from_bytes(bytes).map_err(|error| self.disk.damaged(&error.to_string()))?;
         uses.retain(|id_use| Time(id_use.sent) + self.lifetime > now);
-        Ok(Block { uses, is_changed: false })
+        let endings = uses.iter().fold(0, |all, id_use| all | ending(&id_use.spelling));
+        Ok(Block { uses, endings, is_changed: false })
     }
 
     fn make_room(&mut self) {

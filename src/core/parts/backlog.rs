@@ -11,6 +11,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::text_counts::RecentTextCounts;
 use super::tries::{Failure, Tries};
 use crate::config::Direction;
 use crate::ids::{Id, LinkId, UserId};
@@ -87,6 +88,7 @@ pub struct Backlog {
     queue: Queue,
     long: LongMessages,
     pasts: HashMap<Id, Past>,
+    text_counts: RecentTextCounts,
     timers: BinaryHeap<Reverse<(Time, Timer)>>,
     news: Vec<News>,
     fault: Option<StoreError>,
@@ -105,6 +107,7 @@ impl Backlog {
             queue: Queue::default(),
             long,
             pasts: HashMap::new(),
+            text_counts: RecentTextCounts::default(),
             timers: BinaryHeap::new(),
             news: Vec::new(),
             fault: None,
@@ -202,8 +205,13 @@ impl Backlog {
 
     /// Gives a message a new record. Returns whether it could.
     pub fn replace(&mut self, id: Id, envelope: &Envelope, body: &[u8]) -> bool {
+        self.text_counts.take(id);
         let replaced = self.spool.replace(id, envelope, body);
         self.check(replaced).is_some()
+    }
+
+    pub fn text_counts_mut(&mut self) -> &mut RecentTextCounts {
+        &mut self.text_counts
     }
 
     /// The expired messages of one page. Those that are left come again in a second.

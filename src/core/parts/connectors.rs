@@ -300,6 +300,9 @@ impl Connectors {
         tier: &[(Name, u32)],
         usable: impl Fn(ConnectorId, &Connector) -> bool,
     ) -> Option<ConnectorId> {
+        if let [(only, _)] = tier {
+            return self.find(only).filter(|&id| usable(id, &self[id]));
+        }
         let weighted = tier.iter().filter_map(|(name, weight)| {
             let id = self.find(name).filter(|&id| usable(id, &self[id]))?;
             Some((id, i64::from(*weight)))

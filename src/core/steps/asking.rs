@@ -8,6 +8,7 @@ use crate::config::{Count, Direction, Mode};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::policies::Policies;
+use crate::core::parts::text_counts::TextCounts;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, UserId};
 use crate::queue::{Decision, Place};
@@ -37,6 +38,17 @@ pub fn subject<'a>(message: &'a Message<'a>, out_connector: &'a str) -> Subject<
 /// Whether each part of a long message waits for this check by itself.
 pub fn is_by_part(check: &Check, policies: &Policies) -> bool {
     check.mode == Mode::Delay && policies.engine().policy(check.policy).count == Count::Parts
+}
+
+fn reads_text(id: PolicyId, policies: &Policies) -> bool {
+    let policy = policies.engine().policy(id);
+    policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
+}
+
+/// Those of a question's keys to which another text can make a difference.
+pub fn text_counts(question: &Question, policies: &Policies) -> TextCounts {
+    let checks = question.checks.iter().filter(|check| reads_text(check.policy, policies));
+    checks.map(|check| (check.key.0, check.weight)).collect()
 }
 
 impl Asking<'_> {
@@ -132,39 +144,31 @@ impl Asking<'_> {
         subject: &Subject,
     ) -> Question {
         let policies: SmallVec<[PolicyId; 4]> =
-            policies.iter().copied().filter(|&id| self.reads_text(id)).collect();
+            policies.iter().copied().filter(|&id| reads_text(id, self.policies)).collect();
         self.policies.question(&policies, Ask::whole(direction), subject)
     }
 
-    fn reads_text(&self, id: PolicyId) -> bool {
-        let policy = self.policies.engine().policy(id);
-        policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
-    }
-
-    /// The keys that the text of a message which `via` has sent is counted under, with their weights.
+    /// The keys that the text of a message which `via` has sent is counted under. `incoming` are
+    /// those of its intake, if they are still known.
     pub fn counts_of_text(
         &mut self,
         message: &Message,
         user: UserId,
         via: ConnectorId,
-    ) -> SmallVec<[(u64, u32); 2]> {
+        incoming: Option<TextCounts>,
+    ) -> TextCounts {
+        let mut counts = incoming.unwrap_or_else(|| {
+            let profile =
+                self.users.profile(user, message.envelope.connector, self.policies.engine());
+            let subject = subject(message, message.envelope.route);
+            let question = self.about_text(&profile.policies, Direction::In, &subject);
+            text_counts(&question, self.policies)
+        });
         let connector = &self.connectors[via];
-        let profile = self.users.profile(user, message.envelope.connector, self.policies.engine());
-        let mut counts = SmallVec::new();
-        for (policies, direction, out_connector) in [
-            (&*profile.policies, Direction::In, message.envelope.route),
-            (connector.outgoing_policies(), Direction::Out, connector.name()),
-        ] {
-            for &id in policies {
-                if self.reads_text(id) {
-                    let subject = subject(message, out_connector);
-                    for check in
-                        &self.policies.question(&[id], Ask::whole(direction), &subject).checks
-                    {
-                        counts.push((check.key.0, check.weight));
-                    }
-                }
-            }
+        if connector.outgoing_policies().iter().any(|&id| reads_text(id, self.policies)) {
+            let subject = subject(message, connector.name());
+            let question = self.about_text(connector.outgoing_policies(), Direction::Out, &subject);
+            counts.extend(text_counts(&question, self.policies));
         }
         counts
     }

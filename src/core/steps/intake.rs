@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::asking::text_counts;
 use super::offers::{Offer, Plan, Submission};
 use crate::config::{Config, Direction};
 use crate::core::parts::backlog::{Backlog, Waiter};
@@ -199,6 +200,9 @@ impl Intake<'_> {
         let id =
             self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.user);
         self.commit.accept(id, question.charges());
+        if !is_held && offer.part.is_none() {
+            self.backlog.text_counts_mut().keep(id, text_counts(question, self.policies));
+        }
         if let Some(((key, part), first)) = offer.part.zip(envelope.first_part) {
             let long = self.backlog.long_messages_mut();
             long.accept(key, part, first, id, self.now);

@@ -111,8 +111,9 @@ impl Outcome<'_> {
         }
         self.routing().change_health(via, |health| health.taken(now));
 
+        let incoming = self.backlog.text_counts_mut().take(message.id);
         let counted = step!(self => Asking { connectors, backlog, users, policies })
-            .counts_of_text(message, user, via);
+            .counts_of_text(message, user, via, incoming);
         let label = self.connectors[via].label();
         let trace = Trace { counted, ..Trace::of(message, End::Sent { label, smsc_id }) };
         self.traces.add(&trace, message.id, now);
