@@ -1,6 +1,6 @@
 //! Whether an outgoing connector is of use. A bind that is up proves little, so its answers tell.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::ids::UserId;
@@ -43,8 +43,9 @@ struct Trials {
     is_out: bool,
     next_loan: Time,
     loan_pause: Duration,
-    /// The users who have had one in this round.
-    users: BTreeSet<UserId>,
+    /// The round in which each user last had one.
+    users: BTreeMap<UserId, u32>,
+    round: u32,
 }
 
 #[derive(Debug, Default)]
@@ -114,17 +115,17 @@ impl Health {
         }
     }
 
-    pub fn has_had_trial(&self, user: UserId) -> bool {
-        self.trials().is_some_and(|trials| trials.users.contains(&user))
+    /// How many rounds ago the user last had a trial.
+    pub fn rounds_since_trial(&self, user: UserId) -> Option<u32> {
+        self.trials().and_then(|trials| Some(trials.round - trials.users.get(&user)?))
     }
 
-    /// A user's second trial begins a new round.
+    /// A user's second trial in a round begins the next.
     pub fn sent(&mut self, user: UserId) {
         if let Answers::Failing(trials) = &mut self.answers {
             trials.is_out = true;
-            if !trials.users.insert(user) {
-                trials.users = [user].into();
-            }
+            trials.round += u32::from(trials.users.get(&user) == Some(&trials.round));
+            trials.users.insert(user, trials.round);
         }
     }
 
@@ -152,7 +153,8 @@ impl Health {
                 is_out: false,
                 next_loan: now + FIRST_LOAN,
                 loan_pause: FIRST_LOAN,
-                users: BTreeSet::new(),
+                users: BTreeMap::new(),
+                round: 0,
             })
         };
     }

@@ -2,7 +2,7 @@
 
 use super::asking::Asking;
 use super::routing::Routing;
-use crate::config::Config;
+use crate::config::{Config, Direction};
 use crate::core::parts::backlog::{Backlog, Met};
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
@@ -15,7 +15,7 @@ use crate::core::parts::refusals::Destination;
 use crate::core::parts::tries::{Failure, Severity, Try};
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, LinkId, UserId};
-use crate::queue::{Place, State, Wait};
+use crate::queue::{Decision, Place, State, Wait};
 use crate::smpp::tlv::{Tag, Tlvs};
 use crate::smpp::{Cursor, OK, Status, StatusName};
 use crate::spool::{End, Kind, Message, Record, Trace, Traces};
@@ -120,12 +120,26 @@ impl Outcome<'_> {
         let noted =
             self.receipt_ids.note(label, smsc_id, message, self.users.stored(user), sent.at);
         self.commit.check(noted);
-        // The other parts have gone on without it, so it must be sent again with them.
-        let is_elsewhere = |name| name != &**self.connectors[via].name();
-        let whole = self.backlog.whole_of(message).filter(|_| sent.is_late);
-        if !whole.and_then(|whole| whole.connector()).is_some_and(is_elsewhere) {
+        if !sent.is_late || self.joins_other_parts(message, sent, via) {
             self.finish(message);
         }
+    }
+
+    /// A part has been taken after its time-out, and its long message may have failed over since.
+    /// That comes back, unless a part has left elsewhere. Then this one must follow it there.
+    fn joins_other_parts(&mut self, message: &Message, sent: &Sent, via: ConnectorId) -> bool {
+        let Some(whole) = self.backlog.whole_of(message) else { return true };
+        if whole.connector() == Some(self.connectors[via].name()) {
+            return true;
+        } else if whole.bind() != Some(sent.link) {
+            return false;
+        }
+        self.routing().bring_other_parts(message, via);
+        if let Some(whole) = self.backlog.edit_whole_of(message).filter(|it| it.refusal().is_none())
+        {
+            whole.decide(Direction::Out, Decision::Passed);
+        }
+        true
     }
 
     fn finish(&mut self, message: &Message) {

@@ -214,7 +214,7 @@ impl Routing<'_> {
     }
 
     /// Makes `to` the connector of all of a long message.
-    fn bring_other_parts(&mut self, message: &Message, to: ConnectorId) {
+    pub fn bring_other_parts(&mut self, message: &Message, to: ConnectorId) {
         let name = self.connectors[to].name();
         if self.backlog.whole_of(message).is_none_or(|whole| whole.connector() == Some(name)) {
             return;

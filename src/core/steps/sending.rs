@@ -146,13 +146,13 @@ impl Sending<'_> {
         let connector =
             if let Place::Connector(id) = place { Some(&self.connectors[id]) } else { None };
         let has_refused = |user| connector.is_some_and(|it| it.refusals().has_refused(user));
-        let has_had_trial = |user| connector.is_some_and(|it| it.health().has_had_trial(user));
+        let last_trial = |user| connector.and_then(|it| it.health().rounds_since_trial(user));
         match room.turn {
             Turn::NoneUntil(_) => {}
             Turn::Retry(_) => take(1, Order::Oldest, &|_| true),
             Turn::One(order) => {
-                take(1, order, &|user| !has_refused(user) && !has_had_trial(user));
-                take(1, order, &|user| !has_had_trial(user));
+                take(1, order, &|user| !has_refused(user) && last_trial(user).is_none());
+                take(1, order, &|user| last_trial(user) != Some(0));
                 take(1, order, &|_| true);
             }
             Turn::Many(most) => take(most, Order::Oldest, &|_| true),

@@ -26,7 +26,13 @@ pub fn owed_despite_troubles(evidence: Evidence) -> Vec<Breach> {
 fn is_in_trouble(debt: &Debt, evidence: Evidence) -> bool {
     let (ledger, troubles) = (evidence.ledger, &evidence.scenario.troubles);
     if debt.is_to_client {
-        return troubles.deaf_user == Some(ledger.user(debt.message));
+        // A power cut can undo a failure that has been logged, and then the message is held again.
+        let is_held = ledger.is_submission(debt.message)
+            && troubles.include(&debt.message.sm)
+            && ledger
+                .failures_of(debt.message)
+                .all(|it| evidence.may_forget(ledger.bind(debt.message.link).node, it.at));
+        return is_held || troubles.deaf_user == Some(ledger.user(debt.message));
     }
     // A long message stays with the SMSC that may have a part of it.
     let is_useless = |attempt: &Try| {
