@@ -200,6 +200,7 @@ impl Tries {
 
     pub fn timed_out(&mut self, ended: &Try) -> Result<Time, Failure> {
         self.end(ended);
+        self.goes_alone = false;
         self.time_outs += 1;
         if self.time_outs >= MAX_TIME_OUTS { Err(Failure::Unanswered) } else { Ok(ended.now) }
     }
