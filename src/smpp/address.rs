@@ -54,7 +54,8 @@ impl<'a> Address<'a> {
     /// The last six digits, which stay the same however an SMSC spells the number.
     pub fn tail(&self) -> u32 {
         let digits = self.digits.iter().rev().filter(|byte| byte.is_ascii_digit());
-        digits.take(6).fold(0, |tail, digit| tail * 10 + u32::from(digit - b'0'))
+        // It starts at 1, or 100 would be the same as 1.
+        digits.take(6).fold(1, |tail, digit| tail * 10 + u32::from(digit - b'0'))
     }
 
     /// [`Address::normal`] for an address or prefix that an operator typed.

@@ -76,6 +76,13 @@ fn numbers_have_one_normal_spelling() {
 }
 
 #[test]
+fn a_numbers_tail_outlasts_its_spelling_and_tells_short_codes_apart() {
+    let tail = |digits: &str| Address::guess(digits.as_bytes()).tail();
+    assert_eq!(tail("+46 70-1234567"), tail("0701234567"));
+    assert_ne!(tail("100"), tail("1"));
+}
+
+#[test]
 fn only_numbers_that_a_handset_would_join_make_a_part() {
     let part = |udh: &[u8]| Sm { esm_class: 0x40, ..with_text(0, udh) }.part();
     assert_eq!(part(&[5, 0, 3, 9, 2, 1]), Part::new(9, 2, 1));

@@ -189,7 +189,7 @@ impl ReceiptIds {
         let phone = receipt.sm().source.tail();
         let found = matching::find(&mut self.ids, account, receipt, now)?;
         if found.is_some_and(|found| found.id_use.recipient == phone)
-            || self.unanswered.has_since(phone, Time::ZERO)
+            || self.unanswered.has_seen(phone)
         {
             self.orphans.set_from_recipient(orphan);
         }
@@ -198,7 +198,15 @@ impl ReceiptIds {
 
     /// Notes that a message has had its final receipt. Its id stays known, so that a repeat is not
     /// taken for another message's.
-    pub fn close(&mut self, Match { label, mut id_use, .. }: Match, now: Time) -> Stored<()> {
+    pub fn close(
+        &mut self,
+        Match { label, mut id_use, .. }: Match,
+        source: u32,
+        now: Time,
+    ) -> Stored<()> {
+        if id_use.recipient != source && id_use.sent > 0 {
+            self.unanswered.note_false_source(source);
+        }
         let owner = id_use.owner.take().filter(|owner| owner.wants_acknowledgements);
         id_use.owner = owner.map(|owner| Owner { wants_receipts: false, ..owner });
         if id_use.sent == 0 {

@@ -16,6 +16,8 @@ pub struct Unanswered {
     /// When the last such try left.
     phones: HashMap<u32, Time>,
     oldest_first: VecDeque<u32>,
+    /// The last source of a receipt that was about a message to another number.
+    false_source: Option<u32>,
 }
 
 impl Unanswered {
@@ -37,8 +39,19 @@ impl Unanswered {
         }
     }
 
+    /// Some SMSCs give all receipts one source, or the sender's. That says nothing about any try.
+    pub fn note_false_source(&mut self, source: u32) {
+        self.false_source = Some(source);
+    }
+
+    /// Whether this run of emgd has seen such a try, and not only found a message at its start.
+    pub fn has_seen(&self, phone: u32) -> bool {
+        self.has_since(phone, Time(1))
+    }
+
     pub fn has_since(&self, phone: u32, since: Time) -> bool {
-        self.phones.get(&phone).is_some_and(|&sent| sent >= since)
+        self.false_source != Some(phone)
+            && self.phones.get(&phone).is_some_and(|&sent| sent >= since)
     }
 }
 
@@ -56,5 +69,14 @@ mod tests {
         unanswered.add(last, Time(5));
         assert!(!unanswered.has_since(0, Time::ZERO));
         assert_eq!([5, 6].map(|since| unanswered.has_since(last, Time(since))), [true, false]);
+    }
+
+    #[test]
+    fn a_source_that_has_named_the_wrong_phone_is_no_evidence() {
+        let mut unanswered = Unanswered::default();
+        unanswered.add(7, Time(5));
+        assert!(unanswered.has_seen(7));
+        unanswered.note_false_source(7);
+        assert!(!unanswered.has_seen(7));
     }
 }

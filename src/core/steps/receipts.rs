@@ -191,7 +191,7 @@ impl Receipts<'_> {
         self.journal.receipt(arrival.connector, arrival.link, id, smsc_id, receipt.state_word());
         // One that was from a known phone before this answer may be a repeat of an earlier use's.
         if receipt.is_final() && !arrival.is_from_recipient {
-            self.commit.check(self.receipt_ids.close(found, self.now));
+            self.commit.check(self.receipt_ids.close(found, sm.source.tail(), self.now));
         }
         let name = self.connectors[arrival.connector].name().clone();
         let envelope = Envelope {
