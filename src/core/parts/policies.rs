@@ -203,7 +203,9 @@ impl Policies {
             self.refund(awaited.questions.iter().flat_map(Question::charges));
             return Some(Vec::new());
         }
-        if let Some(Inquiry { mut questions, .. }) = answer {
+        if let Some(Inquiry { mut questions, now: asked, .. }) = answer {
+            // MAX_DELAY must decide as it did for Redis, which has not counted what it rejects.
+            questions.iter_mut().for_each(|question| question.spend_patience(now.since(asked)));
             self.engine.judge(&mut questions, now);
             let start = awaited.judged;
             awaited.judged += questions.len();

@@ -82,7 +82,11 @@ impl<'a> Whole<'a> {
             return self.tries.iter().all(|(_, attempt)| attempt.at <= failure.at)
                 || self.evidence.may_forget(self.node, failure.at);
         }
-        !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt)) || self.is_disturbed()
+        // A crash can undo a rejection that has been logged.
+        !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt))
+            || self.is_disturbed()
+            || self.evidence.may_forget(self.node, failure.at)
+                && self.parts.iter().all(|part| !part.tries.is_empty())
     }
 
     fn leaves_in_order(&self) -> bool {
