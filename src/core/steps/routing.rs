@@ -167,10 +167,13 @@ impl Routing<'_> {
 
     /// The connector that a long message must keep to: the one whose SMSC may have a part of it, or
     /// else the one that its parts have gone to, while that is well.
-    fn connector_of_whole(&self, message: &Message) -> Option<ConnectorId> {
-        let last = self.connectors.find(self.backlog.whole_of(message)?.connector()?)?;
+    fn connector_of_whole(&mut self, message: &Message) -> Option<ConnectorId> {
+        // It may have been renamed while emgd was stopped.
+        let last = self.connectors.id(self.backlog.whole_of(message)?.connector()?);
         if !self.backlog.is_under_way(message) {
-            return (self.connectors[last].standing() == Standing::Well).then_some(last);
+            let connector = &self.connectors[last];
+            return (connector.can_send() && connector.standing() == Standing::Well)
+                .then_some(last);
         }
         self.connectors.senders_for(self.connectors[last].label()).next()
     }
