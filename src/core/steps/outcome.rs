@@ -129,7 +129,9 @@ impl Outcome<'_> {
     /// That comes back, unless a part has left elsewhere. Then this one must follow it there.
     fn joins_other_parts(&mut self, message: &Message, sent: &Sent, via: ConnectorId) -> bool {
         let Some(whole) = self.backlog.whole_of(message) else { return true };
-        if whole.connector() == Some(self.connectors[via].name()) {
+        // Nothing can come back to a connector that a reload has renamed or removed.
+        let connector = &self.connectors[via];
+        if whole.connector() == Some(connector.name()) || !connector.can_send() {
             return true;
         } else if whole.bind() != Some(sent.link) {
             return false;
