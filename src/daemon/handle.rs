@@ -88,7 +88,8 @@ impl Handle {
         if let Some(chore) = chore.await? {
             spawn_blocking(chore).await??;
         }
-        self.with_core(|core, _| core.review_held()).await.map(|()| done)
+        self.with_core(|core, _| core.review_held()).await?;
+        self.call(Driver::save).await?.map(|()| done)
     }
 
     /// Lists up to `most` messages, and cancels them if `cancels`. It takes a batch at a time, so
