@@ -28,6 +28,13 @@ pub struct Match<'a> {
     pub is_same_number: bool,
 }
 
+impl Match<'_> {
+    /// `phone` is the last digits of a number.
+    pub fn was_sent_to(&self, phone: u32) -> bool {
+        self.id_use.recipient == phone
+    }
+}
+
 /// The one id that a receipt names, and whether that had to be converted, which loses its spelling.
 pub fn exact_reading<'a>(receipt: &'a Receipt, has_hex_ids: bool) -> Option<(Cow<'a, [u8]>, bool)> {
     // A TLV that repeats the decimal text digit for digit is no hex id.

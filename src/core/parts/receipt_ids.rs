@@ -160,9 +160,7 @@ impl ReceiptIds {
             // An id that we never learned may fit better, or may be a new use of this one.
             let since = Time(if found.is_same_number { found.id_use.sent } else { 0 });
             let is_of_format_1 = found.id_use.sent == 0;
-            found.id_use.recipient == phone
-                || is_of_format_1
-                || !self.unanswered.has_since(phone, since)
+            found.was_sent_to(phone) || is_of_format_1 || !self.unanswered.has_since(phone, since)
         });
         if by_id.is_some() || !receipt.is_acknowledgement() {
             return Ok(by_id);
@@ -188,9 +186,7 @@ impl ReceiptIds {
     ) -> Stored<()> {
         let phone = receipt.sm().source.tail();
         let found = matching::find(&mut self.ids, account, receipt, now)?;
-        if found.is_some_and(|found| found.id_use.recipient == phone)
-            || self.unanswered.has_seen(phone)
-        {
+        if found.is_some_and(|found| found.was_sent_to(phone)) || self.unanswered.has_seen(phone) {
             self.orphans.set_from_recipient(orphan);
         }
         Ok(())

@@ -49,6 +49,12 @@ struct Arrival {
     is_from_recipient: bool,
 }
 
+impl Arrival {
+    fn new(link: LinkId, connector: ConnectorId, at: Time) -> Arrival {
+        Arrival { link, connector, at, is_relayed: false, is_from_recipient: false }
+    }
+}
+
 #[derive(PartialEq)]
 enum Claim {
     Delivered,
@@ -68,13 +74,7 @@ impl Receipts<'_> {
     /// it did.
     pub fn take(&mut self, from: &Sender, pdu: Pdu) -> bool {
         let Ok(sm) = Sm::parse(pdu.header.command, pdu.body) else { return false };
-        let arrival = Arrival {
-            link: from.link,
-            connector: from.connector,
-            at: self.now,
-            is_relayed: false,
-            is_from_recipient: false,
-        };
+        let arrival = Arrival::new(from.link, from.connector, self.now);
         if !self.commit.is_well() && Receipt::of(&sm).is_some() {
             self.commit.refuse(from.link, pdu.header, TRY_LATER);
             return true;
@@ -173,8 +173,9 @@ impl Receipts<'_> {
         let found = self.commit.check(self.receipt_ids.find(account, receipt, self.now)).flatten();
         // It cannot be about a message that left after it came.
         let found = found.filter(|found| Time(found.id_use.sent) <= arrival.at);
-        let names = |found: &Match| found.id_use.recipient == receipt.sm().source.tail();
-        let found = found.filter(|found| !arrival.is_from_recipient || names(found));
+        let found = found.filter(|found| {
+            !arrival.is_from_recipient || found.was_sent_to(receipt.sm().source.tail())
+        });
         let owner = found.as_ref().and_then(|found| found.id_use.owner.clone()).filter(|owner| {
             let is_by_smsc = Receipt::of(receipt.sm()).is_some();
             owner.wants_receipts && is_by_smsc
@@ -221,7 +222,7 @@ impl Receipts<'_> {
         is_wanted: bool,
     ) -> bool {
         let recipient = receipt.sm().source.tail();
-        let names_found = found.is_some_and(|found| found.id_use.recipient == recipient);
+        let names_found = found.is_some_and(|found| found.was_sent_to(recipient));
         let names_unanswered =
             || self.binds_heard_at(arrival.connector).any(|bind| bind.is_sending_to(recipient));
         let is_doubtful = match found {
@@ -338,13 +339,7 @@ impl Receipts<'_> {
             (Kind::Relay(_), Some(receipt)) => {
                 let connector = self.connector_of_relayed(&message.envelope);
                 self.take_receipt(
-                    Arrival {
-                        link,
-                        connector,
-                        at: self.now,
-                        is_relayed: true,
-                        is_from_recipient: false,
-                    },
+                    Arrival { is_relayed: true, ..Arrival::new(link, connector, self.now) },
                     &receipt,
                 );
             }
@@ -357,13 +352,11 @@ impl Receipts<'_> {
     /// A rename may have reached the other node first. Then one of the labels that it lists is ours.
     fn connector_of_relayed(&mut self, envelope: &Envelope) -> ConnectorId {
         let named = self.connectors.id(envelope.connector);
-        let is_unknown = self.connectors[named].labels().is_empty();
-        envelope
-            .route
-            .split(',')
-            .find_map(|label| self.connectors.senders_for(label).next())
-            .filter(|_| is_unknown)
-            .unwrap_or(named)
+        if !self.connectors[named].labels().is_empty() {
+            return named;
+        }
+        let mut labels = envelope.route.split(',');
+        labels.find_map(|label| self.connectors.senders_for(label).next()).unwrap_or(named)
     }
 
     fn take_over(&mut self, Message { envelope, sm, .. }: &Message) {
