@@ -26,13 +26,19 @@ pub enum Order {
 struct Turns {
     /// These have been taken once and put back.
     first: BTreeSet<Id>,
-    lines: VecDeque<LineId>,
+    /// The lines of those that wait for another try, a bind or an earlier part.
+    retries: VecDeque<LineId>,
+    /// The lines of policies, whose messages have mostly had no try.
+    held: VecDeque<LineId>,
     fresh: VecDeque<Id>,
 }
 
 impl Pending for Turns {
     fn is_empty(&self) -> bool {
-        self.first.is_empty() && self.lines.is_empty() && self.fresh.is_empty()
+        self.first.is_empty()
+            && self.retries.is_empty()
+            && self.held.is_empty()
+            && self.fresh.is_empty()
     }
 }
 
@@ -41,12 +47,16 @@ impl Turns {
         if let Some(id) = self.first.pop_first() {
             return Some(Turn::Message(id));
         }
-        if (order == Order::Untried || self.lines.is_empty())
-            && let Some(id) = self.fresh.pop_front_if(|id| *id <= durable)
-        {
-            return Some(Turn::Message(id));
+        let line = |lines: &mut VecDeque<LineId>| lines.pop_front().map(Turn::Line);
+        let mut fresh = || self.fresh.pop_front_if(|id| *id <= durable).map(Turn::Message);
+        match order {
+            Order::Oldest => {
+                line(&mut self.retries).or_else(|| line(&mut self.held)).or_else(fresh)
+            }
+            Order::Untried => {
+                fresh().or_else(|| line(&mut self.held)).or_else(|| line(&mut self.retries))
+            }
         }
-        self.lines.pop_front().map(Turn::Line)
     }
 }
 
@@ -66,11 +76,13 @@ impl Lane {
         Lane { place, depth: 0, held: 0, floor: Id::MAX, rota: Rota::default() }
     }
 
-    pub fn push(&mut self, user: UserId, turn: Turn) {
-        match turn {
-            Turn::Message(id) => self.rota.join(user).fresh.push_back(id),
-            Turn::Line(line) => self.rota.join(user).lines.push_back(line),
-        }
+    pub fn push(&mut self, user: UserId, id: Id) {
+        self.rota.join(user).fresh.push_back(id);
+    }
+
+    pub fn push_line(&mut self, user: UserId, line: LineId, is_of_policy: bool) {
+        let turns = self.rota.join(user);
+        if is_of_policy { &mut turns.held } else { &mut turns.retries }.push_back(line);
     }
 
     pub fn push_first(&mut self, user: UserId, id: Id) {

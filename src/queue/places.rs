@@ -144,7 +144,7 @@ impl Queue {
     pub fn release(&mut self, id: Id) {
         if let Some(share) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[share.lane as usize];
-            lane.push(share.user, Turn::Message(id));
+            lane.push(share.user, id);
             self.stirred.insert(lane.place);
         }
     }
@@ -190,7 +190,7 @@ impl Queue {
         while let Some((line, head)) = self.lines.poll_due(now) {
             let share = self.shares[self.tickets[&head].share as usize];
             let lane = &mut self.lanes[share.lane as usize];
-            lane.push(share.user, Turn::Line(line));
+            lane.push_line(share.user, line, self.lines.holder(line).is_some());
             self.stirred.insert(lane.place);
         }
     }
