@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::asking::text_counts;
 use super::offers::{Offer, Plan, Submission};
-use crate::config::{Config, Direction};
+use crate::config::{Config, Direction, Mode};
 use crate::core::parts::backlog::{Backlog, Waiter};
 use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
@@ -19,7 +19,7 @@ use crate::queue::{Decision, Place};
 use crate::smpp::validity::Validity;
 use crate::smpp::{Command, Multi, OK, Sm, Status};
 use crate::spool::{Envelope, Kind, Message};
-use crate::throttle::{Ask, Question, Subject, Verdict};
+use crate::throttle::{Ask, PolicyId, Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 
 pub struct Intake<'a> {
@@ -27,7 +27,7 @@ pub struct Intake<'a> {
     pub clock: &'a Moment,
     pub config: &'a Config,
     pub links: &'a Links,
-    pub users: &'a Users,
+    pub users: &'a mut Users,
     pub connectors: &'a Connectors,
     pub policies: &'a mut Policies,
     pub backlog: &'a mut Backlog,
@@ -172,9 +172,7 @@ impl Intake<'_> {
         alias: Option<Id>,
     ) -> Id {
         let is_held = question.verdict != Verdict::Pass || plan.follows_held;
-        let delaying =
-            question.delaying().map(|check| &*self.policies.engine().policy(check.policy).name);
-        let owed = is_held.then(|| delaying.collect::<Vec<_>>().join(","));
+        let owed = is_held.then(|| self.owed(from, plan, question));
         let client = from.client.as_ref().map(|(client, _)| client);
         let envelope = Envelope {
             kind: if client.is_some() { Kind::Submission } else { Kind::MobileOriginated },
@@ -221,6 +219,27 @@ impl Intake<'_> {
         }
         self.journal.received(from.connector, &Message { id, envelope, sm: *sm });
         id
+    }
+
+    /// The names of the policies that hold a message, even if its user or connector is removed.
+    fn owed(&mut self, from: &Sender, plan: &Plan, question: &Question) -> String {
+        let engine = self.policies.engine();
+        let delaying: Vec<PolicyId> = if plan.follows_held {
+            // Such a part has not been asked about, so any that delays may hold it.
+            let all = match from.client {
+                Some(_) => {
+                    self.users.profile(plan.user, &from.connector_name, engine).policies.clone()
+                }
+                None => self.connectors[from.connector].own_policies(Direction::In).clone(),
+            };
+            let delays = |&id: &PolicyId| engine.policy(id).mode(Direction::In) == Mode::Delay;
+            all.iter().copied().filter(delays).collect()
+        } else {
+            question.delaying().map(|check| check.policy).collect()
+        };
+        let policies = delaying.into_iter().map(|id| engine.policy(id));
+        let names: Vec<&str> = policies.map(|policy| &*policy.name).collect();
+        names.join(",")
     }
 
     /// Where a message that no policy holds starts. The gate routes it again.
