@@ -137,6 +137,7 @@ pub struct Tries {
     losses: u8,
     counted_losses: u8,
     time_outs: u8,
+    last_silent: Option<ConnectorId>,
     goes_alone: bool,
     quarantine: Duration,
 }
@@ -149,6 +150,11 @@ impl Tries {
             Rest::Everywhere(until) => until,
             _ => Time::ZERO,
         }
+    }
+
+    /// The connector of its latest time-out.
+    pub fn last_silent(&self) -> Option<ConnectorId> {
+        self.last_silent
     }
 
     /// Whether it is to be the only message in flight on its link.
@@ -202,6 +208,7 @@ impl Tries {
         self.end(ended);
         self.goes_alone = false;
         self.time_outs += 1;
+        self.last_silent = Some(ended.connector);
         if self.time_outs >= MAX_TIME_OUTS { Err(Failure::Unanswered) } else { Ok(ended.now) }
     }
 

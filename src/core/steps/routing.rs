@@ -198,8 +198,8 @@ impl Routing<'_> {
             self.connectors[id].standing() == Standing::Well
                 && self.connectors.members(route).any(|member| member == id)
         };
-        if let Some(first) = first.filter(stands) {
-            return Some(first);
+        if let Some(chosen) = first.filter(stands).or_else(|| self.after_time_out(message, route)) {
+            return Some(chosen);
         }
         let from = leaving.map(|leaving| leaving.from);
         let is_fit = envelope.first_part.is_none() && self.backlog.attempt(message.id).is_none();
@@ -213,6 +213,14 @@ impl Routing<'_> {
                 members.rotate_left(index + usize::from(leaving.is_spurned));
             }
             members.into_iter().min_by_key(|&id| self.connectors[id].standing())
+        })
+    }
+
+    /// A message has few time-outs to spend, so after one it prefers a connector of another account.
+    fn after_time_out(&self, message: &Message, route: &Route) -> Option<ConnectorId> {
+        let silent = &self.connectors[self.backlog.attempt(message.id)?.tries.last_silent()?];
+        self.connectors.members(route).find(|&id| {
+            self.connectors[id].standing() == Standing::Well && !silent.hears_for().contains(&id)
         })
     }
 

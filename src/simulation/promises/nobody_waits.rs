@@ -57,9 +57,10 @@ fn stated_time(scenario: &Scenario) -> Duration {
     if scenario.settings.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5)) {
         time += 3 * SECOND;
     }
-    // Three tries over two seconds show that an SMSC takes nothing.
-    if troubles.useless_smsc.is_some() {
-        time += 4 * timeout + 2 * SECOND;
+    // Three tries over two seconds show that an SMSC takes nothing, and each connector needs its own.
+    if let Some((smsc, ..)) = troubles.useless_smsc {
+        let connectors = scenario.settings.connectors.iter().filter(|it| it.smsc == smsc).count();
+        time += (4 * timeout + 2 * SECOND) * connectors as u32;
     }
     if troubles.phones.contains(&ERRING_PHONES) {
         time += 2 * SECOND;

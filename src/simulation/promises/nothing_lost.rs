@@ -122,9 +122,14 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
     if taken.sm.registered_delivery == 0 && !is_turned_on || evidence.known_since(taken).is_none() {
         return false;
     }
-    // Nothing is expected after a final receipt.
+    // Nothing is expected after a final receipt. Whether another message's may have been taken
+    // for this one's is the third promise's to say.
+    let names_it = |it: &Try| {
+        let told = it.sm.receipted_id.as_deref().or(it.sm.reported("id:"));
+        told.is_some() && told == message.id()
+    };
     let is_closed = ledger.messages.iter().any(|other| {
-        other.sm.about == report.sm.about
+        (other.sm.about == report.sm.about || other.tries.iter().any(names_it))
             && other.sm.esm_class == report.sm.esm_class
             && other.sm.reported("stat:") != Some("ENROUTE")
             && other.tries.iter().any(has_reached_client)
