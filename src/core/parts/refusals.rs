@@ -131,7 +131,10 @@ impl Refusals {
         let order = if self.was_retry { Order::Untried } else { Order::Oldest };
         match &self.pause {
             Some(_) if now < self.next_try => Turn::NoneUntil(self.next_try),
-            Some(pause) if pause.tries == 0 => Turn::Retry(pause.suspects[0]),
+            // One that had been refused before may have a longer back-off, which holds up nobody.
+            Some(pause) if pause.tries == 0 && self.due(pause.suspects[0]) <= Some(now) => {
+                Turn::Retry(pause.suspects[0])
+            }
             Some(_) => Turn::One(order),
             None => {
                 let most = self.ramp.map_or(usize::MAX, |most| most.saturating_sub(in_flight()));
