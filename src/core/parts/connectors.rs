@@ -143,6 +143,7 @@ pub struct Connectors {
     /// When a pause or THROUGHPUT lets a connector go on.
     wakes: BTreeMap<ConnectorId, Time>,
     bookings: Vec<(Name, Duration)>,
+    upheavals: u64,
 }
 
 impl Index<ConnectorId> for Connectors {
@@ -245,6 +246,15 @@ impl Connectors {
             self[id].throughput.set_rate(rate.map(|rate| rate / f64::from(nodes)), is_shared);
             self.wake_at(id, Time::ZERO);
         }
+    }
+
+    /// How often a connector has got better or worse.
+    pub fn upheavals(&self) -> u64 {
+        self.upheavals
+    }
+
+    pub fn note_upheaval(&mut self) {
+        self.upheavals += 1;
     }
 
     pub fn mark_routes_stale(&mut self) {

@@ -207,7 +207,7 @@ impl Intake<'_> {
             if let Some(whole) = long.edit(first).filter(|_| id == first) {
                 whole
                     .decide(Direction::In, if is_held { Decision::Open } else { Decision::Passed });
-                if let Some((route, _)) = plan.route {
+                if let Some(route) = plan.route {
                     whole.set_connector(self.connectors[route].name());
                 }
             }
@@ -244,12 +244,14 @@ impl Intake<'_> {
 
     /// Where a message that no policy holds starts. The gate routes it again.
     fn first_place(&self, offer: &Offer, plan: &Plan) -> Place {
-        let Some((id, standing)) = plan.route else {
+        let Some(id) = plan.route else {
             return if plan.must_wait { Place::Gate } else { Place::User(plan.user) };
         };
         let whole = plan.follows.and_then(|first| self.backlog.long_messages().get(first));
-        // While verdicts were awaited, its connector may have got worse, or its long message moved.
-        let is_stale = self.connectors[id].standing() != standing
+        // While verdicts were awaited, a connector may have got better or worse, or its long
+        // message moved.
+        let standing = self.connectors[id].standing();
+        let is_stale = self.connectors.upheavals() != plan.upheavals
             || !self.connectors[id].can_send()
             || whole.is_some_and(|whole| whole.connector() != Some(self.connectors[id].name()));
         if plan.must_wait || is_stale || offer.part.is_some() && standing != Standing::Well {
@@ -260,5 +262,5 @@ impl Intake<'_> {
 }
 
 fn route_name<'a>(connectors: &'a Connectors, plan: &Plan) -> &'a str {
-    plan.route.map_or("", |(id, _)| connectors[id].name())
+    plan.route.map_or("", |id| connectors[id].name())
 }

@@ -12,7 +12,6 @@ use crate::config::{Config, Direction, Mode};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
-use crate::core::parts::health::Standing;
 use crate::core::parts::inbox::{Inbox, Request};
 use crate::core::parts::journal::Journal;
 use crate::core::parts::links::{Links, Parting, Sender};
@@ -76,8 +75,10 @@ fn parse<'a>(request: &'a Request, copy: Option<&'a Bytes>) -> Result<Sm<'a>, St
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub user: UserId,
-    /// With how that connector was doing. None for a mobile-originated message.
-    pub route: Option<(ConnectorId, Standing)>,
+    /// None for a mobile-originated message.
+    pub route: Option<ConnectorId>,
+    /// What `Connectors::upheavals` was when that was chosen.
+    pub upheavals: u64,
     /// The first part, if this is a later one.
     pub follows: Option<Id>,
     /// Whether the incoming policies still hold that.
@@ -235,8 +236,14 @@ impl Offering<'_> {
             }
         }
         batch.questions.push(question);
-        let route = route.map(|id| (id, self.connectors[id].standing()));
-        Ok(Plan { user, route, follows, follows_held, must_wait })
+        Ok(Plan {
+            user,
+            route,
+            upheavals: self.connectors.upheavals(),
+            follows,
+            follows_held,
+            must_wait,
+        })
     }
 
     /// Once a part is accepted, nothing but a failed store refuses the others.

@@ -255,6 +255,9 @@ impl Routing<'_> {
         } else if !was_failing && let Some(alarm) = connector.alarm() {
             self.journal.report(LinkId::NONE, name, format_args!("ALARM: {alarm}"));
         }
+        if after != before {
+            self.connectors.note_upheaval();
+        }
         if after > before {
             self.fail_over(id, None);
         } else if after < before {
