@@ -76,7 +76,13 @@ impl<'a> Whole<'a> {
         else {
             return true;
         };
-        let is_known_taken = |it: &Try| it.is_taken() && self.evidence.known_since(it).is_some();
+        // An answer may come after its time-out, when the backup's policy has rejected the whole.
+        let timeout = self.evidence.scenario.settings.response_timeout;
+        let is_in_time = |it: &Try, known| known <= failure.at || known < it.at + timeout;
+        let is_known_taken = |it: &Try| {
+            it.is_taken()
+                && self.evidence.known_since(it).is_some_and(|known| is_in_time(it, known))
+        };
         if failure.cause == "expired" {
             // The rest of one that has begun expires if it cannot leave.
             return self.tries.iter().all(|(_, attempt)| attempt.at <= failure.at)

@@ -39,7 +39,10 @@ pub fn debts(evidence: Evidence<'_>) -> Vec<Debt<'_>> {
         .filter(|it| !it.is_submission && it.cause == "rejected by a policy")
         .collect();
     let mut debts = Vec::new();
-    for message in ledger.messages.iter().filter(|message| message.is_acknowledged()) {
+    let mut messages: Vec<_> = ledger.messages.iter().filter(|it| it.is_acknowledged()).collect();
+    // Nor does it name the database, and the replies that wait for a deaf namesake are not rejected.
+    messages.sort_by_key(|it| evidence.scenario.troubles.deaf_user == Some(ledger.user(it)));
+    for message in messages {
         let mut owe = |is_to_client, what| debts.push(Debt { message, is_to_client, what });
         if ledger.is_submission(message) {
             if !is_taken(message) && !has_ended_untaken(message, evidence) {
