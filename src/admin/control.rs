@@ -28,6 +28,7 @@ pub enum Request {
     Explain(Probe),
     Reset(String, Probe),
     Queue { selection: Selection, most: usize, cancels: bool },
+    Snapshot,
 }
 
 /// What only the daemon's main task can do.
@@ -127,6 +128,7 @@ async fn serve(mut stream: UnixStream, handle: Handle, orders: mpsc::Sender<(Ord
         Ok(Request::Queue { selection, most, cancels }) => {
             asker.reply(handle.walk_queue(selection, most, cancels).await).await
         }
+        Ok(Request::Snapshot) => asker.reply(handle.snapshot().await).await,
         Err(error) => {
             asker
                 .reply(Err::<(), _>(error).context("the running emgd does not know this request"))

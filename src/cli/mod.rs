@@ -8,6 +8,7 @@ macro_rules! say {
     }};
 }
 
+mod backup;
 mod demo;
 mod explain;
 mod init;
@@ -15,6 +16,7 @@ mod load;
 mod manual;
 mod peer;
 mod queue;
+mod salvage;
 mod send;
 mod simulate;
 mod sink;
@@ -80,6 +82,14 @@ enum Verb {
     /// List or cancel messages that wait in the spool
     #[command(subcommand)]
     Queue(queue::Verb),
+    /// Copy the spool, the counts, the users and the configuration, while traffic goes on
+    Backup {
+        /// A new or empty directory, from which emgd can then be started
+        #[arg(value_name = "DIR")]
+        into: PathBuf,
+    },
+    /// Make a damaged spool fit to start, with all that can still be read
+    Salvage,
     /// Replay past traffic against a configuration, by the file's own times
     Simulate(simulate::Options),
     /// Send a message, as an SMPP client
@@ -144,6 +154,8 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Explain(options) => explain::run(&dir, options),
         Verb::Reset(options) => explain::reset(&dir, options),
         Verb::Queue(verb) => queue::run(&dir, verb),
+        Verb::Backup { into } => backup::run(&dir, &into),
+        Verb::Salvage => salvage::run(&dir),
         Verb::Simulate(options) => simulate::run(&dir, &options),
         Verb::Send(options) => on_this_thread(send::run(options)),
         Verb::Sink(options) => on_this_thread(sink::run(options)),

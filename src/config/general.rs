@@ -42,6 +42,11 @@ pub enum RedisFailure {
 impl General {
     /// Message ids end in the NODEID, so every NODEID is below this.
     pub const NODES: u16 = 1000;
+
+    /// The distance between two message ids.
+    pub fn id_step(&self) -> u64 {
+        if self.node.is_some() { General::NODES.into() } else { 1 }
+    }
 }
 
 pub(super) fn read(section: &Section) -> General {

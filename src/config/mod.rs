@@ -82,6 +82,16 @@ impl Config {
             .filter(move |(name, _)| users().any(|incoming| incoming.database == **name))
     }
 
+    /// The certificates and keys that it names.
+    pub fn tls_files(&self) -> impl Iterator<Item = &PathBuf> {
+        let of_redis = self.general.cluster.iter().flat_map(|cluster| &cluster.ca_file);
+        let settings = self.connectors.iter().flat_map(|connector| &connector.tls);
+        let of_connectors = settings.flat_map(|tls| {
+            tls.identity.iter().flat_map(|(chain, key)| [chain, key]).chain(&tls.ca_file)
+        });
+        of_redis.chain(of_connectors)
+    }
+
     /// Resolves a connector, a group, or a list of them with commas.
     pub fn route(&self, text: &str) -> Result<Route, String> {
         Route::parse(text, &self.targets)

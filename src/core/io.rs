@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
-use crate::spool::{Batch, Stored};
-use crate::throttle::{Change, Inquiry, Secret};
+use crate::spool::Stored;
+use crate::throttle::{Inquiry, Secret};
 use crate::users::Directories;
 
 pub enum Input {
@@ -79,22 +79,6 @@ pub struct Notice {
     pub text: String,
     /// The line of code and the subject by which repeats are known. None is always written.
     pub origin: Option<(&'static Location<'static>, Name)>,
-}
-
-/// What a cycle has changed. The counts go first: a crash in between then counts a message that was
-/// not sent, which passes no limit.
-pub struct Write {
-    /// They are handed over once, so whoever fails to write them keeps them.
-    pub counts: Vec<Counts>,
-    /// None while the store is out of use. Then nothing is to be written.
-    pub spool: Option<Batch>,
-}
-
-pub struct Counts {
-    pub policy: Name,
-    /// Whether all that came before is void.
-    pub clears: bool,
-    pub changes: Vec<Change>,
 }
 
 pub struct Synced {

@@ -17,7 +17,6 @@ pub use inspect::probe::{Explanation, Probe, Reset};
 pub use inspect::status;
 pub use io::{
     Client, Input, Link, Notice, Outage, Outbound, Output, Peer, Presence, Redis, Synced, View,
-    Write,
 };
 pub use parts::policies::Previews;
 pub use steps::binds::DRAIN;

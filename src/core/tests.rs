@@ -38,7 +38,7 @@ impl Rig {
         let core = Core::open(disk.clone(), Secret::default(), &config).unwrap();
         let mut rig = Rig { core, disk, now: Time(1_800_000_000_000_000), tries: Vec::new() };
         let users = [("users".into(), directory(&["ann", "bob"]))].into();
-        rig.core.configure(rig.moment(), config.into(), users);
+        rig.core.configure(rig.moment(), config.into(), users, Default::default());
         rig.bind(ANN, "in", Peer::Client(client("users", "ann")));
         rig.bind(BOB, "in", Peer::Client(client("users", "bob")));
         rig
@@ -77,7 +77,7 @@ impl Rig {
         let end = self.now + span;
         while self.now < end {
             self.core.handle_timeout(self.moment());
-            self.disk.write(self.core.poll_write(self.moment()).spool.unwrap());
+            self.disk.write(self.core.poll_write(self.moment()).unwrap());
             self.core.handle_written(Ok(()));
             let outputs: Vec<Output> = std::iter::from_fn(|| self.core.poll_output()).collect();
             let mut inputs = Vec::new();

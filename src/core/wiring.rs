@@ -9,7 +9,7 @@ use super::agenda::{Agenda, Suspended, Task};
 use super::inspect::listing::Lister;
 use super::inspect::probe::Prober;
 use super::inspect::status::{Reporter, Status};
-use super::io::{Input, Outage, Output, Peer, Redis, View, Write};
+use super::io::{Input, Outage, Output, Peer, Redis, View};
 use super::parts::backlog::Backlog;
 use super::parts::commit::Commit;
 use super::parts::connectors::Connectors;
@@ -38,8 +38,8 @@ use crate::config::Config;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::Place;
 use crate::smpp::Frames;
-use crate::spool::{Batch, Disk, Kind, Notes, Stored, Traces};
-use crate::throttle::{Alarm, Change, Engine, Inquiry, Overload, PolicyId, Question, Secret};
+use crate::spool::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
+use crate::throttle::{Alarm, Engine, Inquiry, Overload, Question, Secret};
 use crate::time::{Moment, Time};
 use crate::users::Directories;
 
@@ -71,7 +71,7 @@ pub struct Core {
 
 /// Start and reload.
 impl Core {
-    /// `configure`, `restore_count` and `recover` follow.
+    /// `configure` and `recover` follow.
     pub fn open(disk: Arc<dyn Disk>, secret: Secret, config: &Config) -> Stored<Core> {
         let (notes, node) = (Notes::new(disk.clone()), config.general.node);
         Ok(Core {
@@ -98,13 +98,19 @@ impl Core {
         })
     }
 
-    /// Comes between cycles, so that the counts of a policy that goes have been handed over.
-    pub fn configure(&mut self, now: Moment, config: Arc<Config>, users: Directories) {
+    /// Comes between cycles. `restored` has the counts of the policies that are new.
+    pub fn configure(
+        &mut self,
+        now: Moment,
+        config: Arc<Config>,
+        users: Directories,
+        restored: Restored,
+    ) {
         self.set_time(now);
         let old = std::mem::replace(&mut self.config, config.clone());
         let general = &config.general;
         self.journal.set_shows_text(general.log_text);
-        self.policies.configure(&config, &mut self.journal);
+        self.policies.configure(&config, restored, &mut self.journal);
         self.connectors.configure(&config, self.policies.engine(), &mut self.notes);
         self.links.set_limits(|id| binds::limits(&self.connectors, id));
         self.traces.set_lifetime(general.receipt_lifetime);
@@ -128,10 +134,6 @@ impl Core {
     /// The policies in force, by which their histories are stored.
     pub fn engine(&self) -> &Engine {
         self.policies.engine()
-    }
-
-    pub fn restore_count(&mut self, policy: PolicyId, change: Change) {
-        self.policies.restore(policy, change);
     }
 
     /// Queues what the spool holds. Returns how many messages that is.
@@ -370,8 +372,9 @@ impl Core {
         }
     }
 
-    /// Moves on all that can move, and returns what must be stored before any of it leaves.
-    pub fn poll_write(&mut self, now: Moment) -> Write {
+    /// Moves on all that can move, and returns what must be stored before any of it leaves. There
+    /// is no batch while the store is out of use.
+    pub fn poll_write(&mut self, now: Moment) -> Option<Batch> {
         self.set_time(now);
         if let Some((task, work, answer)) = self.agenda.poll_answered() {
             let work = match self.policies.answered(answer, self.commit.is_well(), self.now) {
@@ -399,12 +402,8 @@ impl Core {
         }
         let fault = self.backlog.take_fault();
         self.commit.check(fault);
-        let spool = self
-            .commit
-            .may_write()
-            .then(|| self.batch())
-            .and_then(|batch| self.commit.check(batch));
-        Write { counts: self.policies.poll_counts(), spool }
+        let batch = self.commit.may_write().then(|| self.batch())?;
+        self.commit.check(batch)
     }
 
     fn run(&mut self, task: Task) {
@@ -427,6 +426,7 @@ impl Core {
         let mut batch = Batch::default();
         self.receipt_ids.catch_up()?;
         self.backlog.write(&mut batch, self.commit.needs_proof())?;
+        self.policies.write(&mut batch, self.now);
         self.traces.write(&mut batch);
         self.receipt_ids.write(&mut batch);
         self.notes.write(&mut batch);
@@ -441,6 +441,7 @@ impl Core {
         self.commit.check(result);
         if self.commit.may_write() {
             self.backlog.forget_written();
+            self.policies.forget_written();
             self.traces.forget_written();
             self.receipt_ids.forget_written();
             self.notes.forget_written();

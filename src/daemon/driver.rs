@@ -7,16 +7,15 @@ use std::time::Duration;
 
 use anyhow::bail;
 
-use super::stores::Stores;
 use crate::cluster::{Cluster, News};
 use crate::config::{Config, Name};
 use crate::connector::{Event, Outlet, UserDbs};
 use crate::core::{Core, Input, Notice, Outbound, Output, Redis};
 use crate::ids::LinkId;
 use crate::logs::{Log, Logs};
-use crate::spool::Stored;
-use crate::store::{Home, Syncer};
-use crate::throttle::Secret;
+use crate::spool::Restored;
+use crate::store::{Home, Janitor, Keeper, MessageStore, Shelf, Syncer};
+use crate::throttle::{Engine, Secret};
 use crate::time::{Clock, Moment, Time};
 use crate::users::{Directories, UserDb};
 
@@ -60,9 +59,11 @@ pub struct Driver {
     flush_logs: Time,
     next_chores: Time,
     is_running: bool,
+    mailbox: Mailbox,
+    store: Arc<MessageStore>,
     syncer: Syncer,
-    /// After the core, which reads the spool until it is dropped.
-    stores: Stores,
+    janitor: Janitor,
+    keeper: Keeper,
 }
 
 impl Driver {
@@ -75,11 +76,14 @@ impl Driver {
         clock: Clock,
         mailbox: Mailbox,
     ) -> anyhow::Result<(Driver, usize)> {
-        let secret = home.secret;
-        let stores = Stores::open(home, clock)?;
-        let on_sync = move |synced| mailbox.post(|driver| driver.input(Input::Synced(synced)));
+        let (mut shelf, secret, notice) = Shelf::open(home, config.general.id_step(), clock)?;
+        notice.iter().for_each(|notice| logs.announce(notice));
+        let (store, reports) = (shelf.store().clone(), mailbox.clone());
+        let core = Core::open(store.clone(), secret, config)?;
+        let restored = shelf.load(core.engine().for_new(&config.policies))?;
+        let on_sync = move |synced| reports.post(|driver| driver.input(Input::Synced(synced)));
         let mut driver = Driver {
-            core: Core::open(stores.messages().clone(), secret, config)?,
+            core,
             clock,
             secret,
             outlets: HashMap::new(),
@@ -91,21 +95,19 @@ impl Driver {
             flush_logs: Time::NEVER,
             next_chores: Time::ZERO,
             is_running: true,
-            syncer: Syncer::start(stores.messages(), on_sync)?,
-            stores,
+            mailbox,
+            syncer: Syncer::start(store.clone(), on_sync)?,
+            janitor: Janitor::start(store.clone())?,
+            keeper: Keeper::start(shelf)?,
+            store,
         };
-        // At start an error ends the process anyway, and a trial read would double the time.
-        driver.configure(config, user_dbs, false)?;
+        driver.configure(config, user_dbs, restored);
         let recovered = driver.core.recover()?;
         Ok((driver, recovered))
     }
 
-    pub fn join_nodes(
-        &mut self,
-        config: &Config,
-        dir: &Path,
-        mailbox: Mailbox,
-    ) -> anyhow::Result<()> {
+    pub fn join_nodes(&mut self, config: &Config, dir: &Path) -> anyhow::Result<()> {
+        let mailbox = self.mailbox.clone();
         let Some((settings, node)) = config.general.cluster.as_ref().zip(config.general.node)
         else {
             return Ok(());
@@ -126,25 +128,33 @@ impl Driver {
         }
     }
 
-    /// Changes nothing if a new policy's history cannot be read.
-    pub fn reconfigure(&mut self, config: &Arc<Config>, user_dbs: UserDbs) -> Stored<()> {
-        // What a removed policy has counted is saved, in case it comes back.
-        self.cycle();
-        self.configure(config, user_dbs, true)?;
-        self.cycle();
-        self.logs.flush();
-        Ok(())
+    pub fn keeper(&self) -> Keeper {
+        self.keeper.clone()
     }
 
-    fn configure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, tries: bool) -> Stored<()> {
-        let opened = self.stores.open_new(config, tries, self.clock.now())?;
-        self.log_files.retain(|(kind, name), _| *kind != "throttle" || config.policy(name).is_ok());
+    /// An engine for the stored counts of the policies that a configuration adds.
+    pub fn engine_for(&self, config: &Config) -> Engine {
+        self.core.engine().for_new(&config.policies)
+    }
+
+    pub fn reconfigure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, restored: Restored) {
+        self.cycle();
+        self.configure(config, user_dbs, restored);
+        self.cycle();
+        self.logs.flush();
+    }
+
+    fn configure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, restored: Restored) {
         self.logs.configure(&config.general);
-        self.stores.messages().set_lifetime(config.general.receipt_lifetime);
+        self.janitor.set_lifetime(config.general.receipt_lifetime);
         self.directories = user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
         self.user_dbs = user_dbs;
-        self.core.configure(self.clock.read(), config.clone(), self.directories.clone());
-        self.stores.configure(&mut self.core, opened, self.clock.now(), &self.logs)
+        self.core.configure(self.clock.read(), config.clone(), self.directories.clone(), restored);
+        let engine = self.core.engine();
+        self.log_files.retain(|(kind, name), _| *kind != "throttle" || engine.id(name).is_some());
+        let span_of = |id| (engine.policy(id).name.clone(), engine.longest_span(id));
+        let spans = engine.ids().into_iter().map(span_of).collect();
+        self.keeper.post(|shelf| shelf.set_spans(spans));
     }
 
     pub fn run(
@@ -197,7 +207,7 @@ impl Driver {
     fn cycle(&mut self) {
         self.core.handle_timeout(self.clock.read());
         let now = self.clock.read();
-        let written = self.stores.write(self.core.poll_write(now), now.steady);
+        let written = self.core.poll_write(now).map_or(Ok(()), |batch| self.store.write(batch));
         self.core.handle_written(written);
         while let Some(output) = self.core.poll_output() {
             self.carry_out(output, now.steady);
@@ -210,7 +220,7 @@ impl Driver {
         if let Some(failure) = self.core.store_failure() {
             bail!("{failure}");
         }
-        Ok(self.stores.messages().sync()?)
+        Ok(self.store.sync()?)
     }
 
     fn carry_out(&mut self, output: Output, now: Time) {
@@ -218,7 +228,13 @@ impl Driver {
             Output::Send(link, outbound) => self.send(link, outbound),
             Output::Close(link) => drop(self.outlets.remove(&link)),
             Output::Sync { epoch, answers } => self.syncer.request(epoch, answers),
-            Output::Reopen => self.input(Input::Reopened(self.stores.reopen())),
+            Output::Reopen => {
+                let mailbox = self.mailbox.clone();
+                self.keeper.post(move |shelf| {
+                    let reopened = shelf.reopen();
+                    mailbox.post(|driver| driver.input(Input::Reopened(reopened)));
+                });
+            }
             Output::Redis(request) => self.ask_redis(request),
             Output::Log { kind, name, lines } => {
                 let file = self

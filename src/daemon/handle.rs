@@ -1,16 +1,24 @@
 //! Operators' requests to the running core. Whatever takes long is done here, off its thread.
 
+use std::sync::Arc;
+
 use anyhow::Context;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::driver::{Driver, Mailbox};
+use crate::config::Config;
 use crate::core::status::Status;
 use crate::core::{Core, Explanation, Listing, Previews, Probe, Reset, Selection};
+use crate::spool::Restored;
+use crate::store::{Keeper, Shelf};
 use crate::time::Moment;
 
 #[derive(Clone)]
-pub struct Handle(pub(super) Mailbox);
+pub struct Handle {
+    pub(super) mailbox: Mailbox,
+    pub(super) keeper: Keeper,
+}
 
 impl Handle {
     pub(super) async fn call<T: Send + 'static>(
@@ -18,7 +26,7 @@ impl Handle {
         work: impl FnOnce(&mut Driver) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         let (result, answer) = oneshot::channel();
-        self.0.post(|driver| drop(result.send(work(driver))));
+        self.mailbox.post(|driver| drop(result.send(work(driver))));
         answer.await.context("the gateway has stopped")
     }
 
@@ -53,6 +61,21 @@ impl Handle {
         let Some(chore) = chore else { return seen };
         let mut previews = Previews::answered(&spawn_blocking(chore).await??);
         self.with_core(move |core, now| look(core, now, &mut previews)).await?
+    }
+
+    /// Reads the stored counts of the policies that a configuration adds.
+    pub(super) async fn restore_counts(&self, config: Arc<Config>) -> anyhow::Result<Restored> {
+        let engine = self.call(move |driver| driver.engine_for(&config)).await?;
+        if engine.ids().is_empty() {
+            return Ok(Restored::default());
+        }
+        self.keeper.call(|shelf| shelf.load(engine)).await
+    }
+
+    /// Has a copy of the spool made inside it, and returns its name.
+    pub async fn snapshot(&self) -> anyhow::Result<String> {
+        let dir = self.keeper.call(Shelf::snapshot).await?;
+        Ok(dir.file_name().unwrap_or_default().to_string_lossy().into())
     }
 
     pub async fn status(&self) -> anyhow::Result<Status> {

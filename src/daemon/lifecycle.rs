@@ -14,7 +14,7 @@ use crate::connector::{Connectors, UserDbs};
 use crate::core::DRAIN;
 use crate::ids::LinkId;
 use crate::logs::{Echo, Logs};
-use crate::store::Home;
+use crate::store::{Home, Shelf};
 use crate::time::{Clock, Time};
 use crate::users::{UserDb, UserError};
 
@@ -70,13 +70,14 @@ impl Daemon {
 
         let (mut driver, recovered) =
             Driver::open(home, &config, users.clone(), logs.clone(), clock, mailbox.clone())?;
-        driver.join_nodes(&config, dir, mailbox.clone())?;
+        driver.join_nodes(&config, dir)?;
         logs.announce(format_args!(
             "emgd {} starts in {} with {recovered} messages in the spool",
             env!("CARGO_PKG_VERSION"),
             dir.display()
         ));
         config.warnings.lines().for_each(|warning| logs.announce(warning));
+        let keeper = driver.keeper();
         let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
         connectors.apply(prepared);
         Ok(Daemon {
@@ -84,7 +85,7 @@ impl Daemon {
             user_poll: poll_users(&users, &logs),
             config,
             logs,
-            handle: Handle(mailbox),
+            handle: Handle { mailbox, keeper },
             connectors,
             users,
             core,
@@ -104,7 +105,10 @@ impl Daemon {
         let users = tokio::task::block_in_place(|| open_users(&config, &self.users))?;
         let prepared = self.connectors.prepare(&config, &users).await?;
         let (new_config, new_users) = (config.clone(), users.clone());
-        self.handle.call(move |driver| driver.reconfigure(&new_config, new_users)).await??;
+        let restored = self.handle.restore_counts(config.clone()).await?;
+        self.handle
+            .call(move |driver| driver.reconfigure(&new_config, new_users, restored))
+            .await?;
         self.connectors.apply(prepared);
         let changes = config.changes_from(&self.config);
         (self.user_poll, self.users, self.config) = (poll_users(&users, &self.logs), users, config);
@@ -119,10 +123,13 @@ impl Daemon {
     pub async fn stop(mut self) -> anyhow::Result<()> {
         self.logs.announce("Stopping");
         let _ = tokio::time::timeout(DRAIN + Duration::from_secs(2), self.connectors.stop()).await;
-        self.handle.0.post(Driver::stop);
+        self.handle.mailbox.post(Driver::stop);
         self.core
             .await?
             .context("the last changes could not be saved, so some messages may be sent again")?;
+        if let Err(error) = self.handle.keeper.call(Shelf::close).await {
+            self.logs.announce(format_args!("The spool's log is left for the next start: {error}"));
+        }
         self.logs.report_suppressed(Time::NEVER);
         self.logs.announce("Stopped");
         Ok(())

@@ -3,7 +3,6 @@
 mod driver;
 mod handle;
 mod lifecycle;
-mod stores;
 
 pub use handle::Handle;
 pub use lifecycle::Daemon;

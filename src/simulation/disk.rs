@@ -1,32 +1,43 @@
-//! A node's stores, which can fail, and which lose at a power cut what was not synced.
+//! A node's stores: the real log, on files that fail and that a power cut tears, and tables in memory.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
 use super::dice::Dice;
-use crate::config::Name;
-use crate::core::Write;
-use crate::spool::{Disk, MemoryDisk, StoreError, Stored, Table, Visit};
-use crate::throttle::Change;
+use crate::spool::log::{self, Ending, Log};
+use crate::spool::{
+    Batch, Disk, Entry, Loaded, MemoryDisk, MemoryFile, Restored, StoreError, Stored, Table, Visit,
+    read_changes, skip_ids,
+};
+use crate::throttle::Engine;
 use crate::time::Time;
 
-/// How often the policies' histories are synced.
-pub const COUNTS_SYNC: Duration = Duration::from_secs(1);
+/// The log is short here, so that it often changes files.
+const LOG_BYTES: u64 = 4 << 10;
 
+/// What the core reads: all that has been written.
 #[derive(Default)]
 pub struct SpoolDisk {
     contents: MemoryDisk,
     fails_reads: AtomicBool,
 }
 
-#[derive(Default)]
+/// How far a sync that has started will reach.
+#[derive(Clone, Copy)]
+pub struct Reach {
+    record: u64,
+    steps: [usize; 2],
+}
+
 pub struct Stores {
     spool: Arc<SpoolDisk>,
-    /// Each change with the time of its writing.
-    histories: BTreeMap<Name, Vec<(Time, Change)>>,
-    unwritten: Vec<(Name, Change)>,
+    files: [MemoryFile; 2],
+    log: Log<MemoryFile>,
+    /// The tables, and the last record that they hold.
+    saved: (MemoryDisk, u64),
+    /// The batches of each of the last two turns of the log, and the last record of the older.
+    older: (Vec<Batch>, u64),
+    newer: Vec<Batch>,
     is_failing: bool,
 }
 
@@ -34,13 +45,35 @@ fn unless(has_failed: bool) -> Stored<()> {
     if has_failed { Err(StoreError::Failed("disk".into(), "simulated".into())) } else { Ok(()) }
 }
 
+fn start_log(files: &[MemoryFile; 2], last: u64) -> Log<MemoryFile> {
+    Log::start(files.clone(), 0x5A17_5A17_5A00_0000 + last, last).unwrap()
+}
+
 impl Stores {
+    pub fn new() -> Stores {
+        let files = Default::default();
+        let (spool, saved, older, newer) = Default::default();
+        Stores { spool, log: start_log(&files, 0), files, saved, older, newer, is_failing: false }
+    }
+
     pub fn spool(&self) -> Arc<SpoolDisk> {
         self.spool.clone()
     }
 
-    pub fn history(&self, policy: &str) -> impl Iterator<Item = Change> {
-        self.histories.get(policy).into_iter().flatten().map(|&(_, change)| change)
+    pub fn load(&self, mut engine: Engine, now: Time) -> Restored {
+        let mut loaded = Vec::new();
+        for id in engine.ids() {
+            let entries = Entry::all_of(&engine.policy(id).name, &self.spool.contents).unwrap();
+            let Some(entry) = Entry::join(&entries) else {
+                loaded.push(Loaded::default());
+                continue;
+            };
+            let is_afresh = entry.signature != engine.signature(id);
+            let changes = read_changes(&entry.changes, now - engine.longest_span(id), now);
+            changes.filter(|_| !is_afresh).for_each(|change| _ = engine.replay(id, change));
+            loaded.push(Loaded { last: entry.stamp, is_afresh });
+        }
+        Restored { engine, loaded }
     }
 
     pub fn set_failing(&mut self, is_failing: bool, fails_reads: bool) {
@@ -52,49 +85,64 @@ impl Stores {
         unless(self.is_failing)
     }
 
-    /// With `is_cut_short`, it fails after any of its steps.
+    /// With `is_cut_short`, it may fail before or after the batch has been written.
     pub fn write(
         &mut self,
-        write: Write,
+        batch: Option<Batch>,
         is_cut_short: bool,
-        now: Time,
         dice: &mut Dice,
     ) -> Stored<()> {
-        for counts in write.counts {
-            self.unwritten.extend(counts.changes.into_iter().map(|it| (counts.policy.clone(), it)));
+        let Some(batch) = batch.filter(|batch| !batch.changes.is_empty()) else { return Ok(()) };
+        let may_fail = self.is_failing || is_cut_short;
+        unless(may_fail && dice.percent(60))?;
+        if self.log.len() > LOG_BYTES && !self.is_failing {
+            self.switch();
         }
-        let Some(batch) = write.spool else { return Ok(()) };
-        if self.unwritten.is_empty() && batch.changes.is_empty() {
-            return Ok(());
-        }
-        let mut step = || unless((self.is_failing || is_cut_short) && dice.percent(40));
-        step()?;
-        for (policy, change) in self.unwritten.drain(..) {
-            self.histories.entry(policy).or_default().push((now, change));
-        }
-        step()?;
-        self.spool.contents.write(batch);
-        step()
+        self.log.append(&batch).unwrap();
+        self.spool.contents.write(batch.clone());
+        self.newer.push(batch);
+        unless(may_fail && dice.percent(40))
     }
 
-    /// How many batches a sync that starts now will make safe.
-    pub fn batches(&self) -> usize {
-        self.spool.contents.written()
+    /// Ends one checkpoint as late as can be, and starts the next.
+    fn switch(&mut self) {
+        self.log.sync(self.older.1).unwrap();
+        let turn = (std::mem::take(&mut self.newer), self.log.switch());
+        let (batches, last) = std::mem::replace(&mut self.older, turn);
+        batches.into_iter().for_each(|batch| self.saved.0.write(batch));
+        self.saved.1 = last;
     }
 
-    pub fn sync(&self, batches: usize) -> Stored<()> {
-        self.check().map(|()| self.spool.contents.sync(batches))
+    pub fn start_sync(&self) -> Reach {
+        Reach { record: self.log.last(), steps: self.files.each_ref().map(MemoryFile::steps) }
     }
 
-    pub fn crash(&mut self, is_power_cut: bool, now: Time, dice: &mut Dice) {
-        self.unwritten.clear();
+    pub fn end_sync(&self, reach: Reach) -> Stored<()> {
+        self.check()?;
+        self.files.iter().zip(reach.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
+        self.log.sync(reach.record).unwrap();
+        self.files.iter().for_each(|file| file.set_horizon(None));
+        Ok(())
+    }
+
+    /// Leaves the stores as the next start makes them.
+    pub fn crash(&mut self, is_power_cut: bool, dice: &mut Dice) {
         if is_power_cut {
-            self.spool.contents.cut_power(|unsynced| dice.index(unsynced + 1));
-            for history in self.histories.values_mut() {
-                let synced = now - COUNTS_SYNC * dice.number(0..=10) / 10;
-                history.retain(|&(written, _)| written < synced);
-            }
+            self.files.iter().for_each(|file| file.cut_power(|ways| dice.index(ways)));
         }
+        let (tables, saved) = &mut self.saved;
+        let replay = log::replay(&self.files.each_ref().map(MemoryFile::read), *saved);
+        replay.batches.into_iter().for_each(|batch| tables.write(batch));
+        match replay.ending {
+            Ending::Whole => {}
+            Ending::Torn if is_power_cut => tables.write(skip_ids(tables, 1_000_000).unwrap()),
+            ending => panic!("the log of a sound disk is taken to be {ending:?}"),
+        }
+        *saved = replay.last;
+        self.spool.contents.copy_from(tables);
+        self.log = start_log(&self.files, replay.last);
+        self.older = (Vec::new(), replay.last);
+        self.newer.clear();
     }
 }
 

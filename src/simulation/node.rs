@@ -72,7 +72,7 @@ fn directories(settings: &Settings) -> Directories {
 
 impl Node {
     pub fn new(index: usize) -> Node {
-        Node { index, life: 0, stores: Stores::default(), process: None }
+        Node { index, life: 0, stores: Stores::new(), process: None }
     }
 
     pub fn is_up(&self) -> bool {
@@ -99,12 +99,8 @@ impl Node {
         let config = Arc::new(config(&settings.text(self.index)));
         let secret = Secret([self.index as u8; 16]);
         let mut core = Core::open(self.stores.spool(), secret, &config).unwrap();
-        core.configure(moment(world), config, directories(settings));
-        for id in core.engine().ids() {
-            for change in self.stores.history(&core.engine().policy(id).name.clone()) {
-                core.restore_count(id, change);
-            }
-        }
+        let restored = self.stores.load(core.engine().for_new(&config.policies), world.now);
+        core.configure(moment(world), config, directories(settings), restored);
         core.recover().unwrap();
         self.process = Some(Process {
             core,
@@ -124,7 +120,9 @@ impl Node {
     /// It comes between two cycles.
     pub fn reload(&mut self, settings: &Settings, world: &mut World) {
         let config = Arc::new(config(&settings.text(self.index)));
-        self.process().core.configure(moment(world), config, directories(settings));
+        let engine = self.process().core.engine().for_new(&config.policies);
+        let restored = self.stores.load(engine, world.now);
+        self.process().core.configure(moment(world), config, directories(settings), restored);
         self.process().next_cycle = world.now;
         self.follow_connectors(settings, world);
     }
@@ -135,13 +133,13 @@ impl Node {
         self.life += 1;
         core.handle_timeout(moment(world));
         let write = core.poll_write(moment(world));
-        core.handle_written(self.stores.write(write, true, world.now, &mut world.dice));
+        core.handle_written(self.stores.write(write, true, &mut world.dice));
         while let Some(output) = core.poll_output() {
             if let Output::Log { lines, .. } = output {
                 world.ledger.logged(world.now, self.index, &lines);
             }
         }
-        self.stores.crash(is_power_cut, world.now, &mut world.dice);
+        self.stores.crash(is_power_cut, &mut world.dice);
         for link in links {
             world.node_closes(link);
         }
@@ -158,7 +156,7 @@ impl Node {
         let Some(Process { core, next_cycle, .. }) = &mut self.process else { return };
         core.handle_timeout(moment(world));
         let write = core.poll_write(moment(world));
-        core.handle_written(self.stores.write(write, false, world.now, &mut world.dice));
+        core.handle_written(self.stores.write(write, false, &mut world.dice));
         *next_cycle = core.poll_timeout().max(world.now) + world.dice.micros(20..=1000);
         while let Some(output) = self.process().core.poll_output() {
             self.carry_out(output, scenario, redis, world);
@@ -187,7 +185,7 @@ impl Node {
                 self.process().last_sync = done;
                 self.schedule(
                     done,
-                    NodeEvent::Synced { epoch, batches: self.stores.batches() },
+                    NodeEvent::Synced { epoch, reach: self.stores.start_sync() },
                     world,
                 );
             }
@@ -216,8 +214,8 @@ impl Node {
     ) {
         match event {
             NodeEvent::Input(input) => self.input(input, world),
-            NodeEvent::Synced { epoch, batches } => {
-                let (took, result) = (Duration::ZERO, self.stores.sync(batches));
+            NodeEvent::Synced { epoch, reach } => {
+                let (took, result) = (Duration::ZERO, self.stores.end_sync(reach));
                 self.input(Input::Synced(Synced { epoch, took, result }), world);
             }
             NodeEvent::Heartbeat => self.heartbeat(scenario, redis, world),

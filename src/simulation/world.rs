@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::dice::Dice;
+use super::disk::Reach;
 use super::ledger::{Bind, Ledger};
 use super::pdu::{Pdu, Serial, Sm};
 use super::scenario::START;
@@ -60,7 +61,7 @@ pub enum NodeEvent {
     Input(Input),
     Synced {
         epoch: u64,
-        batches: usize,
+        reach: Reach,
     },
     Heartbeat,
     /// A request reaches Redis.

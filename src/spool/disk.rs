@@ -20,7 +20,7 @@ pub enum StoreError {
     )]
     Newer { path: PathBuf, found: u32, known: u32 },
     #[error(
-        "{0} is damaged ({1}); restore it from a backup, or move it away to start without what it holds"
+        "{0} is damaged ({1}); delete nothing: restore it from a copy, or run `emgd salvage`, which keeps all that can be read and sets the damaged files aside"
     )]
     Damaged(PathBuf, String),
     #[error(
@@ -37,6 +37,19 @@ pub enum Table {
     /// In this and the next, each value starts with the time after which the disk may drop it.
     SmscIds,
     Traces,
+    Counts,
+}
+
+impl Table {
+    /// Stored by position.
+    pub const ALL: [Table; 6] = [
+        Table::Notes,
+        Table::Pages,
+        Table::LongMessages,
+        Table::SmscIds,
+        Table::Traces,
+        Table::Counts,
+    ];
 }
 
 /// Is handed each key and value, and returns whether to go on.
@@ -52,7 +65,7 @@ pub trait Disk: Send + Sync {
     fn damaged(&self, cause: &str) -> StoreError;
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Batch {
     /// None deletes.
     pub changes: Vec<(Table, Vec<u8>, Option<Bytes>)>,

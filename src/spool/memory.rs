@@ -1,76 +1,44 @@
-//! A disk for tests, which forgets at a power cut what was not synced.
+//! A disk and a file for tests.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::disk::{Batch, Disk, StoreError, Stored, Table, Visit};
+use super::log::LogFile;
 
-type Change = (Table, Vec<u8>, Option<Bytes>);
+/// A disk writes this much whole or not at all.
+const SECTOR: usize = 512;
 
 #[derive(Default)]
-pub struct MemoryDisk(Mutex<Contents>);
-
-#[derive(Default)]
-struct Contents {
-    entries: BTreeMap<(Table, Vec<u8>), Bytes>,
-    /// For each batch that is not synced, the changes that undo it.
-    unsynced: VecDeque<Vec<Change>>,
-    written: usize,
-}
-
-impl Contents {
-    /// Returns the change that undoes it.
-    fn apply(&mut self, (table, key, value): Change) -> Change {
-        let before = match value {
-            Some(value) => self.entries.insert((table, key.clone()), value),
-            None => self.entries.remove(&(table, key.clone())),
-        };
-        (table, key, before)
-    }
-}
+pub struct MemoryDisk(Mutex<BTreeMap<(Table, Vec<u8>), Bytes>>);
 
 impl MemoryDisk {
     pub fn write(&self, batch: Batch) {
-        let contents = &mut *self.0.lock();
-        let undo = batch.changes.into_iter().map(|change| contents.apply(change)).collect();
-        contents.unsynced.push_back(undo);
-        contents.written += 1;
-    }
-
-    /// How many batches have been written.
-    pub fn written(&self) -> usize {
-        self.0.lock().written
-    }
-
-    /// Makes the first `count` batches safe.
-    pub fn sync(&self, count: usize) {
-        let contents = &mut *self.0.lock();
-        let safe = contents.written - contents.unsynced.len();
-        contents.unsynced.drain(..count.saturating_sub(safe));
-    }
-
-    /// Loses the newest batches that are not synced: as many as `lost` says, given how many there are.
-    pub fn cut_power(&self, lost: impl FnOnce(usize) -> usize) {
-        let contents = &mut *self.0.lock();
-        let unsynced = std::mem::take(&mut contents.unsynced);
-        let lost = lost(unsynced.len());
-        for undo in unsynced.into_iter().rev().take(lost) {
-            for change in undo.into_iter().rev() {
-                contents.apply(change);
-            }
+        let entries = &mut *self.0.lock();
+        for (table, key, value) in batch.changes {
+            match value {
+                Some(value) => entries.insert((table, key), value),
+                None => entries.remove(&(table, key)),
+            };
         }
+    }
+
+    pub fn copy_from(&self, other: &MemoryDisk) {
+        *self.0.lock() = other.0.lock().clone();
     }
 }
 
 impl Disk for MemoryDisk {
     fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>> {
-        Ok(self.0.lock().entries.get(&(table, key.into())).map(|value| value.to_vec()))
+        Ok(self.0.lock().get(&(table, key.into())).map(|value| value.to_vec()))
     }
 
     fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
-        for ((found, key), value) in self.0.lock().entries.range((table, from.into())..) {
+        for ((found, key), value) in self.0.lock().range((table, from.into())..) {
             if *found != table || !visit(key, value)? {
                 break;
             }
@@ -80,5 +48,97 @@ impl Disk for MemoryDisk {
 
     fn damaged(&self, cause: &str) -> StoreError {
         StoreError::Damaged("memory".into(), cause.into())
+    }
+}
+
+/// A file whose unsynced writes a power cut tears, drops and reorders. Its clones are the same file.
+#[derive(Clone, Default)]
+pub struct MemoryFile(Arc<Mutex<Contents>>);
+
+#[derive(Default)]
+struct Contents {
+    durable: Vec<u8>,
+    unsynced: Vec<Step>,
+    /// How many steps have been made durable, and how many the next sync stops at.
+    synced: usize,
+    horizon: Option<usize>,
+}
+
+enum Step {
+    Write(usize, Vec<u8>),
+    Truncate(usize),
+}
+
+impl Step {
+    fn apply(&self, file: &mut Vec<u8>) {
+        match self {
+            Step::Write(offset, bytes) => {
+                file.resize(file.len().max(offset + bytes.len()), 0);
+                file[*offset..][..bytes.len()].copy_from_slice(bytes);
+            }
+            Step::Truncate(length) => file.resize(*length, 0),
+        }
+    }
+}
+
+impl MemoryFile {
+    pub fn read(&self) -> Bytes {
+        let contents = self.0.lock();
+        let mut file = contents.durable.clone();
+        contents.unsynced.iter().for_each(|step| step.apply(&mut file));
+        file.into()
+    }
+
+    /// How many writes it has had.
+    pub fn steps(&self) -> usize {
+        let contents = self.0.lock();
+        contents.synced + contents.unsynced.len()
+    }
+
+    /// Has syncs act as if they had started after so many `steps`.
+    pub fn set_horizon(&self, steps: Option<usize>) {
+        self.0.lock().horizon = steps;
+    }
+
+    /// Each sector, and the length, stay as they were at some moment since the last sync. `pick` is
+    /// told how many ways there are, and chooses one.
+    pub fn cut_power(&self, mut pick: impl FnMut(usize) -> usize) {
+        let contents = &mut *self.0.lock();
+        let mut versions = vec![std::mem::take(&mut contents.durable)];
+        for step in contents.unsynced.drain(..) {
+            let mut next = versions[versions.len() - 1].clone();
+            step.apply(&mut next);
+            versions.push(next);
+            contents.synced += 1;
+        }
+        // Most of it often gets there, which leaves the subtler holes.
+        let bias = 1 + pick(8);
+        let mut version = || &versions[(0..bias).map(|_| pick(versions.len())).max().unwrap_or(0)];
+        let mut file = vec![0; version().len()];
+        for (index, sector) in file.chunks_mut(SECTOR).enumerate() {
+            let kept = version().get(index * SECTOR..).unwrap_or_default();
+            sector.iter_mut().zip(kept).for_each(|(byte, kept)| *byte = *kept);
+        }
+        contents.durable = file;
+    }
+}
+
+impl LogFile for MemoryFile {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.lock().unsynced.push(Step::Write(offset as usize, bytes.into()));
+        Ok(())
+    }
+
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        self.0.lock().unsynced.push(Step::Truncate(length as usize));
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let Contents { durable, unsynced, synced, horizon } = &mut *self.0.lock();
+        let count = horizon.map_or(unsynced.len(), |steps| steps.saturating_sub(*synced));
+        unsynced.drain(..count).for_each(|step| step.apply(durable));
+        *synced += count;
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use hashbrown::{HashMap, HashSet};
 
 use super::disk::{Batch, Disk, Stored, Table};
-use super::notes::Notes;
+use super::notes::{self, Notes};
 use super::page::{Cache, Draft, Page, Sheet};
 use super::record::{Envelope, Record};
 use crate::config::General;
@@ -30,6 +30,14 @@ fn page_key(first: Id, which: u8) -> [u8; 9] {
     let mut key = [which; 9];
     key[..8].copy_from_slice(&first.to_be_bytes());
     key
+}
+
+/// The batch that leaves out the next `count` ids, because some may have been given unbeknown to
+/// the disk.
+pub fn skip_ids(disk: &dyn Disk, count: u64) -> Stored<Batch> {
+    let (last_id, mut batch): (Id, _) = (notes::read(disk, LAST_ID)?, Batch::default());
+    notes::put(&mut batch, LAST_ID, &(last_id + count));
+    Ok(batch)
 }
 
 pub struct Spool {
@@ -84,6 +92,8 @@ impl Spool {
                 (first, [MARKS], Some((page, _, marks))) if first == *page && value.len() == 16 => {
                     *marks = Some([value.get_u64(), value.get_u64()]);
                 }
+                // A salvage can leave the marks of a page that is lost.
+                (_, [MARKS], _) if value.len() == 16 => {}
                 _ => return Err(unreadable()),
             }
             Ok(true)
@@ -94,8 +104,10 @@ impl Spool {
             let mut page = Page { released, marked: marks.is_some(), ..Page::new(sheet.step) };
             for (slot, bytes) in sheet.records() {
                 page.stored += 1;
+                let id = page.id(first, slot);
+                // A salvage may have lost the note of it.
+                self.last_id = self.last_id.max(id);
                 if live >> slot & 1 == 1 {
-                    let id = page.id(first, slot);
                     let record = self.parse(id, sheet.bytes.slice_ref(bytes))?;
                     page.live |= 1 << slot;
                     page.expires = page.expires.min(record.message().envelope.expires());

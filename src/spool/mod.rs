@@ -1,11 +1,13 @@
-//! What is stored, and how: messages in pages, their traces, the SMSCs' ids, and notes.
+//! What is stored, and how: messages in pages, their traces, the SMSCs' ids, counts and notes.
 //! docs/storage.md gives the formats.
 //!
 //! Each kind reads through a [`Disk`] and gathers its changes in memory. The daemon writes them all
 //! as one [`Batch`]. If that fails they stay, and the next batch has them again, so a message that
 //! was sent is never brought back by a failure.
 
+mod counts;
 mod disk;
+pub mod log;
 #[cfg(test)]
 mod memory;
 mod messages;
@@ -15,10 +17,11 @@ mod record;
 mod smsc_ids;
 mod traces;
 
+pub use counts::{Counts, Entry, Loaded, Restored, read_changes};
 pub use disk::{Batch, Disk, StoreError, Stored, Table, Visit, unexpired};
 #[cfg(test)]
-pub use memory::MemoryDisk;
-pub use messages::Spool;
+pub use memory::{MemoryDisk, MemoryFile};
+pub use messages::{Spool, skip_ids};
 pub use notes::Notes;
 pub use record::{Envelope, Kind, Message, Record};
 pub use smsc_ids::{IdUse, Owner, SmscIds};

@@ -20,10 +20,7 @@ impl Notes {
 
     /// The value as it was last written, or the default if it never was.
     pub fn read<T: DeserializeOwned + Default>(&self, name: &str) -> Stored<T> {
-        let Some(bytes) = self.disk.get(Table::Notes, name.as_bytes())? else {
-            return Ok(T::default());
-        };
-        postcard::from_bytes(&bytes).map_err(|error| self.disk.damaged(&error.to_string()))
+        read(&*self.disk, name)
     }
 
     pub fn set(&mut self, name: &'static str, value: &impl Serialize) {
@@ -41,4 +38,15 @@ impl Notes {
     pub fn forget_written(&mut self) {
         self.unwritten.clear();
     }
+}
+
+pub(super) fn read<T: DeserializeOwned + Default>(disk: &dyn Disk, name: &str) -> Stored<T> {
+    let Some(bytes) = disk.get(Table::Notes, name.as_bytes())? else { return Ok(T::default()) };
+    postcard::from_bytes(&bytes).map_err(|error| disk.damaged(&error.to_string()))
+}
+
+pub(super) fn put(batch: &mut Batch, name: &str, value: &impl Serialize) {
+    let mut bytes = Vec::new();
+    append(&mut bytes, value);
+    batch.put(Table::Notes, name, bytes);
 }

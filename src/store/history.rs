@@ -1,169 +1,104 @@
-//! One policy's history: a log of the engine's changes, appended to and cut off as it ages.
+//! One policy's directory: its changes in large chunks, appended to and cut off as they age. It is
+//! open only while it is read or added to.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::path::Path;
 
-use bytes::{Buf, BufMut};
 use rocksdb::WriteBatch;
 
 use super::database::{Database, Family, Format};
-use super::home::Home;
-use super::janitor::Janitor;
-use crate::config::Direction;
-use crate::spool::Stored;
-use crate::throttle::{Change, Charge, Key};
-use crate::time::{Time, micros};
+use crate::spool::{Entry, Stored};
+use crate::time::Time;
 
-const FORMAT: Format = Format { kind: "throttle", version: 1 };
-const LOG: Family = Family { name: "default", buffer_bytes: 4 << 20, expiring: false };
-/// It sorts before the entries, so that trimming them leaves it alone.
+const CHUNKS: Family = Family { name: "default", expiring: false };
+pub const FORMAT: Format = Format { kind: "throttle", version: 1, families: &[CHUNKS] };
+/// It sorts before the chunks, so that trimming them leaves it alone.
 const SIGNATURE: &[u8] = b"\0signature";
-const CHANGE_BYTES: usize = 21;
 
-fn entry_key(at: Time) -> [u8; 9] {
+fn chunk_key(stamp: Time) -> [u8; 9] {
     let mut key = [b'h'; 9];
-    key[1..].copy_from_slice(&at.0.to_be_bytes());
+    key[1..].copy_from_slice(&stamp.0.to_be_bytes());
     key
 }
 
-pub struct History {
-    db: Arc<Database>,
-    /// What the stored keys were made with.
-    signature: Option<u64>,
-    must_clear: bool,
-    /// Changes that are yet to be written. They stay here if a write fails.
-    unwritten: Vec<u8>,
-    last: Time,
+fn stamp_of(key: &[u8]) -> Option<Time> {
+    Some(Time(u64::from_be_bytes(key.strip_prefix(b"h")?.try_into().ok()?)))
 }
 
+pub struct History(Database);
+
 impl History {
-    pub fn open(home: &Home, policy: &str, janitor: &Janitor) -> Stored<History> {
-        let db = Arc::new(Database::open(home.history(policy), FORMAT, &[LOG])?);
-        let signature = db.with(|db| db.get(SIGNATURE))?.and_then(|bytes| bytes.try_into().ok());
-        janitor.watch(&db, 10, trim, true);
-        Ok(History {
-            db,
-            signature: signature.map(u64::from_be_bytes),
-            must_clear: false,
-            unwritten: Vec::new(),
-            last: Time::ZERO,
+    /// Opens it without changing it. None if nothing has ever been put in it.
+    pub fn inspect(dir: &Path) -> Stored<Option<History>> {
+        Ok(Database::inspect(dir, FORMAT)?.map(History))
+    }
+
+    pub fn open(dir: &Path) -> Stored<History> {
+        Database::open(dir, FORMAT, false).map(History)
+    }
+
+    /// What its keys were made with.
+    pub fn signature(&self) -> Stored<Option<u64>> {
+        let bytes = self.0.get(CHUNKS, SIGNATURE)?;
+        Ok(bytes.and_then(|bytes| bytes.try_into().ok()).map(u64::from_be_bytes))
+    }
+
+    /// The stamp of its newest chunk, which is kept even when that has aged.
+    pub fn last(&self) -> Stored<Time> {
+        self.0.with(|db| {
+            let mut cursor = db.raw_iterator();
+            cursor.seek_to_last();
+            cursor.status().map(|()| cursor.key().and_then(stamp_of).unwrap_or_default())
         })
     }
 
-    /// Returns whether a history is dropped, because it was made with other KEYS or another secret.
-    pub fn configure(&mut self, signature: u64, span: Duration) -> bool {
-        self.db.retention.store(micros(span), Relaxed);
-        let before = self.signature.replace(signature);
-        if before != self.signature {
-            self.clear();
-        }
-        before.is_some_and(|before| before != signature)
+    /// The stamp of its oldest chunk that holds anything.
+    pub fn oldest(&self) -> Stored<Option<Time>> {
+        let mut oldest = None;
+        self.0.scan(CHUNKS, &chunk_key(Time::ZERO), &mut |key, changes| {
+            oldest = stamp_of(key).filter(|_| !changes.is_empty());
+            Ok(oldest.is_none())
+        })?;
+        Ok(oldest)
     }
 
-    /// Takes effect with the next `write`.
-    pub fn clear(&mut self) {
-        self.must_clear = true;
-        self.unwritten.clear();
-    }
-
-    /// Visits the changes that still count after `since`.
-    pub fn replay(&mut self, since: Time, now: Time, mut visit: impl FnMut(Change)) -> Stored<()> {
-        if self.must_clear {
-            return Ok(());
-        }
-        self.db.scan(LOG, &entry_key(since), |mut key, value| {
-            let cut_short = || self.db.damaged("an entry is cut short");
-            key.advance(1);
-            self.last = Time(key.try_get_u64().map_err(|_| cut_short())?);
-            for mut bytes in value.chunks(CHANGE_BYTES) {
-                if bytes.len() < CHANGE_BYTES {
-                    return Err(cut_short());
-                }
-                let (flags, key, at, weight) =
-                    (bytes.get_u8(), Key(bytes.get_u64()), Time(bytes.get_u64()), bytes.get_u32());
-                // A time ahead of the clock means that the clock was set back while we were stopped.
-                let charge = Charge {
-                    direction: Direction::BOTH[usize::from(flags & 1)],
-                    key,
-                    weight,
-                    at: at.min(now),
-                };
-                match flags >> 1 {
-                    _ if at <= since => {}
-                    0 => visit(Change::Record(charge)),
-                    1 => visit(Change::Refund(charge)),
-                    _ => visit(Change::Reset(charge)),
-                }
-            }
+    /// Visits the chunks from `since` on.
+    pub fn read(&self, since: Time, mut visit: impl FnMut(&[u8])) -> Stored<()> {
+        self.0.scan(CHUNKS, &chunk_key(since), &mut |_, changes| {
+            visit(changes);
             Ok(true)
         })
     }
 
-    pub fn add(&mut self, changes: &[Change]) {
-        let value = &mut self.unwritten;
-        value.reserve(changes.len() * CHANGE_BYTES);
-        for change in changes {
-            let (kind, charge) = match change {
-                Change::Record(charge) => (0, charge),
-                Change::Refund(charge) => (1, charge),
-                Change::Reset(charge) => (2, charge),
-            };
-            value.put_u8(kind << 1 | charge.direction as u8);
-            value.put_u64(charge.key.0);
-            value.put_u64(charge.at.0);
-            value.put_u32(charge.weight);
-        }
-    }
-
-    /// Hands the changes to the operating system, where they survive kill -9.
-    pub fn write(&mut self, now: Time) -> Stored<()> {
-        if self.unwritten.is_empty() && !self.must_clear {
-            return Ok(());
-        }
+    /// Makes the entry its newest chunk, for good.
+    pub fn append(&self, entry: &Entry) -> Stored<()> {
         let mut batch = WriteBatch::default();
-        if self.must_clear {
-            batch.delete_range(entry_key(Time::ZERO), entry_key(Time::NEVER));
-            batch.put(SIGNATURE, self.signature.unwrap_or(0).to_be_bytes());
+        let clears = entry.clears || self.signature()? != Some(entry.signature);
+        if clears {
+            batch.delete_range(chunk_key(Time::ZERO), chunk_key(entry.stamp));
+            batch.put(SIGNATURE, entry.signature.to_be_bytes());
         }
-        let at = if self.must_clear || now > self.last { now } else { Time(self.last.0 + 1) };
-        batch.put(entry_key(at), &self.unwritten);
-        self.db.with(|db| db.write(batch))?;
-        self.db.churn.fetch_add(1, Relaxed);
-        self.last = at;
-        self.must_clear = false;
-        self.unwritten.clear();
-        self.unwritten.shrink_to(64 << 10);
-        Ok(())
+        batch.put(chunk_key(entry.stamp), &entry.changes);
+        self.0.write(batch)?;
+        self.0.flush(CHUNKS)?;
+        if clears { self.compact_before(entry.stamp) } else { Ok(()) }
     }
 
-    pub fn reopen(&self) -> Stored<()> {
-        self.db.reopen()
+    /// Removes the chunks before `since`, and gives their disk space back.
+    pub fn trim(&self, since: Time) -> Stored<()> {
+        let (last, mut batch) = (self.last()?, WriteBatch::default());
+        batch.delete_range(chunk_key(Time::ZERO), chunk_key(since));
+        if last < since {
+            batch.put(chunk_key(last), []);
+        }
+        self.0.write(batch)?;
+        self.0.flush(CHUNKS)?;
+        self.compact_before(since)
     }
-}
 
-impl Drop for History {
-    fn drop(&mut self) {
-        self.db.close();
+    fn compact_before(&self, end: Time) -> Stored<()> {
+        self.0.with(|db| {
+            db.compact_range(Some(chunk_key(Time::ZERO)), Some(chunk_key(end)));
+            Ok(())
+        })
     }
-}
-
-/// Removes what has aged out, and gives its disk space back.
-fn trim(db: &Database, now: Time) -> Stored<()> {
-    let retention = Duration::from_micros(db.retention.load(Relaxed));
-    let (start, end) = (entry_key(Time::ZERO), entry_key(now - retention));
-    let mut has_aged = false;
-    db.scan(LOG, &start, |key, _| {
-        has_aged = key < &end[..];
-        Ok(false)
-    })?;
-    if !has_aged || retention.is_zero() {
-        return Ok(());
-    }
-    db.with(|db| {
-        db.delete_range_cf(LOG.handle(db), start, end)?;
-        db.flush()?;
-        db.compact_range(Some(start), Some(end));
-        Ok(())
-    })
 }

@@ -5,19 +5,25 @@ use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use super::database::{failed_at, write_durably};
+use super::database::FORMAT_FILE;
+use super::files::{failed_at, write_durably};
 use crate::spool::{StoreError, Stored};
 use crate::throttle::Secret;
 
+pub const SPOOL: &str = "spool";
+pub(super) const MESSAGES: &str = "messages";
+/// It is where EMG keeps its own, so operators find it by habit.
+pub(super) const HISTORIES: &str = "leveldb";
+pub(super) const SECRET: &str = "secret";
+
 pub struct Home {
-    path: PathBuf,
-    pub secret: Secret,
+    pub(super) path: PathBuf,
     _lock: File,
 }
 
 impl Home {
     pub fn open(emg_dir: &Path) -> Stored<Home> {
-        let path = emg_dir.join("spool");
+        let path = emg_dir.join(SPOOL);
         let failed = failed_at(&path);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(&failed)?;
         let lock = File::create(path.join("lock")).map_err(&failed)?;
@@ -25,31 +31,27 @@ impl Home {
             TryLockError::WouldBlock => StoreError::Locked(path.clone()),
             TryLockError::Error(error) => failed(error),
         })?;
-        Ok(Home { secret: secret(&path.join("secret"))?, path: path.clone(), _lock: lock })
+        Ok(Home { path: path.clone(), _lock: lock })
     }
 
-    pub(super) fn messages(&self) -> PathBuf {
-        self.path.join("messages")
-    }
-
-    /// `leveldb` is where EMG keeps its own, so operators find it by habit.
-    pub(super) fn history(&self, policy: &str) -> PathBuf {
-        self.path.join("leveldb").join(format!("throttle-{policy}"))
-    }
-}
-
-/// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
-fn secret(path: &Path) -> Stored<Secret> {
-    match fs::read(path) {
-        Ok(bytes) => bytes
-            .try_into()
-            .map(Secret)
-            .map_err(|_| StoreError::Damaged(path.into(), "it is not 16 bytes".into())),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            let secret = Secret::random()
-                .map_err(|error| StoreError::Failed(path.into(), error.to_string()))?;
-            write_durably(path, &secret.0).map(|()| secret)
+    /// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
+    pub(super) fn secret(&self) -> Stored<Secret> {
+        let path = self.path.join(SECRET);
+        let damaged = |cause: &str| StoreError::Damaged(path.clone(), cause.into());
+        match fs::read(&path) {
+            Ok(bytes) => bytes.try_into().map(Secret).map_err(|_| damaged("it is not 16 bytes")),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(failed_at(&path)(error)),
+            Err(_) if self.path.join(MESSAGES).join(FORMAT_FILE).exists() => {
+                Err(damaged("it is missing"))
+            }
+            Err(_) => self.renew_secret(),
         }
-        Err(error) => Err(failed_at(path)(error)),
+    }
+
+    pub(super) fn renew_secret(&self) -> Stored<Secret> {
+        let path = self.path.join(SECRET);
+        let secret = Secret::random()
+            .map_err(|error| StoreError::Failed(path.clone(), error.to_string()))?;
+        write_durably(&path, &secret.0).map(|()| secret)
     }
 }

@@ -1,77 +1,62 @@
-//! A thread that does the stores' slow chores, off the message path.
+//! A thread that gives the tables' disk space back. That can take minutes, so checkpoints do not
+//! wait for it.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use flume::RecvTimeoutError;
 
-use super::database::Database;
-use crate::spool::Stored;
-use crate::time::{Clock, Time};
+use super::messages::MessageStore;
+use crate::spool::{Stored, Table};
+use crate::time::Clock;
 
 const SHORTEST_REST: Duration = Duration::from_secs(5);
 const LONGEST_REST: Duration = Duration::from_secs(6 * 3600);
-
-type Work = fn(&Database, Time) -> Stored<()>;
-
-struct Chore {
-    db: Weak<Database>,
-    work: Work,
-    /// How many times it is done in the time for which the store keeps things.
-    per_retention: u32,
-    /// Whether to sync the store's writes each second, which bounds what a power cut can take.
-    syncs: bool,
-    last: Time,
-}
+/// A low guess at the size of a message's record.
+const RECORD_BYTES: u64 = 100;
 
 /// The thread ends when this is dropped.
-pub struct Janitor {
-    chores: flume::Sender<Chore>,
-    clock: Clock,
-}
+pub struct Janitor(flume::Sender<Duration>);
 
 impl Janitor {
-    pub fn start(clock: Clock) -> std::io::Result<Janitor> {
-        let (chores, new_chores) = flume::unbounded();
+    pub fn start(store: Arc<MessageStore>) -> std::io::Result<Janitor> {
+        let (sender, lifetimes) = flume::unbounded();
         std::thread::Builder::new()
             .name("janitor".into())
-            .spawn(move || run(&new_chores, clock))?;
-        Ok(Janitor { chores, clock })
+            .spawn(move || run(&store, &lifetimes))?;
+        Ok(Janitor(sender))
     }
 
-    pub(super) fn watch(&self, db: &Arc<Database>, per_retention: u32, work: Work, syncs: bool) {
-        let chore =
-            Chore { db: Arc::downgrade(db), work, per_retention, syncs, last: self.clock.now() };
-        let _ = self.chores.send(chore);
+    /// Says how long traces and SMSCs' ids last.
+    pub fn set_lifetime(&self, lifetime: Duration) {
+        let _ = self.0.send(lifetime);
     }
 }
 
-fn run(new_chores: &flume::Receiver<Chore>, clock: Clock) {
-    let mut chores = Vec::new();
+/// Errors are left for the next checkpoint to meet and report.
+fn run(store: &MessageStore, lifetimes: &flume::Receiver<Duration>) {
+    let (mut rest, mut since_expiry) = (LONGEST_REST, Clock::start());
     loop {
-        match new_chores.recv_timeout(Duration::from_secs(1)) {
-            Ok(chore) => chores.push(chore),
-            Err(RecvTimeoutError::Timeout) => chores.retain_mut(|chore| chore.attend(clock.now())),
+        match lifetimes.recv_timeout(SHORTEST_REST) {
+            Ok(lifetime) => rest = (lifetime / 8).clamp(SHORTEST_REST, LONGEST_REST),
+            Err(RecvTimeoutError::Timeout) => drop(reclaim(store)),
             Err(RecvTimeoutError::Disconnected) => return,
         }
+        if since_expiry.elapsed() >= rest {
+            let _ = [Table::SmscIds, Table::Traces].map(|table| store.tables.compact(table));
+            since_expiry = Clock::start();
+        }
     }
 }
 
-impl Chore {
-    /// Returns whether the store is still in use. Errors are left for the gateway's next write to
-    /// meet and report.
-    fn attend(&mut self, now: Time) -> bool {
-        let Some(db) = self.db.upgrade() else { return false };
-        if self.syncs && db.churn.swap(0, Relaxed) > 0 {
-            let _ = db.sync();
-        }
-        let rest = Duration::from_micros(db.retention.load(Relaxed)) / self.per_retention;
-        if now.since(self.last) >= rest.clamp(SHORTEST_REST, LONGEST_REST) {
-            self.last = now;
-            // The sync lets go of a log file that the work has made needless.
-            let _ = (self.work)(&db, now).and_then(|()| db.sync());
-        }
-        true
+/// Compacts once the messages that have ended could be a good part of what is stored.
+fn reclaim(store: &MessageStore) -> Stored<()> {
+    let stored = store.tables.size(Table::Pages)?;
+    if store.ended.load(Relaxed) * RECORD_BYTES > (stored / 4).max(100_000) {
+        store.ended.store(0, Relaxed);
+        store.tables.compact(Table::Pages)?;
+        store.tables.compact(Table::Counts)?;
     }
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! A thread that syncs the spool, so that the gateway works on while the disk does.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::messages::MessageStore;
@@ -18,11 +19,10 @@ pub struct Syncer(flume::Sender<(u64, usize)>);
 
 impl Syncer {
     pub fn start(
-        store: &MessageStore,
+        store: Arc<MessageStore>,
         report: impl Fn(Synced) + Send + 'static,
     ) -> std::io::Result<Syncer> {
         let (requests, epochs) = flume::unbounded();
-        let db = store.db.clone();
         std::thread::Builder::new().name("sync".into()).spawn(move || {
             while let Ok(first) = epochs.recv() {
                 // One sync serves all that were asked for while the last one ran.
@@ -30,7 +30,7 @@ impl Syncer {
                     .try_iter()
                     .fold(first, |(_, sum), (epoch, answers)| (epoch, sum + answers));
                 let clock = Clock::start();
-                let result = db.sync();
+                let result = store.sync();
                 report(Synced { epoch, took: clock.elapsed(), result });
                 if FEW.contains(&answers) {
                     std::thread::sleep(SPACING.saturating_sub(clock.elapsed()));

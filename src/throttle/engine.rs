@@ -25,12 +25,26 @@ struct Throttle {
     tables: PerDirection<Table>,
     journal: Vec<Change>,
     evicted: u64,
+    is_current: bool,
+}
+
+impl Throttle {
+    fn new(policy: Arc<Policy>) -> Throttle {
+        let mut fields = policy.keys.clone();
+        fields.sort_by_key(Field::to_string);
+        let (identity, (tables, journal)) = (identity(&policy), Default::default());
+        Throttle { policy, fields, identity, tables, journal, evicted: 0, is_current: true }
+    }
 }
 
 #[derive(Default)]
 pub struct Engine {
     throttles: Vec<Throttle>,
     current: Vec<PolicyId>,
+    /// Of all policies that there have ever been.
+    ids: HashMap<Name, PolicyId>,
+    /// Those whose journals are not empty.
+    changed: Vec<PolicyId>,
     secret: Secret,
     wire_margin: Duration,
     /// Set while nodes count together.
@@ -47,27 +61,50 @@ impl Engine {
         Engine { secret, wire_margin, ..Engine::default() }
     }
 
-    /// A policy keeps its history as long as it keeps its name and its KEYS.
-    pub fn configure(&mut self, policies: &[Arc<Policy>]) {
-        let before = std::mem::take(&mut self.current);
+    /// A policy keeps its history as long as it keeps its name and its KEYS. Returns those whose KEYS
+    /// have changed.
+    pub fn configure(&mut self, policies: &[Arc<Policy>]) -> Vec<PolicyId> {
+        let (mut current, mut changed) = (Vec::new(), Vec::new());
         for policy in policies {
-            let mut fields = policy.keys.clone();
-            fields.sort_by_key(Field::to_string);
-            let (tables, journal) = Default::default();
-            let identity = identity(policy);
-            let fresh =
-                Throttle { policy: policy.clone(), fields, identity, tables, journal, evicted: 0 };
-            let known = self.throttles.iter().position(|old| old.policy.name == policy.name);
-            self.current.push(PolicyId(known.unwrap_or(self.throttles.len()) as u32));
-            match known.map(|index| &mut self.throttles[index]) {
-                Some(old) if old.identity == identity => old.policy = fresh.policy,
-                Some(old) => *old = fresh,
+            let next = PolicyId(self.throttles.len() as u32);
+            let id = *self.ids.entry(policy.name.clone()).or_insert(next);
+            current.push(id);
+            let fresh = Throttle::new(policy.clone());
+            match self.throttles.get_mut(id.0 as usize) {
+                Some(old) if old.is_current && old.identity == fresh.identity => {
+                    old.policy = fresh.policy
+                }
+                Some(old) => {
+                    changed.extend(old.is_current.then_some(id));
+                    *old = fresh;
+                }
                 None => self.throttles.push(fresh),
             }
         }
-        for removed in before.iter().filter(|id| !self.current.contains(id)) {
-            let throttle = &mut self.throttles[removed.0 as usize];
-            (throttle.tables, throttle.journal) = Default::default();
+        let kept: HashSet<PolicyId> = current.iter().copied().collect();
+        for id in std::mem::replace(&mut self.current, current) {
+            if !kept.contains(&id) {
+                self.clear(id);
+                self.throttles[id.0 as usize].is_current = false;
+            }
+        }
+        changed
+    }
+
+    /// An engine like this one, for those of the policies that this one lacks.
+    pub fn for_new(&self, policies: &[Arc<Policy>]) -> Engine {
+        let new = policies.iter().filter(|policy| self.id(&policy.name).is_none());
+        let mut engine = Engine::new(self.secret, self.wire_margin);
+        engine.configure(&new.cloned().collect::<Vec<_>>());
+        engine
+    }
+
+    /// Takes over the history of each of another engine's policies.
+    pub fn adopt(&mut self, other: Engine) {
+        for throttle in other.throttles {
+            if let Some(id) = self.id(&throttle.policy.name) {
+                self.throttles[id.0 as usize] = throttle;
+            }
         }
     }
 
@@ -77,7 +114,7 @@ impl Engine {
     }
 
     pub fn id(&self, name: &str) -> Option<PolicyId> {
-        self.current.iter().copied().find(|&id| &*self.policy(id).name == name)
+        self.ids.get(name).copied().filter(|id| self.throttles[id.0 as usize].is_current)
     }
 
     pub fn resolve(&self, names: &[Name]) -> Arc<[PolicyId]> {
@@ -89,8 +126,13 @@ impl Engine {
     }
 
     /// Changes whenever stored keys would stop meaning what they meant.
-    pub fn signature(&self, policy: &Policy) -> u64 {
-        self.secret.hash(&identity(policy).to_le_bytes()).0
+    pub fn signature(&self, id: PolicyId) -> u64 {
+        self.secret.hash(&self.throttles[id.0 as usize].identity.to_le_bytes()).0
+    }
+
+    /// How long the policy counts a message, in the direction where that is longest.
+    pub fn longest_span(&self, id: PolicyId) -> Duration {
+        self.rule(id, Direction::Out).span
     }
 
     pub fn keys(&self, id: PolicyId, direction: Direction) -> usize {
@@ -257,7 +299,11 @@ impl Engine {
         if let Change::Record(charge) = &mut change {
             charge.at = counts_from;
         }
-        self.throttles[id.0 as usize].journal.push(change);
+        let journal = &mut self.throttles[id.0 as usize].journal;
+        if journal.is_empty() {
+            self.changed.push(id);
+        }
+        journal.push(change);
         counts_from
     }
 
@@ -281,9 +327,17 @@ impl Engine {
         at
     }
 
-    /// The changes that are not yet stored. The caller clears it.
-    pub fn journal(&mut self, id: PolicyId) -> &mut Vec<Change> {
-        &mut self.throttles[id.0 as usize].journal
+    /// Hands over the changes since the last call, policy by policy.
+    pub fn drain_journals(&mut self, mut visit: impl FnMut(&Engine, PolicyId, &[Change])) {
+        while let Some(id) = self.changed.pop() {
+            let mut journal = std::mem::take(&mut self.throttles[id.0 as usize].journal);
+            if !journal.is_empty() {
+                visit(self, id, &journal);
+            }
+            journal.clear();
+            journal.shrink_to(1024);
+            self.throttles[id.0 as usize].journal = journal;
+        }
     }
 
     pub fn clear(&mut self, id: PolicyId) {

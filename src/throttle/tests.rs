@@ -200,9 +200,9 @@ proptest! {
             now = now + quarters * Duration::from_millis(250);
             if event == 0 {
                 let mut restarted = engine("p", &settings(&policies));
-                for id in live.ids() {
-                    live.journal(id).iter().for_each(|&change| { restarted.apply(id, change); });
-                }
+                live.drain_journals(|_, id, changes| {
+                    changes.iter().for_each(|&change| _ = restarted.apply(id, change))
+                });
                 live = restarted;
             } else if event < 5 {
                 live.forget_aged(now);

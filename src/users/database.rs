@@ -84,3 +84,13 @@ impl UserDb {
         Ok(())
     }
 }
+
+/// Copies a file of users as it is at one moment, although others may be editing it.
+pub fn copy(from: &Path, to: &Path) -> Result<(), UserError> {
+    let copy = || {
+        let connection = table::connect(from)?;
+        connection.busy_timeout(table::PATIENT)?;
+        connection.execute("VACUUM INTO ?", [to.to_string_lossy()])
+    };
+    copy().map(drop).map_err(UserError::at(from))
+}

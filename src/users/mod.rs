@@ -11,7 +11,7 @@ mod password;
 mod table;
 mod user;
 
-pub use database::{UserDb, UserError};
+pub use database::{UserDb, UserError, copy};
 pub use gate::Gate;
 pub use password::Password;
 pub use user::{Directories, Directory, User};

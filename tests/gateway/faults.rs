@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 use std::thread;
 
 use rustix::process::Resource;
@@ -121,28 +120,6 @@ fn a_full_disk_refuses_and_repeats_nothing_and_is_recovered_from() {
     gateway.logged("general", "the store is well again");
     let counted = &gateway.json("explain --user alice --to 1")["policies"][0]["count"];
     assert_eq!(*counted, accepted + 20);
-}
-
-fn files_under(dir: &Path) -> Vec<PathBuf> {
-    let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
-}
-
-#[test]
-fn a_damaged_store_is_named_and_left_as_it_is() {
-    let mut gateway = setup().start();
-    let mut alice = gateway.bind("alice");
-    for sm in numbered("1", 50) {
-        alice.submit(&sm).unwrap();
-    }
-    gateway.kill();
-    let is_log = |path: &PathBuf| path.extension().is_some_and(|extension| extension == "log");
-    let log = files_under(&gateway.path("spool/messages")).into_iter().find(is_log).unwrap();
-    let mut bytes = std::fs::read(&log).unwrap();
-    bytes[20..40].fill(0x55);
-    std::fs::write(&log, &bytes).unwrap();
-    assert_has(&gateway.fail(""), &["spool/messages is damaged", "restore it"]);
-    assert_eq!(std::fs::read(&log).unwrap(), bytes);
 }
 
 #[test]

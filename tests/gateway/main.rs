@@ -7,6 +7,7 @@
     clippy::disallowed_macros
 )]
 
+mod stores;
 mod support;
 
 mod admin;

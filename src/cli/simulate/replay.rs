@@ -113,7 +113,7 @@ impl<'a> Replay<'a> {
         self.last_id += 1;
         if self.last_id.is_multiple_of(1024) {
             self.engine.forget_aged(self.now);
-            self.engine.ids().into_iter().for_each(|id| self.engine.journal(id).clear());
+            self.engine.drain_journals(|_, _, _| {});
         }
         let [user, source, destination, text] =
             [&row.user, &row.source, &row.destination, &row.text]

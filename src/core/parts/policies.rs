@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::{Journal, Log, TIMELINE};
 use crate::config::{Config, Direction, Mode, PerDirection};
-use crate::core::io::Counts;
 use crate::ids::{Id, LinkId};
 use crate::smpp::{Sm, Status};
+use crate::spool::{Batch, Counts, Restored};
 use crate::throttle::{
     Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Reading,
     Secret, Subject, Thinning, Verdict,
@@ -79,7 +79,6 @@ struct Tally {
     evictions_told: u64,
     thinning: Thinning,
     hot: HotKeys<(Direction, String)>,
-    is_cleared: bool,
 }
 
 /// Questions of which the first `judged` have their verdicts.
@@ -91,6 +90,7 @@ struct Awaited {
 
 pub struct Policies {
     engine: Engine,
+    counts: Counts,
     counting: Counting,
     tallies: BTreeMap<PolicyId, Tally>,
     awaited: Option<Awaited>,
@@ -101,6 +101,7 @@ impl Policies {
     pub fn new(secret: Secret, has_redis: bool) -> Policies {
         Policies {
             engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
+            counts: Counts::default(),
             counting: Counting::Alone,
             tallies: BTreeMap::new(),
             awaited: None,
@@ -108,17 +109,30 @@ impl Policies {
         }
     }
 
-    pub fn configure(&mut self, config: &Config, journal: &mut Journal) {
-        self.engine.configure(&config.policies);
+    pub fn configure(&mut self, config: &Config, restored: Restored, journal: &mut Journal) {
+        self.gather_counts();
+        let mut afresh = self.engine.configure(&config.policies);
+        for (id, loaded) in restored.engine.ids().into_iter().zip(restored.loaded) {
+            let name = &restored.engine.policy(id).name;
+            self.counts.follow(name, loaded.last);
+            afresh.extend(self.engine.id(name).filter(|_| loaded.is_afresh));
+        }
+        self.engine.adopt(restored.engine);
+        for id in afresh {
+            self.clear(id);
+            let name = &self.engine.policy(id).name;
+            journal.announce(format_args!(
+                "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
+            ));
+        }
+        self.tallies.retain(|&id, _| self.engine.id(&self.engine.policy(id).name).is_some());
         let ids = self.engine.ids();
-        self.tallies.retain(|id, _| ids.contains(id));
         for id in ids {
             self.tallies.entry(id).or_insert_with(|| Tally {
                 verdicts: PerDirection::default(),
                 evictions_told: 0,
                 thinning: Thinning::default(),
                 hot: HotKeys::new(HOT_KEYS),
-                is_cleared: false,
             });
             let policy = self.engine.policy(id);
             journal.line(Log::Policy(id), LinkId::NONE, |line| {
@@ -250,30 +264,23 @@ impl Policies {
 
     pub fn clear(&mut self, id: PolicyId) {
         self.engine.clear(id);
-        self.tallies.entry(id).and_modify(|tally| tally.is_cleared = true);
+        self.counts.clear(&self.engine.policy(id).name, self.engine.signature(id));
     }
 
-    /// Makes a change that is already stored.
-    pub fn restore(&mut self, id: PolicyId, change: Change) {
-        self.engine.replay(id, change);
+    fn gather_counts(&mut self) {
+        self.engine.drain_journals(|engine, id, changes| {
+            self.counts.add(&engine.policy(id).name, engine.signature(id), changes)
+        });
     }
 
-    /// The changes that are yet to be stored.
-    pub fn poll_counts(&mut self) -> Vec<Counts> {
-        let mut counts = Vec::new();
-        for (&id, tally) in &mut self.tallies {
-            let journal = self.engine.journal(id);
-            let changes = std::mem::replace(journal, Vec::with_capacity(journal.len()));
-            let clears = std::mem::take(&mut tally.is_cleared);
-            if clears || !changes.is_empty() {
-                counts.push(Counts {
-                    policy: self.engine.policy(id).name.clone(),
-                    clears,
-                    changes,
-                });
-            }
-        }
-        counts
+    /// Adds the changes of the counts to a batch.
+    pub fn write(&mut self, batch: &mut Batch, now: Time) {
+        self.gather_counts();
+        self.counts.write(batch, now);
+    }
+
+    pub fn forget_written(&mut self) {
+        self.counts.forget_written();
     }
 
     /// Removes some keys whose messages have all aged out. Returns whether none is left.
@@ -407,7 +414,7 @@ mod tests {
         let text = "THROTTLE own <\nLIMIT=1\nTIMESPAN=1H\nSCOPE=LOCAL\n>\n\
                     THROTTLE shared <\nLIMIT=1\nTIMESPAN=1H\n>\n";
         let mut policies = Policies::new(Secret::default(), true);
-        policies.configure(&config(text), &mut Journal::default());
+        policies.configure(&config(text), Restored::default(), &mut Journal::default());
         policies.set_counting(counting);
         let sm = Sm::default();
         let question = |&id: &u32| {

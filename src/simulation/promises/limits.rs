@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::evidence::{Breach, Evidence};
-use crate::simulation::disk::COUNTS_SYNC;
 use crate::simulation::ledger::{Bind, Message, Party};
 use crate::simulation::pdu::{CANCEL_SM, OK, REPLACE_SM, Sm};
 use crate::simulation::scenario::{Fault, SECOND};
@@ -206,7 +205,7 @@ impl<'a> Model<'a> {
         let is_forgotten = self.evidence.scenario.faults.iter().any(|(when, fault)| {
             matches!(fault, Fault::Crash { is_power_cut: true, .. })
                 && period.start <= when.start
-                && when.start <= period.end + COUNTS_SYNC + SECOND / 10
+                && when.start <= period.end + SECOND / 10
         });
         if let Some(key) = self.key(sighting).filter(|_| !is_forgotten) {
             self.counts.entry(key).or_default().push(Count {

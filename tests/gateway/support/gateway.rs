@@ -42,7 +42,7 @@ pub struct Gateway {
     pub host: String,
     /// Where the connector `out` dials. A test that wants it dead takes this away.
     pub smsc: Option<Smsc>,
-    dir: tempfile::TempDir,
+    pub dir: tempfile::TempDir,
 }
 
 impl Gateway {
@@ -112,14 +112,21 @@ impl Gateway {
         serde_json::from_str(&self.run(&format!("{arguments} --json"))).unwrap()
     }
 
+    #[track_caller]
     pub fn start(&mut self) {
+        assert!(self.try_start(), "{}", self.read("stderr"));
+    }
+
+    /// Returns false if emgd ends instead.
+    pub fn try_start(&mut self) -> bool {
         let errors = File::options().append(true).create(true).open(self.path("stderr")).unwrap();
         let mut process = Process(self.command("").stderr(errors).spawn().unwrap());
-        wait_until("the start", || {
-            assert_eq!(process.0.try_wait().unwrap(), None);
-            UnixStream::connect(self.path("emgd.sock")).is_ok()
+        let has_started = wait_for("the start", || match process.0.try_wait().unwrap() {
+            Some(_) => Some(false),
+            None => UnixStream::connect(self.path("emgd.sock")).ok().map(|_| true),
         });
-        self.process = Some(process);
+        self.process = has_started.then_some(process);
+        has_started
     }
 
     /// With kill -9.

@@ -1,0 +1,146 @@
+//! The spool's tables as of the last checkpoint: one RocksDB, with a column family for each.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use rocksdb::WriteBatch;
+use rocksdb::checkpoint::Checkpoint;
+
+use super::database::{Database, FORMAT_FILE, Family, Format};
+use super::files::failed_at;
+use crate::spool::{Disk, StoreError, Stored, Table, Visit};
+
+pub const FORMAT: Format = Format {
+    kind: "spool",
+    version: 2,
+    // In the order of `Table`.
+    families: &[
+        Family { name: "default", expiring: false },
+        Family { name: "pages", expiring: false },
+        Family { name: "parts", expiring: false },
+        Family { name: "mappings", expiring: true },
+        Family { name: "traces", expiring: true },
+        Family { name: "counts", expiring: false },
+    ],
+};
+
+/// The note of the last record of the log that the tables hold.
+const SAVED: &[u8] = b"saved";
+const BATCH_BYTES: usize = 256 << 10;
+
+fn family(table: Table) -> Family {
+    FORMAT.families[table as usize]
+}
+
+pub struct Tables {
+    path: PathBuf,
+    /// None after a reopening that failed.
+    db: RwLock<Option<Database>>,
+}
+
+impl Tables {
+    /// Opens them without changing them, for a look at the notes. None if they are yet to be made.
+    pub fn inspect(path: &Path) -> Stored<Option<Tables>> {
+        let db = Database::inspect(path, FORMAT)?;
+        Ok(db.map(|db| Tables { path: path.into(), db: Some(db).into() }))
+    }
+
+    pub fn open(path: &Path, may_grow: bool) -> Stored<Tables> {
+        Ok(Tables { path: path.into(), db: Some(Database::open(path, FORMAT, may_grow)?).into() })
+    }
+
+    /// The only way on after an error.
+    pub fn reopen(&self) -> Stored<()> {
+        self.close();
+        *self.db.write() = Some(Database::open(&self.path, FORMAT, false)?);
+        Ok(())
+    }
+
+    /// Frees the directory now, although the janitor may be at work in it.
+    pub fn close(&self) {
+        self.db.read().iter().for_each(Database::halt);
+        // The readers need not wait while it closes.
+        let db = self.db.write().take();
+        drop(db);
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> Stored<T>) -> Stored<T> {
+        let closed = || StoreError::Failed(self.path.clone(), "it is not open".into());
+        work(self.db.read().as_ref().ok_or_else(closed)?)
+    }
+
+    /// The number of the last record that they hold. None if they have had no log yet.
+    pub fn saved(&self) -> Stored<Option<u64>> {
+        let number = |bytes: Vec<u8>| bytes.try_into().map(u64::from_be_bytes);
+        let saved = self.get(Table::Notes, SAVED)?.map(number).transpose();
+        saved.map_err(|_| self.damaged("its place in the log cannot be read"))
+    }
+
+    /// Makes the changes of the records up to `last` durable. If that is cut short, `saved` stays as
+    /// it was, and it does no harm to make some of them again.
+    pub fn save<'a>(
+        &self,
+        changes: impl Iterator<Item = (Table, &'a [u8], Option<&'a Bytes>)>,
+        last: u64,
+    ) -> Stored<()> {
+        self.with(|db| {
+            let mut batch = WriteBatch::default();
+            for (table, key, value) in changes {
+                match value {
+                    Some(value) => batch.put_cf(db.handle(family(table)), key, value),
+                    None => batch.delete_cf(db.handle(family(table)), key),
+                }
+                if batch.size_in_bytes() > BATCH_BYTES {
+                    db.write(std::mem::take(&mut batch))?;
+                }
+            }
+            db.write(batch)?;
+            FORMAT.families[1..].iter().try_for_each(|&family| db.flush(family))?;
+            let mut batch = WriteBatch::default();
+            batch.put(SAVED, last.to_be_bytes());
+            db.write(batch)?;
+            db.flush(family(Table::Notes))
+        })
+    }
+
+    /// How many bytes a table has on disk, live or not.
+    pub fn size(&self, table: Table) -> Stored<u64> {
+        self.with(|db| {
+            let (family, name) = (db.handle(family(table)), "rocksdb.total-sst-files-size");
+            db.with(|db| db.property_int_value_cf(family, name)).map(Option::unwrap_or_default)
+        })
+    }
+
+    /// Gives back the space of what is deleted or has expired.
+    pub fn compact(&self, table: Table) -> Stored<()> {
+        self.with(|db| {
+            let family = db.handle(family(table));
+            db.with(|db| {
+                db.compact_range_cf(family, None::<&[u8]>, None::<&[u8]>);
+                Ok(())
+            })
+        })
+    }
+
+    /// Makes a copy in a new directory, by hard links as far as it can.
+    pub fn link_into(&self, dir: &Path) -> Stored<()> {
+        self.with(|db| db.with(|db| Checkpoint::new(db)?.create_checkpoint(dir)))?;
+        let copied = std::fs::copy(self.path.join(FORMAT_FILE), dir.join(FORMAT_FILE));
+        copied.map(drop).map_err(failed_at(dir))
+    }
+}
+
+impl Disk for Tables {
+    fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>> {
+        self.with(|db| db.get(family(table), key))
+    }
+
+    fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
+        self.with(|db| db.scan(family(table), from, visit))
+    }
+
+    fn damaged(&self, cause: &str) -> StoreError {
+        StoreError::Damaged(self.path.clone(), cause.into())
+    }
+}
