@@ -21,6 +21,10 @@ const ROUND_TRIP: Duration = Duration::from_millis(10);
 struct Rig {
     core: Core,
     disk: Arc<MemoryDisk>,
+    /// What a power cut would leave in the middle of the last round trip.
+    synced: MemoryDisk,
+    /// What the syncs under way will make of it.
+    syncing: MemoryDisk,
     now: Time,
     /// The phone of each try.
     tries: Vec<String>,
@@ -28,17 +32,24 @@ struct Rig {
 
 impl Rig {
     fn new() -> Rig {
-        let config = config(
-            "DB users <\nDBNAME=users\n>
+        Rig::on(Arc::default(), "")
+    }
+
+    fn on(disk: Arc<MemoryDisk>, policies: &str) -> Rig {
+        let config = config(&format!(
+            "{policies}
+            DB users <\nDBNAME=users\n>
             CONNECTOR in <\nTYPE=INCOMING\nADDRESS=host:1\nUSERDB=users\nROUTE=out\n>
             CONNECTOR out <\nTYPE=OUTGOING\nADDRESS=host:2\n>
             CONNECTOR other <\nTYPE=OUTGOING\nADDRESS=host:3\n>",
-        );
-        let disk = Arc::new(MemoryDisk::default());
+        ));
         let core = Core::open(disk.clone(), Secret::default(), &config).unwrap();
-        let mut rig = Rig { core, disk, now: Time(1_800_000_000_000_000), tries: Vec::new() };
+        let (synced, syncing, tries) = Default::default();
+        let mut rig = Rig { core, disk, synced, syncing, now: Time(1_800_000_000_000_000), tries };
         let users = [("users".into(), directory(&["ann", "bob"]))].into();
-        rig.core.configure(rig.moment(), config.into(), users, Default::default());
+        let restored = rig.disk.restore(rig.core.engine().for_new(&config.policies), rig.now);
+        rig.core.configure(rig.moment(), config.into(), users, restored);
+        rig.core.recover().unwrap();
         rig.bind(ANN, "in", Peer::Client(client("users", "ann")));
         rig.bind(BOB, "in", Peer::Client(client("users", "bob")));
         rig
@@ -76,6 +87,7 @@ impl Rig {
     fn run(&mut self, span: Duration, rule: impl Fn(&str) -> Status) {
         let end = self.now + span;
         while self.now < end {
+            self.synced.copy_from(&self.syncing);
             self.core.handle_timeout(self.moment());
             self.disk.write(self.core.poll_write(self.moment()).unwrap());
             self.core.handle_written(Ok(()));
@@ -83,11 +95,11 @@ impl Rig {
             let mut inputs = Vec::new();
             for output in outputs {
                 match output {
-                    Output::Sync { epoch, .. } => inputs.push(Input::Synced(Synced {
-                        epoch,
-                        took: ROUND_TRIP,
-                        result: Ok(()),
-                    })),
+                    Output::Sync { epoch, .. } => {
+                        self.syncing.copy_from(&self.disk);
+                        let (took, result) = (ROUND_TRIP, Ok(()));
+                        inputs.push(Input::Synced(Synced { epoch, took, result }));
+                    }
                     Output::Send(SMSC, outbound) => inputs.push(self.answer(&outbound.pdus, &rule)),
                     _ => {}
                 }
@@ -178,5 +190,36 @@ fn a_backlog_is_not_routed_again_for_a_connector_that_it_cannot_take() {
         // What is routed again stands at the gate until the next cycle.
         assert_eq!(rig.queues(), [("connector".into(), 100)]);
         rig.tell(Input::Down(link));
+    }
+}
+
+const WIRE_POLICY: &str = "THROTTLE_OUT=p\nTHROTTLE p <\nKEYS=DESTADDR\nLIMIT=500\nTIMESPAN=1H\n>";
+
+#[test]
+fn a_power_cut_at_any_moment_leaves_all_that_has_been_sent_counted() {
+    let mut rig = Rig::on(Arc::default(), WIRE_POLICY);
+    rig.submit(ANN, [1; 100]);
+    rig.run(SECOND / 10, |_| OK);
+    rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+    for _ in 0..30 {
+        rig.run(ROUND_TRIP, |_| OK);
+        let mut restarted = Rig::on(Arc::new(std::mem::take(&mut rig.synced)), WIRE_POLICY);
+        let (user, destination) = (Some("ann".into()), Some("1".into()));
+        let (probe, now) = (Probe { user, destination, ..Probe::default() }, restarted.moment());
+        let explanation = restarted.core.prober(now).explain(&probe, &mut Previews::default());
+        let count = explanation.unwrap().policies[0].count as usize;
+        assert!((rig.tries.len()..=100).contains(&count), "{count} of {}", rig.tries.len());
+    }
+    assert_eq!(rig.tries.len(), 100);
+}
+
+#[test]
+fn a_message_that_an_outgoing_policy_passes_waits_for_only_one_sync() {
+    let mut rig = Rig::on(Arc::default(), WIRE_POLICY);
+    rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+    for sent in 0..5 {
+        rig.submit(ANN, [1]);
+        rig.run(ROUND_TRIP, |_| OK);
+        assert_eq!(rig.tries.len(), sent);
     }
 }

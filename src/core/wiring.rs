@@ -20,6 +20,7 @@ use super::parts::nodes::Nodes;
 use super::parts::policies::{Counting, Policies, Previews};
 use super::parts::receipt_ids::ReceiptIds;
 use super::parts::relays::Relays;
+use super::parts::runways::Runways;
 use super::parts::users::Users;
 use super::steps::binds::{self, Binds};
 use super::steps::dispatch::Dispatch;
@@ -60,6 +61,7 @@ pub struct Core {
     overload: Overload,
     nodes: Nodes,
     backlog: Backlog,
+    runways: Runways,
     traces: Traces,
     receipt_ids: ReceiptIds,
     notes: Notes,
@@ -88,6 +90,7 @@ impl Core {
             overload: Overload::default(),
             nodes: Nodes::open(config, &notes)?,
             backlog: Backlog::open(disk.clone(), node)?,
+            runways: Runways::default(),
             traces: Traces::new(disk.clone(), node),
             receipt_ids: ReceiptIds::new(disk),
             notes,
@@ -149,6 +152,10 @@ impl Core {
             }
             count += records.len();
         }
+        for manifest in self.runways.recover(&self.notes)? {
+            self.upkeep().count_as_sent(&manifest);
+        }
+        self.backlog.take_fault()?;
         let last_id = self.backlog.spool().last_id();
         self.backlog.queue_mut().set_durable(last_id);
         Ok(count)
@@ -356,6 +363,8 @@ impl Core {
         }
         self.backlog.long_messages_mut().expire(self.now);
         self.backlog.queue_mut().shrink();
+        self.runways.tick(|place| self.backlog.queue().depth(place) > 0);
+        self.runways.places().for_each(|place| self.backlog.queue_mut().stir(place));
         self.commit.sync_soon();
         self.journal.sample();
         self.policies.tick(self.now, &mut self.journal);
@@ -388,7 +397,7 @@ impl Core {
         }
         // Messages that await their verdicts have been promised the turns that there are.
         if self.commit.is_well() && !self.agenda.is_suspended() {
-            step!(self => Relaying { backlog, connectors, links, relays, receipt_ids, commit })
+            step!(self => Relaying { backlog, connectors, links, relays, runways, receipt_ids, commit })
                 .run();
         }
         if self.commit.is_well() {
@@ -429,6 +438,10 @@ impl Core {
         self.policies.write(&mut batch, self.now);
         self.traces.write(&mut batch);
         self.receipt_ids.write(&mut batch);
+        self.runways.save(&mut self.notes, |place| match place {
+            Place::Connector(id) => Some(self.connectors[id].label().clone()),
+            _ => None,
+        });
         self.notes.write(&mut batch);
         if !batch.changes.is_empty() {
             self.commit.note_write();
@@ -632,7 +645,7 @@ impl Core {
     }
 
     fn dispatch(&mut self) -> Dispatch<'_> {
-        step!(self => Dispatch { config, secret, nodes, users, policies, connectors, links, backlog, commit, journal })
+        step!(self => Dispatch { config, secret, nodes, users, policies, connectors, links, backlog, runways, commit, journal })
     }
 
     fn receipts(&mut self) -> Receipts<'_> {
@@ -648,6 +661,6 @@ impl Core {
     }
 
     fn saving(&mut self) -> Saving<'_> {
-        step!(self => Saving { links, policies, backlog, commit, journal })
+        step!(self => Saving { links, policies, backlog, runways, commit, journal })
     }
 }

@@ -103,6 +103,11 @@ impl Lane {
         !self.rota.is_empty()
     }
 
+    /// Whether a policy's line has a turn.
+    pub fn has_open_lines(&self) -> bool {
+        self.rota.all().any(|turns| !turns.held.is_empty())
+    }
+
     pub fn has_fresh(&self, user: UserId) -> bool {
         self.rota.get(user).is_some_and(|turns| !turns.fresh.is_empty())
     }

@@ -48,7 +48,7 @@ pub struct Queue {
     outbound: Vec<u32>,
     /// Places where something may be able to move.
     stirred: BTreeSet<Place>,
-    /// No message above this id leaves, because it is not yet safe on disk.
+    /// The messages above this id are not yet safe on disk.
     durable: Id,
     awaiting_sync: BTreeSet<Place>,
 }
@@ -209,21 +209,21 @@ impl Queue {
 
     /// Takes up to `most` messages in hand, users in turn, and returns them oldest first.
     pub fn take(&mut self, place: Place, most: usize) -> Vec<Taken> {
-        self.take_from(place, most, Order::Oldest, |_| true)
+        self.take_from(place, most, Order::Oldest, Id::MAX, |_| true)
     }
 
-    /// As `take`, from those users who `may_go`.
+    /// As `take`, from those users who `may_go`. Fresh messages above `durable` await their sync.
     pub fn take_from(
         &mut self,
         place: Place,
         most: usize,
         order: Order,
+        durable: Id,
         may_go: impl Fn(UserId) -> bool,
     ) -> Vec<Taken> {
         let Some(&index) = self.lane_of.get(&place) else { return Vec::new() };
         let lane = &mut self.lanes[index as usize];
         let mut taken = Vec::with_capacity(most.min(lane.depth as usize).min(512));
-        let durable = if place == Place::Gate { Id::MAX } else { self.durable };
         while taken.len() < most {
             let (ids, expected, line) = match lane.next_turn(order, durable, &may_go) {
                 Some(Turn::Message(id)) => (smallvec::smallvec![id], State::Ready, None),
@@ -345,8 +345,8 @@ impl Queue {
         self.share(id).map(|share| share.user)
     }
 
-    pub fn is_durable(&self, id: Id) -> bool {
-        id <= self.durable
+    pub fn durable(&self) -> Id {
+        self.durable
     }
 
     /// When a line is next due, or at once if a place has been stirred.
@@ -356,6 +356,11 @@ impl Queue {
 
     pub fn has_ready(&self, place: Place) -> bool {
         self.lane(place).is_some_and(Lane::has_turns)
+    }
+
+    /// Whether a policy's line has a turn in `place`.
+    pub fn has_open_lines(&self, place: Place) -> bool {
+        self.lane(place).is_some_and(|lane| lane.held > 0 && lane.has_open_lines())
     }
 
     /// Whether the user has messages in `place` that have yet to be looked at.

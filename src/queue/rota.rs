@@ -32,6 +32,10 @@ impl<P: Pending> Rota<P> {
         self.pending.get(&user)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &P> {
+        self.pending.values()
+    }
+
     pub fn get_mut(&mut self, user: UserId) -> Option<&mut P> {
         self.pending.get_mut(&user)
     }

@@ -50,7 +50,7 @@ fn the_refused_go_again_in_order_before_anything_unsent() {
 #[test]
 fn one_users_resends_take_turns_with_another_users_messages() {
     let mut queue = queue(&[0, 0, 0, 1]);
-    for taken in queue.take_from(OUT, 3, Order::Oldest, |user| user == UserId(0)) {
+    for taken in queue.take_from(OUT, 3, Order::Oldest, Id::MAX, |user| user == UserId(0)) {
         queue.put_first(taken.id);
     }
     assert_eq!(ids(&queue.take(OUT, 2)), [1, 4]);
@@ -62,7 +62,7 @@ fn a_retry_goes_before_fresh_messages_unless_an_untried_one_is_asked_for() {
     queue.take(OUT, 1);
     queue.wait(1, Wait::Retry, Time(5));
     queue.open_due(Time(5));
-    assert_eq!(ids(&queue.take_from(OUT, 1, Order::Untried, |_| true)), [2]);
+    assert_eq!(ids(&queue.take_from(OUT, 1, Order::Untried, Id::MAX, |_| true)), [2]);
     assert_eq!(ids(&queue.take(OUT, 1)), [1]);
 }
 
@@ -85,11 +85,11 @@ fn a_line_without_a_time_waits_until_it_is_woken() {
 fn nothing_leaves_before_it_is_durable() {
     let mut queue = queue(&[0, 0]);
     queue.set_durable(1);
-    assert_eq!(ids(&queue.take(OUT, 9)), [1]);
+    assert_eq!(ids(&queue.take_from(OUT, 9, Order::Oldest, queue.durable(), |_| true)), [1]);
     queue.poll_stirred();
     queue.set_durable(2);
     assert_eq!(queue.next_due(), Time::ZERO);
-    assert_eq!(ids(&queue.take(OUT, 9)), [2]);
+    assert_eq!(ids(&queue.take_from(OUT, 9, Order::Oldest, queue.durable(), |_| true)), [2]);
 }
 
 #[test]

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::dice::Dice;
 use crate::spool::log::{self, Ending, Log};
 use crate::spool::{
-    Batch, Disk, Entry, Loaded, MemoryDisk, MemoryFile, Restored, StoreError, Stored, Table, Visit,
-    read_changes, skip_ids,
+    Batch, Disk, MemoryDisk, MemoryFile, Restored, StoreError, Stored, Table, Visit, skip_ids,
 };
 use crate::throttle::Engine;
 use crate::time::Time;
@@ -60,20 +59,8 @@ impl Stores {
         self.spool.clone()
     }
 
-    pub fn load(&self, mut engine: Engine, now: Time) -> Restored {
-        let mut loaded = Vec::new();
-        for id in engine.ids() {
-            let entries = Entry::all_of(&engine.policy(id).name, &self.spool.contents).unwrap();
-            let Some(entry) = Entry::join(&entries) else {
-                loaded.push(Loaded::default());
-                continue;
-            };
-            let is_afresh = entry.signature != engine.signature(id);
-            let changes = read_changes(&entry.changes, now - engine.longest_span(id), now);
-            changes.filter(|_| !is_afresh).for_each(|change| _ = engine.replay(id, change));
-            loaded.push(Loaded { last: entry.stamp, is_afresh });
-        }
-        Restored { engine, loaded }
+    pub fn load(&self, engine: Engine, now: Time) -> Restored {
+        self.spool.contents.restore(engine, now)
     }
 
     pub fn set_failing(&mut self, is_failing: bool, fails_reads: bool) {
@@ -128,7 +115,9 @@ impl Stores {
     /// Leaves the stores as the next start makes them.
     pub fn crash(&mut self, is_power_cut: bool, dice: &mut Dice) {
         if is_power_cut {
-            self.files.iter().for_each(|file| file.cut_power(|ways| dice.index(ways)));
+            let loses_all = dice.percent(50);
+            let mut pick = |ways| if loses_all { 0 } else { dice.index(ways) };
+            self.files.iter().for_each(|file| file.cut_power(&mut pick));
         }
         let (tables, saved) = &mut self.saved;
         let replay = log::replay(&self.files.each_ref().map(MemoryFile::read), *saved);

@@ -7,8 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::counts::{Entry, Loaded, Restored, read_changes};
 use super::disk::{Batch, Disk, StoreError, Stored, Table, Visit};
 use super::log::LogFile;
+use crate::throttle::Engine;
+use crate::time::Time;
 
 /// A disk writes this much whole or not at all.
 const SECTOR: usize = 512;
@@ -25,6 +28,23 @@ impl MemoryDisk {
                 None => entries.remove(&(table, key)),
             };
         }
+    }
+
+    /// Gives an engine's policies their counts.
+    pub fn restore(&self, mut engine: Engine, now: Time) -> Restored {
+        let mut loaded = Vec::new();
+        for id in engine.ids() {
+            let entries = Entry::all_of(&engine.policy(id).name, self).unwrap();
+            let Some(entry) = Entry::join(&entries) else {
+                loaded.push(Loaded::default());
+                continue;
+            };
+            let is_afresh = entry.signature != engine.signature(id);
+            let changes = read_changes(&entry.changes, now - engine.longest_span(id), now);
+            changes.filter(|_| !is_afresh).for_each(|change| _ = engine.replay(id, change));
+            loaded.push(Loaded { last: entry.stamp, is_afresh });
+        }
+        Restored { engine, loaded }
     }
 
     pub fn copy_from(&self, other: &MemoryDisk) {

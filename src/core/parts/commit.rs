@@ -4,6 +4,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use hashbrown::HashMap;
+
 use crate::ids::{Id, LinkId};
 use crate::smpp::{Command, Header, OK, Status, put_string};
 use crate::spool::{StoreError, Stored};
@@ -80,6 +82,10 @@ pub struct Commit {
     syncing: VecDeque<Epoch>,
     epochs: u64,
     synced: u64,
+    /// The last epoch that is safe, with all before it.
+    safe: u64,
+    /// The messages that have been counted again since they were accepted, each with the epoch.
+    recounted: HashMap<Id, u64>,
     last_id: Id,
     /// Whether something has been written since the last sync was asked for.
     is_unsynced: bool,
@@ -156,6 +162,26 @@ impl Commit {
         std::mem::take(&mut self.leaving)
     }
 
+    /// Has this cycle's writes synced, and returns their epoch.
+    pub fn demand_sync(&mut self) -> u64 {
+        self.current.needs_sync = true;
+        self.epochs + 1
+    }
+
+    pub fn safe(&self) -> u64 {
+        self.safe
+    }
+
+    /// Notes that a message must not leave before this cycle's counts are safe.
+    pub fn recount(&mut self, id: Id) {
+        let epoch = self.demand_sync();
+        self.recounted.insert(id, epoch);
+    }
+
+    pub fn is_recounted(&self, id: Id) -> bool {
+        !self.recounted.is_empty() && self.recounted.contains_key(&id)
+    }
+
     pub fn note_write(&mut self) {
         self.is_unsynced = true;
     }
@@ -203,7 +229,12 @@ impl Commit {
     /// The next epoch whose answers may leave.
     pub fn poll_safe(&mut self) -> Option<Epoch> {
         let is_safe = |epoch: &mut Epoch| !epoch.needs_sync || epoch.number <= self.synced;
-        if self.fault.is_some() { None } else { self.syncing.pop_front_if(is_safe) }
+        let epoch = if self.fault.is_some() { None } else { self.syncing.pop_front_if(is_safe) }?;
+        if self.is_well() {
+            self.safe = epoch.number;
+            self.recounted.retain(|_, until| *until > epoch.number);
+        }
+        Some(epoch)
     }
 
     /// Acts on an error, if there has been one. Returns it, and whether the store was well before.

@@ -16,6 +16,7 @@ pub mod policies;
 pub mod receipt_ids;
 pub mod refusals;
 pub mod relays;
+pub mod runways;
 pub mod text_counts;
 pub mod throughput;
 pub mod tries;

@@ -252,6 +252,13 @@ impl Policies {
         (!previews.wanted.is_empty()).then(|| self.engine.inquiry(&previews.wanted, now, false))
     }
 
+    /// Counts a message without a verdict.
+    pub fn count(&mut self, checks: &[Check], direction: Direction, at: Time) {
+        for &Check { policy, key, weight, .. } in checks {
+            self.engine.apply(policy, Change::Record(Charge { direction, key, weight, at }));
+        }
+    }
+
     pub fn refund(&mut self, charges: impl IntoIterator<Item = (PolicyId, Charge)>) {
         for (policy, charge) in charges {
             self.engine.apply(policy, Change::Refund(charge));

@@ -18,6 +18,8 @@ pub struct Relay {
     /// With the SMSC's id in it.
     pub body: Vec<u8>,
     pub made: Time,
+    /// It leaves once this epoch is safe, which has the counts of a new text.
+    pub epoch: u64,
     /// For a replace_sm, the message's trace once the SMSC has agreed.
     pub replaced: Option<Trace>,
 }
@@ -47,12 +49,12 @@ impl Relays {
 
     /// The next for a connector that has room for one. Every other turn is left to its messages,
     /// if some are ready.
-    pub fn next(&mut self, connector: ConnectorId, has_messages: bool) -> Option<Relay> {
+    pub fn next(&mut self, connector: ConnectorId, has_messages: bool, safe: u64) -> Option<Relay> {
         let waiting = self.0.get_mut(&connector)?;
         if std::mem::take(&mut waiting.has_had_turn) && has_messages {
             return None;
         }
-        let relay = waiting.rota.pop()?;
+        let relay = waiting.rota.next(|_, relays| relays.pop_front_if(|it| it.epoch <= safe))?;
         waiting.has_had_turn = true;
         Some(relay)
     }
@@ -86,14 +88,15 @@ mod tests {
                 smsc_id: vec![],
                 body: vec![],
                 made: Time(id),
+                epoch: 0,
                 replaced: None,
             };
             relays.push(connector, UserId(user), relay);
         }
         let turns =
-            [true; 3].map(|has_messages| relays.next(connector, has_messages).map(|r| r.id));
+            [true; 3].map(|has_messages| relays.next(connector, has_messages, 0).map(|r| r.id));
         assert_eq!(turns, [Some(1), None, Some(4)]);
         assert_eq!(relays.take_older(connector, Time(2)).len(), 1);
-        assert_eq!(relays.next(connector, false).map(|relay| relay.id), Some(3));
+        assert_eq!(relays.next(connector, false, 0).map(|relay| relay.id), Some(3));
     }
 }

@@ -29,7 +29,9 @@ impl Deliveries<'_> {
         let place = match envelope.kind {
             Kind::Relay(node) => Place::Node(node),
             // The bind that submitted the message, if it can take the receipt.
-            _ if self.links.receivers(user).contains(&envelope.link) => Place::Link(envelope.link),
+            Kind::Receipt if self.links.receivers(user).contains(&envelope.link) => {
+                Place::Link(envelope.link)
+            }
             _ => Place::User(user),
         };
         let id = self.backlog.add(

@@ -16,6 +16,7 @@ use crate::core::parts::journal::Journal;
 use crate::core::parts::links::Links;
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::{About, Policies};
+use crate::core::parts::runways::Runways;
 use crate::core::parts::users::Users;
 use crate::ids::Id;
 use crate::queue::{Decision, LineId, Place, State, Taken, Wait};
@@ -36,6 +37,7 @@ pub struct Dispatch<'a> {
     pub connectors: &'a mut Connectors,
     pub links: &'a mut Links,
     pub backlog: &'a mut Backlog,
+    pub runways: &'a mut Runways,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
 }
@@ -48,6 +50,8 @@ pub struct Round {
     batch: Vec<Candidate>,
     /// The size of the next batch. It shrinks where Redis judges only a few at a time.
     most: usize,
+    /// Whether a part has joined the hand that has not come by the runway.
+    has_stowaway: bool,
 }
 
 struct Candidate {
@@ -78,21 +82,32 @@ impl Dispatch<'_> {
         match place {
             Place::Gate => true,
             Place::Connector(id) => !self.connectors[id].outgoing_policies().is_empty(),
-            Place::User(_) | Place::Link(_) => {
-                incoming.any(|c| !c.throttle[Direction::Out].is_empty())
-            }
-            Place::Node(_) | Place::Aside => false,
+            Place::User(_) => incoming.any(|c| !c.throttle[Direction::Out].is_empty()),
+            Place::Link(_) | Place::Node(_) | Place::Aside => false,
         }
     }
 
     /// Moves what can leave `place`. Returns the round if it awaits verdicts.
     pub fn run(&mut self, place: Place) -> Option<Round> {
+        if let Place::Connector(id) = place {
+            self.links.rotate(id);
+        }
+        let durable = self.backlog.queue().durable();
         let taken = match place {
             Place::Aside => return None,
             Place::Gate => self.backlog.queue_mut().take(place, BATCH),
-            _ => self.sending().take(place),
+            _ if self.counts_ahead(place) || self.runways.len(place) > 0 => {
+                self.leave_runway(place)
+            }
+            _ => self.sending().take(place, durable),
         };
-        self.go_on(Round { place, hand: taken.into(), batch: Vec::new(), most: BATCH })
+        self.go_on(Round {
+            place,
+            hand: taken.into(),
+            batch: Vec::new(),
+            most: BATCH,
+            has_stowaway: false,
+        })
     }
 
     /// Goes on with a round whose verdicts have come.
@@ -102,14 +117,28 @@ impl Dispatch<'_> {
     }
 
     fn go_on(&mut self, mut round: Round) -> Option<Round> {
-        while !round.hand.is_empty() {
+        while let Some(next) = round.hand.front() {
+            let is_unnoted = round.has_stowaway && self.counts_ahead(round.place);
+            if is_unnoted || round.place != Place::Gate && !self.is_safe(next.id) {
+                self.await_sync(&mut round);
+                break;
+            }
             let questions = self.gather(&mut round);
             match self.policies.judge_first(questions, self.now) {
                 Some(questions) => self.settle(&mut round, &questions),
                 None => return Some(round),
             }
         }
+        self.runways.end_round(round.place);
+        if self.counts_ahead(round.place) && self.commit.is_well() {
+            self.fill_runway(round.place);
+        }
         None
+    }
+
+    /// Whether a message and its incoming counts would survive a power cut.
+    fn is_safe(&self, id: Id) -> bool {
+        id <= self.backlog.queue().durable() && !self.commit.is_recounted(id)
     }
 
     /// While verdicts were awaited, a message may have been ended or moved.
@@ -122,7 +151,9 @@ impl Dispatch<'_> {
         let (place, wanted) = (round.place, round.hand.len().min(round.most));
         let mut room = (place != Place::Gate).then(|| self.sending().room(place, |_| wanted));
         let mut questions = Vec::with_capacity(wanted);
-        while let Some(Taken { id, line }) = round.hand.pop_front() {
+        while let Some(Taken { id, line }) =
+            round.hand.pop_front_if(|next| place == Place::Gate || self.is_safe(next.id))
+        {
             if !self.is_in_hand(id, place) {
                 continue;
             }
@@ -276,6 +307,7 @@ impl Dispatch<'_> {
         if self.backlog.is_owed(message) {
             self.journal.released(age);
             self.backlog.set_released(message.id);
+            self.commit.recount(message.id);
             if let Some(whole) = self.backlog.edit_whole_of(message) {
                 whole.decide(Direction::In, Decision::Passed);
             }
@@ -290,9 +322,72 @@ impl Dispatch<'_> {
             if queue.place(id) == Some(round.place) {
                 queue.take_in_hand(id);
                 round.hand.push_front(Taken { id, line: None });
+                round.has_stowaway = true;
             } else {
                 queue.put_first(id);
             }
+        }
+    }
+}
+
+/// The way over a place's runway.
+impl Dispatch<'_> {
+    /// Whether messages are noted on disk before they leave.
+    fn counts_ahead(&self, place: Place) -> bool {
+        place != Place::Gate && self.config.general.sync && self.has_policies(place)
+    }
+
+    /// Has the rest of a round go first after the next sync.
+    fn await_sync(&mut self, round: &mut Round) {
+        let hand = std::mem::take(&mut round.hand);
+        self.runways.push_front(round.place, self.commit.demand_sync(), hand);
+    }
+
+    /// The messages whose sync is done, as far as there is room for them.
+    fn leave_runway(&mut self, place: Place) -> Vec<Taken> {
+        let ready = self.runways.ready(place, self.commit.safe(), BATCH);
+        let count = match self.sending().steady_room(place, ready) {
+            Some(room) => room,
+            // The place now picks what it sends, or has no link.
+            None if self.runways.has_lead(place) => {
+                for Taken { id, .. } in self.runways.pop(place, self.runways.len(place)) {
+                    let record = self.is_in_hand(id, place).then(|| self.backlog.load(id));
+                    match record {
+                        Some(Some(record)) => self.put_back(record.message(), None),
+                        Some(None) => self.backlog.queue_mut().put_first(id),
+                        None => {}
+                    }
+                }
+                return Vec::new();
+            }
+            None if ready > 0 && self.sending().awaits_turn(place) => 0,
+            None => ready,
+        };
+        if count > 0 {
+            // Some may not use their room.
+            self.backlog.queue_mut().stir(place);
+        }
+        self.runways.pop(place, count)
+    }
+
+    fn fill_runway(&mut self, place: Place) {
+        let (queue, waiting) = (self.backlog.queue(), self.runways.len(place));
+        // The head of a line is judged before more of the line are taken, and before younger ones.
+        if waiting > 0 && queue.has_open_lines(place) {
+            return;
+        }
+        let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
+        let room = self.sending().steady_room(place, ready);
+        let taken = match room {
+            Some(room) => {
+                let most = (room + self.runways.lead(place)).saturating_sub(waiting).min(BATCH);
+                if most == 0 { Vec::new() } else { self.backlog.queue_mut().take(place, most) }
+            }
+            None if waiting == 0 => self.sending().take(place, Id::MAX),
+            None => Vec::new(),
+        };
+        if !taken.is_empty() {
+            self.runways.push_back(place, self.commit.demand_sync(), taken, room.is_some());
         }
     }
 }

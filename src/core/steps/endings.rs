@@ -55,7 +55,7 @@ impl Endings<'_> {
     }
 
     fn accepted(&mut self, id: Id, &Waiter { link, request, .. }: &Waiter) {
-        if self.backlog.queue().is_durable(id) {
+        if id <= self.backlog.queue().durable() {
             self.commit.answer(link, request, OK, Body::Id(id));
         } else {
             self.commit.promise(link, request, Body::Id(id), Status::EsmeRmsgqful);

@@ -49,6 +49,11 @@ impl Openings {
         Openings(openings)
     }
 
+    /// Whether there is a link, and none is kept for a message.
+    pub fn are_for_all(&self) -> bool {
+        !self.0.is_empty() && self.0.iter().all(|opening| opening.kept_for.is_none())
+    }
+
     /// The room for messages that can take any link.
     pub fn room(&self) -> usize {
         self.0.iter().filter(|opening| opening.kept_for.is_none()).map(|opening| opening.room).sum()

@@ -149,6 +149,7 @@ impl Operations<'_> {
             return Err(failure);
         }
         let relay = Relay {
+            epoch: 0,
             link: request.from.link,
             request: request.header,
             id: trace.id,

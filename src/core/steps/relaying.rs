@@ -6,6 +6,7 @@ use crate::core::parts::connectors::Connectors;
 use crate::core::parts::links::{Links, Request};
 use crate::core::parts::receipt_ids::ReceiptIds;
 use crate::core::parts::relays::{Relay, Relays};
+use crate::core::parts::runways::Runways;
 use crate::ids::ConnectorId;
 use crate::queue::Place;
 use crate::smpp::{Command, Cursor, OK, Operation, Status};
@@ -18,6 +19,7 @@ pub struct Relaying<'a> {
     pub connectors: &'a mut Connectors,
     pub links: &'a mut Links,
     pub relays: &'a mut Relays,
+    pub runways: &'a Runways,
     pub receipt_ids: &'a mut ReceiptIds,
     pub commit: &'a mut Commit,
 }
@@ -69,9 +71,10 @@ impl Relaying<'_> {
         if !self.relays.has_any(connector) || self.connectors.turns(connector, 1, self.now) == 0 {
             return None;
         }
-        let relay = self
-            .relays
-            .next(connector, self.backlog.queue().has_ready(Place::Connector(connector)))?;
+        let place = Place::Connector(connector);
+        let has_messages = self.backlog.queue().has_ready(place)
+            || self.runways.ready(place, self.commit.safe(), 1) > 0;
+        let relay = self.relays.next(connector, has_messages, self.commit.safe())?;
         // While it waited, the SMSC may have given the id to another message.
         let labels = self.connectors[connector].labels();
         if self.commit.check(self.receipt_ids.is_reused(labels, &relay.smsc_id, relay.id, self.now))

@@ -150,6 +150,7 @@ impl Replacing<'_> {
         if !self.backlog.replace(id, &envelope, tagged.as_deref().unwrap_or(&body)) {
             return Err(FAILURE);
         }
+        self.commit.recount(id);
         let queue = self.backlog.queue_mut();
         if is_held && queue.place(id) != Some(Place::Gate) {
             queue.relocate(id, Place::Gate);
@@ -235,7 +236,11 @@ impl Replacing<'_> {
             self.commit.check(renewed);
         }
         let replaced = Some(Trace { counted: counts(&questions), ..trace.clone() });
-        self.relays.push(via, user, Relay { replaced, ..relay.clone() });
+        self.relays.push(
+            via,
+            user,
+            Relay { replaced, epoch: self.commit.demand_sync(), ..relay.clone() },
+        );
         Ok(None)
     }
 

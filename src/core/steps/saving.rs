@@ -5,6 +5,7 @@ use crate::core::parts::commit::{Answer, Commit};
 use crate::core::parts::journal::Journal;
 use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
+use crate::core::parts::runways::Runways;
 use crate::ids::LinkId;
 use crate::smpp::Status;
 use crate::spool::Stored;
@@ -17,6 +18,7 @@ pub struct Saving<'a> {
     pub links: &'a mut Links,
     pub policies: &'a mut Policies,
     pub backlog: &'a mut Backlog,
+    pub runways: &'a Runways,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
 }
@@ -38,6 +40,7 @@ impl Saving<'_> {
         while let Some(epoch) = self.commit.poll_safe() {
             if self.commit.is_well() {
                 self.backlog.queue_mut().set_durable(epoch.last_id);
+                self.runways.places().for_each(|place| self.backlog.queue_mut().stir(place));
             }
             self.write(epoch.answers);
         }

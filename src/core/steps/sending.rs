@@ -11,6 +11,7 @@ use crate::config::Direction;
 use crate::core::parts::backlog::{Backlog, Met};
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
+use crate::core::parts::health::Standing;
 use crate::core::parts::links::{Links, Request};
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::Policies;
@@ -113,11 +114,27 @@ impl Sending<'_> {
         }
     }
 
-    /// Takes as many messages in hand as there is room for.
-    pub fn take(&mut self, place: Place) -> Vec<Taken> {
-        if let Place::Connector(id) = place {
-            self.links.rotate(id);
-        }
+    /// How many of `wanted` messages could leave now, if nothing but the windows and THROUGHPUT
+    /// holds them back. None if it matters which go next.
+    pub fn steady_room(&mut self, place: Place, wanted: usize) -> Option<usize> {
+        let is_well = match place {
+            Place::Connector(id) => self.connectors[id].standing() == Standing::Well,
+            _ => true,
+        };
+        let room = self.room(place, |openings| openings.room().min(wanted));
+        let is_steady =
+            is_well && matches!(room.turn, Turn::Many(_)) && room.openings.are_for_all();
+        is_steady.then_some(room.turns)
+    }
+
+    /// Whether a place has a link, but its THROUGHPUT leaves it no turn now.
+    pub fn awaits_turn(&mut self, place: Place) -> bool {
+        matches!(place, Place::Connector(id)
+            if self.links.senders(id).next().is_some() && self.connectors.turns(id, 1, self.now) == 0)
+    }
+
+    /// Takes as many messages in hand as there is room for, but no fresh one above `durable`.
+    pub fn take(&mut self, place: Place, durable: Id) -> Vec<Taken> {
         let queue = self.backlog.queue();
         let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
         let room = self.room(place, |openings| {
@@ -140,7 +157,7 @@ impl Sending<'_> {
         let mut take = |most: usize, order, may_go: &dyn Fn(_) -> bool| {
             let most = most.min(room.turns - taken.len()).min(room.openings.room());
             if most > 0 {
-                taken.extend(queue.take_from(place, most, order, may_go));
+                taken.extend(queue.take_from(place, most, order, durable, may_go));
             }
         };
         let connector =

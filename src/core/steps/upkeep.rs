@@ -1,5 +1,7 @@
 //! Looks after what waits in the spool: at a start, as it expires, and when policies change.
 
+use itertools::Itertools;
+
 use super::BATCH;
 use super::asking::Asking;
 use crate::config::Direction;
@@ -7,8 +9,9 @@ use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::health::Standing;
 use crate::core::parts::policies::Policies;
+use crate::core::parts::runways::Manifest;
 use crate::core::parts::users::Users;
-use crate::ids::Id;
+use crate::ids::{ConnectorId, Id};
 use crate::queue::{Decision, Place, State, Wait};
 use crate::spool::{Kind, Message};
 use crate::time::Time;
@@ -46,6 +49,21 @@ impl Upkeep<'_> {
             self.backlog.queue_mut().release(message.id);
         }
         place == Place::Aside
+    }
+
+    /// Counts the messages that were about to leave when emgd ended, as if they had.
+    pub fn count_as_sent(&mut self, manifest: &Manifest) {
+        let ways: Vec<ConnectorId> = match &manifest.account {
+            Some(label) => self.connectors.senders_for(label).collect(),
+            None => self.connectors.ids().filter(|&id| !self.connectors[id].can_send()).collect(),
+        };
+        for id in manifest.ids() {
+            let Some(record) = self.backlog.load(id) else { continue };
+            let mut asking = step!(self => Asking { connectors, backlog, users, policies });
+            let ask = |&via| asking.on_leaving(record.message(), Place::Aside, Some(via)).checks;
+            let checks: Vec<_> = ways.iter().flat_map(ask).unique_by(|check| check.key).collect();
+            self.policies.count(&checks, Direction::Out, self.now);
+        }
     }
 
     /// Ends messages whose time is up, wherever they wait. Returns the orphans among them.

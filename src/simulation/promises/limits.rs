@@ -122,6 +122,7 @@ impl<'a> Model<'a> {
     }
 
     /// A resend is excused for the keys that the message has been counted under, and for no others.
+    /// After a crash it is judged again, and its first try still counts.
     fn add_outgoing(&mut self, parts: &[&'a Message], seen: &mut BTreeSet<Vec<String>>) {
         let mut tries: Vec<_> =
             parts.iter().flat_map(|&part| part.tries.iter().map(move |it| (part, it))).collect();
@@ -131,6 +132,18 @@ impl<'a> Model<'a> {
         let mut first_on_connector = BTreeMap::new();
         for (index, &(message, attempt)) in tries.iter().enumerate() {
             let bind = ledger.bind(attempt.link);
+            let since_last = tries[index.saturating_sub(1)].1.at..attempt.at;
+            let has_crashed = self.evidence.scenario.faults.iter().any(|(when, fault)| {
+                matches!(fault, Fault::Crash { node, .. } if *node == bind.node)
+                    && since_last.contains(&when.start)
+            });
+            if has_crashed
+                && message.sm.part.is_none()
+                && ledger.bind(message.link).node == bind.node
+            {
+                seen.clear();
+                seen_of_parts.clear();
+            }
             let sighting = Sighting { message, text: &attempt.sm.text, out: Some(bind) };
             let (weight, period) = (self.weight(&attempt.sm), attempt.at..attempt.at);
             let Some(key) = self.key(sighting) else {
@@ -202,12 +215,7 @@ impl<'a> Model<'a> {
     }
 
     fn count(&mut self, sighting: Sighting<'a>, weight: u32, period: Range<Time>) {
-        let is_forgotten = self.evidence.scenario.faults.iter().any(|(when, fault)| {
-            matches!(fault, Fault::Crash { is_power_cut: true, .. })
-                && period.start <= when.start
-                && when.start <= period.end + SECOND / 10
-        });
-        if let Some(key) = self.key(sighting).filter(|_| !is_forgotten) {
+        if let Some(key) = self.key(sighting) {
             self.counts.entry(key).or_default().push(Count {
                 message: sighting.message,
                 weight,
