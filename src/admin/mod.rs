@@ -78,12 +78,11 @@ impl Server {
         let outcome = self.try_reload().await.context("nothing was reloaded");
         let logs = &self.daemon.logs;
         match &outcome {
-            Ok(lines) => {
-                lines.iter().for_each(|line| logs.announce(format_args!("Reload: {line}")))
+            Ok(lines) => logs.announce_all(lines.iter().map(|line| format!("Reload: {line}"))),
+            Err(error) => {
+                let text = format!("{error:#}");
+                logs.announce_all(text.lines().map(|line| format!("Reload failed: {line}")))
             }
-            Err(error) => format!("{error:#}")
-                .lines()
-                .for_each(|line| logs.announce(format_args!("Reload failed: {line}"))),
         }
         outcome
     }

@@ -67,7 +67,7 @@ impl Connectors {
                     .and_then(|incoming| users.get(&incoming.database))
                     .cloned(),
                 tls: Tls::of(connector)?,
-                pdu_log: connector.log_pdus.then(|| self.shared.logs.file("pdu", name)),
+                pdu_log: connector.log_pdus.then(|| self.shared.logs.pdu_log(name)),
             };
             let listener = match (connector.incoming(), self.listener_for(connector)) {
                 (None, _) => None,

@@ -12,7 +12,7 @@ use crate::config::{Config, Name};
 use crate::connector::{Event, Outlet, UserDbs};
 use crate::core::{Core, Input, Notice, Outbound, Output, Redis};
 use crate::ids::LinkId;
-use crate::logs::{Log, Logs};
+use crate::logs::Logs;
 use crate::spool::Restored;
 use crate::store::{Home, Janitor, Keeper, MessageStore, Shelf, Syncer};
 use crate::throttle::{Engine, Secret};
@@ -55,7 +55,8 @@ pub struct Driver {
     /// The users as the core last got them.
     directories: Directories,
     logs: Arc<Logs>,
-    log_files: HashMap<(&'static str, Name), Arc<Log>>,
+    /// For the general log, at the end of the cycle.
+    announcements: Vec<String>,
     flush_logs: Time,
     next_chores: Time,
     is_running: bool,
@@ -91,7 +92,7 @@ impl Driver {
             user_dbs: UserDbs::new(),
             directories: Directories::new(),
             logs,
-            log_files: HashMap::new(),
+            announcements: Vec::new(),
             flush_logs: Time::NEVER,
             next_chores: Time::ZERO,
             is_running: true,
@@ -151,7 +152,6 @@ impl Driver {
         self.user_dbs = user_dbs;
         self.core.configure(self.clock.read(), config.clone(), self.directories.clone(), restored);
         let engine = self.core.engine();
-        self.log_files.retain(|(kind, name), _| *kind != "throttle" || engine.id(name).is_some());
         let span_of = |id| (engine.policy(id).name.clone(), engine.longest_span(id));
         let spans = engine.ids().into_iter().map(span_of).collect();
         self.keeper.post(|shelf| shelf.set_spans(spans));
@@ -212,6 +212,9 @@ impl Driver {
         while let Some(output) = self.core.poll_output() {
             self.carry_out(output, now.steady);
         }
+        if !self.announcements.is_empty() {
+            self.logs.announce_all(self.announcements.drain(..));
+        }
     }
 
     /// Writes and syncs all that has been done, and waits for both.
@@ -237,17 +240,13 @@ impl Driver {
             }
             Output::Redis(request) => self.ask_redis(request),
             Output::Log { kind, name, lines } => {
-                let file = self
-                    .log_files
-                    .entry((kind, name))
-                    .or_insert_with_key(|(kind, name)| self.logs.file(kind, name));
-                file.append(&lines);
+                self.logs.append(kind, &name, &lines);
                 self.flush_logs = self.flush_logs.min(now + LOG_DELAY);
             }
             Output::Notice(Notice { link, text, origin: Some((place, subject)) }) => {
                 self.logs.report_from(place, link, &subject, text);
             }
-            Output::Notice(Notice { text, .. }) => self.logs.announce(text),
+            Output::Notice(Notice { text, .. }) => self.announcements.push(text),
         }
     }
 

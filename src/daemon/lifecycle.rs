@@ -76,7 +76,7 @@ impl Daemon {
             env!("CARGO_PKG_VERSION"),
             dir.display()
         ));
-        config.warnings.lines().for_each(|warning| logs.announce(warning));
+        logs.announce_all(config.warnings.lines());
         let keeper = driver.keeper();
         let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
         connectors.apply(prepared);

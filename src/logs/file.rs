@@ -1,4 +1,4 @@
-//! A log file that rotates by size and reopens on request. It runs on the file's own thread.
+//! A log file that rotates by size and reopens on request. It runs on the thread that writes it.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

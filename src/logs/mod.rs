@@ -1,102 +1,64 @@
-//! The log files. Lines gather in memory, and a thread for each file writes them, so a slow disk
-//! costs lines and never messages.
+//! The log files. Lines gather in memory, and other threads write them, so a slow disk costs lines
+//! and never messages.
 
 mod file;
+mod folder;
+mod outlet;
 mod pdu;
 mod repeats;
 
-use std::collections::HashMap;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::panic::Location;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use file::{RotatingFile, Shared};
+use folder::Folder;
+use outlet::Outlet;
 use parking_lot::Mutex;
 pub use pdu::Flow;
 use repeats::{Admission, Repeats};
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
-use crate::config::General;
+use crate::config::{General, Name};
 use crate::ids::LinkId;
 use crate::logfmt::Line;
 use crate::time::Time;
 
-/// A file's lines are handed to its thread at this size, if no flush comes first.
-const CHUNK_BYTES: usize = 64 << 10;
-/// How many chunks may wait for the disk.
-const BACKLOG_CHUNKS: usize = 256;
-
-pub struct Log {
-    buffer: Mutex<Buffer>,
-    shared: Arc<Shared>,
-    _worker: WorkerGuard,
+fn line(at: Time, link: LinkId, write: impl FnOnce(&mut Line)) -> Vec<u8> {
+    let mut bytes = format!("{at} |{link}| ").into_bytes();
+    write(&mut Line(&mut bytes));
+    bytes.push(b'\n');
+    bytes
 }
 
-struct Buffer {
-    bytes: Vec<u8>,
-    writer: NonBlocking,
+/// A connector's log of PDUs.
+pub struct Log {
+    connector: Name,
+    folder: Arc<Outlet>,
 }
 
 impl Log {
-    fn new(name: &str, sink: impl Write + Send + 'static, shared: Arc<Shared>) -> Log {
-        let builder =
-            NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_CHUNKS).thread_name(name);
-        let (writer, worker) = builder.finish(sink);
-        Log { buffer: Mutex::new(Buffer { bytes: Vec::new(), writer }), shared, _worker: worker }
-    }
-
     pub fn line(&self, at: Time, link: LinkId, write: impl FnOnce(&mut Line)) {
-        let mut bytes = format!("{at} |{link}| ").into_bytes();
-        write(&mut Line(&mut bytes));
-        bytes.push(b'\n');
-        self.append(&bytes);
-    }
-
-    /// Adds whole lines.
-    pub fn append(&self, lines: &[u8]) {
-        let buffer = &mut *self.buffer.lock();
-        buffer.bytes.extend_from_slice(lines);
-        if buffer.bytes.len() >= CHUNK_BYTES {
-            self.hand_over(buffer);
-        }
+        let line = line(at, link, write);
+        self.folder.append(|chunk| folder::address(chunk, "pdu", &self.connector, &line));
     }
 
     pub fn flush(&self) {
-        self.hand_over(&mut self.buffer.lock());
-    }
-
-    fn hand_over(&self, buffer: &mut Buffer) {
-        if buffer.bytes.is_empty() {
-            return;
-        }
-        let counter = buffer.writer.error_counter();
-        let dropped = counter.dropped_lines();
-        if buffer.writer.write_all(&buffer.bytes).is_err() || counter.dropped_lines() > dropped {
-            self.shared.count_lost(&buffer.bytes);
-        }
-        buffer.bytes.clear();
+        self.folder.flush();
     }
 
     /// Whether the operator has asked for messages' text in the logs.
     pub fn shows_text(&self) -> bool {
-        self.shared.text.load(Relaxed)
-    }
-}
-
-impl Drop for Log {
-    fn drop(&mut self) {
-        self.flush();
+        self.folder.shared.text.load(Relaxed)
     }
 }
 
 pub struct Logs {
-    dir: PathBuf,
     shared: Arc<Shared>,
-    files: Mutex<HashMap<String, Arc<Log>>>,
-    general: Vec<Log>,
+    folder: Arc<Outlet>,
+    general: Vec<Outlet>,
     repeats: Mutex<Repeats>,
     verbose: bool,
 }
@@ -116,16 +78,16 @@ impl Logs {
         let shared = Arc::new(Shared::default());
         let mut file = RotatingFile::new(dir.join("general"), shared.clone());
         file.open()?;
-        let mut outputs = vec![Log::new("log", file, shared.clone())];
-        outputs
-            .extend((echo != Echo::None).then(|| Log::new("stderr", io::stderr(), shared.clone())));
-        let (files, repeats) = Default::default();
+        let mut outputs = vec![Outlet::new("log", file, shared.clone())];
+        outputs.extend(
+            (echo != Echo::None).then(|| Outlet::new("stderr", io::stderr(), shared.clone())),
+        );
+        let folder = Outlet::new("logs", Folder::new(dir.into(), shared.clone()), shared.clone());
         let logs = Logs {
-            dir: dir.into(),
             shared,
-            files,
+            folder: folder.into(),
             general: outputs,
-            repeats,
+            repeats: Mutex::default(),
             verbose: echo == Echo::Debug,
         };
         logs.configure(general);
@@ -140,26 +102,30 @@ impl Logs {
         self.shared.generation.fetch_add(1, Relaxed);
         self.report_suppressed(Time::NEVER);
         self.repeats.lock().limit = general.log_repeat;
-        self.files.lock().retain(|_, log| Arc::strong_count(log) > 1);
     }
 
-    /// The log `KIND.NAME`.
-    pub fn file(&self, kind: &str, name: &str) -> Arc<Log> {
-        let mut files = self.files.lock();
-        let log = files.entry(format!("{kind}.{name}")).or_insert_with_key(|name| {
-            let file = RotatingFile::new(self.dir.join(name), self.shared.clone());
-            Arc::new(Log::new("log", file, self.shared.clone()))
-        });
-        log.clone()
+    /// Adds whole lines to the log `KIND.NAME`.
+    pub fn append(&self, kind: &str, name: &str, lines: &[u8]) {
+        self.folder.append(|chunk| folder::address(chunk, kind, name, lines));
+    }
+
+    pub fn pdu_log(&self, connector: &Name) -> Arc<Log> {
+        Arc::new(Log { connector: connector.clone(), folder: self.folder.clone() })
     }
 
     pub fn flush(&self) {
-        self.files.lock().values().for_each(|log| log.flush());
+        self.folder.flush();
     }
 
     /// Writes to the general log, for an event that only the operator can repeat.
     pub fn announce(&self, text: impl Display) {
-        self.write(LinkId::NONE, &text.to_string());
+        self.announce_all([text]);
+    }
+
+    /// As `announce`. Thousands of lines that came one by one would not all find room.
+    pub fn announce_all(&self, texts: impl IntoIterator<Item = impl Display>) {
+        texts.into_iter().for_each(|text| self.add(LinkId::NONE, &text.to_string()));
+        self.general.iter().for_each(Outlet::flush);
     }
 
     /// Writes to the general log, unless the calling line of code has done so too often of late
@@ -201,13 +167,14 @@ impl Logs {
     }
 
     fn write(&self, link: LinkId, text: &str) {
+        self.add(link, text);
+        self.general.iter().for_each(Outlet::flush);
+    }
+
+    fn add(&self, link: LinkId, text: &str) {
         let text: String = text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
-        for log in &self.general {
-            log.line(Time::wall(), link, |line| {
-                line.text(&text);
-            });
-            log.flush();
-        }
+        let line = line(Time::wall(), link, |line| _ = line.text(&text));
+        self.general.iter().for_each(|log| log.append(|chunk| chunk.extend(&line)));
     }
 
     pub fn lost_lines(&self) -> u64 {

@@ -106,3 +106,18 @@ fn a_stop_waits_for_the_message_in_flight_and_then_unbinds() {
     gateway.start();
     assert!(gateway.smsc_bind().is_quiet());
 }
+
+#[test]
+fn two_thousand_idle_policies_cost_no_threads_no_descriptors_and_no_log_lines() {
+    let gateway = setup().start();
+    let count = |what| {
+        std::fs::read_dir(format!("/proc/{}/{what}", gateway.process().0.id())).unwrap().count()
+    };
+    let add = |setup: Setup, n| setup.policy(&format!("p{n}"), "LIMIT=1 TIMESPAN=1H");
+    let changes = gateway.reload(&(0..2000).fold(setup(), add));
+    gateway.logged("general", changes.lines().last().unwrap());
+    assert_eq!(gateway.read("log/general").matches("Reload: ").count(), changes.lines().count());
+    wait_until("all logs", || files_under(&gateway.path("log")).len() > 2000);
+    assert!(count("task") < 40 && count("fd") < 200);
+    assert_eq!(gateway.json("status")["lost_log_lines"], 0);
+}

@@ -113,7 +113,8 @@ impl Journal {
             prefix.clear();
             let _ = write!(prefix, "{time} |{link}| ");
         }
-        let lines = self.lines.entry(log).or_insert_with(|| Vec::with_capacity(8 << 10));
+        let capacity = if matches!(log, Log::Connector(_)) { 8 << 10 } else { 0 };
+        let lines = self.lines.entry(log).or_insert_with(|| Vec::with_capacity(capacity));
         lines.extend_from_slice(prefix);
         write(&mut Line(lines));
         lines.push(b'\n');
