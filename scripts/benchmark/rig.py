@@ -53,10 +53,10 @@ listen relay
 
 
 def wait_until(is_so: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 300
     while not is_so():
         if time.monotonic() > deadline:
-            raise TimeoutError("waited two minutes in vain")
+            raise TimeoutError("waited five minutes in vain")
         time.sleep(0.05)
 
 
@@ -83,6 +83,7 @@ def running(port: int, *command: str | Path) -> Iterator[Server]:
 
 
 def emgd(arguments: str) -> list[str]:
+    """The load generator and the SMSC are always those of this checkout."""
     return [os.environ["EMGD"], *arguments.split()]
 
 
@@ -103,7 +104,8 @@ def end_to_end(options: str = "", port: int = PROXY) -> Json:
 class Node:
     """An emgd in a directory of its own."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, binary: str, directory: Path) -> None:
+        self.run = [binary, "--dir", str(directory)]
         self.directory = directory
         self.pid = 0
         self.stack = ExitStack()
@@ -112,14 +114,14 @@ class Node:
         (self.directory / "server.cfg").write_text(policies + CONNECTORS)
 
     def command(self, arguments: str) -> bytes:
-        return subprocess.check_output(emgd(f"--dir {self.directory} {arguments}"))
+        return subprocess.check_output(self.run + arguments.split())
 
     def restart(self) -> float:
         """Kills it if it runs. Returns the seconds until the new one answers a command."""
         self.stack.close()
         (self.directory / "emgd.sock").unlink(missing_ok=True)
         started = time.monotonic()
-        self.pid = self.stack.enter_context(running(PROXY, *emgd(f"--dir {self.directory}"))).pid
+        self.pid = self.stack.enter_context(running(PROXY, *self.run)).pid
         wait_until((self.directory / "emgd.sock").exists)
         self.status()
         return time.monotonic() - started
@@ -137,7 +139,12 @@ class Node:
         return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
     def disk(self) -> int:
-        return int(subprocess.check_output(["du", "-sb", self.directory / "spool"]).split()[0])
+        """With what has been allocated ahead."""
+        return int(subprocess.check_output(["du", "-sB1", self.directory / "spool"]).split()[0])
+
+    def count(self, what: str) -> int:
+        """How many entries /proc has for it in `task` or `fd`."""
+        return len(list(Path(f"/proc/{self.pid}/{what}").iterdir()))
 
 
 @contextmanager
@@ -148,12 +155,12 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def gateway(policies: str) -> Iterator[Node]:
+def gateway(binary: str, policies: str) -> Iterator[Node]:
     with scratch() as directory:
         with sqlite3.connect(directory / "emg.db") as users:
             users.execute("CREATE TABLE emguser (username, password)")
             users.execute("INSERT INTO emguser VALUES ('bulk', 'secret'), ('other', 'secret')")
-        node = Node(directory)
+        node = Node(binary, directory)
         node.configure(policies)
         with node.stack:
             node.restart()

@@ -270,7 +270,7 @@ impl Run {
     fn report(&self) -> Report {
         let tally = self.tally.lock();
         let percentiles = |times: &Histogram<u64>| {
-            let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999)]
+            let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)]
                 .into_iter()
                 .filter(|_| !times.is_empty());
             marks

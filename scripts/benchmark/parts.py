@@ -1,0 +1,221 @@
+"""What the benchmark measures. Each part gives named figures for one build in one round."""
+
+import os
+import resource
+import socket
+import statistics
+import struct
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass
+
+from jasmin_peer import through_jasmin
+from rig import (
+    HOST,
+    PROXY,
+    REDIS,
+    SMSC,
+    Node,
+    end_to_end,
+    gateway,
+    load,
+    redis,
+    scratch,
+    sink,
+    through_haproxy,
+    wait_until,
+)
+
+MILLION = 1_000_000
+MIB = 1 << 20
+HAPROXY = "HAProxy: messages a second"
+DISK_P99 = "The disk alone at 5,000 a second: p99, ms"
+Figures = Iterator[tuple[str, float]]
+Peers = dict[str, float]
+
+
+@dataclass
+class Part:
+    measure: Callable[[str, Peers], Figures]
+    rounds: int
+    # What others achieve in the same round.
+    peers: Callable[[], Peers] = dict
+
+
+def policy(name: str, direction: str, keys: str, limit: int, span: str = "1H") -> str:
+    options = f"KEYS={keys}\nLIMIT={limit}\nTIMESPAN={span}"
+    return f"THROTTLE_{direction}={name}\nTHROTTLE {name} <\n{options}\n>\n"
+
+
+THREE_POLICIES = (
+    policy("perRecipient", "IN", "USERNAME,DESTADDR", 100)
+    + policy("sameText", "IN", "MESSAGE", 100)
+    + policy("operatorRule", "OUT", "DESTADDR", 100)
+)
+
+
+def other_proxies() -> Peers:
+    peers = {
+        "The load generator alone: messages a second": end_to_end(port=SMSC)["per_second"],
+        HAPROXY: through_haproxy()["per_second"],
+    }
+    if "JASMIN" in os.environ:
+        peers["Jasmin, which does not sync: messages a second"] = through_jasmin()["per_second"]
+    return peers
+
+
+def speed(build: str, peers: Peers) -> Figures:
+    for name, options, general in (
+        ("Three policies", "", ""),
+        ("With a receipt for each", "--receipts", ""),
+        ("With the policies in Redis", "", f"REDIS=redis://{HOST}:{REDIS}\nNODEID=1\n"),
+    ):
+        with redis() if general else nullcontext(), gateway(build, general + THREE_POLICIES) as node:
+            result = end_to_end(options)
+            yield f"{name}: messages a second", result["per_second"]
+            yield f"{name}: share of HAProxy", result["per_second"] / peers[HAPROXY]
+            yield f"{name}: CPU for each, µs", node.cpu_seconds() * MILLION / result["accepted"]
+
+
+def disk_alone() -> Peers:
+    """Appends what has come at 5,000 a second to a file, and syncs it."""
+    waits: list[float] = []
+    with scratch() as directory, (directory / "log").open("wb", buffering=0) as file:
+        start = time.monotonic()
+        while len(waits) < 8 * 5000:
+            due = range(len(waits), int((time.monotonic() - start) * 5000))
+            if due:
+                file.write(bytes(200 * len(due)))
+                os.fdatasync(file)
+                elapsed = time.monotonic() - start
+                waits += [1000 * (elapsed - (number + 1) / 5000) for number in due]
+    marks = statistics.quantiles(waits, n=100)
+    return {DISK_P99.replace("p99", "p50"): marks[49], DISK_P99: marks[98]}
+
+
+def latency(build: str, _: Peers) -> Figures:
+    """From the client's write to the SMSC's read."""
+    for name, general in (("At 5,000 a second", ""), ("At 5,000 a second, SYNC=0", "SYNC=0\n")):
+        with gateway(build, general + THREE_POLICIES):
+            times = end_to_end("--rate 5000")["arrival_ms"]
+        for mark in ("p50", "p99"):
+            yield f"{name}: {mark}, ms", times[mark]
+
+
+def backlog(build: str, _: Peers) -> Figures:
+    for count in (MILLION // 10, MILLION):
+        for name, figure in one_backlog(build, count):
+            yield f"{count:,} held: {name}", figure
+
+
+def one_backlog(build: str, count: int) -> Figures:
+    """Each recipient has had its one message, and has a second held: a key and a line for each."""
+
+    def settings(span: str) -> str:
+        # What is kept about sent messages ages out after DLR_EXPIRE.
+        return "DLR_EXPIRE=10\n" + policy("operatorRule", "OUT", "USERNAME,DESTADDR", 1, span)
+
+    with sink(), gateway(build, settings("1D")) as node:
+        options = f"--count {count} --recipients {count}"
+        load(options)
+        wait_until(lambda: not node.status()["queues"])
+        yield "time to take them, s", load(options)["seconds"]
+        wait_until(lambda: node.status()["policies"][0]["held"] == count)
+        time.sleep(10)
+        before = node.cpu_seconds()
+        time.sleep(10)
+        yield "CPU, %", (node.cpu_seconds() - before) * 10
+        yield "memory, MiB", node.memory() / MIB
+        yield "disk, MiB", node.disk() / MIB
+        other = load("--count 1 --binds 1 --receipts", "other")
+        yield "another user's message and its receipt, ms", other["seconds"] * 1000
+        yield "start after kill -9, s", node.restart()
+        wait_until(lambda: node.status()["policies"][0]["held"] == count)
+        yield "memory after that start, MiB", node.memory() / MIB
+        node.configure(settings("1S"))
+        started = time.monotonic()
+        node.command("reload")
+        wait_until(lambda: not node.status()["queues"])
+        yield "time to send them, s", time.monotonic() - started
+        time.sleep(25)
+        yield "disk once all has aged out, MiB", node.disk() / MIB
+        yield "memory once all has aged out, MiB", node.memory() / MIB
+
+
+def keys(build: str, _: Peers) -> Figures:
+    """The memory is what a policy by recipient takes beyond one with a single key."""
+    for count in (MILLION, 10 * MILLION):
+        one_key, _seconds, _wait = make_keys(build, count, "USERNAME")
+        memory, seconds, _wait = make_keys(build, count, "DESTADDR")
+        yield f"{count:,} keys: time to make them, s", seconds
+        yield f"{count:,} keys: bytes for each", (memory - one_key) / count
+    # Without syncs, no answer waits for the disk, and each waits for any pause of the core.
+    longest = make_keys(build, 10 * MILLION, "DESTADDR", "SYNC=0\n")[2]
+    yield "10,000,000 keys, SYNC=0: longest wait for an answer, ms", longest
+
+
+def make_keys(build: str, count: int, fields: str, general: str = "") -> tuple[int, float, float]:
+    """Returns the memory, the seconds that it took, and the longest wait for an answer."""
+    with gateway(build, general + policy("p", "IN", fields, 10 * MILLION)) as node, sink():
+        wait_until(lambda: node.status()["connectors"][1]["binds"] > 0)
+        result = load(f"--count {count} --recipients {count} --duration 10M")
+        wait_until(lambda: not node.status()["queues"])
+        return node.memory(), result["seconds"], result["answer_ms"]["max"]
+
+
+def policies(build: str, _: Peers) -> Figures:
+    """A reload adds 2,000 policies that nothing uses, while 1,000 messages a second pass."""
+    idle = "".join(f"THROTTLE idle{n} <\nLIMIT=1\nTIMESPAN=1H\n>\n" for n in range(2000))
+    with gateway(build, THREE_POLICIES) as node, ThreadPoolExecutor() as threads:
+        traffic = threads.submit(end_to_end, "--rate 1000")
+        time.sleep(4)
+        node.configure(THREE_POLICIES + idle)
+        seconds = timeit.timeit(lambda: node.command("reload"), number=1)
+        yield "2,000 idle policies: the reload, s", seconds
+        yield "2,000 idle policies: longest wait, ms", traffic.result()["arrival_ms"]["max"]
+        yield "2,000 idle policies: log lines lost", node.status()["lost_log_lines"]
+        yield "2,000 idle policies: disk, MiB", node.disk() / MIB
+        yield "2,000 idle policies: threads", node.count("task")
+        yield "2,000 idle policies: descriptors", node.count("fd")
+        yield "2,000 idle policies: start, s", node.restart()
+
+
+def binds(build: str, _: Peers) -> Figures:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    body = b"bulk\0secret\0\0\x34\0\0\0"
+    with gateway(build, THREE_POLICIES) as node, ExitStack() as clients:
+        before = node.memory()
+        for _number in range(5000):
+            client = clients.enter_context(socket.create_connection((HOST, PROXY)))
+            client.sendall(struct.pack(">4I", 16 + len(body), 9, 0, 1) + body)
+            client.recv(64)
+        wait_until(lambda: node.status()["connectors"][0]["binds"] == 5000)
+        yield "5,000 idle binds: memory, MiB", (node.memory() - before) / MIB
+
+
+def simulate(build: str, _: Peers) -> Figures:
+    """`emgd simulate` on a million rows, a hundred to the second."""
+    with scratch() as directory:
+        node, traffic = Node(build, directory), directory / "traffic.csv"
+        node.configure(THREE_POLICIES)
+        with traffic.open("w") as rows:
+            rows.write("time,user,source,destination,text\n")
+            for n in range(MILLION):
+                stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(1_800_000_000 + n // 100))
+                rows.write(f"{stamp},user{n % 20},Shop,999{n * 7919 % 300_000},Your code is {n}\n")
+        seconds = timeit.timeit(lambda: node.command(f"simulate {traffic}"), number=1)
+        yield "emgd simulate on 1,000,000 rows, s", seconds
+
+
+PARTS = {
+    "speed": Part(speed, 5, other_proxies),
+    "latency": Part(latency, 5, disk_alone),
+    "backlog": Part(backlog, 1),
+    "keys": Part(keys, 1),
+    "policies": Part(policies, 3),
+    "binds": Part(binds, 1),
+    "simulate": Part(simulate, 5),
+}
