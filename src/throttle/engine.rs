@@ -215,11 +215,8 @@ impl Engine {
     /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
     /// place before the later ones of the batch that have the same key.
     pub fn judge(&mut self, questions: &mut [Question], now: Time) {
-        for Question { direction, checks, .. } in &*questions {
-            checks.iter().for_each(|check| {
-                self.throttles[check.policy.0 as usize].tables[*direction].warm(check.key)
-            });
-        }
+        self.visit_keys(questions, Table::warm_cell);
+        self.visit_keys(questions, Table::warm_tally);
         let mut held: HashMap<Key, u32> = HashMap::new();
         for question in questions {
             let direction = question.direction;
@@ -237,6 +234,14 @@ impl Engine {
                     question.checks[index].recorded =
                         Some(self.apply(policy, Change::Record(charge)));
                 }
+            }
+        }
+    }
+
+    fn visit_keys(&self, questions: &[Question], visit: impl Fn(&Table, Key)) {
+        for Question { direction, checks, .. } in questions {
+            for check in checks {
+                visit(&self.throttles[check.policy.0 as usize].tables[*direction], check.key);
             }
         }
     }

@@ -1,6 +1,8 @@
 //! Keys, windows and verdicts. There is no I/O here, and the time is always handed in, so the
 //! daemon, `explain` and `simulate` all get the same answers.
 
+mod ages;
+mod cells;
 mod charge;
 mod engine;
 mod hot;

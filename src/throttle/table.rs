@@ -1,73 +1,100 @@
 //! The keys of one policy in one direction, kept small and forgotten as they age.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::hint::black_box;
 use std::time::Duration;
 
-use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
 use slab::Slab;
 
-use super::tally::{Mark, Rule, Tally};
+use super::ages::Ages;
+use super::cells::Cells;
+use super::tally::{Rule, Tally};
 use super::{Key, Reading};
 use crate::time::Time;
 
+/// A table grows one shard at a time, so that even a large one stops nothing for long.
+const SHARD_BITS: u32 = 8;
+/// So many aged keys are fetched from memory together.
+const SWEEP: usize = 128;
+
 /// Most keys see one message, and are just its time. The others are an index into the tallies,
 /// told apart by the top bit, which no time reaches.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Cell(u64);
 
 impl Cell {
     const TALLY: u64 = 1 << 63;
-    /// Aged out long ago.
-    const EMPTY: Cell = Cell(0);
+    const ABSENT: Cell = Cell(0);
+    /// Of a key that is still among the ages, and has no message.
+    const EMPTY: Cell = Cell(1);
+
+    fn single(at: Time) -> Cell {
+        Cell(at.0 + 2)
+    }
 
     fn tally(self) -> Option<usize> {
         (self.0 & Cell::TALLY != 0).then_some((self.0 & !Cell::TALLY) as usize)
     }
 
-    fn is_live_single(self, span: Duration, now: Time) -> bool {
-        self.0 != 0 && self.tally().is_none() && Time(self.0) + span > now
+    fn time(self) -> Option<Time> {
+        self.0.checked_sub(2).filter(|_| self.tally().is_none()).map(Time)
+    }
+
+    fn live_time(self, span: Duration, now: Time) -> Option<Time> {
+        self.time().filter(|&at| at + span > now)
+    }
+}
+
+#[derive(Default)]
+struct Shard {
+    cells: Cells,
+    tallies: Slab<Tally>,
+}
+
+impl Shard {
+    fn get(&self, key: Key) -> Cell {
+        Cell(self.cells.get(key))
+    }
+
+    fn drop_tally(&mut self, cell: Cell) {
+        if let Some(index) = cell.tally() {
+            self.tallies.remove(index);
+            if self.tallies.is_empty() {
+                self.tallies = Slab::new();
+            }
+        }
     }
 }
 
 #[derive(Default)]
 pub struct Table {
-    cells: HashMap<Key, Cell>,
-    tallies: Slab<Tally>,
-    oldest: Ages,
+    /// None until the first key comes.
+    shards: Vec<Shard>,
+    len: usize,
+    ages: Ages,
 }
 
-/// Each key once, with a time that is at most that of its newest message.
-#[derive(Default)]
-struct Ages {
-    /// New keys come in the order of time, so most never need the heap.
-    arrivals: VecDeque<(Time, Key)>,
-    renewed: BinaryHeap<Reverse<(Time, Key)>>,
-}
-
-impl Ages {
-    fn peek(&self) -> Option<(Time, Key)> {
-        let renewed = self.renewed.peek().map(|Reverse(entry)| entry);
-        self.arrivals.front().into_iter().chain(renewed).min().copied()
-    }
-
-    fn pop(&mut self) -> Option<(Time, Key)> {
-        let oldest = self.peek()?;
-        self.arrivals.pop_front_if(|first| *first == oldest).or_else(|| Some(self.renewed.pop()?.0))
-    }
+fn shard_of(key: Key) -> usize {
+    (key.0 >> (u64::BITS - SHARD_BITS)) as usize
 }
 
 impl Table {
     pub fn len(&self) -> usize {
-        self.cells.len()
+        self.len
     }
 
-    /// Brings what is kept of the key into the processor's cache. Among millions of keys, each is a
-    /// wait for memory, and in a tight loop those waits overlap.
-    pub fn warm(&self, key: Key) {
-        let tally = self.cells.get(&key).and_then(|cell| cell.tally());
-        std::hint::black_box(tally.and_then(|index| Some(self.tallies[index].0.back()?.at)));
+    /// Brings a key's cell into the processor's cache. Among millions of keys, each is a wait for
+    /// memory, and in a tight loop those waits overlap.
+    pub fn warm_cell(&self, key: Key) {
+        black_box(self.shards.get(shard_of(key)).map_or(0, |shard| shard.cells.touch(key)));
+    }
+
+    /// The same for its tally, once its cell has come.
+    pub fn warm_tally(&self, key: Key) {
+        if let Some(shard) = self.shards.get(shard_of(key)).filter(|it| !it.tallies.is_empty())
+            && let Some(index) = shard.get(key).tally()
+        {
+            black_box(shard.tallies[index].newest());
+        }
     }
 
     /// The key's count, and whether more messages fit.
@@ -79,70 +106,74 @@ impl Table {
         ahead: u32,
         now: Time,
     ) -> (u32, Reading) {
-        let cell = self.cells.get(&key).copied().unwrap_or(Cell::EMPTY);
+        let cell = self.shards.get(shard_of(key)).map_or(Cell::ABSENT, |shard| shard.get(key));
         let Some(index) = cell.tally() else {
-            let count = u32::from(cell.is_live_single(rule.span, now));
-            return (count, rule.read(count, |_| Time(cell.0), weight, ahead, now));
+            let time = cell.live_time(rule.span, now);
+            let count = u32::from(time.is_some());
+            return (count, rule.read(count, |_| time.unwrap_or(now), weight, ahead, now));
         };
-        let tally = &mut self.tallies[index];
+        let tally = &mut self.shards[shard_of(key)].tallies[index];
         tally.forget_aged(rule.span, now);
         (tally.count(), rule.read(tally.count(), |older| tally.time_of(older), weight, ahead, now))
     }
 
     /// Returns the time from which the messages count.
     pub fn record(&mut self, rule: &Rule, key: Key, weight: u32, now: Time) -> Time {
-        let cell = match self.cells.entry(key) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                self.oldest.arrivals.push_back((now, key));
-                entry.insert(Cell::EMPTY)
-            }
-        };
-        let index = match cell.tally() {
-            Some(index) => index,
-            None if weight == 1 && !cell.is_live_single(rule.span, now) => {
-                *cell = Cell(now.0);
+        if self.shards.is_empty() {
+            self.shards.resize_with(1 << SHARD_BITS, Shard::default);
+        }
+        let shard = &mut self.shards[shard_of(key)];
+        let cell = shard.get(key);
+        if cell == Cell::ABSENT {
+            self.ages.arrive(now, key);
+            self.len += 1;
+        }
+        let index = match (cell.tally(), cell.live_time(rule.span, now)) {
+            (Some(index), _) => index,
+            (None, None) if weight == 1 => {
+                shard.cells.set(key, Cell::single(now).0);
                 return now;
             }
-            None => {
-                let earlier =
-                    cell.is_live_single(rule.span, now).then(|| Mark::single(Time(cell.0)));
-                let index = self.tallies.insert(Tally(earlier.into_iter().collect()));
-                *cell = Cell(index as u64 | Cell::TALLY);
+            (None, earlier) => {
+                let index = shard.tallies.insert(earlier.map(Tally::single).unwrap_or_default());
+                shard.cells.set(key, index as u64 | Cell::TALLY);
                 index
             }
         };
-        let tally = &mut self.tallies[index];
+        let tally = &mut shard.tallies[index];
         tally.forget_aged(rule.span, now);
         tally.record(rule.window, weight, now)
     }
 
     pub fn refund(&mut self, key: Key, weight: u32, at: Time) {
-        let Some(cell) = self.cells.get_mut(&key) else { return };
+        let Some(shard) = self.shards.get_mut(shard_of(key)) else { return };
+        let cell = shard.get(key);
         match cell.tally() {
-            Some(index) => self.tallies[index].refund(weight, at),
-            None if Time(cell.0) == at => *cell = Cell::EMPTY,
+            Some(index) => shard.tallies[index].refund(weight, at),
+            None if cell.time() == Some(at) => shard.cells.set(key, Cell::EMPTY.0),
             None => {}
         }
     }
 
     pub fn reset(&mut self, key: Key) {
-        let cell = self.cells.get_mut(&key).map(|cell| std::mem::replace(cell, Cell::EMPTY));
-        if let Some(index) = cell.and_then(Cell::tally) {
-            self.tallies.remove(index);
+        let Some(shard) = self.shards.get_mut(shard_of(key)) else { return };
+        let cell = shard.get(key);
+        if cell != Cell::ABSENT {
+            shard.drop_tally(cell);
+            shard.cells.set(key, Cell::EMPTY.0);
         }
     }
 
     /// Removes keys whose messages have all aged out, looking at no more than `budget` of them.
     /// Returns whether it got to the end.
     pub fn forget_aged(&mut self, span: Duration, now: Time, budget: usize) -> bool {
-        let aged =
-            self.oldest.arrivals.iter().take(budget).take_while(|&&(at, _)| at + span <= now);
-        aged.for_each(|&(_, key)| self.warm(key));
-        for _ in 0..budget {
-            if self.oldest.peek().is_none_or(|(at, _)| at + span > now) {
-                self.shrink();
+        for done in 0..budget {
+            if self.ages.peek().is_none_or(|(at, _)| at + span > now) {
                 return true;
+            }
+            if done % SWEEP == 0 {
+                let next = self.ages.arrivals().take(SWEEP.min(budget));
+                next.take_while(|&(at, _)| at + span <= now).for_each(|it| self.warm_cell(it.1));
             }
             self.remove_oldest();
         }
@@ -151,8 +182,8 @@ impl Table {
 
     /// Removes the keys nearest expiry until `most` are left, and returns how many that were.
     pub fn evict(&mut self, most: usize) -> usize {
-        let excess = self.len().saturating_sub(most);
-        while self.len() > most {
+        let excess = self.len.saturating_sub(most);
+        while self.len > most {
             self.remove_oldest();
         }
         excess
@@ -160,25 +191,15 @@ impl Table {
 
     /// Removes the oldest key, or if it has had a message since, notes that.
     fn remove_oldest(&mut self) {
-        let Some((at, key)) = self.oldest.pop() else { return };
-        let Entry::Occupied(entry) = self.cells.entry(key) else { return };
-        let newest = match entry.get().tally() {
-            Some(index) => self.tallies[index].0.back().map_or(Time::ZERO, |mark| mark.at),
-            None => Time(entry.get().0),
-        };
-        if newest > at {
-            self.oldest.renewed.push(Reverse((newest, key)));
-        } else if let Some(index) = entry.remove().tally() {
-            self.tallies.remove(index);
+        let Some((at, key)) = self.ages.pop() else { return };
+        let shard = &mut self.shards[shard_of(key)];
+        let cell = shard.get(key);
+        let newest = cell.tally().map_or(cell.time(), |index| shard.tallies[index].newest());
+        if let Some(newest) = newest.filter(|&newest| newest > at) {
+            return self.ages.renew(newest, key);
         }
-    }
-
-    fn shrink(&mut self) {
-        if self.oldest.arrivals.capacity() > 8 * self.len().max(1024) {
-            self.cells.shrink_to_fit();
-            self.oldest.arrivals.shrink_to_fit();
-            self.oldest.renewed.shrink_to_fit();
-            self.tallies.shrink_to_fit();
-        }
+        shard.drop_tally(cell);
+        shard.cells.remove(key);
+        self.len -= 1;
     }
 }

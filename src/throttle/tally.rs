@@ -3,8 +3,9 @@
 //! Exact, sampled and fixed windows differ only in when a new message joins the last mark instead
 //! of making its own, so a policy can change from one to another and keep its history.
 
-use std::collections::VecDeque;
 use std::time::Duration;
+
+use smallvec::{SmallVec, smallvec};
 
 use super::Reading;
 use crate::config::Window;
@@ -20,52 +21,65 @@ pub struct Rule {
 
 /// Messages that age out together.
 #[derive(Clone, Copy, Debug)]
-pub struct Mark {
-    pub at: Time,
+struct Mark {
+    at: Time,
     /// How many messages the key had before these. It wraps; only differences matter.
     before: u32,
     weight: u32,
 }
 
 impl Mark {
-    pub fn single(at: Time) -> Mark {
-        Mark { at, before: 0, weight: 1 }
-    }
-
     fn end(&self) -> u32 {
         self.before.wrapping_add(self.weight)
     }
 }
 
-/// Oldest first.
 #[derive(Debug, Default)]
-pub struct Tally(pub VecDeque<Mark>);
+pub struct Tally {
+    /// Oldest first. Most keys have few, and those need no memory of their own.
+    all: SmallVec<[Mark; 2]>,
+    /// So many have aged out. They are removed when that is half of all.
+    aged: usize,
+}
 
 impl Tally {
+    pub fn single(at: Time) -> Tally {
+        Tally { all: smallvec![Mark { at, before: 0, weight: 1 }], aged: 0 }
+    }
+
+    fn marks(&self) -> &[Mark] {
+        &self.all[self.aged..]
+    }
+
+    pub fn newest(&self) -> Option<Time> {
+        self.marks().last().map(|mark| mark.at)
+    }
+
     pub fn forget_aged(&mut self, span: Duration, now: Time) {
-        while self.0.pop_front_if(|mark| mark.at + span <= now).is_some() {}
-        if self.0.capacity() > 4 * self.0.len().max(4) {
-            self.0.shrink_to(2 * self.0.len());
+        self.aged += self.marks().iter().take_while(|mark| mark.at + span <= now).count();
+        if self.aged > 0 && 2 * self.aged >= self.all.len() {
+            self.all.drain(..std::mem::take(&mut self.aged));
+            if self.all.capacity() > 8 * self.all.len().max(2) {
+                self.all.shrink_to_fit();
+            }
         }
     }
 
     pub fn count(&self) -> u32 {
-        self.0
-            .front()
-            .zip(self.0.back())
-            .map_or(0, |(first, last)| last.end().wrapping_sub(first.before))
+        let ends = self.marks().first().zip(self.marks().last());
+        ends.map_or(0, |(first, last)| last.end().wrapping_sub(first.before))
     }
 
     /// When the message with `older` messages before it was recorded.
     pub fn time_of(&self, older: u32) -> Time {
-        let base = self.0[0].before;
-        self.0[self.0.partition_point(|mark| mark.end().wrapping_sub(base) <= older)].at
+        let marks = self.marks();
+        marks[marks.partition_point(|mark| mark.end().wrapping_sub(marks[0].before) <= older)].at
     }
 
     /// Returns the time from which the messages count.
     pub fn record(&mut self, window: Window, weight: u32, now: Time) -> Time {
-        let before = self.0.back().map_or(0, Mark::end);
-        match (self.0.back_mut(), window) {
+        let before = self.marks().last().map_or(0, Mark::end);
+        match (self.all[self.aged..].last_mut(), window) {
             (Some(period), Window::Fixed { .. }) => {
                 period.weight = period.weight.saturating_add(weight);
                 return period.at;
@@ -75,26 +89,27 @@ impl Tally {
                 last.at = last.at.max(now);
                 last.weight = last.weight.saturating_add(weight);
             }
-            _ => self.0.push_back(Mark { at: now, before, weight }),
+            _ => self.all.push(Mark { at: now, before, weight }),
         }
         now
     }
 
     /// Takes back messages that were recorded as counting from `at`.
     pub fn refund(&mut self, weight: u32, at: Time) {
-        let index = self.0.partition_point(|mark| mark.at < at);
+        let index = self.aged + self.marks().partition_point(|mark| mark.at < at);
         // A later mark may be their sample, unless it is the first: then theirs may have aged out.
-        let Some(mark) = self.0.get_mut(index).filter(|mark| mark.at == at || index > 0) else {
+        let Some(mark) = self.all.get_mut(index).filter(|mark| mark.at == at || index > self.aged)
+        else {
             return;
         };
         let weight = weight.min(mark.weight);
         mark.weight -= weight;
         let emptied = mark.weight == 0;
-        self.0
-            .range_mut(index + 1..)
+        self.all[index + 1..]
+            .iter_mut()
             .for_each(|later| later.before = later.before.wrapping_sub(weight));
         if emptied {
-            self.0.remove(index);
+            self.all.remove(index);
         }
     }
 }
@@ -142,7 +157,7 @@ mod tests {
 
     #[test]
     fn a_refund_of_what_has_aged_out_takes_nothing_from_later_messages() {
-        let mut tally = Tally([Mark::single(Time(20))].into());
+        let mut tally = Tally::single(Time(20));
         tally.refund(1, Time(10));
         assert_eq!(tally.count(), 1);
         tally.refund(1, Time(20));
