@@ -9,29 +9,34 @@ pub struct Line<'a>(pub &'a mut Vec<u8>);
 
 impl Line<'_> {
     /// Our own words, never a peer's.
+    #[inline(always)]
     pub fn text(&mut self, words: &str) -> &mut Self {
         self.0.extend_from_slice(words.as_bytes());
         self
     }
 
-    #[inline]
+    #[inline(always)]
     fn name(&mut self, name: &str) -> &mut Self {
         self.0.push(b' ');
         self.text(name).0.push(b'=');
         self
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn field(&mut self, name: &str, value: impl AsRef<[u8]>) -> &mut Self {
-        let value = value.as_ref();
-        if is_plain(value) {
-            self.name(name).0.extend_from_slice(value);
-            return self;
-        }
-        self.show(name, Escaped(value))
+        self.name(name).value(value.as_ref())
     }
 
-    #[inline]
+    fn value(&mut self, value: &[u8]) -> &mut Self {
+        if is_plain(value) {
+            self.0.extend_from_slice(value);
+        } else {
+            let _ = write!(self.0, "{}", Escaped(value));
+        }
+        self
+    }
+
+    #[inline(always)]
     pub fn number(&mut self, name: &str, number: u64) -> &mut Self {
         self.name(name).text(itoa::Buffer::new().format(number))
     }
@@ -53,10 +58,14 @@ impl Line<'_> {
     }
 }
 
-/// It has no branch for each byte, so it vectorises.
 fn is_plain(value: &[u8]) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\');
-    value.iter().fold(!value.is_empty(), |all, &byte| all & is_plain(byte))
+    // Whole words have no branch for each byte. The last may overlap the one before.
+    let are_plain = |word: &[u8; 8]| word.iter().fold(true, |all, &byte| all & is_plain(byte));
+    match value.last_chunk() {
+        Some(last) => are_plain(last) && value.as_chunks().0.iter().all(are_plain),
+        None => !value.is_empty() && value.iter().all(|&byte| is_plain(byte)),
+    }
 }
 
 /// A peer's bytes: as they are if they are one plain word, else in quotes, with `\xNN` for each

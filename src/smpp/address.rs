@@ -24,9 +24,10 @@ impl<'a> Address<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read(cursor: &mut Cursor<'a>) -> Result<Self, Status> {
-        Ok(Address { ton: cursor.byte()?, npi: cursor.byte()?, digits: cursor.string()? })
+        let [ton, npi] = cursor.array()?;
+        Ok(Address { ton, npi, digits: cursor.string()? })
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
@@ -41,7 +42,7 @@ impl<'a> Address<'a> {
     /// A number without its `+` or `00` and its separators. Anything else is left as it is.
     pub fn normal(&self) -> Cow<'a, [u8]> {
         let text = self.digits;
-        if text.iter().all(u8::is_ascii_digit) {
+        if is_all_digits(text) {
             return text.strip_prefix(b"00").unwrap_or(text).into();
         }
         if !is_number(text) {
@@ -53,14 +54,27 @@ impl<'a> Address<'a> {
 
     /// The last six digits, which stay the same however an SMSC spells the number.
     pub fn tail(&self) -> u32 {
-        let digits = self.digits.iter().rev().filter(|byte| byte.is_ascii_digit());
         // It starts at 1, or 100 would be the same as 1.
-        digits.take(6).fold(1, |tail, digit| tail * 10 + u32::from(digit - b'0'))
+        let add = |tail: u32, digit: &u8| tail * 10 + u32::from(digit - b'0');
+        match self.digits.last_chunk::<6>().filter(|last| last.iter().all(u8::is_ascii_digit)) {
+            Some(last) => last.iter().rev().fold(1, add),
+            None => self.digits.iter().rev().filter(|it| it.is_ascii_digit()).take(6).fold(1, add),
+        }
     }
 
     /// [`Address::normal`] for an address or prefix that an operator typed.
     pub fn normal_text(text: &str) -> String {
         String::from_utf8_lossy(&Address::guess(text.as_bytes()).normal()).into_owned()
+    }
+}
+
+fn is_all_digits(text: &[u8]) -> bool {
+    // Whole words have no branch for each byte. The last may overlap the one before.
+    let are_digits =
+        |word: &[u8; 8]| word.iter().fold(true, |all, byte| all & byte.is_ascii_digit());
+    match text.last_chunk() {
+        Some(last) => are_digits(last) && text.as_chunks().0.iter().all(are_digits),
+        None => text.iter().all(u8::is_ascii_digit),
     }
 }
 

@@ -5,42 +5,44 @@ use super::Status;
 /// Every read fails with ESME_RINVCMDLEN when the body ends before the field does.
 #[derive(Clone, Copy)]
 pub struct Cursor<'a> {
-    body: &'a [u8],
-    position: usize,
+    rest: &'a [u8],
+    length: usize,
 }
 
 impl<'a> Cursor<'a> {
     pub fn new(body: &'a [u8]) -> Self {
-        Cursor { body, position: 0 }
+        Cursor { rest: body, length: body.len() }
     }
 
     pub fn position(&self) -> usize {
-        self.position
+        self.length - self.rest.len()
     }
 
-    #[inline]
     pub fn rest(&self) -> &'a [u8] {
-        &self.body[self.position..]
+        self.rest
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], Status> {
-        let bytes = self.rest().get(..count).ok_or(Status::EsmeRinvcmdlen)?;
-        self.position += count;
-        Ok(bytes)
+        self.rest.split_off(..count).ok_or(Status::EsmeRinvcmdlen)
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Status> {
+        let (array, rest) = self.rest.split_first_chunk().ok_or(Status::EsmeRinvcmdlen)?;
+        self.rest = rest;
+        Ok(*array)
+    }
+
+    #[inline(always)]
     pub fn byte(&mut self) -> Result<u8, Status> {
-        let byte = *self.body.get(self.position).ok_or(Status::EsmeRinvcmdlen)?;
-        self.position += 1;
-        Ok(byte)
+        self.array().map(|[byte]| byte)
     }
 
     /// A C-octet string of any length and alphabet, without its NUL.
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self) -> Result<&'a [u8], Status> {
-        let length = self.rest().iter().position(|&b| b == 0).ok_or(Status::EsmeRinvcmdlen)?;
+        let length = find_nul(self.rest).ok_or(Status::EsmeRinvcmdlen)?;
         Ok(&self.bytes(length + 1)?[..length])
     }
 
@@ -50,11 +52,27 @@ impl<'a> Cursor<'a> {
     }
 
     /// sm_length and the short_message that it measures.
-    #[inline]
+    #[inline(always)]
     pub fn short_message(&mut self) -> Result<&'a [u8], Status> {
         let length = self.byte()?;
         self.bytes(length.into()).map_err(|_| Status::EsmeRinvmsglen)
     }
+}
+
+/// Most strings are too short to be worth a call of memchr, so this looks at eight bytes at a time.
+#[inline(always)]
+fn find_nul(bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::MAX / 0xFF;
+    let mut start = 0;
+    while let Some(word) = bytes[start..].first_chunk().copied().map(u64::from_le_bytes) {
+        // The lowest bit that is set here is the top bit of the first NUL.
+        let nuls = word.wrapping_sub(ONES) & !word & ONES << 7;
+        if nuls != 0 {
+            return Some(start + nuls.trailing_zeros() as usize / 8);
+        }
+        start += 8;
+    }
+    Some(start + bytes[start..].iter().position(|&byte| byte == 0)?)
 }
 
 pub fn put_string(out: &mut Vec<u8>, text: &[u8]) {

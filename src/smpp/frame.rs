@@ -1,6 +1,6 @@
 //! Cuts a byte stream into PDUs by their length fields, and writes PDU headers.
 
-use bytes::{Buf, BufMut};
+use bytes::Buf;
 
 use super::{Command, OK, Status};
 
@@ -62,9 +62,8 @@ impl Header {
     /// Appends a PDU whose body `body` writes in place.
     pub fn write_with(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
-        for word in [0, self.command.into(), self.status.into(), self.sequence] {
-            out.put_u32(word);
-        }
+        let words = [0, self.command.into(), self.status.into(), self.sequence];
+        out.extend_from_slice(words.map(u32::to_be_bytes).as_flattened());
         body(out);
         let length = (out.len() - start) as u32;
         out[start..start + 4].copy_from_slice(&length.to_be_bytes());

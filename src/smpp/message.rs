@@ -39,21 +39,16 @@ impl<'a> Sm<'a> {
             service_type: cursor.string()?,
             source: Address::read(&mut cursor)?.bounded(Status::EsmeRinvsrcadr)?,
             destination: Address::read(&mut cursor)?.bounded(Status::EsmeRinvdstadr)?,
-            esm_class: cursor.byte()?,
             ..Sm::default()
         };
         if sm.is_data_sm {
-            sm.registered_delivery = cursor.byte()?;
-            sm.data_coding = cursor.byte()?;
+            [sm.esm_class, sm.registered_delivery, sm.data_coding] = cursor.array()?;
         } else {
-            sm.protocol_id = cursor.byte()?;
-            sm.priority = cursor.byte()?;
+            [sm.esm_class, sm.protocol_id, sm.priority] = cursor.array()?;
             sm.schedule = cursor.string()?;
             sm.validity = cursor.string()?;
-            sm.registered_delivery = cursor.byte()?;
-            sm.replace_if_present = cursor.byte()?;
-            sm.data_coding = cursor.byte()?;
-            sm.default_message = cursor.byte()?;
+            [sm.registered_delivery, sm.replace_if_present, sm.data_coding, sm.default_message] =
+                cursor.array()?;
             sm.short_message = cursor.short_message()?;
         }
         sm.tlvs = Tlvs(cursor.rest());
@@ -130,7 +125,11 @@ impl<'a> Sm<'a> {
     }
 
     /// Which part of a long message this is, by its header or its SAR TLVs.
+    #[inline]
     pub fn part(&self) -> Option<Part> {
+        if self.esm_class & UDH_INDICATOR == 0 && self.tlvs.0.is_empty() {
+            return None;
+        }
         self.split().0.part().or_else(|| {
             let reference = self.tlvs.number(Tag::SarMsgRefNum)?.try_into().ok()?;
             let total = self.tlvs.number(Tag::SarTotalSegments)?.try_into().ok()?;

@@ -3,6 +3,7 @@
 //! No two operators write the text alike, so only the id and the state are ever read.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::ops::Range;
 
 use super::message::MAX_SHORT_MESSAGE;
@@ -37,10 +38,13 @@ impl<'a> Receipt<'a> {
     /// None for a mobile-originated message. The text alone never makes one a receipt, since
     /// anyone with a phone could write such a text.
     pub fn of(sm: &Sm<'a>) -> Option<Receipt<'a>> {
-        let receipt = Receipt { sm: *sm, text: Text::new(sm.user_data()) };
-        let is_receipt = sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
-            || receipt.tlv_id().is_some_and(|id| receipt.reports_on(id));
-        is_receipt.then_some(receipt)
+        Some(Receipt { sm: *sm, text: Text::new(sm.user_data()) }).filter(Receipt::is_by_smsc)
+    }
+
+    /// Whether it is a receipt, and not only an acknowledgement.
+    pub fn is_by_smsc(&self) -> bool {
+        self.sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
+            || self.tlv_id().is_some_and(|id| self.reports_on(id))
     }
 
     /// None unless it is an SME acknowledgement (§2.11): what a phone says about a message.
@@ -70,7 +74,7 @@ impl<'a> Receipt<'a> {
             || self.tlv_state().is_some()
             || self.sm.tlvs.get(Tag::NetworkErrorCode).is_some()
             || self.sm.user_data().is_empty()
-            || self.text.value(b"stat:").is_some()
+            || self.text.state().is_some()
             || self.text_id() == Some(id)
     }
 
@@ -79,12 +83,12 @@ impl<'a> Receipt<'a> {
     }
 
     pub fn text_id(&self) -> Option<&[u8]> {
-        self.text.value(b"id:").filter(|id| !id.is_empty())
+        self.text.id().filter(|id| !id.is_empty())
     }
 
     pub fn state_word(&self) -> &[u8] {
         let by_tlv = || self.tlv_state().map(|state| state_word(state).as_bytes());
-        self.text.value(b"stat:").or_else(by_tlv).unwrap_or_default()
+        self.text.state().or_else(by_tlv).unwrap_or_default()
     }
 
     fn tlv_state(&self) -> Option<MessageState> {
@@ -104,13 +108,16 @@ impl<'a> Receipt<'a> {
 
     /// The body with `id` in both places where a receipt may have one.
     pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
-        let mut tlvs = Vec::new();
+        let mut tlvs = Vec::with_capacity(self.sm.tlvs.0.len() + id.len());
         self.sm.tlvs.copy_to(&mut tlvs, |tag, value| match tag {
             Tag::ReceiptedMessageId => Some([id, b"\0"].concat()),
             Tag::MessagePayload => Some(Text::new(value).with_id(id)),
             _ => None,
         });
-        let mut text = Text::new(self.sm.short_message).with_id(id);
+        let mut text = match std::ptr::eq(self.text.bytes, self.sm.short_message) {
+            true => self.text.with_id(id),
+            false => Text::new(self.sm.short_message).with_id(id),
+        };
         text.truncate(MAX_SHORT_MESSAGE.max(self.sm.short_message.len()));
         Sm { short_message: &text, tlvs: Tlvs(&tlvs), ..self.sm }.to_vec()
     }
@@ -130,6 +137,9 @@ struct Text<'a> {
     bytes: &'a [u8],
     narrow: Cow<'a, [u8]>,
     wide: bool,
+    /// Where the two values lie that are read, once they have been looked for.
+    id: OnceCell<Option<Range<usize>>>,
+    state: OnceCell<Option<Range<usize>>>,
 }
 
 impl<'a> Text<'a> {
@@ -139,11 +149,19 @@ impl<'a> Text<'a> {
             true => bytes.chunks_exact(2).map(|pair| pair[1]).collect(),
             false => Cow::Borrowed(bytes),
         };
-        Text { bytes, narrow, wide }
+        Text { bytes, narrow, wide, id: OnceCell::new(), state: OnceCell::new() }
     }
 
-    fn value(&self, label: &[u8]) -> Option<&[u8]> {
-        self.find(label).map(|range| &self.narrow[range])
+    fn id_range(&self) -> Option<Range<usize>> {
+        self.id.get_or_init(|| self.find(b"id:")).clone()
+    }
+
+    fn id(&self) -> Option<&[u8]> {
+        self.id_range().map(|range| &self.narrow[range])
+    }
+
+    fn state(&self) -> Option<&[u8]> {
+        self.state.get_or_init(|| self.find(b"stat:")).clone().map(|range| &self.narrow[range])
     }
 
     /// Where the word after the first `label` lies.
@@ -166,7 +184,7 @@ impl<'a> Text<'a> {
     }
 
     fn with_id(&self, id: &[u8]) -> Vec<u8> {
-        let Some(old) = self.find(b"id:") else { return self.bytes.into() };
+        let Some(old) = self.id_range() else { return self.bytes.into() };
         if self.wide {
             let id: Vec<u8> = id.iter().flat_map(|&byte| [0, byte]).collect();
             return [&self.bytes[..old.start * 2], &id, &self.bytes[old.end * 2..]].concat();
@@ -189,16 +207,28 @@ pub struct Outcome<'a> {
 impl Outcome<'_> {
     /// The body of the deliver_sm that reports on `message`.
     pub fn body(&self, message: &Sm) -> Vec<u8> {
-        let date = |time: Time| time.timestamp().strftime("%y%m%d%H%M");
-        let text = format!(
-            "id:{} sub:001 dlvrd:{:03} submit date:{} done date:{} stat:{} err:{:03} text:",
-            self.id,
-            u8::from(self.state == MessageState::Delivered),
-            date(self.submitted),
-            date(self.done),
-            state_word(self.state),
-            self.error.min(999),
-        );
+        let date = |time: Time| {
+            let at = jiff::tz::Offset::UTC.to_datetime(time.timestamp());
+            let parts = [(at.year() % 100) as i8, at.month(), at.day(), at.hour(), at.minute()];
+            parts.map(|part| [b'0' + part as u8 / 10, b'0' + part as u8 % 10])
+        };
+        let (submitted, done, error) = (date(self.submitted), date(self.done), self.error.min(999));
+        let text = [
+            &b"id:"[..],
+            self.id.as_bytes(),
+            b" sub:001 dlvrd:00",
+            if self.state == MessageState::Delivered { b"1" } else { b"0" },
+            b" submit date:",
+            submitted.as_flattened(),
+            b" done date:",
+            done.as_flattened(),
+            b" stat:",
+            state_word(self.state).as_bytes(),
+            b" err:",
+            &[100, 10, 1].map(|place| b'0' + (error / place % 10) as u8),
+            b" text:",
+        ]
+        .concat();
         let mut tlvs = Vec::new();
         if self.with_tlvs {
             tlv::put(&mut tlvs, Tag::ReceiptedMessageId, &[self.id.as_bytes(), b"\0"].concat());
@@ -208,7 +238,7 @@ impl Outcome<'_> {
             source: message.destination,
             destination: message.source,
             esm_class: DELIVERY_RECEIPT,
-            short_message: text.as_bytes(),
+            short_message: &text,
             tlvs: Tlvs(&tlvs),
             ..Sm::default()
         }

@@ -177,8 +177,7 @@ impl Receipts<'_> {
             !arrival.is_from_recipient || found.was_sent_to(receipt.sm().source.tail())
         });
         let owner = found.as_ref().and_then(|found| found.id_use.owner.clone()).filter(|owner| {
-            let is_by_smsc = Receipt::of(receipt.sm()).is_some();
-            owner.wants_receipts && is_by_smsc
+            owner.wants_receipts && receipt.is_by_smsc()
                 || owner.wants_acknowledgements && receipt.is_acknowledgement()
         });
         if may_wait && self.may_be_early(arrival, receipt, found.as_ref(), owner.is_some()) {
@@ -188,7 +187,7 @@ impl Receipts<'_> {
         let Some(owner) = owner else { return Claim::Unwanted };
 
         let (id, sm) = (found.id_use.message, receipt.sm());
-        let smsc_id = receipt.tlv_id().or(receipt.text_id()).unwrap_or_default();
+        let smsc_id = receipt.tlv_id().or_else(|| receipt.text_id()).unwrap_or_default();
         self.journal.receipt(arrival.connector, arrival.link, id, smsc_id, receipt.state_word());
         // One that was from a known phone before this answer may be a repeat of an earlier use's.
         if receipt.is_final() && !arrival.is_from_recipient {
