@@ -20,7 +20,7 @@ use crate::time::Time;
 const CACHED_IDS: usize = 16_384;
 
 /// An SMSC's use of an id for one message. Stored by position.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct IdUse {
     /// The id as the SMSC wrote it.
     #[serde(serialize_with = "super::disk::in_one_piece")]
@@ -35,6 +35,13 @@ pub struct IdUse {
     pub owner: Option<Owner>,
 }
 
+/// The derived one would copy the spelling byte by byte.
+impl Clone for IdUse {
+    fn clone(&self) -> IdUse {
+        IdUse { spelling: SmallVec::from_slice(&self.spelling), owner: self.owner.clone(), ..*self }
+    }
+}
+
 /// Who waits to hear about a message, and what.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Owner {
@@ -46,25 +53,30 @@ pub struct Owner {
 
 #[derive(Default)]
 struct Block {
+    key: SmallVec<[u8; 32]>,
     uses: Vec<IdUse>,
-    /// The `ending` of each of them, which spares a new id the search for an earlier use.
-    endings: u128,
+    /// The `ending` of each of them, by which few need a closer look.
+    endings: SmallVec<[u8; 48]>,
     is_changed: bool,
 }
 
-/// One bit, by the last two characters.
-fn ending(id: &[u8]) -> u128 {
-    1 << id.iter().rev().take(2).fold(0, |bit, &byte| (bit * 4 + usize::from(byte)) % 128)
+/// The same for ids that are alike, and different for most others of a block.
+fn ending(id: &[u8]) -> u8 {
+    let id = smsc_id::without_zeros(id).iter().rev().map(u8::to_ascii_lowercase);
+    id.take(2).fold(0, |ending, byte| ending.rotate_left(4) ^ byte)
 }
 
 impl Block {
+    /// The places of all uses that may be alike to `id`.
+    fn candidates(&self, id: &[u8]) -> impl Iterator<Item = usize> + use<'_> {
+        memchr::memchr_iter(ending(id), &self.endings)
+    }
+
     fn put(&mut self, new: IdUse) {
-        let may_be_known = self.endings & ending(&new.spelling) != 0;
-        self.endings |= ending(&new.spelling);
-        if may_be_known
-            && let Some(old) = self.uses.iter_mut().find(|old| old.spelling == new.spelling)
-        {
-            *old = new;
+        let known =
+            self.candidates(&new.spelling).find(|&at| self.uses[at].spelling == new.spelling);
+        if let Some(at) = known {
+            self.uses[at] = new;
             return;
         }
         // Where ids are random, most blocks stay at one. Where they are counted, all fill up.
@@ -73,19 +85,28 @@ impl Block {
             2 => self.uses.reserve_exact(38),
             _ => {}
         }
+        self.endings.push(ending(&new.spelling));
         self.uses.push(new);
     }
+}
+
+/// Blocks by their keys.
+#[derive(Default)]
+struct Generation {
+    blocks: Vec<Block>,
+    places: HashMap<SmallVec<[u8; 32]>, usize>,
 }
 
 pub struct SmscIds {
     disk: Arc<dyn Disk>,
     lifetime: Duration,
     /// The blocks that were used last. When the young generation is full, the old one goes.
-    young: HashMap<Vec<u8>, Block>,
-    old: HashMap<Vec<u8>, Block>,
+    young: Generation,
+    old: Generation,
     young_ids: usize,
-    /// Their blocks are all young.
-    changed: Vec<Vec<u8>>,
+    /// Places in the young generation: of the blocks that have changed, and of the last one used.
+    changed: Vec<usize>,
+    last: usize,
     key: Vec<u8>,
 }
 
@@ -94,10 +115,11 @@ impl SmscIds {
         SmscIds {
             disk,
             lifetime: Duration::ZERO,
-            young: HashMap::new(),
-            old: HashMap::new(),
+            young: Generation::default(),
+            old: Generation::default(),
             young_ids: 0,
             changed: Vec::new(),
+            last: 0,
             key: Vec::new(),
         }
     }
@@ -113,7 +135,7 @@ impl SmscIds {
         block.put(new);
         self.young_ids += 1;
         if !was_changed {
-            self.changed.push(self.key.clone());
+            self.changed.push(self.last);
         }
         Ok(())
     }
@@ -129,7 +151,8 @@ impl SmscIds {
         let mut found: SmallVec<[(&Name, IdUse); 1]> = SmallVec::new();
         let oldest = now - self.lifetime;
         for label in labels {
-            let uses = self.block(label, id, now)?.uses.iter();
+            let block = self.block(label, id, now)?;
+            let uses = block.candidates(id).map(|at| &block.uses[at]);
             for new in uses.filter(|new| smsc_id::are_alike(&new.spelling, id)) {
                 match found.iter_mut().find(|(_, other)| other.spelling == new.spelling) {
                     _ if Time(new.sent) <= oldest => {}
@@ -174,38 +197,49 @@ impl SmscIds {
         }))
     }
 
-    /// The block of an id. Its key is left in `self.key`.
+    /// The block of an id. Its place is left in `self.last`.
     fn block(&mut self, label: &str, id: &[u8], now: Time) -> Stored<&mut Block> {
         self.key.clear();
         self.key.extend_from_slice(label.as_bytes());
         self.key.push(1);
         // Without the last character and most of the one before, about 33 decimal ids share it.
         if let [start @ .., last_but_one, _] = smsc_id::without_zeros(id) {
-            self.key.extend(start.iter().map(u8::to_ascii_lowercase));
+            self.key.extend_from_slice(start);
+            self.key[label.len()..].make_ascii_lowercase();
             self.key.push(last_but_one.to_ascii_lowercase() >> 2);
         }
-        if !self.young.contains_key(&self.key) {
-            self.make_room();
-            let block = match self.old.remove(&self.key) {
-                Some(block) => block,
-                None => self.load(now)?,
+        if self.young.blocks.get(self.last).is_none_or(|last| last.key[..] != self.key[..]) {
+            self.last = match self.young.places.get(&self.key[..]) {
+                Some(&place) => place,
+                None => self.fetch(now)?,
             };
-            self.young_ids += 1 + block.uses.len();
-            self.young.insert(self.key.clone(), block);
         }
-        Ok(self.young.entry_ref(&self.key[..]).or_default())
+        Ok(&mut self.young.blocks[self.last])
+    }
+
+    /// Brings the block of `self.key` into the young generation, and returns its place there.
+    fn fetch(&mut self, now: Time) -> Stored<usize> {
+        self.make_room();
+        let block = match self.old.places.remove(&self.key[..]) {
+            Some(place) => std::mem::take(&mut self.old.blocks[place]),
+            None => self.load(now)?,
+        };
+        self.young_ids += 1 + block.uses.len();
+        self.young.places.insert(block.key.clone(), self.young.blocks.len());
+        self.young.blocks.push(block);
+        Ok(self.young.blocks.len() - 1)
     }
 
     fn load(&self, now: Time) -> Stored<Block> {
         let value = self.disk.get(Table::SmscIds, &self.key)?;
         let Some(bytes) = value.as_deref().and_then(|value| unexpired(value, now)) else {
-            return Ok(Block::default());
+            return Ok(Block { key: self.key[..].into(), ..Block::default() });
         };
         let mut uses: Vec<IdUse> =
             postcard::from_bytes(bytes).map_err(|error| self.disk.damaged(&error.to_string()))?;
         uses.retain(|id_use| Time(id_use.sent) + self.lifetime > now);
-        let endings = uses.iter().fold(0, |all, id_use| all | ending(&id_use.spelling));
-        Ok(Block { uses, endings, is_changed: false })
+        let endings = uses.iter().map(|id_use| ending(&id_use.spelling)).collect();
+        Ok(Block { key: self.key[..].into(), uses, endings, is_changed: false })
     }
 
     fn make_room(&mut self) {
@@ -216,19 +250,18 @@ impl SmscIds {
     }
 
     pub fn write(&self, batch: &mut Batch) {
-        for key in &self.changed {
-            let uses = &self.young[key].uses;
+        for Block { key, uses, .. } in self.changed.iter().map(|&at| &self.young.blocks[at]) {
             let newest = uses.iter().map(|id_use| id_use.sent).max().unwrap_or(0);
             let mut value = Vec::with_capacity(16 + 48 * uses.len());
             value.extend_from_slice(&(Time(newest) + self.lifetime).0.to_be_bytes());
             append(&mut value, uses);
-            batch.put(Table::SmscIds, key.clone(), value);
+            batch.put(Table::SmscIds, &key[..], value);
         }
     }
 
     pub fn forget_written(&mut self) {
-        for key in self.changed.drain(..) {
-            self.young.entry(key).and_modify(|block| block.is_changed = false);
+        for place in self.changed.drain(..) {
+            self.young.blocks[place].is_changed = false;
         }
         self.make_room();
     }
