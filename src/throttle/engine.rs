@@ -151,11 +151,7 @@ impl Engine {
     }
 
     pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
-        let mut question = Question {
-            direction: ask.direction,
-            checks: Default::default(),
-            verdict: Verdict::Pass,
-        };
+        let mut question = Question::empty(ask.direction);
         for &id in policies {
             let policy = &self.throttles[id.0 as usize].policy;
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };

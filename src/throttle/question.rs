@@ -105,6 +105,11 @@ pub struct Question {
 }
 
 impl Question {
+    /// One that no policy has a say in.
+    pub fn empty(direction: Direction) -> Question {
+        Question { direction, checks: SmallVec::new(), verdict: Verdict::Pass }
+    }
+
     /// The checks whose keys can hold the message.
     pub fn delaying(&self) -> impl Iterator<Item = &Check> {
         self.checks.iter().filter(|check| check.mode == Mode::Delay)
@@ -119,17 +124,24 @@ impl Question {
 
     /// The checks for which the verdict has an effect.
     pub fn effects(&self) -> impl Iterator<Item = (&Check, Effect)> {
-        // A message that is delayed outgoing is asked again, and triggers its LOG policies then.
-        let is_settled =
-            self.direction == Direction::In || !matches!(self.verdict, Verdict::Delay { .. });
-        self.checks.iter().enumerate().filter_map(move |(index, check)| match self.verdict {
-            Verdict::Reject { by } if by == index => Some((check, Effect::Rejected)),
-            Verdict::Delay { by, until } if by == index => Some((check, Effect::Delayed(until))),
-            _ if check.mode == Mode::Log && check.is_triggered() && is_settled => {
-                Some((check, Effect::Logged))
-            }
-            _ => check.recorded.map(|_| (check, Effect::Passed)),
-        })
+        self.checks
+            .iter()
+            .enumerate()
+            .filter_map(|(index, check)| Some((check, self.effect(index)?)))
+    }
+
+    /// What the verdict comes to for one of the checks.
+    #[inline]
+    pub fn effect(&self, index: usize) -> Option<Effect> {
+        let check = &self.checks[index];
+        match self.verdict {
+            Verdict::Reject { by } if by == index => Some(Effect::Rejected),
+            Verdict::Delay { by, until } if by == index => Some(Effect::Delayed(until)),
+            // A message that is delayed outgoing is asked again, and triggers its LOG policies then.
+            Verdict::Delay { .. } if self.direction == Direction::Out => None,
+            _ if check.mode == Mode::Log && check.is_triggered() => Some(Effect::Logged),
+            _ => check.recorded.map(|_| Effect::Passed),
+        }
     }
 
     /// What the verdict has had the policies record.

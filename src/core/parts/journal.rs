@@ -55,7 +55,8 @@ pub struct Journal {
     shows_text: bool,
     lines: BTreeMap<Log, Vec<u8>>,
     notices: Vec<Notice>,
-    traffic: BTreeMap<ConnectorId, Traffic>,
+    /// By connector.
+    traffic: Vec<Traffic>,
     totals: Totals,
     /// The totals at the start of each interval, by Unix time.
     timeline: VecDeque<(u64, Totals)>,
@@ -75,7 +76,7 @@ impl Default for Journal {
             shows_text: false,
             lines: BTreeMap::new(),
             notices: Vec::new(),
-            traffic: BTreeMap::new(),
+            traffic: Vec::new(),
             totals: Totals::default(),
             timeline: VecDeque::new(),
             sync_seconds: histogram(
@@ -113,7 +114,7 @@ impl Journal {
             prefix.clear();
             let _ = write!(prefix, "{time} |{link}| ");
         }
-        let capacity = if matches!(log, Log::Connector(_)) { 8 << 10 } else { 0 };
+        let capacity = if matches!(log, Log::Connector(_)) { 16 << 10 } else { 0 };
         let lines = self.lines.entry(log).or_insert_with(|| Vec::with_capacity(capacity));
         lines.extend_from_slice(prefix);
         write(&mut Line(lines));
@@ -141,7 +142,7 @@ impl Journal {
     }
 
     pub fn traffic(&self, connector: ConnectorId) -> Traffic {
-        self.traffic.get(&connector).copied().unwrap_or_default()
+        self.traffic.get(connector.0 as usize).copied().unwrap_or_default()
     }
 
     pub fn totals(&self) -> Totals {
@@ -169,7 +170,10 @@ impl Journal {
 /// The events of a message's way, each at a connector and on a link.
 impl Journal {
     fn count(&mut self, at: ConnectorId) -> &mut Traffic {
-        self.traffic.entry(at).or_default()
+        if self.traffic.len() <= at.0 as usize {
+            self.traffic.resize(at.0 as usize + 1, Traffic::default());
+        }
+        &mut self.traffic[at.0 as usize]
     }
 
     pub fn synced(&mut self, took: Duration) {

@@ -3,7 +3,6 @@
 //! With Redis a verdict comes later. Only one batch of questions is out at a time, so what this node
 //! counts by itself cannot change between a reading and its verdict.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -92,7 +91,8 @@ pub struct Policies {
     engine: Engine,
     counts: Counts,
     counting: Counting,
-    tallies: BTreeMap<PolicyId, Tally>,
+    /// By id. None for a policy that is gone.
+    tallies: Vec<Option<Tally>>,
     awaited: Option<Awaited>,
     inquiry: Option<Inquiry>,
 }
@@ -103,7 +103,7 @@ impl Policies {
             engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
             counts: Counts::default(),
             counting: Counting::Alone,
-            tallies: BTreeMap::new(),
+            tallies: Vec::new(),
             awaited: None,
             inquiry: None,
         }
@@ -125,10 +125,12 @@ impl Policies {
                 "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
             ));
         }
-        self.tallies.retain(|&id, _| self.engine.id(&self.engine.policy(id).name).is_some());
-        let ids = self.engine.ids();
-        for id in ids {
-            self.tallies.entry(id).or_insert_with(|| Tally {
+        let mut old = std::mem::take(&mut self.tallies);
+        for id in self.engine.ids() {
+            let index = id.0 as usize;
+            self.tallies.resize_with(self.tallies.len().max(index + 1), || None);
+            self.tallies[index] = old.get_mut(index).and_then(Option::take);
+            self.tallies[index].get_or_insert_with(|| Tally {
                 verdicts: PerDirection::default(),
                 evictions_told: 0,
                 thinning: Thinning::default(),
@@ -312,6 +314,9 @@ impl Policies {
 
     /// The body with the policies' tags, or None if there are none.
     pub fn tagged(&self, sm: &Sm, tags: &[PolicyId]) -> Option<Vec<u8>> {
+        if tags.is_empty() {
+            return None;
+        }
         let tags = tags.iter().filter_map(|&id| self.engine.policy(id).tag.as_ref());
         let tlvs: Vec<_> = tags.map(|(tag, text)| (*tag, text.as_bytes())).collect();
         (!tlvs.is_empty()).then(|| sm.with_tlvs(&tlvs))
@@ -330,8 +335,12 @@ impl Policies {
         journal: &mut Journal,
     ) {
         let (direction, subject) = (question.direction, &about.subject);
-        for (check, effect) in question.effects() {
-            let Some(tally) = self.tallies.get_mut(&check.policy) else { continue };
+        for (index, check) in question.checks.iter().enumerate() {
+            let (Some(effect), Some(Some(tally))) =
+                (question.effect(index), self.tallies.get_mut(check.policy.0 as usize))
+            else {
+                continue;
+            };
             let counts = &mut tally.verdicts[direction];
             let (count, words) = match effect {
                 Effect::Passed => {
@@ -384,7 +393,8 @@ impl Policies {
 
     /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
     pub fn tick(&mut self, now: Time, journal: &mut Journal) {
-        for (&id, tally) in &mut self.tallies {
+        for (id, tally) in (0..).map(PolicyId).zip(&mut self.tallies) {
+            let Some(tally) = tally else { continue };
             tally.hot.forget_before(now - TIMELINE);
             let (name, evicted) = (&self.engine.policy(id).name, self.engine.evicted(id));
             if std::mem::replace(&mut tally.evictions_told, evicted) < evicted {
@@ -397,15 +407,19 @@ impl Policies {
     }
 
     pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
-        let counted = self.tallies.get(&id).map(|tally| tally.verdicts[direction]);
+        let counted = self
+            .tallies
+            .get(id.0 as usize)
+            .and_then(Option::as_ref)
+            .map(|tally| tally.verdicts[direction]);
         Verdicts { keys: self.engine.keys(id, direction), ..counted.unwrap_or_default() }
     }
 
     /// The most throttled keys, each with its policy, direction and count.
     pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &(Direction, String), u64)> {
-        let tallies = self.tallies.iter();
-        tallies
-            .flat_map(|(&id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
+        let tallies =
+            (0..).zip(&self.tallies).filter_map(|(id, it)| Some((PolicyId(id), it.as_ref()?)));
+        tallies.flat_map(|(id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
     }
 }
 

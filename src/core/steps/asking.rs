@@ -77,6 +77,9 @@ impl Asking<'_> {
             (Some(connector), Kind::MobileOriginated) => connector.own_policies(Direction::Out),
             _ => &[],
         };
+        if policies.is_empty() {
+            return Question::empty(Direction::Out);
+        }
         let ask =
             Ask { position: self.position(message, Direction::Out), ..Ask::whole(Direction::Out) };
         let subject = subject(message, connector.map_or("", |connector| connector.name()));
