@@ -20,12 +20,12 @@ const FULL: u8 = 2;
 const GREYLISTED: u8 = 3;
 const TOO_BIG: u8 = 4;
 
-fn prefix(policy: &str) -> String {
-    format!("emgd:count:{policy}:")
-}
+const COUNTS: &str = "emgd:count:";
 
-fn key_name(policy: &str, key: Key) -> String {
-    format!("{}{:016x}", prefix(policy), key.0)
+fn key_name(policy: &str, key: Key) -> Vec<u8> {
+    let mut digits = [0; 16];
+    let _ = hex::encode_to_slice(key.0.to_be_bytes(), &mut digits);
+    [COUNTS.as_bytes(), policy.as_bytes(), b":", &digits].concat()
 }
 
 /// Fills in the readings of the shared checks, and has Redis record if the inquiry says so.
@@ -124,7 +124,7 @@ fn for_each_key(
     policy: &str,
     add: impl for<'a> Fn(&'a mut redis::Pipeline, &str) -> &'a mut redis::Pipeline,
 ) -> RedisResult<()> {
-    let (mut cursor, pattern) = (0_u64, format!("{}*", prefix(policy)));
+    let (mut cursor, pattern) = (0_u64, format!("{COUNTS}{policy}:*"));
     loop {
         let keys: Vec<String>;
         (cursor, keys) =
