@@ -1,12 +1,13 @@
 //! What the core has yet to do. While Redis's verdicts are awaited, whatever needs more of them
 //! waits here, and then takes turns.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::steps::dispatch::Round;
 use super::steps::offers::Submission;
 use super::steps::replacing::Replacement;
+use crate::config::Direction;
 use crate::ids::Id;
 use crate::queue::Place;
 use crate::throttle::Inquiry;
@@ -30,16 +31,35 @@ pub enum Suspended {
     Dispatch(Round),
 }
 
+impl Task {
+    fn direction(self) -> Direction {
+        match self {
+            Task::Requests | Task::Dispatch(Place::Gate) => Direction::In,
+            Task::Dispatch(_) => Direction::Out,
+        }
+    }
+}
+
+pub struct Asked {
+    pub task: Task,
+    pub work: Suspended,
+    /// Whether the policies have changed since.
+    pub is_outdated: bool,
+}
+
+/// The two directions have counts of their own, so each can have one batch of questions out. Redis
+/// then works on one while the core works on the other.
 #[derive(Default)]
 pub struct Agenda {
     tasks: BTreeSet<Task>,
-    /// The last task that awaited verdicts.
-    last_asker: Option<Task>,
-    suspended: Option<Suspended>,
-    /// Redis's answer, or None if it gave none.
-    answer: Option<Option<Inquiry>>,
-    /// Whether the policies have changed since Redis was asked.
-    is_outdated: bool,
+    /// By when each task last awaited verdicts.
+    turns: BTreeMap<Task, u64>,
+    last_turn: u64,
+    /// Oldest first, which is how Redis answers. An answer is None if it gave none.
+    asked: VecDeque<Asked>,
+    answers: VecDeque<Option<Inquiry>>,
+    /// Whether the next request is an operation, which waits until nothing is asked.
+    is_draining: bool,
     next_tick: Time,
     next_sweep: Time,
     /// How far the held messages have been checked against changed policies.
@@ -51,40 +71,47 @@ impl Agenda {
         self.tasks.insert(task);
     }
 
-    /// Takes all tasks, starting after the one that last had Redis.
+    /// Takes all tasks, those first that have been without Redis longest.
     pub fn take_tasks(&mut self) -> Vec<Task> {
         let mut tasks: Vec<Task> = std::mem::take(&mut self.tasks).into_iter().collect();
-        let served = tasks.partition_point(|&task| Some(task) <= self.last_asker);
-        tasks.rotate_left(served);
+        tasks.sort_by_key(|task| self.turns.get(task));
         tasks
     }
 
-    pub fn is_suspended(&self) -> bool {
-        self.suspended.is_some()
+    /// Whether work of this direction awaits verdicts. A replace_sm has both.
+    pub fn is_asking(&self, direction: Direction) -> bool {
+        self.asked.iter().any(|asked| {
+            asked.task.direction() == direction || matches!(asked.work, Suspended::Replacement(_))
+        })
+    }
+
+    pub fn may_ask(&self, task: Task) -> bool {
+        self.asked.is_empty() || !self.is_draining && !self.is_asking(task.direction())
+    }
+
+    pub fn set_draining(&mut self, is_draining: bool) {
+        self.is_draining = is_draining;
     }
 
     pub fn suspend(&mut self, task: Task, work: Suspended) {
-        self.last_asker = Some(task);
-        self.suspended = Some(work);
+        self.last_turn += 1;
+        self.turns.insert(task, self.last_turn);
+        self.asked.push_back(Asked { task, work, is_outdated: false });
     }
 
-    pub fn set_answer(&mut self, answer: Option<Inquiry>) {
-        self.answer = Some(answer);
+    pub fn add_answer(&mut self, answer: Option<Inquiry>) {
+        self.answers.push_back(answer);
     }
 
-    /// The work that can go on, with its task and Redis's answer.
-    pub fn poll_answered(&mut self) -> Option<(Task, Suspended, Option<Inquiry>)> {
-        let answer = self.answer.take()?;
-        Some((self.last_asker?, self.suspended.take()?, answer))
+    /// The work that can go on, with Redis's answer.
+    pub fn poll_answered(&mut self) -> Option<(Asked, Option<Inquiry>)> {
+        let answer = self.answers.pop_front()?;
+        Some((self.asked.pop_front()?, answer))
     }
 
     /// Notes that the policies have changed.
     pub fn outdate(&mut self) {
-        self.is_outdated = self.is_suspended();
-    }
-
-    pub fn is_outdated(&self) -> bool {
-        self.is_outdated
+        self.asked.iter_mut().for_each(|asked| asked.is_outdated = true);
     }
 
     pub fn poll_tick(&mut self, now: Time) -> bool {
@@ -112,8 +139,8 @@ impl Agenda {
 
     /// With a store that is not well, only the timers run.
     pub fn next_due(&self, is_well: bool) -> Time {
-        let has_tasks = !self.tasks.is_empty() && !self.is_suspended();
-        if self.answer.is_some() || is_well && (has_tasks || self.review.is_some()) {
+        let has_tasks = self.tasks.iter().any(|&task| self.may_ask(task));
+        if !self.answers.is_empty() || is_well && (has_tasks || self.review.is_some()) {
             return Time::ZERO;
         }
         self.next_tick.min(self.next_sweep)
@@ -124,15 +151,28 @@ impl Agenda {
 mod tests {
     use super::*;
 
+    const GATE: Task = Task::Dispatch(Place::Gate);
+    const OUT: Task = Task::Dispatch(Place::Aside);
+
     #[test]
     fn the_task_that_last_had_redis_goes_last() {
         let mut agenda = Agenda::default();
-        let all = [Task::Requests, Task::Dispatch(Place::Gate), Task::Dispatch(Place::Aside)];
-        all.into_iter().for_each(|task| agenda.add(task));
-        agenda.suspend(all[1], Suspended::Intake(Vec::new()));
-        assert!(agenda.poll_answered().is_none());
-        agenda.set_answer(None);
-        assert!(agenda.poll_answered().is_some() && !agenda.is_suspended());
-        assert_eq!(agenda.take_tasks(), [all[2], all[0], all[1]]);
+        for task in [GATE, Task::Requests] {
+            agenda.suspend(task, Suspended::Intake(Vec::new()));
+            assert!(agenda.poll_answered().is_none());
+            agenda.add_answer(None);
+            assert_eq!(agenda.poll_answered().unwrap().0.task, task);
+        }
+        [Task::Requests, GATE, OUT].into_iter().for_each(|task| agenda.add(task));
+        assert_eq!(agenda.take_tasks(), [OUT, GATE, Task::Requests]);
+    }
+
+    #[test]
+    fn the_other_direction_may_ask_meanwhile_unless_an_operation_waits() {
+        let mut agenda = Agenda::default();
+        agenda.suspend(Task::Requests, Suspended::Intake(Vec::new()));
+        assert!(agenda.may_ask(OUT) && !agenda.may_ask(GATE));
+        agenda.set_draining(true);
+        assert!(!agenda.may_ask(OUT));
     }
 }

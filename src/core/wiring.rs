@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::agenda::{Agenda, Suspended, Task};
+use super::agenda::{Agenda, Asked, Suspended, Task};
 use super::inspect::listing::Lister;
 use super::inspect::probe::Prober;
 use super::inspect::status::{Reporter, Status};
@@ -35,7 +35,7 @@ use super::steps::routing::Routing;
 use super::steps::saving::Saving;
 use super::steps::upkeep::Upkeep;
 use super::steps::{BATCH, step};
-use crate::config::Config;
+use crate::config::{Config, Direction};
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::Place;
 use crate::smpp::Frames;
@@ -45,7 +45,7 @@ use crate::time::{Moment, Time};
 use crate::users::Directories;
 
 /// One cycle is any number of `handle_input`, then `handle_timeout`, `poll_write` and
-/// `handle_written`. Nothing leaves before the last of those, which makes the cycle's outputs.
+/// `handle_written`. No request leaves before the last of those, which makes the cycle's outputs.
 pub struct Core {
     clock: Moment,
     /// The steady time of `clock`, which is all that most steps need.
@@ -213,7 +213,7 @@ impl Core {
             Input::Cluster(Err(outage)) => self.lose_redis(outage),
             Input::Judged(answer) => {
                 let answer = self.unless_outage(answer);
-                self.agenda.set_answer(answer);
+                self.agenda.add_answer(answer);
             }
             Input::Booked(name, wait) => {
                 let (wait, id) = (self.unless_outage(wait), self.connectors.id(&name));
@@ -283,8 +283,12 @@ impl Core {
     }
 
     fn serve_requests(&mut self) {
-        while self.inbox.len() > 0 {
-            if self.agenda.is_suspended() {
+        loop {
+            let next = self.inbox.peek().map(Request::is_operation);
+            self.agenda.set_draining(next == Some(true));
+            if next.is_none() {
+                return;
+            } else if !self.agenda.may_ask(Task::Requests) {
                 return self.agenda.add(Task::Requests);
             }
             let work = if let Some(request) = self.inbox.pop_if(Request::is_operation) {
@@ -385,18 +389,18 @@ impl Core {
     /// is no batch while the store is out of use.
     pub fn poll_write(&mut self, now: Moment) -> Option<Batch> {
         self.set_time(now);
-        if let Some((task, work, answer)) = self.agenda.poll_answered() {
+        while let Some((Asked { task, work, is_outdated }, answer)) = self.agenda.poll_answered() {
             let work = match self.policies.answered(answer, self.commit.is_well(), self.now) {
                 Some(questions) => self.resume(work, questions),
                 None => Some(work),
             };
             self.suspend(task, work);
-            if self.agenda.is_outdated() {
+            if is_outdated {
                 self.review_held();
             }
         }
         // Messages that await their verdicts have been promised the turns that there are.
-        if self.commit.is_well() && !self.agenda.is_suspended() {
+        if self.commit.is_well() && !self.agenda.is_asking(Direction::Out) {
             step!(self => Relaying { backlog, connectors, links, relays, runways, receipt_ids, commit })
                 .run();
         }
@@ -424,7 +428,7 @@ impl Core {
         {
             return;
         }
-        if self.agenda.is_suspended() && self.dispatch().has_policies(place) {
+        if !self.agenda.may_ask(task) && self.dispatch().has_policies(place) {
             return self.agenda.add(task);
         }
         let round = self.dispatch().run(place);
@@ -479,7 +483,7 @@ impl Core {
         if self.links.poll_receivers_changed() {
             self.announce_presence();
         }
-        if let Some(inquiry) = self.policies.poll_inquiry() {
+        for inquiry in self.policies.poll_inquiries().into_iter().rev() {
             self.outputs.push_front(Output::Redis(Redis::Judge(inquiry)));
         }
         while let Some((connector, span)) = self.connectors.poll_booking() {
@@ -493,6 +497,11 @@ impl Core {
             self.outputs.push_back(Output::Log { kind, name: name.clone(), lines });
         }
         self.outputs.extend(self.journal.poll_notices().into_iter().map(Output::Notice));
+    }
+
+    /// Makes outputs of the answers that are safe, which need not wait for the end of a cycle.
+    pub fn flush_answers(&mut self) {
+        self.links.flush_answers(&mut self.outputs);
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {

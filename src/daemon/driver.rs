@@ -10,7 +10,7 @@ use anyhow::bail;
 use crate::cluster::{Cluster, News};
 use crate::config::{Config, Name};
 use crate::connector::{Event, Outlet, UserDbs};
-use crate::core::{Core, Input, Notice, Outbound, Output, Redis};
+use crate::core::{Core, Input, Notice, Outbound, Output, Redis, Synced};
 use crate::ids::LinkId;
 use crate::logs::Logs;
 use crate::spool::Restored;
@@ -82,7 +82,7 @@ impl Driver {
         let (store, reports) = (shelf.store().clone(), mailbox.clone());
         let core = Core::open(store.clone(), secret, config)?;
         let restored = shelf.load(core.engine().for_new(&config.policies))?;
-        let on_sync = move |synced| reports.post(|driver| driver.input(Input::Synced(synced)));
+        let on_sync = move |synced| reports.post(|driver| driver.synced(synced));
         let mut driver = Driver {
             core,
             clock,
@@ -167,14 +167,13 @@ impl Driver {
             let first = events.recv_timeout(pause).ok();
             let now = self.clock.read();
             for event in first.into_iter().chain(events.try_iter()) {
-                self.handle(now, event);
+                self.handle(event);
+                calls.try_iter().for_each(|call| call(&mut self));
                 if self.clock.now() >= now.steady + GATHERING {
                     break;
                 }
             }
-            for call in calls.try_iter() {
-                call(&mut self);
-            }
+            calls.try_iter().for_each(|call| call(&mut self));
             self.cycle();
             self.do_chores();
         }
@@ -187,7 +186,7 @@ impl Driver {
         self.is_running = false;
     }
 
-    fn handle(&mut self, now: Moment, event: Event) {
+    fn handle(&mut self, event: Event) {
         match event {
             Event::Up(link, outlet) => {
                 // The bind may have read a newer table than the core has seen.
@@ -195,7 +194,7 @@ impl Driver {
                 self.outlets.insert(link.id, outlet);
                 self.core.handle_input(self.clock.read(), Input::Up(link));
             }
-            Event::Input(input) => self.core.handle_input(now, input),
+            Event::Input(input) => self.input(input),
             Event::Wake => {}
         }
     }
@@ -204,13 +203,24 @@ impl Driver {
         self.core.handle_input(self.clock.read(), input);
     }
 
+    /// Clients fill their windows again while the cycle goes on.
+    fn synced(&mut self, synced: Synced) {
+        self.input(Input::Synced(synced));
+        self.core.flush_answers();
+        self.carry_out_all(self.clock.now());
+    }
+
     fn cycle(&mut self) {
         self.core.handle_timeout(self.clock.read());
         let now = self.clock.read();
         let written = self.core.poll_write(now).map_or(Ok(()), |batch| self.store.write(batch));
         self.core.handle_written(written);
+        self.carry_out_all(now.steady);
+    }
+
+    fn carry_out_all(&mut self, now: Time) {
         while let Some(output) = self.core.poll_output() {
-            self.carry_out(output, now.steady);
+            self.carry_out(output, now);
         }
         if !self.announcements.is_empty() {
             self.logs.announce_all(self.announcements.drain(..));
@@ -279,6 +289,7 @@ impl Driver {
             self.next_chores = now + CHORE_PAUSE;
             self.refresh_users();
             self.logs.report_suppressed(Time::wall());
+            nudge_allocator();
         }
     }
 
@@ -310,4 +321,10 @@ impl Driver {
     pub fn logs(&self) -> &Logs {
         &self.logs
     }
+}
+
+/// mimalloc gives unused memory back to the system only as it frees a page of its own, which an idle
+/// daemon would never make it do. A block of this size has one.
+fn nudge_allocator() {
+    std::hint::black_box(Vec::<u8>::with_capacity(1 << 20));
 }

@@ -42,6 +42,7 @@ struct Process {
     next_cycle: Time,
     /// Syncs, and Redis's answers, each come in the order in which they were asked for.
     last_sync: Time,
+    last_asked: Time,
     last_answer: Time,
 }
 
@@ -109,6 +110,7 @@ impl Node {
             presence: Presence::default(),
             next_cycle: world.now,
             last_sync: world.now,
+            last_asked: world.now,
             last_answer: world.now,
         });
         self.follow_connectors(settings, world);
@@ -158,6 +160,10 @@ impl Node {
         let write = core.poll_write(moment(world));
         core.handle_written(self.stores.write(write, false, &mut world.dice));
         *next_cycle = core.poll_timeout().max(world.now) + world.dice.micros(20..=1000);
+        self.carry_out_all(scenario, redis, world);
+    }
+
+    fn carry_out_all(&mut self, scenario: &Scenario, redis: &mut Redis, world: &mut World) {
         while let Some(output) = self.process().core.poll_output() {
             self.carry_out(output, scenario, redis, world);
         }
@@ -192,11 +198,10 @@ impl Node {
             Output::Reopen => self.input(Input::Reopened(self.stores.check()), world),
             Output::Redis(core::Redis::Announce(presence)) => self.process().presence = presence,
             Output::Redis(request) => {
-                self.schedule(
-                    world.now + world.dice.millis(0..=4),
-                    NodeEvent::Asked(request),
-                    world,
-                );
+                // It answers in order.
+                let done = self.process().last_asked.max(world.now + world.dice.millis(0..=4));
+                self.process().last_asked = done;
+                self.schedule(done, NodeEvent::Asked(request), world);
             }
             Output::Log { lines, .. } => world.ledger.logged(world.now, self.index, &lines),
             Output::Notice(notice) => {
@@ -217,6 +222,8 @@ impl Node {
             NodeEvent::Synced { epoch, reach } => {
                 let (took, result) = (Duration::ZERO, self.stores.end_sync(reach));
                 self.input(Input::Synced(Synced { epoch, took, result }), world);
+                self.process().core.flush_answers();
+                self.carry_out_all(scenario, redis, world);
             }
             NodeEvent::Heartbeat => self.heartbeat(scenario, redis, world),
             NodeEvent::Asked(request) => self.ask(request, scenario, redis, world),

@@ -56,6 +56,10 @@ impl Inbox {
         self.ready.len()
     }
 
+    pub fn peek(&self) -> Option<&Request> {
+        self.ready.front()
+    }
+
     pub fn pop_if(&mut self, is_meant: impl FnOnce(&Request) -> bool) -> Option<Request> {
         self.ready.pop_front_if(|request| is_meant(request))
     }

@@ -435,6 +435,14 @@ impl Links {
         }
     }
 
+    pub fn flush_answers(&mut self, outputs: &mut VecDeque<Output>) {
+        for id in &self.touched {
+            if let Some(bind) = self.binds.get_mut(id).filter(|bind| bind.answers.answers > 0) {
+                outputs.push_back(Output::Send(*id, std::mem::take(&mut bind.answers)));
+            }
+        }
+    }
+
     pub fn has_done(&self) -> bool {
         !self.done.is_empty()
     }

@@ -1,8 +1,9 @@
 //! The policies at work: where their verdicts come from, and the logs and counts of what they were.
 //!
-//! With Redis a verdict comes later. Only one batch of questions is out at a time, so what this node
-//! counts by itself cannot change between a reading and its verdict.
+//! With Redis a verdict comes later. Only one batch of questions is out for each direction, so what
+//! this node counts by itself cannot change between a reading and its verdict.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -93,8 +94,9 @@ pub struct Policies {
     counting: Counting,
     /// By id. None for a policy that is gone.
     tallies: Vec<Option<Tally>>,
-    awaited: Option<Awaited>,
-    inquiry: Option<Inquiry>,
+    /// Oldest first, which is how Redis answers.
+    awaited: VecDeque<Awaited>,
+    inquiries: Vec<Inquiry>,
 }
 
 impl Policies {
@@ -104,8 +106,8 @@ impl Policies {
             counts: Counts::default(),
             counting: Counting::Alone,
             tallies: Vec::new(),
-            awaited: None,
-            inquiry: None,
+            awaited: VecDeque::new(),
+            inquiries: Vec::new(),
         }
     }
 
@@ -171,7 +173,7 @@ impl Policies {
 
     /// Gives the questions their verdicts, or returns None because `answered` will. Those at the
     /// end are left out if they can have none, because Redis is away and REDIS_FAILURE says so.
-    /// While verdicts are awaited, it takes only questions that have no checks.
+    /// While a direction's verdicts are awaited, it takes only such of its questions as have no checks.
     pub fn judge(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
         self.proceed(Awaited { questions, judged: 0, is_urgent: false }, now)
     }
@@ -197,13 +199,13 @@ impl Policies {
             questions.truncate(*judged);
             return Some(awaited.questions);
         }
-        self.inquiry = Some(self.engine.inquiry(&questions[*judged..], now, true));
-        self.awaited = Some(awaited);
+        self.inquiries.push(self.engine.inquiry(&questions[*judged..], now, true));
+        self.awaited.push_back(awaited);
         None
     }
 
-    pub fn poll_inquiry(&mut self) -> Option<Inquiry> {
-        self.inquiry.take()
+    pub fn poll_inquiries(&mut self) -> Vec<Inquiry> {
+        std::mem::take(&mut self.inquiries)
     }
 
     /// Goes on with Redis's answer, or with None if there was none. Returns as `judge` does.
@@ -214,7 +216,7 @@ impl Policies {
         is_wanted: bool,
         now: Time,
     ) -> Option<Vec<Question>> {
-        let mut awaited = self.awaited.take()?;
+        let mut awaited = self.awaited.pop_front()?;
         if !is_wanted {
             self.refund(awaited.questions.iter().flat_map(Question::charges));
             return Some(Vec::new());
@@ -454,7 +456,7 @@ mod tests {
     fn a_shared_verdict_is_redis_s_and_comes_later() {
         let (mut policies, judged) = ask(Counting::Together(Secret::default()), &[0, 1]);
         assert!(judged.is_none());
-        let mut inquiry = policies.poll_inquiry().unwrap();
+        let mut inquiry = policies.poll_inquiries().remove(0);
         inquiry.questions[0].checks[0].reading = Some(Reading::Full { until: Time::NEVER });
         assert_eq!(passes(policies.answered(Some(inquiry), true, NOW)), [true, false]);
     }
