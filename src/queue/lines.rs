@@ -3,11 +3,12 @@
 //! A line has one timer, and only its head is looked at again, so an idle backlog costs nothing.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::collections::{BTreeSet, BinaryHeap};
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::slab_map::SlabMap;
 use super::state::{LineId, Wait};
 use crate::ids::Id;
 use crate::throttle::{Key, PolicyId};
@@ -26,6 +27,8 @@ pub struct Hold<'a> {
 }
 
 struct Line {
+    /// Its oldest member. Most lines have no other.
+    head: Id,
     due: Time,
     policy: Option<PolicyId>,
     lane: u32,
@@ -51,8 +54,9 @@ struct SharedKeys {
 
 #[derive(Default)]
 pub struct Lines {
-    lines: BTreeMap<LineId, Line>,
-    members: BTreeSet<(LineId, Id)>,
+    lines: SlabMap<LineId, Line>,
+    /// The members other than the heads.
+    followers: BTreeSet<(LineId, Id)>,
     /// The lines that are no policy's, by lane. They are few, and often looked for.
     others: BTreeSet<(u32, LineId)>,
     shared: HashMap<LineId, SharedKeys>,
@@ -66,12 +70,16 @@ impl Lines {
         self.lines.is_empty()
     }
 
+    fn followers(&self, line: LineId) -> impl DoubleEndedIterator<Item = Id> {
+        self.followers.range((line, 0)..=(line, Id::MAX)).map(|&(_, id)| id)
+    }
+
     fn members(&self, line: LineId) -> impl DoubleEndedIterator<Item = Id> {
-        self.members.range((line, 0)..=(line, Id::MAX)).map(|&(_, id)| id)
+        self.head(line).into_iter().chain(self.followers(line))
     }
 
     pub fn head(&self, line: LineId) -> Option<Id> {
-        self.members(line).next()
+        self.lines.get(&line).map(|line| line.head)
     }
 
     fn arm(&mut self, id: LineId, due: Time) {
@@ -96,19 +104,22 @@ impl Lines {
             shared.is_some_and(|(shared, key)| id > shared.since && shared.keys.contains(&key))
         };
         let line_id = from.filter(shares_key).unwrap_or(own);
-        let new = Line { due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
-        let line = self.lines.entry(line_id).or_insert(new);
+        let new =
+            Line { head: id, due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
+        let line = self.lines.get_or_insert(line_id, new);
         line.len += 1;
         line.stride = 1;
-        let len = line.len;
+        if line.len > 1 {
+            self.followers.insert((line_id, line.head.max(id)));
+            line.head = line.head.min(id);
+        }
+        let (len, is_head) = (line.len, line.head == id);
         if let Some(policy) = line.policy {
             *self.per_policy.entry(policy).or_default() += 1;
         } else {
             self.others.insert((lane, line_id));
         }
-        self.members.insert((line_id, id));
 
-        let is_head = len == 1 || self.head(line_id) == Some(id);
         let mut due = is_head.then_some(hold.until);
         if let Some(shared) = self.shared.get_mut(&line_id) {
             shared.keys.retain(|key| hold.keys.contains(key));
@@ -141,7 +152,6 @@ impl Lines {
 
     fn unlink(&mut self, line_id: LineId, id: Id) {
         let Some(line) = self.lines.get_mut(&line_id) else { return };
-        self.members.remove(&(line_id, id));
         if let Some(policy) = line.policy {
             *self.per_policy.entry(policy).or_insert(1) -= 1;
         }
@@ -150,6 +160,11 @@ impl Lines {
             self.others.remove(&(line.lane, line_id));
             self.lines.remove(&line_id);
             self.shared.remove(&line_id);
+        } else if id != line.head {
+            self.followers.remove(&(line_id, id));
+        } else if let Some(&(_, next)) = self.followers.range((line_id, 0)..).next() {
+            self.followers.remove(&(line_id, next));
+            line.head = next;
         }
     }
 
@@ -181,7 +196,7 @@ impl Lines {
             let line = self.lines.get_mut(&id);
             if let Some(line) = line.filter(|line| line.due == due && !line.is_open) {
                 line.is_open = true;
-                return Some((id, self.head(id)?));
+                return Some((id, line.head));
             }
         }
         None
@@ -206,11 +221,11 @@ impl Lines {
 
     /// Makes a line due at once, and lets all of it go in one turn.
     pub fn wake(&mut self, line_id: LineId) {
-        let Some(head) = self.head(line_id) else { return };
         let Some(line) = self.lines.get_mut(&line_id) else { return };
         line.stride = LONGEST_STRIDE;
         if !line.is_open {
-            self.arm(line_id, at_once(head));
+            let due = at_once(line.head);
+            self.arm(line_id, due);
         }
     }
 
@@ -218,10 +233,9 @@ impl Lines {
     pub fn wake_policies(&mut self) {
         self.shared.clear();
         self.timers.clear();
-        for (&id, line) in self.lines.iter_mut().filter(|(_, line)| !line.is_open) {
+        for (id, line) in self.lines.iter_mut().filter(|(_, line)| !line.is_open) {
             if line.policy.is_some() {
-                line.due =
-                    at_once(self.members.range((id, 0)..).next().map_or(0, |&(_, head)| head));
+                line.due = at_once(line.head);
             }
             if line.due < Time::NEVER {
                 self.timers.push(Reverse((line.due, id)));
@@ -244,7 +258,7 @@ impl Lines {
         let mut lines: Vec<LineId> = self.other_lines(lane).collect();
         if with_policies {
             let here = self.lines.iter().filter(|(_, line)| line.lane == lane);
-            lines.extend(here.filter(|(_, line)| line.policy.is_some()).map(|(&id, _)| id));
+            lines.extend(here.filter(|(_, line)| line.policy.is_some()).map(|(id, _)| id));
         }
         lines.into_iter().flat_map(|line| self.members(line)).collect()
     }
@@ -260,8 +274,9 @@ impl Lines {
     }
 
     pub fn shrink(&mut self) {
-        self.timers.retain(|Reverse((_, line))| self.lines.contains_key(line));
+        self.timers.retain(|Reverse((_, line))| self.lines.get(line).is_some());
         self.timers.shrink_to_fit();
+        self.lines.shrink();
     }
 }
 

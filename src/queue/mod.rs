@@ -2,11 +2,13 @@
 //! the bodies stay in the spool.
 
 mod assembly;
+mod id_map;
 mod lane;
 mod lines;
 mod long_messages;
 mod places;
 mod rota;
+mod slab_map;
 mod state;
 
 pub use assembly::{Assemblies, Belonging};

@@ -6,6 +6,7 @@ use hashbrown::HashMap;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use super::id_map::IdMap;
 use super::lane::{Lane, Order, Turn};
 use super::lines::{Hold, Lines};
 use super::state::{LineId, Place, State, Wait};
@@ -36,9 +37,8 @@ pub struct Taken {
     pub line: Option<LineId>,
 }
 
-#[derive(Default)]
 pub struct Queue {
-    tickets: HashMap<Id, Ticket>,
+    tickets: IdMap<Ticket>,
     shares: Slab<Share>,
     share_of: HashMap<(Place, UserId), u32>,
     lanes: Slab<Lane>,
@@ -54,6 +54,22 @@ pub struct Queue {
 }
 
 impl Queue {
+    /// `id_step` is the distance between two message ids.
+    pub fn new(id_step: u64) -> Queue {
+        Queue {
+            tickets: IdMap::new(id_step),
+            shares: Slab::new(),
+            share_of: HashMap::new(),
+            lanes: Slab::new(),
+            lane_of: HashMap::new(),
+            lines: Lines::default(),
+            outbound: Vec::new(),
+            stirred: BTreeSet::new(),
+            durable: 0,
+            awaiting_sync: BTreeSet::new(),
+        }
+    }
+
     /// Takes a new message in hand. The caller goes on to `release` or `hold` it.
     pub fn admit(&mut self, id: Id, place: Place, user: UserId) {
         let share = *self.share_of.entry((place, user)).or_insert_with(|| {
@@ -82,7 +98,7 @@ impl Queue {
 
     /// Forgets a message, wherever it is. Returns its user if there was one to forget.
     pub fn remove(&mut self, id: Id) -> Option<UserId> {
-        let ticket = self.tickets.remove(&id)?;
+        let ticket = self.tickets.remove(id)?;
         let share = &mut self.shares[ticket.share as usize];
         share.depth -= 1;
         let share = *share;
@@ -112,13 +128,13 @@ impl Queue {
                 lane.held -= u32::from(self.lines.holder(line).is_some());
                 self.lines.remove(line, id);
             }
-            State::Ready => lane.trim(share.user, id, |id| self.tickets.contains_key(&id)),
+            State::Ready => lane.trim(share.user, id, |id| self.tickets.get(id).is_some()),
             State::InHand | State::InFlight => {}
         }
     }
 
     fn set_state(&mut self, id: Id, state: State) -> Option<Share> {
-        let ticket = self.tickets.get_mut(&id)?;
+        let ticket = self.tickets.get_mut(id)?;
         let share = self.shares[ticket.share as usize];
         let old = std::mem::replace(&mut ticket.state, state);
         self.leave_state(id, old, share);
@@ -181,14 +197,14 @@ impl Queue {
     pub(super) fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
         let Some(share) = self.set_state(id, State::InHand) else { return };
         let line = self.lines.park(share.lane, id, from, hold);
-        self.tickets.entry(id).and_modify(|ticket| ticket.state = State::Waiting(line));
+        self.set_state(id, State::Waiting(line));
         self.lanes[share.lane as usize].held += u32::from(matches!(hold.wait, Wait::Policy(..)));
     }
 
     /// Gives each line whose time has come a turn.
     pub fn open_due(&mut self, now: Time) {
         while let Some((line, head)) = self.lines.poll_due(now) {
-            let share = self.shares[self.tickets[&head].share as usize];
+            let Some(&share) = self.share(head) else { continue };
             let lane = &mut self.lanes[share.lane as usize];
             lane.push_line(share.user, line, self.lines.holder(line).is_some());
             self.stirred.insert(lane.place);
@@ -235,7 +251,7 @@ impl Queue {
                 None => break,
             };
             for id in ids {
-                let Some(ticket) = self.tickets.get_mut(&id) else { continue };
+                let Some(ticket) = self.tickets.get_mut(id) else { continue };
                 if ticket.state == expected && self.shares[ticket.share as usize].lane == index {
                     ticket.state = State::InHand;
                     lane.held -= u32::from(line.is_some());
@@ -311,8 +327,7 @@ impl Queue {
 
     /// Gives back the memory of a backlog that has gone.
     pub fn shrink(&mut self) {
-        if self.tickets.capacity() > 8 * self.tickets.len().max(8192) {
-            self.tickets.shrink_to_fit();
+        if self.tickets.shrink() {
             self.lines.shrink();
         }
     }
@@ -325,11 +340,11 @@ impl Queue {
     }
 
     fn share(&self, id: Id) -> Option<&Share> {
-        self.tickets.get(&id).map(|ticket| &self.shares[ticket.share as usize])
+        self.tickets.get(id).map(|ticket| &self.shares[ticket.share as usize])
     }
 
     pub fn state(&self, id: Id) -> Option<State> {
-        self.tickets.get(&id).map(|ticket| ticket.state)
+        self.tickets.get(id).map(|ticket| ticket.state)
     }
 
     pub fn place(&self, id: Id) -> Option<Place> {
@@ -337,7 +352,7 @@ impl Queue {
     }
 
     pub fn locate(&self, id: Id) -> Option<(Place, State)> {
-        let ticket = self.tickets.get(&id)?;
+        let ticket = self.tickets.get(id)?;
         Some((self.lanes[self.shares[ticket.share as usize].lane as usize].place, ticket.state))
     }
 

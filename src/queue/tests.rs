@@ -9,7 +9,7 @@ use crate::time::Time;
 const OUT: Place = Place::Connector(ConnectorId(0));
 
 fn queue(users: &[u32]) -> Queue {
-    let mut queue = Queue::default();
+    let mut queue = Queue::new(1);
     queue.set_durable(Id::MAX);
     for (index, &user) in users.iter().enumerate() {
         queue.admit(index as Id + 1, OUT, UserId(user));

@@ -130,7 +130,8 @@ impl Spool {
         (self.last_id / step + 1) * step + u64::from(self.node.unwrap_or(0))
     }
 
-    fn step(&self) -> u16 {
+    /// The distance between two ids.
+    pub fn step(&self) -> u16 {
         if self.node.is_some() { General::NODES } else { 1 }
     }
 

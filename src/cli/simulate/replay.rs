@@ -84,7 +84,7 @@ impl<'a> Replay<'a> {
         let outgoing = senders
             .map(|connector| engine.resolve(&config.policies_at(connector, Direction::Out, &[])))
             .collect();
-        let mut queue = Queue::default();
+        let mut queue = Queue::new(1);
         queue.set_durable(Id::MAX);
         let users = users.map(|db| db.users()).unwrap_or_default();
         Ok(Replay {

@@ -102,9 +102,10 @@ impl Backlog {
             let restored = first.and_then(|first| long.restore(first, value).ok());
             restored.map(|()| true).ok_or_else(|| disk.damaged("a long message cannot be read"))
         })?;
+        let spool = Spool::open(disk, node)?;
         Ok(Backlog {
-            spool: Spool::open(disk, node)?,
-            queue: Queue::default(),
+            queue: Queue::new(spool.step().into()),
+            spool,
             long,
             pasts: HashMap::new(),
             text_counts: RecentTextCounts::default(),

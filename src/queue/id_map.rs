@@ -1,0 +1,112 @@
+//! A map for message ids, which mostly come in runs.
+//!
+//! Neighbours lie side by side and their ids are not stored. So a backlog takes a third of the memory
+//! that a hash table would, and going through it in order seldom waits for memory.
+
+use hashbrown::HashMap;
+
+use crate::ids::Id;
+
+/// The values of up to 64 ids that follow each other.
+struct Run<T> {
+    /// A bit for each id that has a value.
+    present: u64,
+    values: Vec<T>,
+}
+
+impl<T> Run<T> {
+    /// Where the value for a bit is, or else where it would go.
+    fn search(&self, bit: u64) -> Result<usize, usize> {
+        let index = (self.present & (bit - 1)).count_ones() as usize;
+        if self.present & bit != 0 { Ok(index) } else { Err(index) }
+    }
+}
+
+pub struct IdMap<T> {
+    /// The usual distance between two ids. Others only take more memory.
+    step: u64,
+    runs: HashMap<Id, Run<T>>,
+}
+
+impl<T> IdMap<T> {
+    pub fn new(step: u64) -> IdMap<T> {
+        IdMap { step, runs: HashMap::new() }
+    }
+
+    /// The first id of an id's run, and its bit there.
+    fn locate(&self, id: Id) -> (Id, u64) {
+        let slot = if self.step == 1 { id } else { id / self.step } % u64::from(u64::BITS);
+        (id - slot * self.step, 1 << slot)
+    }
+
+    pub fn get(&self, id: Id) -> Option<&T> {
+        let (first, bit) = self.locate(id);
+        let run = self.runs.get(&first)?;
+        run.values.get(run.search(bit).ok()?)
+    }
+
+    pub fn get_mut(&mut self, id: Id) -> Option<&mut T> {
+        let (first, bit) = self.locate(id);
+        let run = self.runs.get_mut(&first)?;
+        let index = run.search(bit).ok()?;
+        run.values.get_mut(index)
+    }
+
+    pub fn insert(&mut self, id: Id, value: T) {
+        let (first, bit) = self.locate(id);
+        let run = self.runs.entry(first).or_insert(Run { present: 0, values: Vec::new() });
+        match run.search(bit) {
+            Ok(index) => run.values[index] = value,
+            Err(index) => run.values.insert(index, value),
+        }
+        run.present |= bit;
+    }
+
+    pub fn remove(&mut self, id: Id) -> Option<T> {
+        let (first, bit) = self.locate(id);
+        let run = self.runs.get_mut(&first)?;
+        let value = run.values.remove(run.search(bit).ok()?);
+        run.present &= !bit;
+        if run.present == 0 {
+            self.runs.remove(&first);
+        } else if run.values.capacity() > 4 * run.values.len() {
+            run.values.shrink_to_fit();
+        }
+        Some(value)
+    }
+
+    /// Gives back memory if it has had far more ids than now. Returns whether it did.
+    pub fn shrink(&mut self) -> bool {
+        let is_sparse = self.runs.capacity() > 8 * self.runs.len().max(128);
+        if is_sparse {
+            self.runs.shrink_to_fit();
+        }
+        is_sparse
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_plain_map_whatever_the_step() {
+        let mut random = fastrand::Rng::with_seed(64);
+        for step in [1, 1000] {
+            let (mut map, mut plain) = (IdMap::new(step), BTreeMap::new());
+            for value in 0..20_000 {
+                let id = random.u64(..200) * random.choice([1, 1000]).unwrap() + random.u64(..2);
+                match random.u8(..3) {
+                    0 => assert_eq!(map.remove(id), plain.remove(&id)),
+                    1 => assert_eq!(map.get_mut(id), plain.get_mut(&id)),
+                    _ => drop((map.insert(id, value), plain.insert(id, value))),
+                }
+                assert_eq!(map.get(id), plain.get(&id));
+            }
+            plain.into_keys().for_each(|id| _ = map.remove(id));
+            assert!(map.runs.is_empty());
+        }
+    }
+}
