@@ -171,8 +171,11 @@ impl Receipts<'_> {
         let labels = self.connectors[arrival.connector].labels().clone();
         let account = self.account(arrival.connector, &labels);
         let found = self.commit.check(self.receipt_ids.find(account, receipt, self.now)).flatten();
-        // It cannot be about a message that left after it came.
-        let found = found.filter(|found| Time(found.id_use.sent) <= arrival.at);
+        // It cannot be about a message that has left since it came. One that seems to leave in the
+        // future is from before a restart, when the clock was ahead.
+        let found = found.filter(|found| {
+            Time(found.id_use.sent) <= arrival.at || Time(found.id_use.sent) > self.now
+        });
         let found = found.filter(|found| {
             !arrival.is_from_recipient || found.was_sent_to(receipt.sm().source.tail())
         });
