@@ -1,22 +1,53 @@
 //! What earlier releases have stored.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use crate::support::*;
 
-/// The archive was made with the clock set to the year 2200, so that nothing in it ages out.
+fn config(limit: u32) -> Setup {
+    setup()
+        .throttle_in("quota", "KEYS=USERNAME,DESTADDR LIMIT=3 TIMESPAN=1D")
+        .throttle_in("gate", &format!("KEYS=MESSAGE LIMIT={limit} TIMESPAN=1D MODE=DELAY"))
+        .throttle_out("wire", &format!("KEYS=DESTADDR LIMIT={limit} TIMESPAN=1D"))
+}
+
+/// The archives were made with the clock set to the year 2200, so that nothing in them ages out.
+fn unpacked(format: u32) -> Gateway {
+    let gateway = config(1).prepare();
+    let archive = format!("{}/tests/gateway/format-{format}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    let unpacked = Command::new("tar").args(["xf", &archive, "-C"]).arg(gateway.path("")).status();
+    assert!(unpacked.unwrap().success());
+    gateway
+}
+
 #[test]
 fn stores_of_format_1_open_whole() {
-    let config = |limit| {
-        setup()
-            .throttle_in("quota", "KEYS=USERNAME,DESTADDR LIMIT=3 TIMESPAN=1D")
-            .throttle_in("gate", &format!("KEYS=MESSAGE LIMIT={limit} TIMESPAN=1D MODE=DELAY"))
-            .throttle_out("wire", &format!("KEYS=DESTADDR LIMIT={limit} TIMESPAN=1D"))
-    };
-    let mut gateway = config(1).prepare();
-    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/gateway/format-1.tar.gz");
-    let unpacked = Command::new("tar").args(["xf", archive, "-C"]).arg(gateway.path("")).status();
-    assert!(unpacked.unwrap().success());
+    opens_whole(unpacked(1), 9);
+}
+
+/// It was killed, so some of it is in the log alone.
+#[test]
+fn a_spool_of_format_2_opens_whole() {
+    opens_whole(unpacked(2), 10);
+}
+
+#[test]
+fn a_migration_that_is_killed_again_and_again_loses_nothing() {
+    let mut gateway = unpacked(1);
+    gateway.smsc = None;
+    let mut life = Duration::ZERO;
+    while !gateway.path("emgd.sock").exists() {
+        let _process = Process(gateway.command("").stderr(Stdio::null()).spawn().unwrap());
+        life += life / 16 + Duration::from_micros(500);
+        assert!(life.as_secs() < 10, "{}", gateway.fail(""));
+        std::thread::sleep(life);
+    }
+    gateway.smsc = Some(Smsc::listen(&gateway.address(12776)));
+    opens_whole(gateway, 9);
+}
+
+fn opens_whole(mut gateway: Gateway, last_id: u64) {
     gateway.start();
 
     // A user with a hashed password, for whom a receipt and a reply wait.
@@ -31,9 +62,9 @@ fn stores_of_format_1_open_whole() {
     assert_eq!(carol.response().id(), Ok("2".into()));
     assert_eq!(smsc.deliver(&receipt("smsc-2", "UNDELIV")), 0);
     assert_eq!(carol.receive().report(), ("2".into(), "UNDELIV".into()));
-    // A count, a long message that has begun, and the last id.
+    // A count, a long message that has begun, and the last id, after which the receipt has taken one.
     assert_eq!(carol.submit(&sm("1", "a fourth")), Err(THROTTLED));
-    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok("11".into()));
+    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok((last_id + 2).to_string()));
     assert_eq!(smsc.receive().body(), part("3", 7, 2, 2).body());
     // Messages that policies hold in either direction, and one that the SMSC had not answered.
     assert!(smsc.is_quiet());
