@@ -36,8 +36,8 @@ class Ledger:
     replies_got: set[tuple[str, bytes]] = field(default_factory=set)
     # From each submit_sm that was timed until the SMSC had it, in seconds.
     waits: list[float] = field(default_factory=list)
-    # How many messages had left when the limit that holds carol's was lifted.
-    held_that_left: int = 0
+    # The messages that had left when the outgoing limits were lifted.
+    left_under_limits: list[Message] = field(default_factory=list)
 
     def broken_promises(self) -> Iterator[str]:
         yield from self.losses()
@@ -59,10 +59,10 @@ class Ledger:
     def passed_limits(self) -> Iterator[str]:
         taken = Counter((it.user, it.phone) for it in self.messages if it.ids or it.arrivals)
         yield from (f"2: {n} were taken for {key}" for key, n in taken.items() if n > LIMIT_IN)
-        sent = Counter(it.phone for it in self.messages if it.arrivals and it.user != HELD)
+        sent = Counter(it.phone for it in self.left_under_limits if it.user != HELD)
         yield from (f"2: {n} were sent to {phone}" for phone, n in sent.items() if n > LIMIT_OUT)
-        if self.held_that_left > 1:
-            yield f"2: {self.held_that_left} of {HELD}'s messages left"
+        if (held := sum(it.user == HELD for it in self.left_under_limits)) > 1:
+            yield f"2: {held} of {HELD}'s messages left"
 
     def misdeliveries(self) -> Iterator[str]:
         owners: dict[str, Message] = {}

@@ -34,7 +34,7 @@ TIMESPAN=1D
 THROTTLE operatorRule <
 KEYS=DESTADDR
 EXCEPT=USERNAME:{HELD}
-LIMIT={LIMIT_OUT}
+LIMIT={{operator_limit}}
 TIMESPAN=1D
 MODE=REJECT
 >
@@ -91,9 +91,10 @@ class Series:
             finally:
                 process.kill()
 
-    def configure(self, held_limit: int) -> None:
+    def configure(self, operator_limit: int, held_limit: int) -> None:
+        config = CONFIG.format(operator_limit=operator_limit, held_limit=held_limit)
         with self.image.mounted():
-            (self.image.root / "server.cfg").write_text(CONFIG.format(held_limit=held_limit))
+            (self.image.root / "server.cfg").write_text(config)
             with closing(sqlite3.connect(self.image.root / "emg.db")) as users, users:
                 users.execute("CREATE TABLE IF NOT EXISTS emguser (username UNIQUE, password, route)")
                 rows = [(user, None) for user in SENDERS] + [("flood", "sink")]
@@ -147,9 +148,8 @@ class Series:
                     task.cancel()
 
     async def run_out(self) -> None:
-        held = [it for it in self.ledger.messages if it.user == HELD and it.arrivals]
-        self.ledger.held_that_left = len(held)
-        self.configure(held_limit=1_000_000)
+        self.ledger.left_under_limits = [it for it in self.ledger.messages if it.arrivals]
+        self.configure(operator_limit=1_000_000, held_limit=1_000_000)
         with self.image.mounted(), self.running("") as gateway:
             async with self.bound(gateway):
                 deadline = time.monotonic() + 30
@@ -158,7 +158,7 @@ class Series:
 
     async def play(self, cuts: int) -> list[str]:
         """Returns the promises that were broken."""
-        self.configure(held_limit=1)
+        self.configure(operator_limit=LIMIT_OUT, held_limit=1)
         async with await asyncio.start_server(Smsc(self.ledger).serve, HOST, SMSC):
             for _cut in range(cuts):
                 await (self.cut_in_start() if self.dice.random() < 0.15 else self.cut_in_traffic())

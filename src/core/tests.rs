@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::ids::LinkId;
-use crate::smpp::{Address, Command, Frames, Header, OK, Role, Sm, Status};
+use crate::smpp::{Address, Command, Draft, Frames, Header, OK, Role, Sm, Status};
 use crate::spool::MemoryDisk;
 use crate::testing::{client, config, directory};
 use crate::throttle::Secret;
@@ -211,6 +211,29 @@ fn a_power_cut_at_any_moment_leaves_all_that_has_been_sent_counted() {
         assert!((rig.tries.len()..=100).contains(&count), "{count} of {}", rig.tries.len());
     }
     assert_eq!(rig.tries.len(), 100);
+}
+
+#[test]
+fn after_a_power_cut_its_own_count_does_not_reject_a_long_message_that_has_begun() {
+    let policy = "THROTTLE_OUT=p\nTHROTTLE p <\nKEYS=DESTADDR\nLIMIT=1\nTIMESPAN=9\nMODE=REJECT\n>";
+    let (mut rig, mut pdus) = (Rig::on(Arc::default(), policy), Vec::new());
+    for part in
+        (Draft { source: "", destination: "1", text: &"a".repeat(200) }).parts(7, 0).unwrap()
+    {
+        Header::request(Command::SubmitSm, 1).write(&mut pdus, &part);
+    }
+    rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+    rig.tell(Input::Pdus(ANN, pdus.into()));
+    while rig.tries.is_empty() {
+        rig.run(ROUND_TRIP, |_| OK);
+    }
+    for _cut in 0..2 {
+        rig = Rig::on(Arc::new(std::mem::take(&mut rig.synced)), policy);
+        rig.run(SECOND, |_| OK);
+    }
+    rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+    rig.run(10 * SECOND, |_| OK);
+    assert_eq!(rig.tries_to("1"), 2);
 }
 
 #[test]

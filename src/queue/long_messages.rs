@@ -53,8 +53,9 @@ pub struct LongMessage {
     progress: Progress,
     /// The bind that its last part left on.
     bind: Option<LinkId>,
-    /// Whether a part has gone unanswered on `connector`, and so may be at the peer.
-    has_timed_out: bool,
+    /// Whether the peer of `connector` may have a part: one has gone unanswered, or was about to
+    /// leave at a crash. Stored, after the rest.
+    may_be_out: bool,
     /// Those of its parts that are in the spool, oldest first.
     parts: SmallVec<[Id; 4]>,
 }
@@ -80,8 +81,8 @@ impl LongMessage {
         self.progress.has_begun
     }
 
-    pub fn has_timed_out(&self) -> bool {
-        self.has_timed_out
+    pub fn may_be_out(&self) -> bool {
+        self.may_be_out
     }
 
     pub fn held(&self) -> Duration {
@@ -107,7 +108,7 @@ impl LongMessage {
     /// The policies of a new connector have yet to judge it, unless it is too late for that.
     pub fn set_connector(&mut self, name: &Name) {
         let left = self.course.connector.replace(name.clone());
-        self.has_timed_out &= left.as_ref() == Some(name);
+        self.may_be_out &= left.as_ref() == Some(name);
         let has_passed = self.decision(Direction::Out) == Decision::Passed;
         if left.as_ref() != Some(name) && has_passed && !self.has_begun() {
             self.decide(Direction::Out, Decision::Open);
@@ -129,8 +130,8 @@ impl LongMessage {
         self.progress.held = held.as_secs();
     }
 
-    pub fn note_time_out(&mut self) {
-        self.has_timed_out = true;
+    pub fn note_may_be_out(&mut self) {
+        self.may_be_out = true;
     }
 
     pub fn begin(&mut self) {
@@ -251,9 +252,9 @@ impl LongMessages {
 
     /// Each that has changed since `forget_saved`: its bytes, or None if it is gone.
     pub fn unsaved(&self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
-        let bytes = |LongMessage { course, progress, .. }: &LongMessage| {
+        let bytes = |LongMessage { course, progress, may_be_out, .. }: &LongMessage| {
             let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
-            postcard::to_stdvec(&(course, assembly, progress)).ok()
+            postcard::to_stdvec(&(course, assembly, progress, may_be_out)).ok()
         };
         self.unsaved.iter().map(move |&first| (first, self.get(first).and_then(bytes)))
     }
@@ -265,17 +266,19 @@ impl LongMessages {
     pub fn restore(&mut self, first: Id, bytes: &[u8]) -> postcard::Result<()> {
         let ((course, assembly), rest): ((Course, Option<Assembly>), _) =
             postcard::take_from_bytes(bytes)?;
-        let progress = if rest.is_empty() {
+        let (progress, rest) = if rest.is_empty() {
             // Format 1 does not say, and a message that may have begun must stay where it is.
             let has_begun = course.decisions[Direction::Out as usize] == Decision::Passed;
-            Progress { has_begun, ..Progress::default() }
+            (Progress { has_begun, ..Progress::default() }, rest)
         } else {
-            postcard::from_bytes(rest)?
+            postcard::take_from_bytes(rest)?
         };
         if let Some((key, assembly)) = course.key.zip(assembly) {
             self.assemblies.open(Key(key), assembly);
         }
-        self.messages.insert(first, LongMessage { course, progress, ..LongMessage::default() });
+        let may_be_out = rest == [1];
+        self.messages
+            .insert(first, LongMessage { course, progress, may_be_out, ..LongMessage::default() });
         Ok(())
     }
 }

@@ -115,6 +115,12 @@ impl Question {
         self.checks.iter().filter(|check| check.mode == Mode::Delay)
     }
 
+    pub fn delay_instead_of_rejecting(&mut self) {
+        for check in self.checks.iter_mut().filter(|check| check.mode != Mode::Log) {
+            (check.mode, check.patience) = (Mode::Delay, None);
+        }
+    }
+
     /// Takes the time that the message has been held off each MAX_DELAY.
     pub fn spend_patience(&mut self, held: Duration) {
         self.checks.iter_mut().for_each(|check| {

@@ -89,6 +89,10 @@ impl Asking<'_> {
         }
         if let Some(whole) = self.backlog.whole_of(message) {
             question.checks.retain(|check| !whole.is_counted_under(check.key));
+            // A power cut may have lost its verdict, and a rejection now would cut it.
+            if whole.may_be_out() {
+                question.delay_instead_of_rejecting();
+            }
         }
         self.lined_up(question, message, place)
     }

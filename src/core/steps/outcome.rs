@@ -159,7 +159,7 @@ impl Outcome<'_> {
         if let Ending::TimedOut = ending
             && let Some(whole) = self.backlog.edit_whole_of(message)
         {
-            whole.note_time_out();
+            whole.note_may_be_out();
         }
         // The message is in hand first, so that a failover leaves it to `retry`.
         let is_live = self.is_in_flight(message);
@@ -307,7 +307,7 @@ impl Outcome<'_> {
             Ending::Unsent => self.now,
             _ => {
                 if let Some(whole) = self.backlog.edit_whole_of(message) {
-                    whole.note_time_out();
+                    whole.note_may_be_out();
                 }
                 self.backlog.note_attempt(message.id, sent.met);
                 self.now

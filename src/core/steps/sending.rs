@@ -238,8 +238,8 @@ impl Sending<'_> {
 
     /// Whether a part must leave as the last one did, because the peer may have that.
     fn must_follow(&self, message: &Message) -> bool {
-        self.backlog.is_under_way(message)
-            || self.backlog.whole_of(message).is_some_and(|whole| whole.has_timed_out())
+        let whole = self.backlog.whole_of(message).filter(|whole| whole.bind().is_some());
+        self.backlog.is_under_way(message) || whole.is_some_and(|whole| whole.may_be_out())
     }
 
     fn destination(&self, message: &Message) -> Option<Destination> {

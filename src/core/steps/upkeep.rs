@@ -63,6 +63,9 @@ impl Upkeep<'_> {
             let ask = |&via| asking.on_leaving(record.message(), Place::Aside, Some(via)).checks;
             let checks: Vec<_> = ways.iter().flat_map(ask).unique_by(|check| check.key).collect();
             self.policies.count(&checks, Direction::Out, self.now);
+            if let Some(whole) = self.backlog.edit_whole_of(record.message()) {
+                whole.note_may_be_out();
+            }
         }
     }
 
