@@ -112,3 +112,18 @@ build_release() {
     EMGD=$(realpath "${CARGO_TARGET_DIR:-target}/release/emgd")
     export EMGD
 }
+
+# Builds an earlier commit, once, and prints the path of its binary.
+build_commit() {
+    local commit binary builds=$CACHE/builds
+    commit=$(git rev-parse --quiet --verify "$1^{commit}") || die "there is no commit $1 in this clone"
+    binary=$builds/emgd-${commit:0:7}
+    if [ ! -x "$binary" ]; then
+        rm -rf "$builds/source" && mkdir -p "$builds/source"
+        git archive "$commit" | tar -xm -C "$builds/source"
+        cargo build --release --locked --manifest-path "$builds/source/Cargo.toml" \
+            --target-dir "$builds/target" || die "$1 does not build"
+        cp "$builds/target/release/emgd" "$binary"
+    fi
+    echo "$binary"
+}

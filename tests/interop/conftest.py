@@ -65,6 +65,7 @@ class Smsc:
 class Gateway:
     def __init__(self, serve, directory, smsc):
         self.serve, self.directory, self.smsc, self.port = serve, directory, smsc, free_port()
+        self.binary = os.environ["EMGD"]
         self.run("init")
         for user in ("alice", "bob"):
             self.run("user", "add", user, "--password", "secret")
@@ -80,7 +81,7 @@ class Gateway:
         file.write_text(file.read_text().replace(old, new))
 
     def command(self, *arguments):
-        return [os.environ["EMGD"], "--dir", self.directory, *arguments]
+        return [self.binary, "--dir", self.directory, *arguments]
 
     def run(self, *arguments):
         return subprocess.check_output(self.command(*arguments), text=True, timeout=PATIENCE)
