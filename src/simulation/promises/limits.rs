@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::evidence::{Breach, Evidence};
-use crate::simulation::ledger::{Bind, Message, Party};
+use crate::simulation::ledger::{Bind, Message, Party, Try};
 use crate::simulation::pdu::{CANCEL_SM, OK, REPLACE_SM, Sm};
 use crate::simulation::scenario::{Fault, SECOND};
 use crate::simulation::settings::{BYSTANDER, Condition, Field, Mode, Place, Policy, Window};
@@ -99,8 +99,15 @@ impl<'a> Model<'a> {
         let sighting =
             |message: &'a Message| Sighting { message, text: &message.sm.text, out: None };
         let first_try = |message: &Message| message.tries.first().map(|attempt| attempt.at);
+        // With WAIT_UPSTREAM a refusal gives the counts back, even if the client never hears of it.
+        let is_given_back = |message: &Message| {
+            let is_refused = |it: &Try| it.heard.is_some() && !it.is_taken();
+            self.evidence.scenario.settings.wait_upstream
+                && matches!(&message.tries[..], [only] if is_refused(only))
+        };
         let passed = |message: &Message| match &message.answer {
             Some(answer) => (answer.status == OK).then_some(answer.at),
+            None if is_given_back(message) => None,
             None => first_try(message),
         };
         seen.extend(self.key(sighting(first)));
