@@ -15,6 +15,7 @@ use super::disk::{Batch, Table};
 const HEADER_BYTES: usize = 20;
 /// The salt, the record's number, the length of its changes, and a checksum.
 const PREAMBLE_BYTES: usize = 24;
+const BLOCK_BYTES: u64 = 4096;
 /// In the place of a value's length.
 const DELETED: u32 = u32::MAX;
 
@@ -72,6 +73,11 @@ impl<F: LogFile> Log<F> {
         write_record(&mut head.record, self.salt, head.last, batch);
         let length = head.record.len() as u64;
         head.record.extend(end_mark(self.salt));
+        // To write a part of a block that it has not cached, the system would first read the block.
+        let end = head.end + head.record.len() as u64;
+        if end > head.end.next_multiple_of(BLOCK_BYTES) {
+            head.record.resize((end.next_multiple_of(BLOCK_BYTES) - head.end) as usize, 0);
+        }
         self.files[head.file].write_at(head.end, &head.record)?;
         head.end += length;
         head.record.clear();
