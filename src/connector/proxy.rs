@@ -9,6 +9,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 /// The signature of version 2, which is also shorter than any version 1 line.
 const START_LEN: usize = 12;
 const MAX_LINE_LEN: u64 = 107;
+const VERSION_2_LOCAL: u8 = 0x20;
 
 /// Reads the header and nothing beyond it. There is no address in a balancer's own health check.
 pub async fn read_header(
@@ -20,6 +21,10 @@ pub async fn read_header(
         stream.take(4).read_to_end(&mut header).await?;
         let length = header.last_chunk().map_or(0, |length| u16::from_be_bytes(*length));
         stream.take(length.into()).read_to_end(&mut header).await?;
+        // With LOCAL, all else is to be ignored, even a family for which there is no address.
+        if header.get(START_LEN) == Some(&VERSION_2_LOCAL) {
+            return Ok(None);
+        }
         let parsed =
             v2::Header::try_from(&header[..]).context("the PROXY header cannot be read")?;
         return Ok(match (parsed.command, parsed.addresses) {
