@@ -6,6 +6,7 @@
 mod incoming;
 mod link;
 mod outgoing;
+mod pinning;
 mod post;
 mod proxy;
 mod seats;

@@ -3,21 +3,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::rustls::client::WebPkiServerVerifier;
-use tokio_rustls::rustls::client::danger::{
-    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
-};
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{
-    ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
-};
+use tokio_rustls::rustls::{CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use super::pinning::PinnedOr;
 use crate::config::{self, Connector};
 
 /// A connection, with TLS or without.
@@ -47,19 +43,18 @@ impl Tls {
     fn server(files: &config::Tls) -> anyhow::Result<Tls> {
         let (chain, key) = identity(files)?.context("SSL needs SSL_KEYFILE")?;
         let verifier = match &files.ca_file {
-            Some(file) => WebPkiClientVerifier::builder_with_provider(
-                Arc::new(roots(Some(file))?),
-                provider(),
-            )
-            .build()?,
+            Some(file) => {
+                let roots = roots(Some(file))?.into();
+                let signed =
+                    WebPkiClientVerifier::builder_with_provider(roots, provider()).build()?;
+                Arc::new(PinnedOr::new(certificates(file)?, signed, &provider()))
+            }
             None => WebPkiClientVerifier::no_client_auth(),
         };
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
         let config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key);
-        Ok(Tls::Server(
-            Arc::new(config.context("SSL_KEYFILE does not fit the certificate")?).into(),
-        ))
+        Ok(Tls::Server(Arc::new(config.map_err(unfit_identity)?).into()))
     }
 
     /// The peer must show a certificate for `host`, signed by the CA file or else by the system's CAs,
@@ -68,15 +63,14 @@ impl Tls {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
         let roots = Arc::new(roots(files.ca_file.as_deref())?);
-        let verifier = OwnOrSigned {
-            own: files.ca_file.as_deref().map(certificates).transpose()?.unwrap_or_default(),
-            signed: WebPkiServerVerifier::builder_with_provider(roots, provider()).build()?,
-        };
+        let pinned = files.ca_file.as_deref().map(certificates).transpose()?.unwrap_or_default();
+        let signed = WebPkiServerVerifier::builder_with_provider(roots, provider()).build()?;
+        let verifier = PinnedOr::new(pinned, signed, &provider());
         let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
         let config = match identity(files)? {
-            Some((chain, key)) => builder
-                .with_client_auth_cert(chain, key)
-                .context("SSL_KEYFILE does not fit the certificate")?,
+            Some((chain, key)) => {
+                builder.with_client_auth_cert(chain, key).map_err(unfit_identity)?
+            }
             None => builder.with_no_client_auth(),
         };
         Ok(Tls::Client(Arc::new(config).into(), host.to_owned().try_into()?))
@@ -135,47 +129,19 @@ fn roots(ca_file: Option<&Path>) -> anyhow::Result<RootCertStore> {
     Ok(store)
 }
 
-/// Many SMSCs have a self-signed certificate, which the usual rules refuse even from the CA file.
-#[derive(Debug)]
-struct OwnOrSigned {
-    own: Chain,
-    signed: Arc<WebPkiServerVerifier>,
+/// Whether a certificate is refused just for being of X.509 version 1, which `openssl x509 -req`
+/// makes unless it is given an extension.
+pub(super) fn is_about_version_1(error: &Error) -> bool {
+    let Error::InvalidCertificate(CertificateError::Other(other)) = error else { return false };
+    other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion)
 }
 
-impl ServerCertVerifier for OwnOrSigned {
-    fn verify_server_cert(
-        &self,
-        shown: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        match self.own.contains(shown) {
-            true => Ok(ServerCertVerified::assertion()),
-            false => self.signed.verify_server_cert(shown, intermediates, name, ocsp, now),
-        }
+fn unfit_identity(error: Error) -> anyhow::Error {
+    if is_about_version_1(&error) {
+        return anyhow!(
+            "our certificate is of X.509 version 1, and TLS needs version 3; have it issued again \
+             with an extension, such as subjectAltName"
+        );
     }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        shown: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.signed.verify_tls12_signature(message, shown, signature)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        shown: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.signed.verify_tls13_signature(message, shown, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.signed.supported_verify_schemes()
-    }
+    anyhow!(error).context("SSL_KEYFILE does not fit the certificate")
 }
