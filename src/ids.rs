@@ -7,6 +7,34 @@ use serde::{Deserialize, Serialize};
 /// A message's id. Ids rise in the order of acceptance, so the lower id is the older message.
 pub type Id = u64;
 
+/// How a client has our ids written.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Base {
+    #[default]
+    Decimal,
+    Hex,
+}
+
+impl Base {
+    pub fn write(self, id: Id, out: &mut Vec<u8>) {
+        match self {
+            Base::Decimal => out.extend_from_slice(itoa::Buffer::new().format(id).as_bytes()),
+            Base::Hex => out.extend_from_slice(format!("{id:x}").as_bytes()),
+        }
+    }
+
+    pub fn spell(self, id: Id) -> Vec<u8> {
+        let mut digits = Vec::new();
+        self.write(id, &mut digits);
+        digits
+    }
+
+    pub fn parse(self, digits: &[u8]) -> Option<Id> {
+        let radix = if self == Base::Hex { 16 } else { 10 };
+        Id::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()
+    }
+}
+
 /// One connection, or the way to another node. Logs show it, and records keep it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,

@@ -55,6 +55,12 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
         cluster.disagreements.iter().for_each(|text| say!("Nodes disagree: {text}"));
     }
     status.alarms.iter().for_each(|alarm| say!("ALARM: {alarm}"));
+    for connector in &status.connectors {
+        connector
+            .hints
+            .iter()
+            .for_each(|hint| say!("Hint for connector {}: {hint}", connector.name));
+    }
     table::print(
         "CONNECTOR|ADDRESS|STATE|BINDS|RECEIVED|REFUSED|QUEUED|SENT|FAILED|LAST ERROR",
         status.connectors.iter().map(|c| {

@@ -14,11 +14,13 @@ impl Config {
         };
         self.policies == other.policies
             && self.general.throttle == other.general.throttle
+            && self.countries == other.countries
             && applied(self) == applied(other)
     }
 
     pub fn has_routes_of(&self, other: &Config) -> bool {
         self.connectors == other.connectors
+            && self.countries == other.countries
             && self.table == other.table
             && self.targets == other.targets
     }

@@ -7,10 +7,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::keywords::{INCOMING_ONLY, Kind, OUTGOING_ONLY};
+use super::outgoing::{self, Outgoing};
 use super::section::Section;
 use super::value::{self, DAY, number, span, word};
 use super::{Direction, Endpoint, General, Name, PerDirection, Route};
-use crate::smpp::{Address, Role};
+use crate::ids::Base;
+use crate::smpp::Country;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Connector {
@@ -41,20 +43,8 @@ pub struct Incoming {
     pub access: Vec<IpNet>,
     pub proxies: Vec<IpNet>,
     pub wait_upstream: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Outgoing {
-    pub username: String,
-    pub password: String,
-    pub system_type: String,
-    pub role: Role,
-    pub max_queue: Option<u32>,
-    pub hex_id: bool,
-    pub account: Option<Name>,
-    pub retry_for: Duration,
-    /// Each user with a prefix of the destination, which may be empty.
-    pub mo_users: Vec<(Name, String)>,
+    pub id_base: Base,
+    pub country: Option<Country>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -80,15 +70,15 @@ impl Connector {
 
     /// Whether binds made under `self` may stay under `new`: the same address, login and TLS.
     pub fn keeps_binds(&self, new: &Connector) -> bool {
-        let same_login = match (&self.side, &new.side) {
-            (Side::Incoming(old), Side::Incoming(new)) => old.database == new.database,
-            (Side::Outgoing(old), Side::Outgoing(new)) => {
-                (&old.username, &old.password, &old.system_type, old.role)
-                    == (&new.username, &new.password, &new.system_type, new.role)
+        let (here, there) = (&self.address, &new.address);
+        let is_same = match (&self.side, &new.side) {
+            (Side::Incoming(old), Side::Incoming(new)) => {
+                old.database == new.database && there.listens_for(here)
             }
+            (Side::Outgoing(old), Side::Outgoing(new)) => old.login == new.login && here == there,
             _ => false,
         };
-        same_login && self.address == new.address && self.tls == new.tls
+        is_same && self.tls == new.tls
     }
 }
 
@@ -105,7 +95,7 @@ pub(super) fn read(
         let written = section.get(keyword, span(Duration::ZERO..=DAY));
         Some(written.unwrap_or(Duration::from_secs(default))).filter(|span| !span.is_zero())
     };
-    let (keepalive, idle_timeout) = (timer("KEEPALIVE", 30), timer("IDLETIMEOUT", 90));
+    let (keepalive, idle_timeout) = (timer("KEEPALIVE", 20), timer("IDLETIMEOUT", 90));
     if keepalive.zip(idle_timeout).is_some_and(|(keepalive, idle)| keepalive >= idle) {
         section
             .warn("KEEPALIVE", "a quiet bind is dropped by IDLETIMEOUT before KEEPALIVE probes it");
@@ -120,7 +110,7 @@ pub(super) fn read(
         Direction::In => {
             (incoming(section, general, targets).map(Side::Incoming), 1000, OUTGOING_ONLY)
         }
-        Direction::Out => (Some(Side::Outgoing(outgoing(section))), 1, INCOMING_ONLY),
+        Direction::Out => (Some(Side::Outgoing(outgoing::read(section))), 1, INCOMING_ONLY),
     };
     for keyword in foreign.iter().filter(|keyword| section.has(keyword)) {
         section.error(keyword, &format!("{keyword} is not for a connector of this TYPE"));
@@ -173,36 +163,10 @@ fn incoming(
         access: section.list("ACCESS", value::subnet),
         proxies: section.list("PROXY_PROTOCOL", value::subnet),
         wait_upstream: section.flag("WAIT_UPSTREAM").unwrap_or(false),
+        id_base: if section.flag("HEXID") == Some(true) { Base::Hex } else { Base::Decimal },
+        country: section.get("DEFAULT_COUNTRY", Country::parse),
         database: database.or(general.default_database.clone())?,
     })
-}
-
-fn outgoing(section: &Section) -> Outgoing {
-    if section.has("ROUTE") {
-        section.warn(
-            "ROUTE",
-            "ROUTE is ignored here; MO_USER says who gets mobile-originated messages",
-        );
-    }
-    let text = |keyword| section.get(keyword, |text| Ok(text.to_owned())).unwrap_or_default();
-    let roles = [("TRX", Role::Transceiver), ("TX", Role::Transmitter), ("RX", Role::Receiver)];
-    Outgoing {
-        username: text("USERNAME"),
-        password: text("PASSWORD"),
-        system_type: text("SYSTEMTYPE"),
-        role: section.get("MODE", word(&roles)).unwrap_or(Role::Transceiver),
-        max_queue: section.get("MAXQUEUESIZE", number(0..=u32::MAX)).filter(|&size| size > 0),
-        hex_id: section.flag("HEXID").unwrap_or(false),
-        account: section.get("ACCOUNT", value::text).map(Name::from),
-        retry_for: section.get("RETRY_FOR", span(value::SECOND..=366 * DAY)).unwrap_or(DAY),
-        mo_users: section.list("MO_USER", |text| {
-            let (user, prefix) = text.split_once(':').unwrap_or((text, ""));
-            Ok((
-                value::text(user.trim())?.into(),
-                Address::normal_text(prefix.trim().trim_end_matches('*')),
-            ))
-        }),
-    }
 }
 
 fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {

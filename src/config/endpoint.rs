@@ -31,6 +31,13 @@ impl Endpoint {
         self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
+    /// Whether a listener here takes the connections that one at `other` does.
+    pub fn listens_for(&self, other: &Endpoint) -> bool {
+        let host = |it: &Endpoint| it.host.replace("localhost", "127.0.0.1");
+        let is_any = self.host == "::" || self.host == "0.0.0.0" && !other.host.contains(':');
+        self.port == other.port && (is_any || host(self) == host(other))
+    }
+
     pub fn pair(&self) -> (&str, u16) {
         (&self.host, self.port)
     }

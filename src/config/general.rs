@@ -7,11 +7,13 @@ use super::keywords::Kind;
 use super::section::Section;
 use super::value::{self, DAY, Parsed, SECOND, number, span, word};
 use super::{Endpoint, Name, PerDirection};
+use crate::smpp::Country;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct General {
     pub throttle: PerDirection<Vec<Name>>,
     pub default_database: Option<Name>,
+    pub default_country: Option<Country>,
     pub sync: bool,
     pub receipt_lifetime: Duration,
     pub max_intensity: Option<f64>,
@@ -57,6 +59,7 @@ pub(super) fn read(section: &Section) -> General {
     let general = General {
         throttle: section.throttles(),
         default_database: section.get("DBPROFILE", |name| section.context.named(Kind::Db, name)),
+        default_country: section.get("DEFAULT_COUNTRY", Country::parse),
         sync: section.flag("SYNC").unwrap_or(true),
         receipt_lifetime: section.get("DLR_EXPIRE", span(SECOND..=366 * DAY)).unwrap_or(7 * DAY),
         max_intensity: section.get("MAX_INTENSITY", value::rate).flatten(),

@@ -5,12 +5,14 @@
 
 mod changes;
 mod connector;
+mod countries;
 mod direction;
 mod endpoint;
 mod env;
 mod field;
 mod general;
 mod keywords;
+mod outgoing;
 mod policy;
 mod problem;
 mod routing;
@@ -22,13 +24,15 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use connector::{Connector, Outgoing, Tls};
+pub use connector::{Connector, Tls};
+pub use countries::Countries;
 pub use direction::{Direction, PerDirection};
 pub use endpoint::Endpoint;
 pub use field::{Field, Filter, tagged_text};
 use figment::Figment;
 pub use general::{Cluster, General, RedisFailure};
 use keywords::Kind;
+pub use outgoing::Outgoing;
 pub use policy::{Count, Mode, Policy, Window};
 use problem::Origin;
 pub use problem::{Problems, did_you_mean};
@@ -46,6 +50,7 @@ pub struct Config {
     pub general: General,
     pub policies: Vec<Arc<Policy>>,
     pub connectors: Vec<Arc<Connector>>,
+    pub countries: Countries,
     /// The SQLite file of each DB section.
     pub databases: BTreeMap<Name, PathBuf>,
     pub table: Vec<(Match, Route)>,
@@ -99,10 +104,10 @@ impl Config {
 
     /// The route of the first line in the routing table that matches.
     pub fn table_route(&self, connector: &str, sm: &Sm) -> Option<&Route> {
-        self.table
-            .iter()
-            .find(|(subject, _)| subject.matches(connector, sm))
-            .map(|(_, route)| route)
+        let destination = sm.destination.international(self.countries.of(connector));
+        let mut lines = self.table.iter();
+        let line = lines.find(|(subject, _)| subject.matches(connector, sm.source, &destination));
+        line.map(|(_, route)| route)
     }
 
     /// The policies that cover a client's message at a connector, in the order they are asked.
@@ -143,8 +148,10 @@ fn check(context: &Context) -> Config {
     let sections = |kind| context.sections(kind).into_iter();
     let connectors =
         sections(Kind::Connector).filter_map(|s| connector::read(&s, &general, &targets));
+    let connectors: Vec<_> = connectors.map(Arc::new).collect();
     Config {
-        connectors: connectors.map(Arc::new).collect(),
+        countries: Countries::new(&general, &connectors),
+        connectors,
         policies: sections(Kind::Throttle).filter_map(|s| policy::read(&s)).map(Arc::new).collect(),
         databases: sections(Kind::Db).filter_map(|section| database(&section)).collect(),
         table: routing::table(&context.general(), &targets),

@@ -8,7 +8,7 @@ use super::problem::did_you_mean;
 use super::section::{Context, Section};
 use super::value::{self, Parsed, number, word};
 use super::{Direction, Name, syntax};
-use crate::smpp::{Address, Sm};
+use crate::smpp::Address;
 
 /// Tiers are tried in order. Within one, connectors share the traffic by weight.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -106,10 +106,10 @@ impl Match {
         }
     }
 
-    pub(super) fn matches(&self, connector: &str, sm: &Sm) -> bool {
+    pub(super) fn matches(&self, connector: &str, source: Address, destination: &[u8]) -> bool {
         match self {
-            Match::Destination(prefix) => sm.destination.normal().starts_with(prefix.as_bytes()),
-            Match::Source(prefix) => sm.source.normal().starts_with(prefix.as_bytes()),
+            Match::Destination(prefix) => destination.starts_with(prefix.as_bytes()),
+            Match::Source(prefix) => source.normal().starts_with(prefix.as_bytes()),
             Match::Connector(name) => **name == *connector,
         }
     }

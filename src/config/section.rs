@@ -113,9 +113,13 @@ impl Section<'_> {
         self.each(keyword, |text| value::list(text, &parse)).into_iter().flatten().collect()
     }
 
+    /// Whether the keyword stands without a value.
+    pub fn is_bare(&self, keyword: &str) -> bool {
+        self.entries(keyword).iter().any(|entry| entry.value.is_none())
+    }
+
     pub fn flag(&self, keyword: &str) -> Option<bool> {
-        let bare = self.entries(keyword).iter().any(|entry| entry.value.is_none());
-        if bare { Some(true) } else { self.get(keyword, value::boolean) }
+        if self.is_bare(keyword) { Some(true) } else { self.get(keyword, value::boolean) }
     }
 
     pub fn path(&self, file: &str) -> Parsed<PathBuf> {

@@ -34,7 +34,7 @@ fn read_bytes(bytes: &[u8]) -> Result<Config, Problems> {
 }
 
 fn password(config: &Config) -> &str {
-    &config.connectors[1].outgoing().unwrap().password
+    &config.connectors[1].outgoing().unwrap().login.password
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //! Each connection is a task that keeps its session in order and passes what is about messages to
 //! the gateway, all PDUs of one read at a time.
 
+mod advice;
+pub mod dial;
 mod incoming;
 mod link;
 mod outgoing;
@@ -18,6 +20,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Context;
+pub use advice::advice;
 pub use incoming::listen;
 pub use link::{Event, Outlet};
 use post::{Post, Settings, Shared};

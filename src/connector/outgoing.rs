@@ -5,12 +5,11 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::post::{Post, Settings, next_link_id};
+use super::post::{Post, next_link_id};
 use super::session::Ended;
-use super::{Wire, session};
-use crate::core::{Input, Peer};
-use crate::ids::LinkId;
-use crate::smpp::{Bind, Role, Sequence};
+use super::{Wire, advice, session};
+use crate::core::{Dropped, Input, Peer};
+use crate::smpp::Sequence;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// Trying a port that does not answer troubles nobody, so that pause stays short. So does the one
@@ -23,28 +22,38 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const STABLE: Duration = Duration::from_secs(10);
 
 pub(super) async fn keep_bound(post: Post) {
-    let mut pause = FIRST_PAUSE;
+    // After a bind that fails, the host's next address goes first.
+    let (mut pause, mut failures) = (FIRST_PAUSE, 0);
     loop {
         let (id, settings, sequence) = (next_link_id(), post.settings(), Sequence::default());
-        let (logs, name) = (&post.shared.logs, &settings.connector.name);
+        let (logs, connector, name) =
+            (&post.shared.logs, &settings.connector, &settings.connector.name);
+        let Some(login) = connector.outgoing().map(|outgoing| &outgoing.login) else { return };
         let mut longest = LONGEST_SHORT_PAUSE;
-        let attempt = timeout(settings.connector.response_timeout, async {
-            let wire = Wire::dial(&settings.connector.address, settings.tls.as_ref()).await?;
+        let attempt = timeout(connector.response_timeout, async {
+            let (from, tls) = (login.local_address, settings.tls.as_ref());
+            let mut wire = Wire::dial(&connector.address, from, failures, tls).await?;
             longest = LONGEST_PAUSE;
-            bind(id, wire, &settings, &sequence).await
+            wire.log = settings.pdu_log.clone().map(|log| (log, id));
+            wire.bind(login.role, login.bind(), sequence.next()).await.map(|()| wire)
         });
         let Some(outcome) = post.cancel.run_until_cancelled(attempt).await else { return };
         let trouble = match outcome.ok().context("no answer within RESPONSETIMEOUT").flatten() {
-            Ok((wire, role)) => {
+            Ok(wire) => {
                 logs.report(
                     id,
                     name,
                     format_args!("Connector {name} bound to {}", settings.connector.address),
                 );
                 let bound = Instant::now();
-                let Ended { reason, has_served, is_explained } =
-                    session::run(id, Peer::Smsc(role), wire, sequence, post.clone(), ()).await;
+                let Ended { reason, has_served, is_explained, silence } =
+                    session::run(id, Peer::Smsc(login.role), wire, sequence, post.clone(), ())
+                        .await;
                 logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
+                if let Some(silence) = silence {
+                    let bind = Dropped { age: bound.elapsed(), silence };
+                    post.tell(Input::Dropped(name.clone(), bind)).await;
+                }
                 if has_served || bound.elapsed() >= STABLE {
                     pause = FIRST_PAUSE;
                 }
@@ -54,7 +63,13 @@ pub(super) async fn keep_bound(post: Post) {
                 reason
             }
             Err(error) => {
-                logs.report(id, name, format_args!("Connector {name} cannot bind: {error:#}"));
+                failures += 1;
+                let advice = advice(&error).map(|advice| format!("; {advice}")).unwrap_or_default();
+                logs.report(
+                    id,
+                    name,
+                    format_args!("Connector {name} cannot bind: {error:#}{advice}"),
+                );
                 format!("{error:#}")
             }
         };
@@ -69,22 +84,4 @@ pub(super) async fn keep_bound(post: Post) {
         }
         pause *= 2;
     }
-}
-
-async fn bind(
-    id: LinkId,
-    mut wire: Wire,
-    settings: &Settings,
-    sequence: &Sequence,
-) -> anyhow::Result<(Wire, Role)> {
-    let login = settings.connector.outgoing().context("the connector does not dial")?;
-    wire.log = settings.pdu_log.clone().map(|log| (log, id));
-    let bind = Bind {
-        system_id: login.username.as_bytes(),
-        password: login.password.as_bytes(),
-        system_type: login.system_type.as_bytes(),
-        version: Bind::VERSION,
-    };
-    wire.bind(login.role, bind, sequence.next()).await?;
-    Ok((wire, login.role))
 }

@@ -64,6 +64,8 @@ pub struct Ended {
     pub has_served: bool,
     /// Whether we ended it, or a message that we sent on it may have.
     pub is_explained: bool,
+    /// If the peer ended it, for how long we had written nothing.
+    pub silence: Option<Duration>,
 }
 
 struct Session {
@@ -75,12 +77,15 @@ struct Session {
     unanswered: u32,
     unanswered_bytes: u64,
     heard: Instant,
+    /// When we last wrote.
+    spoke: Instant,
     probed: Instant,
     /// When the output was last empty or moving.
     flowed: Instant,
     has_served: bool,
     has_sent_requests: bool,
     farewell: Option<Farewell>,
+    silence_at_end: Option<Duration>,
 }
 
 /// Serves a bind until it ends. `seat` is dropped as soon as the peer has left, so that it can
@@ -111,23 +116,25 @@ pub async fn run(
         unanswered: 0,
         unanswered_bytes: 0,
         heard: now,
+        spoke: now,
         probed: now,
         flowed: now,
         has_served: false,
         has_sent_requests: false,
         farewell: None,
+        silence_at_end: None,
     };
     let ended = session.serve(&mut post, from_gateway, seat).await;
     post.tell(Input::Down(id)).await;
-    let has_served = session.has_served;
+    let (has_served, silence) = (session.has_served, session.silence_at_end);
     if let Err(reason) = ended {
-        return Ended { reason, has_served, is_explained: session.has_sent_requests };
+        return Ended { reason, has_served, is_explained: session.has_sent_requests, silence };
     }
     let is_explained = session.has_sent_requests || session.farewell.is_none();
     let reason =
         session.farewell.as_ref().map_or("we unbound".into(), |farewell| farewell.reason.clone());
     let _ = timeout(FAREWELL, session.part()).await;
-    Ended { reason, has_served, is_explained }
+    Ended { reason, has_served, is_explained, silence }
 }
 
 impl Session {
@@ -197,12 +204,16 @@ impl Session {
         &mut self,
         progress: Result<Progress, WireError>,
     ) -> Result<Option<Vec<u8>>, String> {
+        if progress.is_err() {
+            self.silence_at_end.get_or_insert(self.spoke.elapsed());
+        }
         let (reply, error) = match progress {
             Ok(Progress::Read(pdus)) => {
                 return Ok(Some(self.sort(&pdus)).filter(|kept| !kept.is_empty()));
             }
             Ok(Progress::Wrote) => {
                 self.flowed = Instant::now();
+                self.spoke = self.flowed;
                 return Ok(None);
             }
             Err(WireError::Io(error)) => return Err(error.to_string()),
@@ -225,6 +236,7 @@ impl Session {
             let bytes;
             (bytes, rest) = rest.split_at(pdu.size());
             if pdu.header.command == Command::Unbind {
+                self.silence_at_end = Some(self.spoke.elapsed());
                 self.farewell = Some(Farewell {
                     reply: Some(pdu.header.answer(OK)),
                     reason: "the peer unbound".into(),
@@ -269,13 +281,15 @@ impl Session {
         if silent.is_some_and(|silent| silent <= now) {
             return Err("the peer has been silent for IDLETIMEOUT".into());
         }
-        if connector.keepalive.is_some_and(|pause| self.heard.max(self.probed) + pause <= now) {
+        // Silence either way: the peer may be gone, or may take us to be.
+        let quiet_since = self.heard.min(self.spoke);
+        if connector.keepalive.is_some_and(|pause| quiet_since.max(self.probed) + pause <= now) {
             self.wire.shrink();
             Header::request(Command::EnquireLink, self.sequence.next())
                 .write(&mut self.wire.output, &[]);
             self.probed = now;
         }
-        let probe = connector.keepalive.map(|pause| self.heard.max(self.probed) + pause);
+        let probe = connector.keepalive.map(|pause| quiet_since.max(self.probed) + pause);
         Ok([silent, probe].into_iter().flatten().fold(stalled, Instant::min))
     }
 

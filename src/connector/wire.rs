@@ -1,6 +1,7 @@
 //! A connection with its buffers, which reads whole PDUs and writes what has gathered.
 
 use std::io;
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -9,6 +10,7 @@ use anyhow::{Context as _, bail};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::dial;
 use super::tls::{Stream, Tls};
 use crate::config::Endpoint;
 use crate::ids::LinkId;
@@ -30,6 +32,10 @@ pub enum WireError {
     #[error(transparent)]
     Io(#[from] io::Error),
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("the bind was refused with {}", StatusName(*.0))]
+pub struct Refused(pub Status);
 
 pub enum Progress {
     /// Whole PDUs.
@@ -63,14 +69,23 @@ impl Wire {
         }
     }
 
-    pub async fn dial(address: &Endpoint, tls: Option<&Tls>) -> anyhow::Result<Wire> {
-        let stream = TcpStream::connect(address.pair())
-            .await
-            .with_context(|| format!("cannot connect to {address}"))?;
-        stream.set_nodelay(true)?;
-        Ok(Wire::new(
-            Tls::wrap(tls, stream).await.with_context(|| format!("TLS with {address} failed"))?,
-        ))
+    /// Tries the host's addresses from the one with the index `first`.
+    pub async fn dial(
+        host: &Endpoint,
+        from: Option<IpAddr>,
+        first: usize,
+        tls: Option<&Tls>,
+    ) -> anyhow::Result<Wire> {
+        let mut addresses = dial::resolve(host, from).await?;
+        let first = first % addresses.len();
+        addresses.rotate_left(first);
+        let stream = dial::connect_any(addresses, from).await;
+        let stream = stream.with_context(|| format!("cannot connect to {host}"))?;
+        Wire::over(stream, tls).await.with_context(|| format!("TLS with {host} failed"))
+    }
+
+    pub async fn over(stream: TcpStream, tls: Option<&Tls>) -> io::Result<Wire> {
+        Tls::wrap(tls, stream).await.map(Wire::new)
     }
 
     /// Binds, and leaves whatever follows the response for the next read.
@@ -87,7 +102,7 @@ impl Wire {
                 command if command == role.command().matching_response() && header.status == OK => {
                     return Ok(());
                 }
-                _ => bail!("the bind was refused with {}", StatusName(header.status)),
+                _ => bail!(Refused(header.status)),
             }
         }
     }

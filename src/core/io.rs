@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::parts::signs::Dropped;
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
@@ -29,6 +30,8 @@ pub enum Input {
     Down(LinkId),
     /// An outgoing connector could not bind, and why.
     Trouble(Name, String),
+    /// An SMSC has ended a bind of this connector.
+    Dropped(Name, Dropped),
     /// The users have been edited.
     Users(Directories),
     Synced(Synced),

@@ -19,6 +19,7 @@ pub use io::{
     Client, Input, Link, Notice, Outage, Outbound, Output, Peer, Presence, Redis, Synced, View,
 };
 pub use parts::policies::Previews;
+pub use parts::signs::{Dropped, Hint};
 pub use steps::binds::DRAIN;
 pub use wiring::Core;
 

@@ -25,6 +25,7 @@ use super::parts::users::Users;
 use super::steps::binds::{self, Binds};
 use super::steps::dispatch::Dispatch;
 use super::steps::endings::Endings;
+use super::steps::hints::Hints;
 use super::steps::intake::Intake;
 use super::steps::offers::Offering;
 use super::steps::operations::Operations;
@@ -203,6 +204,9 @@ impl Core {
             }
             Input::Down(link) => self.binds().down(link, false),
             Input::Trouble(connector, cause) => self.binds().trouble(&connector, cause),
+            Input::Dropped(connector, bind) => {
+                step!(self => Hints { connectors, receipt_ids, journal }).dropped(&connector, bind)
+            }
             Input::Users(users) => self.set_users(users),
             Input::Synced(synced) => {
                 self.journal.synced(synced.took);

@@ -39,17 +39,23 @@ impl<'a> Address<'a> {
         if self.digits.len() <= MAX_LEN { Ok(self) } else { Err(or) }
     }
 
-    /// A number without its `+` or `00` and its separators. Anything else is left as it is.
-    pub fn normal(&self) -> Cow<'a, [u8]> {
+    /// The digits of a number. None for anything else.
+    pub(super) fn dialled(&self) -> Option<Cow<'a, [u8]>> {
         let text = self.digits;
         if is_all_digits(text) {
-            return text.strip_prefix(b"00").unwrap_or(text).into();
+            return Some(text.into());
         }
-        if !is_number(text) {
-            return text.into();
+        is_number(text).then(|| text.iter().copied().filter(u8::is_ascii_digit).collect())
+    }
+
+    /// A number without its `+` or `00` and its separators. Anything else is left as it is.
+    pub fn normal(&self) -> Cow<'a, [u8]> {
+        match self.dialled() {
+            Some(Cow::Borrowed([b'0', b'0', rest @ ..])) => rest.into(),
+            Some(digits) if digits.starts_with(b"00") => digits[2..].to_vec().into(),
+            Some(digits) => digits,
+            None => self.digits.into(),
         }
-        let digits: Vec<u8> = text.iter().copied().filter(u8::is_ascii_digit).collect();
-        digits.strip_prefix(b"00").unwrap_or(&digits).to_vec().into()
     }
 
     /// The last six digits, which stay the same however an SMSC spells the number.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Command, Cursor, Status, put_string};
+use super::{Address, Command, Cursor, Status, put_string};
 
 /// Named from the side of the peer that binds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +42,8 @@ pub struct Bind<'a> {
     pub password: &'a [u8],
     pub system_type: &'a [u8],
     pub version: u8,
+    /// The addresses that the peer receives for. We heed no client's.
+    pub range: Address<'a>,
 }
 
 impl<'a> Bind<'a> {
@@ -55,6 +57,7 @@ impl<'a> Bind<'a> {
             password: cursor.string()?,
             system_type: cursor.string()?,
             version: cursor.byte()?,
+            range: Address::read(&mut cursor).unwrap_or_default(),
         })
     }
 
@@ -62,7 +65,7 @@ impl<'a> Bind<'a> {
         for field in [self.system_id, self.password, self.system_type] {
             put_string(out, field);
         }
-        // The address range stays open: TON 0, NPI 0 and an empty pattern.
-        out.extend_from_slice(&[self.version, 0, 0, 0]);
+        out.push(self.version);
+        self.range.write(out);
     }
 }

@@ -6,7 +6,7 @@ use super::udh::{Part, Udh};
 use super::{Address, Command, Cursor, Status, put_string};
 
 /// The bit of esm_class that says the user data starts with a header (§5.2.12).
-const UDH_INDICATOR: u8 = 0x40;
+pub(super) const UDH_INDICATOR: u8 = 0x40;
 pub(super) const MAX_SHORT_MESSAGE: usize = 254;
 
 /// A short message. Fields that a data_sm lacks read as zero or empty.
@@ -94,7 +94,7 @@ impl<'a> Sm<'a> {
         self.tlvs.get(Tag::MessagePayload).filter(|p| !p.is_empty()).unwrap_or(self.short_message)
     }
 
-    fn split(&self) -> (Udh<'a>, &'a [u8]) {
+    pub(super) fn split(&self) -> (Udh<'a>, &'a [u8]) {
         let data = self.user_data();
         let split = data.split_first().filter(|_| self.esm_class & UDH_INDICATOR != 0);
         match split.and_then(|(&length, rest)| rest.split_at_checked(length.into())) {
@@ -189,7 +189,7 @@ impl Draft<'_> {
     pub fn parts(&self, reference: u8, registered_delivery: u8) -> Option<Vec<Vec<u8>>> {
         let (data_coding, content) = text::encode(self.text);
         let sm = Sm { registered_delivery, ..self.without_text(data_coding) };
-        let parts = text::split(data_coding, &content);
+        let parts = Alphabet::of(data_coding).cut(0, &content);
         let total = u8::try_from(parts.len()).ok()?;
         let body = |(number, content): (u8, &[u8])| {
             if total == 1 {

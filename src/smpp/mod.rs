@@ -5,13 +5,16 @@
 
 mod address;
 mod bind;
+mod country;
 mod cursor;
+mod dialect;
 mod frame;
 mod message;
 mod multi;
 mod operation;
 pub mod receipt;
 mod sequence;
+mod severity;
 pub mod smsc_id;
 pub mod text;
 pub mod tlv;
@@ -20,7 +23,9 @@ pub mod validity;
 
 pub use address::Address;
 pub use bind::{Bind, Role};
+pub use country::Country;
 pub use cursor::{Cursor, put_string};
+pub use dialect::Dialect;
 pub use frame::{BadLength, Frames, Header, Pdu, whole_frames};
 pub use message::{Draft, Sm};
 pub use multi::Multi;
@@ -28,6 +33,7 @@ pub use operation::Operation;
 pub use rusmpp::values::MessageState;
 pub use rusmpp::{CommandId as Command, CommandStatus as Status};
 pub use sequence::Sequence;
+pub use severity::Severity;
 pub use udh::Part;
 
 pub const OK: Status = Status::EsmeRok;

@@ -45,10 +45,10 @@ impl<'a> Multi<'a> {
     }
 
     /// The body of the response, given a status for each destination in order.
-    pub fn response(&self, id: &str, statuses: &[Status]) -> Vec<u8> {
+    pub fn response(&self, id: &[u8], statuses: &[Status]) -> Vec<u8> {
         let failures = self.destinations.iter().zip(statuses).filter(|(_, s)| **s != super::OK);
         let mut body = Vec::new();
-        put_string(&mut body, id.as_bytes());
+        put_string(&mut body, id);
         body.push(failures.clone().count() as u8);
         for (destination, &status) in failures {
             destination

@@ -61,6 +61,30 @@ impl<'a> Operation<'a> {
         [self.before_id, id, b"\0", self.after_id].concat()
     }
 
+    /// The same for SMPP 3.3. None for a replace_sm whose text needs its TLV.
+    pub fn with_id_and_no_tlvs(&self, id: &[u8]) -> Option<Vec<u8>> {
+        let mut cursor = Cursor::new(self.after_id);
+        Address::read(&mut cursor).ok()?;
+        let tlvs = match (self.command, self.replacement) {
+            (_, Some(Replacement { tlvs, .. })) => tlvs,
+            (Command::CancelSm, _) => {
+                Address::read(&mut cursor).map(|_| Tlvs(cursor.rest())).ok()?
+            }
+            _ => Tlvs(cursor.rest()),
+        };
+        let fields = &self.after_id[..self.after_id.len() - tlvs.0.len()];
+        let has_payload = tlvs.get(Tag::MessagePayload).is_some_and(|text| !text.is_empty());
+        (!has_payload).then(|| Operation { after_id: fields, ..*self }.with_id(id))
+    }
+
+    /// An SMSC's query_sm_resp for the message as the client knows it, and without TLVs.
+    pub fn relayed_query_response(id: &[u8], body: &[u8]) -> Option<Vec<u8>> {
+        let mut cursor = Cursor::new(body);
+        cursor.string().ok()?;
+        let date = cursor.loose_string();
+        Some([id, b"\0", date, b"\0", &cursor.rest()[..cursor.rest().len().min(2)]].concat())
+    }
+
     /// The status that says that this kind of request could not be carried out.
     pub fn failure(command: Command) -> Status {
         match command {

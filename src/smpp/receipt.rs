@@ -7,6 +7,7 @@ use std::cell::OnceCell;
 use std::ops::Range;
 
 use super::message::MAX_SHORT_MESSAGE;
+use super::smsc_id::HexId;
 use super::tlv::{self, Tag, Tlvs};
 use super::{Cursor, MessageState, Sm};
 use crate::time::Time;
@@ -32,13 +33,34 @@ const STATE_WORDS: [(MessageState, &str); 8] = [
 pub struct Receipt<'a> {
     sm: Sm<'a>,
     text: Text<'a>,
+    is_presumed: bool,
 }
 
 impl<'a> Receipt<'a> {
+    fn new(sm: &Sm<'a>) -> Receipt<'a> {
+        Receipt { sm: *sm, text: Text::new(sm.user_data()), is_presumed: false }
+    }
+
     /// None for a mobile-originated message. The text alone never makes one a receipt, since
     /// anyone with a phone could write such a text.
     pub fn of(sm: &Sm<'a>) -> Option<Receipt<'a>> {
-        Some(Receipt { sm: *sm, text: Text::new(sm.user_data()) }).filter(Receipt::is_by_smsc)
+        Some(Receipt::new(sm)).filter(Receipt::is_by_smsc)
+    }
+
+    /// As `of`, but one that only reads like a receipt is presumed to be one, and gets the mark.
+    pub fn marked_or_presumed(sm: &Sm<'a>) -> Option<Receipt<'a>> {
+        let mut receipt = Receipt::new(sm);
+        if receipt.is_by_smsc() {
+            return Some(receipt);
+        }
+        receipt.sm.esm_class = sm.esm_class & !TYPE_BITS | DELIVERY_RECEIPT;
+        receipt.is_presumed = true;
+        let reads_like_one = receipt.text_id().is_some() && !receipt.state_word().is_empty();
+        (reads_like_one && sm.part().is_none()).then_some(receipt)
+    }
+
+    pub fn is_presumed(&self) -> bool {
+        self.is_presumed
     }
 
     /// Whether it is a receipt, and not only an acknowledgement.
@@ -49,8 +71,7 @@ impl<'a> Receipt<'a> {
 
     /// None unless it is an SME acknowledgement (§2.11): what a phone says about a message.
     pub fn acknowledgement(sm: &Sm<'a>) -> Option<Receipt<'a>> {
-        let receipt = Receipt { sm: *sm, text: Text::new(sm.user_data()) };
-        receipt.is_acknowledgement().then_some(receipt)
+        Some(Receipt::new(sm)).filter(Receipt::is_acknowledgement)
     }
 
     pub fn is_acknowledgement(&self) -> bool {
@@ -86,6 +107,21 @@ impl<'a> Receipt<'a> {
         self.text.id().filter(|id| !id.is_empty())
     }
 
+    /// The one id that it names, and whether that had to be converted, which loses its spelling.
+    pub fn exact_id(&self, hex: Option<HexId>) -> Option<(Cow<'_, [u8]>, bool)> {
+        // A TLV that repeats the text digit for digit is in the text's base.
+        match self.tlv_id().filter(|&tlv| hex.is_none() || Some(tlv) != self.text_id()) {
+            Some(tlv) => Some((tlv.into(), false)),
+            None => self.converted_text_id(hex),
+        }
+    }
+
+    pub fn converted_text_id(&self, hex: Option<HexId>) -> Option<(Cow<'_, [u8]>, bool)> {
+        let text = self.text_id()?;
+        let converted = hex.and_then(|hex| hex.as_answered(text));
+        Some(converted.map_or((text.into(), false), |id| (id.into(), true)))
+    }
+
     pub fn state_word(&self) -> &[u8] {
         let by_tlv = || self.tlv_state().map(|state| state_word(state).as_bytes());
         self.text.state().or_else(by_tlv).unwrap_or_default()
@@ -108,9 +144,14 @@ impl<'a> Receipt<'a> {
 
     /// The body with `id` in both places where a receipt may have one.
     pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
+        self.with_ids(id, id)
+    }
+
+    /// The body with `id` in its text, and `tlv_id` in receipted_message_id.
+    pub fn with_ids(&self, id: &[u8], tlv_id: &[u8]) -> Vec<u8> {
         let mut tlvs = Vec::with_capacity(self.sm.tlvs.0.len() + id.len());
         self.sm.tlvs.copy_to(&mut tlvs, |tag, value| match tag {
-            Tag::ReceiptedMessageId => Some([id, b"\0"].concat()),
+            Tag::ReceiptedMessageId => Some([tlv_id, b"\0"].concat()),
             Tag::MessagePayload => Some(Text::new(value).with_id(id)),
             _ => None,
         });
@@ -120,6 +161,26 @@ impl<'a> Receipt<'a> {
         };
         text.truncate(MAX_SHORT_MESSAGE.max(self.sm.short_message.len()));
         Sm { short_message: &text, tlvs: Tlvs(&tlvs), ..self.sm }.to_vec()
+    }
+
+    /// The body of a deliver_sm that needs no TLV to tell what became of the message `id`.
+    pub fn in_text(&self, id: &str, done: Time) -> Vec<u8> {
+        let mark = if self.sm.esm_class & TYPE_BITS == 0 { DELIVERY_RECEIPT } else { 0 };
+        let esm_class = self.sm.esm_class | mark;
+        let plain = Sm { is_data_sm: false, esm_class, tlvs: Tlvs::default(), ..self.sm };
+        if self.text_id().is_some() && (self.text.state().is_some() || self.tlv_state().is_none()) {
+            let text = self.text.bytes;
+            return Sm { short_message: &text[..text.len().min(MAX_SHORT_MESSAGE)], ..plain }
+                .to_vec();
+        }
+        let by_word = STATE_WORDS.iter().find(|(_, word)| word.as_bytes() == self.state_word());
+        let state = self.tlv_state().or(by_word.map(|&(state, _)| state));
+        // Its first byte is the type of network.
+        let error = self.sm.tlvs.number(Tag::NetworkErrorCode).map_or(0, |code| code & 0xFFFF);
+        let state = state.unwrap_or(MessageState::Unknown);
+        let text = Outcome { id, state, error, submitted: done, done, with_tlvs: false }.text();
+        Sm { short_message: &text, data_coding: 0, esm_class: esm_class & TYPE_BITS, ..plain }
+            .to_vec()
     }
 }
 
@@ -205,15 +266,17 @@ pub struct Outcome<'a> {
 }
 
 impl Outcome<'_> {
-    /// The body of the deliver_sm that reports on `message`.
-    pub fn body(&self, message: &Sm) -> Vec<u8> {
+    fn text(&self) -> Vec<u8> {
         let date = |time: Time| {
             let at = jiff::tz::Offset::UTC.to_datetime(time.timestamp());
             let parts = [(at.year() % 100) as i8, at.month(), at.day(), at.hour(), at.minute()];
             parts.map(|part| [b'0' + part as u8 / 10, b'0' + part as u8 % 10])
         };
-        let (submitted, done, error) = (date(self.submitted), date(self.done), self.error.min(999));
-        let text = [
+        let (submitted, done) = (date(self.submitted), date(self.done));
+        // Appendix B gives it three digits, but a vendor's status needs more.
+        let mut error = itoa::Buffer::new();
+        let error = error.format(self.error).as_bytes();
+        [
             &b"id:"[..],
             self.id.as_bytes(),
             b" sub:001 dlvrd:00",
@@ -225,11 +288,16 @@ impl Outcome<'_> {
             b" stat:",
             state_word(self.state).as_bytes(),
             b" err:",
-            &[100, 10, 1].map(|place| b'0' + (error / place % 10) as u8),
+            &b"000"[error.len().min(3)..],
+            error,
             b" text:",
         ]
-        .concat();
-        let mut tlvs = Vec::new();
+        .concat()
+    }
+
+    /// The body of the deliver_sm that reports on `message`.
+    pub fn body(&self, message: &Sm) -> Vec<u8> {
+        let (text, mut tlvs) = (self.text(), Vec::new());
         if self.with_tlvs {
             tlv::put(&mut tlvs, Tag::ReceiptedMessageId, &[self.id.as_bytes(), b"\0"].concat());
             tlv::put(&mut tlvs, Tag::MessageState, &[self.state.into()]);

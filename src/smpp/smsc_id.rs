@@ -23,20 +23,43 @@ pub fn is_hex(id: &[u8]) -> bool {
     !is_mixed && id.iter().all(|&byte| byte.is_ascii_hexdigit() || byte == b'-')
 }
 
-/// A decimal id of any length in hex. None if it is not decimal.
-pub fn to_hex(id: &[u8]) -> Option<Vec<u8>> {
+/// Where an SMSC writes an id in hex. In the other place, it is decimal.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HexId {
+    Answer,
+    Receipt,
+}
+
+impl HexId {
+    /// The ways in which an SMSC may write its ids.
+    pub const ALL: [Option<HexId>; 3] = [None, Some(HexId::Answer), Some(HexId::Receipt)];
+
+    /// A receipt's id in the base of the answer. None if it is no number.
+    pub fn as_answered(self, id: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            HexId::Answer => rebase(id, 10, 16),
+            HexId::Receipt => rebase(id, 16, 10),
+        }
+    }
+}
+
+/// It takes numbers of any length.
+fn rebase(id: &[u8], from: u32, to: u32) -> Option<Vec<u8>> {
     // §5.2.23 allows 64 characters; the bound keeps this quadratic loop short.
     if id.len() > 128 {
         return None;
     }
-    let mut nibbles = vec![0];
+    let mut digits = vec![0];
     for &digit in id {
-        let mut carry = char::from(digit).to_digit(10)?;
-        for nibble in &mut nibbles {
-            carry += *nibble * 10;
-            (*nibble, carry) = (carry % 16, carry / 16);
+        let mut carry = char::from(digit).to_digit(from)?;
+        for digit in &mut digits {
+            carry += *digit * from;
+            (*digit, carry) = (carry % to, carry / to);
         }
-        nibbles.extend((carry > 0).then_some(carry));
+        while carry > 0 {
+            digits.push(carry % to);
+            carry /= to;
+        }
     }
-    Some(nibbles.iter().rev().map(|&n| b"0123456789abcdef"[n as usize]).collect())
+    Some(digits.iter().rev().map(|&digit| b"0123456789abcdef"[digit as usize]).collect())
 }

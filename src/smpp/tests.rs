@@ -155,9 +155,11 @@ fn only_a_known_last_state_is_final() {
 
 #[test]
 fn decimal_becomes_hex_at_any_length() {
-    assert_eq!(smsc_id::to_hex(b"0016"), Some(b"10".into()));
-    assert_eq!(smsc_id::to_hex(b"1A"), None);
-    let beyond_128_bits = smsc_id::to_hex(b"340282366920938463463374607431768211466");
+    assert_eq!(smsc_id::HexId::Answer.as_answered(b"0016"), Some(b"10".into()));
+    assert_eq!(smsc_id::HexId::Answer.as_answered(b"1A"), None);
+    assert_eq!(smsc_id::HexId::Receipt.as_answered(b"00Ff"), Some(b"255".into()));
+    let beyond_128_bits =
+        smsc_id::HexId::Answer.as_answered(b"340282366920938463463374607431768211466");
     assert_eq!(beyond_128_bits, Some(format!("1{:032x}", 10).into()));
 }
 
@@ -217,7 +219,7 @@ proptest! {
     fn fuzz_receipts(body in mutated(seeds())) {
         for command in [Command::DeliverSm, Command::DataSm] {
             let Some(old) = Sm::parse(command, &body).ok().and_then(|sm| Receipt::of(&sm)) else { continue };
-            let _ = (old.is_final(), old.text_id().map(smsc_id::to_hex));
+            let _ = (old.is_final(), old.text_id().map(|id| smsc_id::HexId::Answer.as_answered(id)));
             let rewritten = old.with_id(b"777");
             let new = Receipt::of(&Sm::parse(command, &rewritten).unwrap()).unwrap();
             prop_assert!(old.tlv_id().is_none() || new.tlv_id() == Some(b"777"));

@@ -54,6 +54,16 @@ impl Alphabet {
         }
     }
 
+    /// The contents of the SMS that carry it, after header elements of `header` octets.
+    pub fn cut(self, header: usize, content: &[u8]) -> Vec<&[u8]> {
+        let carried = match self {
+            Alphabet::Gsm => Carried::Septets,
+            Alphabet::Other(encoding) if encoding == encoding_rs::UTF_16BE => Carried::Ucs2,
+            _ => Carried::Octets,
+        };
+        if content.is_empty() { vec![content] } else { carried.parts(header, content).collect() }
+    }
+
     /// How many SMS the content takes, after header elements of `header` octets.
     pub fn segments(self, header: usize, content: &[u8]) -> u32 {
         match self {
@@ -131,12 +141,6 @@ pub fn encode(text: &str) -> (u8, Vec<u8>) {
         Ok((bytes, _)) => (0x00, bytes),
         Err(_) => (0x08, ucs2(text)),
     }
-}
-
-/// Cuts what [`encode`] gave into the contents of the SMS that carry it, between characters.
-pub fn split(data_coding: u8, content: &[u8]) -> Vec<&[u8]> {
-    let carried = if data_coding == 0x00 { Carried::Septets } else { Carried::Ucs2 };
-    if content.is_empty() { vec![content] } else { carried.parts(0, content).collect() }
 }
 
 struct Gsm {

@@ -18,6 +18,19 @@ impl Part {
     pub fn new(reference: u16, total: u8, number: u8) -> Option<Part> {
         (total > 1 && (1..=total).contains(&number)).then_some(Part { reference, total, number })
     }
+
+    /// The element of a header that says this, in its shorter form where that will do.
+    pub(super) fn element(self) -> Vec<u8> {
+        match self.reference.to_be_bytes() {
+            [0, low] => vec![0x00, 3, low, self.total, self.number],
+            [high, low] => vec![0x08, 4, high, low, self.total, self.number],
+        }
+    }
+}
+
+/// The element of a header with these source and destination ports.
+pub(super) fn ports_element((from, to): (u16, u16)) -> Vec<u8> {
+    [[PORTS_16_BIT, 4], to.to_be_bytes(), from.to_be_bytes()].concat()
 }
 
 /// The information elements of a header, without its length byte.

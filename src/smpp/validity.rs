@@ -93,7 +93,7 @@ pub fn shortened(sm: &Sm, held: Duration) -> Option<Vec<u8>> {
     Some(sm.to_vec())
 }
 
-fn relative(mut seconds: u64) -> Vec<u8> {
+pub(super) fn relative(mut seconds: u64) -> Vec<u8> {
     let mut field = String::new();
     for unit in FIELD_SECONDS {
         let count = (seconds / unit).min(99);

@@ -42,6 +42,7 @@ pub struct Envelope<'a> {
     pub connector: &'a str,
     /// The connector that it was first routed to.
     pub route: &'a str,
+    /// In a text that goes round the nodes to see if it is a receipt, those that have tried it.
     pub system_type: &'a [u8],
     pub remote: Option<IpAddr>,
     /// The connection that submitted it, or the message that it reports on.

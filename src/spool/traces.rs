@@ -52,11 +52,12 @@ pub enum End<Text = String, Raw = Vec<u8>> {
 }
 
 impl<'a> Trace<&'a str, &'a [u8]> {
-    pub fn of(message: &Message<'a>, end: End<&'a str, &'a [u8]>) -> Self {
+    /// `destination` is spelled as policies compare it.
+    pub fn of(message: &Message<'a>, destination: &'a [u8], end: End<&'a str, &'a [u8]>) -> Self {
         Trace {
             id: message.public_id(),
             user: message.envelope.user,
-            destination: message.sm.destination.digits,
+            destination,
             esm_class: message.sm.esm_class,
             data_coding: message.sm.data_coding,
             end,

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use siphasher::sip::SipHasher13;
 
 use crate::config::{Field, Filter, Policy};
-use crate::smpp::{Address, Sm};
+use crate::smpp::{Country, Sm};
 
 /// A keyed hash of a policy, a direction and the values of the policy's KEYS.
 ///
@@ -40,26 +40,37 @@ pub struct Subject<'a> {
     pub remote: Option<IpAddr>,
     pub connector: &'a str,
     pub out_connector: &'a str,
+    /// Where its destination is, if that has no country code.
+    pub country: Option<Country>,
 }
 
 impl<'a> Subject<'a> {
     /// A message of which only the user is known.
     pub fn new(sm: &'a Sm<'a>, user: &'a str) -> Self {
-        Subject { sm, user, system_type: b"", remote: None, connector: "", out_connector: "" }
+        Subject {
+            sm,
+            user,
+            system_type: b"",
+            remote: None,
+            connector: "",
+            out_connector: "",
+            country: None,
+        }
     }
 
     /// Appends a field's value, spelt as it is compared.
     fn value(&self, field: Field, out: &mut Vec<u8>) {
         let sm = self.sm;
-        let address = |out: &mut Vec<u8>, address: Address, digits: Option<u32>| {
-            let normal = address.normal();
+        let address = |out: &mut Vec<u8>, normal: &[u8], digits: Option<u32>| {
             out.extend_from_slice(&normal[..normal.len().min(digits.unwrap_or(u32::MAX) as usize)]);
         };
         let number = |out: &mut Vec<u8>, n: u16| out.extend(itoa::Buffer::new().format(n).bytes());
         match field {
             Field::Username => out.extend_from_slice(self.user.as_bytes()),
-            Field::Destination(digits) => address(out, sm.destination, digits),
-            Field::Source(digits) => address(out, sm.source, digits),
+            Field::Destination(digits) => {
+                address(out, &sm.destination.international(self.country), digits)
+            }
+            Field::Source(digits) => address(out, &sm.source.normal(), digits),
             Field::Message => sm.alphabet().decode(sm.content(), out),
             Field::Template => {
                 let start = out.len();

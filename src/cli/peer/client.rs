@@ -41,7 +41,7 @@ impl Login {
             .then(|| config::Tls { identity: None, ca_file: self.ca_file.clone() });
         let tls = files.map(|files| Tls::client(&files, &self.address.host)).transpose()?;
         let bound = async {
-            let mut wire = Wire::dial(&self.address, tls.as_ref()).await?;
+            let mut wire = Wire::dial(&self.address, None, 0, tls.as_ref()).await?;
             wire.bind(
                 role,
                 Bind {
@@ -49,6 +49,7 @@ impl Login {
                     password,
                     system_type: b"",
                     version: Bind::VERSION,
+                    range: Default::default(),
                 },
                 1,
             )

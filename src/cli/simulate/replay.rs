@@ -148,7 +148,7 @@ impl<'a> Replay<'a> {
         });
         let first = route
             .as_ref()
-            .or_else(|| config.table_route(name, &sm))
+            .or_else(|| config.table_route(name, &config.countries.as_typed(sm)))
             .and_then(|route| route.connectors().next());
         let route = config.connectors.iter().position(|connector| Some(&connector.name) == first);
         let pending = PendingRow {
@@ -203,11 +203,13 @@ impl<'a> Replay<'a> {
             };
         let policies: smallvec::SmallVec<[PolicyId; 8]> =
             policies.iter().copied().filter(is_askable).collect();
-        let sm = Sm::parse(Command::SubmitSm, body).unwrap_or_default();
+        let countries = &self.config.countries;
+        let sm = countries.as_typed(Sm::parse(Command::SubmitSm, body).unwrap_or_default());
         let out_connector = route.map_or("", |index| &self.config.connectors[index].name);
         let subject = Subject {
             connector: self.connector_name(),
             out_connector,
+            country: countries.of(self.connector_name()),
             ..Subject::new(&sm, row.user.as_deref().unwrap_or(""))
         };
         let position = row.part.map_or(Position::Whole, |part| Position::First(part.total));

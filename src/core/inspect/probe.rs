@@ -139,6 +139,11 @@ impl<'a> Prober<'a> {
         })
     }
 
+    fn parse<'b>(&self, body: &'b [u8]) -> anyhow::Result<Sm<'b>> {
+        let sm = Sm::parse(Command::SubmitSm, body).ok().context("an address is too long")?;
+        Ok(self.config.countries.as_typed(sm))
+    }
+
     fn way(&mut self, probe: &Probe, sm: &Sm) -> anyhow::Result<Way> {
         let written = self.users.parse_written(probe.user.as_deref().unwrap_or(""));
         let has_user = |connector: &config::Connector| {
@@ -173,6 +178,7 @@ impl<'a> Prober<'a> {
             remote: probe.remote,
             connector: self.connectors[way.from].name(),
             out_connector: way.to.map_or("", |id| self.connectors[id].name()),
+            country: self.connectors.country(self.connectors[way.from].name()),
             ..Subject::new(sm, &way.name)
         }
     }
@@ -183,7 +189,7 @@ impl<'a> Prober<'a> {
         previews: &mut Previews,
     ) -> anyhow::Result<Explanation> {
         let body = probe.body();
-        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("an address is too long")?;
+        let sm = self.parse(&body)?;
         let way = self.way(probe, &sm)?;
         let user = probe.user.as_deref().context("explain needs --user")?;
         let subject = self.subject(probe, &sm, &way);
@@ -309,7 +315,7 @@ impl<'a> Prober<'a> {
             bail!("{name} counts by {field}, so one key of it needs {option}");
         }
         let body = probe.body();
-        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("an address is too long")?;
+        let sm = self.parse(&body)?;
         let way = self.way(probe, &sm)?;
         let subject = self.subject(probe, &sm, &way);
         let keys = Direction::BOTH.map(|direction| {

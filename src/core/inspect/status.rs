@@ -57,6 +57,9 @@ pub struct ConnectorStatus {
     #[serde(default)]
     pub failing: bool,
     pub error: Option<String>,
+    /// Options that it seems to need.
+    #[serde(default)]
+    pub hints: Vec<String>,
     pub binds: usize,
     pub in_flight: usize,
     pub queued: u32,
@@ -147,7 +150,9 @@ impl Reporter<'_> {
         let overloaded =
             self.overload.alarm.then(|| "overload: submissions exceed MAX_INTENSITY".into());
         let general = [self.commit.failure().map(String::from), overloaded, self.nodes.alarm()];
-        let failing = self.connectors.ids().map(|id| self.connectors[id].alarm());
+        let connectors = self.connectors.ids().map(|id| &self.connectors[id]);
+        let failing =
+            connectors.flat_map(|connector| [connector.alarm(), connector.status_alarm()]);
         general.into_iter().chain(failing).flatten().collect()
     }
 
@@ -169,6 +174,7 @@ impl Reporter<'_> {
             state: state.into(),
             failing: connector.health().failure().is_some(),
             error,
+            hints: connector.signs().hints().iter().map(ToString::to_string).collect(),
             binds,
             in_flight: self.links.of_connector(id).map(|(_, bind)| bind.in_flight()).sum(),
             queued: self.backlog.queue().depth(Place::Connector(id)),

@@ -31,8 +31,8 @@ impl Login {
             connector: connector.name.clone(),
             host: connector.address.host.clone(),
             port: connector.address.port,
-            username: outgoing.username.clone(),
-            role: outgoing.role,
+            username: outgoing.login.username.clone(),
+            role: outgoing.login.role,
             account: outgoing.account.clone(),
         })
     }

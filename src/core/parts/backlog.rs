@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::text_counts::RecentTextCounts;
 use super::tries::{Failure, Tries};
 use crate::config::Direction;
-use crate::ids::{Id, LinkId, UserId};
+use crate::ids::{ConnectorId, Id, LinkId, UserId};
 use crate::queue::{Decision, LineId, LongMessage, LongMessages, Place, Queue, State, Wait};
 use crate::smpp::{Header, Status};
 use crate::spool::{
@@ -39,13 +39,27 @@ pub struct Waiter {
     pub charges: Vec<(PolicyId, Charge)>,
 }
 
-/// What the outgoing policies have said about a message that has left.
+/// What the outgoing policies have said about a message that has left, and how much of it has.
 #[derive(Clone, Debug, Default)]
 pub struct Met {
     /// It is excused for these keys, and for no others.
     pub keys: SmallVec<[Key; 2]>,
     /// The policies whose TAG it carries.
     pub tags: Vec<PolicyId>,
+    pub pieces: Option<Box<Pieces>>,
+}
+
+/// How far a message has come that its peer can take only in several PDUs. Each is a try of its own,
+/// so the message stays one record, with one verdict and one end.
+#[derive(Clone, Copy, Debug)]
+pub struct Pieces {
+    pub taken: usize,
+    pub total: usize,
+    /// Where the last one left.
+    pub link: LinkId,
+    pub connector: ConnectorId,
+    /// The time by which relative times are shortened, which is the same for all.
+    pub held: Duration,
 }
 
 #[derive(Default)]
@@ -291,6 +305,16 @@ impl Backlog {
         }
     }
 
+    /// None unless a peer has taken some pieces of the message.
+    pub fn pieces(&self, id: Id) -> Option<&Pieces> {
+        self.attempt(id)?.met.pieces.as_deref().filter(|pieces| pieces.taken > 0)
+    }
+
+    /// Whether a peer has the message or some of it, and has not told us its id.
+    pub fn is_with_peer(&self, id: Id) -> bool {
+        self.queue.state(id) == Some(State::InFlight) || self.pieces(id).is_some()
+    }
+
     /// Notes a try that did not get the message through.
     pub fn note_attempt(&mut self, id: Id, met: Met) -> &mut Tries {
         let attempt = self.answered(id).1.get_or_insert_default();
@@ -369,7 +393,8 @@ impl Backlog {
 
     /// When a message that can leave is no longer sent.
     pub fn deadline(&self, message: &Message) -> Time {
-        let grace = if self.is_under_way(message) { TIME_TO_FINISH } else { Duration::ZERO };
+        let has_begun = self.is_under_way(message) || self.pieces(message.id).is_some();
+        let grace = if has_begun { TIME_TO_FINISH } else { Duration::ZERO };
         message.envelope.expires() + grace
     }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use crate::ids::{Id, LinkId};
-use crate::smpp::{Command, Header, OK, Status, put_string};
+use crate::ids::{Base, Id, LinkId};
+use crate::smpp::{Command, Header, OK, Status};
 use crate::spool::{StoreError, Stored};
 use crate::throttle::{Charge, Key, PolicyId};
 use crate::time::Time;
@@ -16,7 +16,7 @@ const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
 
 pub enum Body {
     None,
-    Id(Id),
+    Id(Id, Base),
     Raw(Vec<u8>),
 }
 
@@ -31,7 +31,10 @@ pub struct Answer {
 impl Answer {
     pub fn write_body(self, out: &mut Vec<u8>) {
         match self.body {
-            Body::Id(id) => put_string(out, itoa::Buffer::new().format(id).as_bytes()),
+            Body::Id(id, base) => {
+                base.write(id, out);
+                out.push(0);
+            }
             Body::Raw(bytes) => out.extend(bytes),
             // §4.6.2 and §4.7.2 give these an empty message_id, whatever the status.
             Body::None => {
@@ -298,7 +301,7 @@ mod tests {
     #[test]
     fn a_promise_waits_for_its_sync_and_a_later_refusal_waits_behind_it() {
         let mut commit = Commit::default();
-        commit.promise(LinkId(1), request(), Body::Id(1), LATER);
+        commit.promise(LinkId(1), request(), Body::Id(1, Base::Decimal), LATER);
         assert_eq!(commit.seal(1, true), Some((1, 1)));
         commit.answer(LinkId(1), request(), Status::EsmeRthrottled, Body::None);
         assert_eq!(commit.seal(1, true), None);
@@ -313,7 +316,7 @@ mod tests {
     #[test]
     fn a_failure_takes_promises_back_and_lasts_until_a_later_write_is_synced() {
         let mut commit = Commit::default();
-        commit.promise(LinkId(1), request(), Body::Id(1), LATER);
+        commit.promise(LinkId(1), request(), Body::Id(1, Base::Decimal), LATER);
         commit.seal(1, true);
         commit.check::<()>(Err(StoreError::Failed("spool".into(), "full".into())));
         assert!(commit.poll_fault(Time::ZERO).is_some_and(|(_, was_well)| was_well));

@@ -11,9 +11,12 @@ use smallvec::SmallVec;
 use super::accounts::Accounts;
 use super::health::{Health, Standing};
 use super::refusals::Refusals;
+use super::signs::Signs;
 use super::throughput::{Throughput, Turns};
-use crate::config::{self, Config, Direction, Name, Outgoing, PerDirection, Route};
-use crate::ids::ConnectorId;
+use crate::config::{self, Config, Countries, Direction, Name, Outgoing, PerDirection, Route};
+use crate::ids::{Base, ConnectorId};
+use crate::smpp::smsc_id::HexId;
+use crate::smpp::{Address, Country, Dialect, Severity, Status, StatusName};
 use crate::spool::{Notes, Stored};
 use crate::throttle::{Engine, PolicyId};
 use crate::time::Time;
@@ -33,7 +36,9 @@ pub struct Connector {
     labels: Arc<[Name]>,
     /// The connectors that send under those labels.
     senders: Vec<ConnectorId>,
-    has_hex_ids: bool,
+    /// These two go for its whole account.
+    hex_id: Option<HexId>,
+    has_text_receipts: bool,
     /// Its standing in the weighted round robin of a group.
     credit: i64,
     /// Whether its messages may have been routed by other routes than today's.
@@ -41,6 +46,7 @@ pub struct Connector {
     throughput: Throughput,
     health: Health,
     refusals: Refusals,
+    signs: Signs,
 }
 
 impl Connector {
@@ -61,7 +67,8 @@ impl Connector {
     }
 
     pub fn can_send(&self) -> bool {
-        self.is_configured && self.outgoing().is_some_and(|outgoing| outgoing.role.transmits())
+        self.is_configured
+            && self.outgoing().is_some_and(|outgoing| outgoing.login.role.transmits())
     }
 
     pub fn standing(&self) -> Standing {
@@ -71,6 +78,30 @@ impl Connector {
     pub fn alarm(&self) -> Option<String> {
         let cause = self.health.failure().filter(|_| self.is_configured)?;
         Some(format!("connector {} is failing: its tries get {cause}", self.name))
+    }
+
+    pub fn status_alarm(&self) -> Option<String> {
+        let status = StatusName(self.signs.only_status().filter(|_| self.is_configured)?);
+        Some(format!("connector {} fails every message with {status}", self.name))
+    }
+
+    pub fn severity(&self, status: Status) -> Severity {
+        self.outgoing().map_or(Severity::of(status), |outgoing| outgoing.severity(status))
+    }
+
+    /// What its SMSC can take.
+    pub fn dialect(&self) -> Dialect {
+        self.outgoing().map_or(Dialect::Full, |outgoing| outgoing.login.dialect())
+    }
+
+    /// How its clients have our ids written.
+    pub fn id_base(&self) -> Base {
+        self.settings().and_then(|it| it.incoming()).map_or(Base::Decimal, |it| it.id_base)
+    }
+
+    /// Who gets what phones send to this address, as MO_USER writes the name.
+    pub fn mo_user(&self, destination: Address) -> Option<&Name> {
+        self.outgoing().filter(|_| self.is_configured)?.mo_user(destination)
     }
 
     pub fn own_policies(&self, direction: Direction) -> &Arc<[PolicyId]> {
@@ -95,9 +126,12 @@ impl Connector {
         &self.senders
     }
 
-    /// Whether any connector of its account has HEXID.
-    pub fn has_hex_ids(&self) -> bool {
-        self.has_hex_ids
+    pub fn hex_id(&self) -> Option<HexId> {
+        self.hex_id
+    }
+
+    pub fn has_text_receipts(&self) -> bool {
+        self.has_text_receipts
     }
 
     pub fn is_paced(&self) -> bool {
@@ -132,6 +166,14 @@ impl Connector {
     pub fn refusals_mut(&mut self) -> &mut Refusals {
         &mut self.refusals
     }
+
+    pub fn signs(&self) -> &Signs {
+        &self.signs
+    }
+
+    pub fn signs_mut(&mut self) -> &mut Signs {
+        &mut self.signs
+    }
 }
 
 /// Entries outlast reloads, because messages that name them may.
@@ -140,6 +182,7 @@ pub struct Connectors {
     ids: HashMap<Name, ConnectorId>,
     entries: Vec<Connector>,
     accounts: Accounts,
+    countries: Countries,
     /// When a pause or THROUGHPUT lets a connector go on.
     wakes: BTreeMap<ConnectorId, Time>,
     bookings: Vec<(Name, Duration)>,
@@ -168,6 +211,11 @@ impl Connectors {
         self.ids.get(name).copied()
     }
 
+    /// The DEFAULT_COUNTRY for the messages that came in at a connector.
+    pub fn country(&self, name: &str) -> Option<Country> {
+        self.countries.of(name)
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = ConnectorId> + use<> {
         (0..self.entries.len() as u32).map(ConnectorId)
     }
@@ -186,12 +234,14 @@ impl Connectors {
             outgoing_policies: Arc::default(),
             labels: self.accounts.labels(name).into(),
             senders: Vec::new(),
-            has_hex_ids: false,
+            hex_id: None,
+            has_text_receipts: false,
             credit: 0,
             has_stale_routes: true,
             throughput: Throughput::default(),
             health: Health::default(),
             refusals: Refusals::default(),
+            signs: Signs::default(),
         });
         // A stored receipt may name a connector that has been renamed since.
         self.join_account(id);
@@ -199,6 +249,7 @@ impl Connectors {
     }
 
     pub fn configure(&mut self, config: &Config, engine: &Engine, notes: &mut Notes) {
+        self.countries = config.countries.clone();
         if self.accounts.configure(&config.connectors) {
             notes.set(LOGINS, &self.accounts);
         }
@@ -211,6 +262,9 @@ impl Connectors {
             let id = self.id(&settings.name);
             let connector = &mut self[id];
             let old = connector.settings.replace(settings.clone());
+            if old.as_ref() != Some(settings) {
+                connector.signs.forget_hints();
+            }
             if old.is_some_and(|old| !old.keeps_binds(settings)) {
                 connector.health.start_afresh();
             }
@@ -228,14 +282,19 @@ impl Connectors {
         }
     }
 
-    /// Finds the connectors that it hears for, and takes HEXID from them.
+    /// Finds the connectors that it hears for, and takes from them how receipts are read.
     fn join_account(&mut self, id: ConnectorId) {
         let is_heard = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
         let senders: Vec<ConnectorId> = self.ids().filter(is_heard).collect();
         let in_force = senders.iter().filter(|&&other| other == id || self[other].is_configured);
-        let has_hex_ids = in_force.filter_map(|&other| self[other].outgoing()).any(|o| o.hex_id);
-        self[id].senders = senders;
-        self[id].has_hex_ids = has_hex_ids;
+        let habits: Vec<&Outgoing> =
+            [&id].into_iter().chain(in_force).filter_map(|&other| self[other].outgoing()).collect();
+        let hex_id = habits.iter().find_map(|outgoing| outgoing.hex_id);
+        let has_text_receipts = habits.iter().any(|outgoing| outgoing.has_text_receipts);
+        let connector = &mut self[id];
+        connector.senders = senders;
+        connector.hex_id = hex_id;
+        connector.has_text_receipts = has_text_receipts;
     }
 
     /// `nodes` is how many each keep to their part of a THROUGHPUT, while they cannot share it.
@@ -361,6 +420,6 @@ mod tests {
             [Standing::Down, Standing::Well]
         );
         assert_eq!(connectors[new].hears_for(), [old, new]);
-        assert!(connectors[old].has_hex_ids());
+        assert_eq!(connectors[old].hex_id(), Some(HexId::Answer));
     }
 }

@@ -233,6 +233,13 @@ impl Journal {
         });
     }
 
+    /// Of a message that leaves in pieces, any but the last.
+    pub fn sent_piece(&mut self, at: ConnectorId, link: LinkId, id: Id, smsc_id: &[u8]) {
+        self.line(Log::Connector(at), link, |line| {
+            line.text("piece-sent").number("id", id).field("smsc_id", smsc_id);
+        });
+    }
+
     pub fn delivered(&mut self, at: ConnectorId, link: LinkId, message: &Message) {
         self.count(at).sent += 1;
         let is_receipt = message.envelope.kind == Kind::Receipt;

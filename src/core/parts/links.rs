@@ -1,6 +1,6 @@
 //! The binds as the core sees them: who is on each, what is in flight on it, and what it sends.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,11 +8,12 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::backlog::Met;
+use super::connectors::Connectors;
 use super::relays::Relay;
 use crate::config::Name;
 use crate::core::io::{Client, Link, Outbound, Output, Peer};
 use crate::ids::{ConnectorId, LinkId, UserId};
-use crate::smpp::{Command, Header, Sm, Status};
+use crate::smpp::{Command, Dialect, Header, Sm, Status};
 use crate::spool::Record;
 use crate::throttle::Subject;
 use crate::time::Time;
@@ -36,8 +37,11 @@ pub struct Sender {
 
 impl Sender {
     /// The status that asks this peer to try again later.
-    pub fn try_later(&self) -> Status {
-        if self.client.is_some() { Status::EsmeRmsgqful } else { Status::EsmeRxTAppn }
+    pub fn try_later(&self, connectors: &Connectors) -> Status {
+        match connectors[self.connector].outgoing() {
+            Some(outgoing) if self.client.is_none() => outgoing.later_status,
+            _ => Status::EsmeRmsgqful,
+        }
     }
 
     /// One of this peer's messages as policies see it.
@@ -45,14 +49,16 @@ impl Sender {
         &'a self,
         sm: &'a Sm<'a>,
         user: &'a str,
-        out_connector: &'a str,
+        route: Option<ConnectorId>,
+        connectors: &'a Connectors,
     ) -> Subject<'a> {
         let client = self.client.as_ref().map(|(client, _)| client);
         Subject {
             system_type: client.map_or(&[], |client| &client.system_type),
             remote: client.map(|client| client.address),
             connector: &self.connector_name,
-            out_connector,
+            out_connector: route.map_or("", |id| connectors[id].name()),
+            country: connectors.country(&self.connector_name),
             ..Subject::new(sm, user)
         }
     }
@@ -67,6 +73,7 @@ pub struct Limits {
 /// A request of ours that has no answer yet.
 pub struct Flight {
     sequence: u32,
+    pub command: Command,
     pub sent: Time,
     /// The last digits of its destination.
     recipient: u32,
@@ -192,6 +199,8 @@ pub struct Links {
     done: Vec<LinkId>,
     closed: Vec<LinkId>,
     have_receivers_changed: bool,
+    /// The users whose clients have turned out not to know data_sm.
+    without_data_sm: BTreeSet<UserId>,
 }
 
 impl Links {
@@ -274,6 +283,21 @@ impl Links {
         std::mem::take(&mut self.have_receivers_changed)
     }
 
+    /// What the peer on a link can take.
+    pub fn dialect(&self, from: &Sender, connectors: &Connectors) -> Dialect {
+        match &from.client {
+            Some((client, _)) if client.is_old => Dialect::Old,
+            Some((_, user)) if self.without_data_sm.contains(user) => Dialect::NoDataSm,
+            Some(_) => Dialect::Full,
+            None => connectors[from.connector].dialect(),
+        }
+    }
+
+    /// Returns whether that is news.
+    pub fn do_without_data_sm(&mut self, user: UserId) -> bool {
+        self.without_data_sm.insert(user)
+    }
+
     pub fn set_limits(&mut self, limits: impl Fn(ConnectorId) -> Limits) {
         for bind in self.binds.values_mut() {
             bind.limits = bind.connector().map_or(bind.limits, &limits);
@@ -307,7 +331,7 @@ impl Links {
             bind.requests.reserve(bind.room(now).min(64) * (body.len() + 16).min(256));
         }
         Header::request(command, sequence).write(&mut bind.requests, body);
-        bind.flights.push_back(Flight { sequence, sent: now, recipient, request });
+        bind.flights.push_back(Flight { sequence, command, sent: now, recipient, request });
         bind.unsent += 1;
     }
 
@@ -321,7 +345,11 @@ impl Links {
     /// The request that a response is to, and whether it had timed out.
     pub fn answered(&mut self, id: LinkId, response: Header) -> Option<(Flight, bool)> {
         let bind = self.binds.get_mut(&id)?;
-        let is_it = |flight: &Flight| flight.sequence == response.sequence;
+        let is_it = |flight: &Flight| match (response.command, response.sequence) {
+            // A peer that does not know the command may not have read its number.
+            (Command::GenericNack, 0) => flight.command == Command::DataSm,
+            (_, sequence) => flight.sequence == sequence,
+        };
         let sent = bind.flights.len() - bind.unsent;
         let (flight, is_late) = match bind.flights.iter().take(sent).position(is_it) {
             Some(index) => (bind.flights.remove(index)?, false),

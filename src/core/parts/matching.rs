@@ -1,9 +1,8 @@
 //! Whose receipt it is. Unmatched is better than misdelivered.
 
-use std::borrow::Cow;
-
 use crate::config::Name;
 use crate::smpp::receipt::Receipt;
+use crate::smpp::smsc_id::HexId;
 use crate::smpp::tlv::Tag;
 use crate::smpp::{Address, Sm, smsc_id};
 use crate::spool::{IdUse, SmscIds, Stored};
@@ -13,7 +12,7 @@ use crate::time::Time;
 #[derive(Clone, Copy)]
 pub struct Account<'a> {
     pub labels: &'a [Name],
-    pub has_hex_ids: bool,
+    pub hex_id: Option<HexId>,
     /// Whether other nodes send by it too, and so have ids that this one does not know.
     pub is_shared: bool,
 }
@@ -35,22 +34,6 @@ impl Match<'_> {
     }
 }
 
-/// The one id that a receipt names, and whether that had to be converted, which loses its spelling.
-pub fn exact_reading<'a>(receipt: &'a Receipt, has_hex_ids: bool) -> Option<(Cow<'a, [u8]>, bool)> {
-    // A TLV that repeats the decimal text digit for digit is no hex id.
-    let tlv = receipt.tlv_id().filter(|&tlv| !has_hex_ids || Some(tlv) != receipt.text_id());
-    match tlv {
-        Some(tlv) => Some((tlv.into(), false)),
-        None => text_reading(receipt, has_hex_ids),
-    }
-}
-
-fn text_reading<'a>(receipt: &'a Receipt, has_hex_ids: bool) -> Option<(Cow<'a, [u8]>, bool)> {
-    let text = receipt.text_id()?;
-    let hex = has_hex_ids.then(|| smsc_id::to_hex(text)).flatten();
-    Some(hex.map_or((text.into(), false), |hex| (hex.into(), true)))
-}
-
 /// The use of an id that the receipt is about.
 pub fn find<'a>(
     ids: &mut SmscIds,
@@ -58,7 +41,7 @@ pub fn find<'a>(
     receipt: &Receipt,
     now: Time,
 ) -> Stored<Option<Match<'a>>> {
-    let Some((id, is_converted)) = exact_reading(receipt, account.has_hex_ids) else {
+    let Some((id, is_converted)) = receipt.exact_id(account.hex_id) else {
         return Ok(None);
     };
     let mut found = ids.alike(account.labels, &id, now)?;
@@ -71,8 +54,8 @@ pub fn find<'a>(
         return Ok(Some(Match { label, id_use, is_exact: true, is_same_number: true }));
     }
     if let Some(tlv) = receipt.tlv_id().filter(|_| !account.is_shared) {
-        let other_base = account.has_hex_ids.then(|| smsc_id::to_hex(tlv)).flatten();
-        let text = text_reading(receipt, account.has_hex_ids).filter(|_| receipt.has_smscs_text());
+        let other_base = account.hex_id.and_then(|hex| hex.as_answered(tlv));
+        let text = receipt.converted_text_id(account.hex_id).filter(|_| receipt.has_smscs_text());
         for looser in [Some(tlv), other_base.as_deref(), text.as_ref().map(|(id, _)| &**id)] {
             found.extend(
                 looser
@@ -115,13 +98,14 @@ mod tests {
     use crate::spool::MemoryDisk;
 
     const NOW: Time = Time(1_000_000);
-    const HEX: (bool, bool) = (true, false);
-    const PLAIN: (bool, bool) = (false, false);
-    const SHARED: (bool, bool) = (false, true);
+    const HEX: (Option<HexId>, bool) = (Some(HexId::Answer), false);
+    const HEX_RECEIPTS: (Option<HexId>, bool) = (Some(HexId::Receipt), false);
+    const PLAIN: (Option<HexId>, bool) = (None, false);
+    const SHARED: (Option<HexId>, bool) = (None, true);
 
     /// Which of the `given` ids a receipt with this TLV and this id in its text is about.
     fn owner<'a>(
-        (has_hex_ids, is_shared): (bool, bool),
+        (hex_id, is_shared): (Option<HexId>, bool),
         given: &[&'a str],
         tlv: &str,
         text: &str,
@@ -142,7 +126,7 @@ mod tests {
         tlv::put(&mut tlvs, Tag::ReceiptedMessageId, tlv.as_bytes());
         let sm =
             Sm { esm_class: 4, short_message: text.as_bytes(), tlvs: Tlvs(&tlvs), ..Sm::default() };
-        let account = Account { labels: &["op".into()], has_hex_ids, is_shared };
+        let account = Account { labels: &["op".into()], hex_id, is_shared };
         let found = find(&mut ids, account, &Receipt::of(&sm).unwrap(), NOW).unwrap();
         found.map(|found| given[found.id_use.message as usize])
     }
@@ -155,6 +139,8 @@ mod tests {
         assert_eq!(owner(HEX, &["10", "16"], "16", ""), Some("16"));
         assert_eq!(owner(HEX, &["10", "16"], "", "16"), Some("10"));
         assert_eq!(owner(HEX, &["10", "16"], "16", "16"), Some("10"));
+        assert_eq!(owner(HEX_RECEIPTS, &["10", "16"], "", "10"), Some("16"));
+        assert_eq!(owner(HEX_RECEIPTS, &["10", "16"], "10", "a"), Some("10"));
     }
 
     #[test]

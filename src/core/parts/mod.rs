@@ -17,6 +17,7 @@ pub mod receipt_ids;
 pub mod refusals;
 pub mod relays;
 pub mod runways;
+pub mod signs;
 pub mod text_counts;
 pub mod throughput;
 pub mod tries;

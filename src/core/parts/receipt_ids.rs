@@ -265,7 +265,7 @@ mod tests {
         let (source, destination) = (Address::guess(b"46701"), Address::guess(b"Shop"));
         let sm = Sm { source, destination, esm_class, short_message, ..Sm::default() };
         let receipt = Receipt::of(&sm).or(Receipt::acknowledgement(&sm)).unwrap();
-        let account = Account { labels: &["op".into()], has_hex_ids: false, is_shared: false };
+        let account = Account { labels: &["op".into()], hex_id: None, is_shared: false };
         Some(ids.find(account, &receipt, NOW).unwrap()?.id_use.owner?.user)
     }
 

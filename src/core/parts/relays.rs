@@ -14,6 +14,8 @@ pub struct Relay {
     pub link: LinkId,
     pub request: Header,
     pub id: Id,
+    /// That id as the client has written it.
+    pub asked_id: Vec<u8>,
     pub smsc_id: Vec<u8>,
     /// With the SMSC's id in it.
     pub body: Vec<u8>,
@@ -85,6 +87,7 @@ mod tests {
                 link: LinkId(1),
                 request,
                 id,
+                asked_id: vec![],
                 smsc_id: vec![],
                 body: vec![],
                 made: Time(id),

@@ -21,28 +21,6 @@ const FIRST_QUARANTINE: Duration = Duration::from_secs(2);
 /// For such a message, and for a delivery that a client turns down.
 const LONGEST_WAIT: Duration = Duration::from_secs(256);
 
-/// How an SMSC's status is taken.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Severity {
-    /// Not now: it uses up no tries.
-    Refusal,
-    Temporary,
-    Final,
-}
-
-impl Severity {
-    pub fn of(status: Status) -> Severity {
-        use Status::*;
-        match status {
-            EsmeRthrottled | EsmeRmsgqful => Severity::Refusal,
-            EsmeRsyserr | EsmeRinvbndsts | EsmeRxTAppn | EsmeRsertypunavail | EsmeRunknownerr => {
-                Severity::Temporary
-            }
-            _ => Severity::Final,
-        }
-    }
-}
-
 /// Why a message ends without getting through.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Failure {

@@ -25,12 +25,17 @@ pub struct Asking<'a> {
 }
 
 /// A spooled message as policies see it, if it leaves by `out_connector`.
-pub fn subject<'a>(message: &'a Message<'a>, out_connector: &'a str) -> Subject<'a> {
+pub fn subject<'a>(
+    message: &'a Message<'a>,
+    out_connector: &'a str,
+    connectors: &Connectors,
+) -> Subject<'a> {
     Subject {
         system_type: message.envelope.system_type,
         remote: message.envelope.remote,
         connector: message.envelope.connector,
         out_connector,
+        country: connectors.country(message.envelope.connector),
         ..Subject::new(&message.sm, message.envelope.user_name())
     }
 }
@@ -58,8 +63,11 @@ impl Asking<'_> {
         let policies = user.map(|user| self.incoming_policies(message, user)).unwrap_or_default();
         let position = self.position(message, Direction::In);
         let ask = Ask { direction: Direction::In, position, owed: message.envelope.owed };
-        let question =
-            self.policies.question(&policies, ask, &subject(message, message.envelope.route));
+        let question = self.policies.question(
+            &policies,
+            ask,
+            &subject(message, message.envelope.route, self.connectors),
+        );
         self.lined_up(question, message, Place::Gate)
     }
 
@@ -82,7 +90,8 @@ impl Asking<'_> {
         }
         let ask =
             Ask { position: self.position(message, Direction::Out), ..Ask::whole(Direction::Out) };
-        let subject = subject(message, connector.map_or("", |connector| connector.name()));
+        let subject =
+            subject(message, connector.map_or("", |connector| connector.name()), self.connectors);
         let mut question = self.policies.question(policies, ask, &subject);
         if let Some(attempt) = self.backlog.attempt(message.id) {
             question.checks.retain(|check| !attempt.met.keys.contains(&check.key));
@@ -167,13 +176,13 @@ impl Asking<'_> {
         let mut counts = incoming.unwrap_or_else(|| {
             let profile =
                 self.users.profile(user, message.envelope.connector, self.policies.engine());
-            let subject = subject(message, message.envelope.route);
+            let subject = subject(message, message.envelope.route, self.connectors);
             let question = self.about_text(&profile.policies, Direction::In, &subject);
             text_counts(&question, self.policies)
         });
         let connector = &self.connectors[via];
         if connector.outgoing_policies().iter().any(|&id| reads_text(id, self.policies)) {
-            let subject = subject(message, connector.name());
+            let subject = subject(message, connector.name(), self.connectors);
             let question = self.about_text(connector.outgoing_policies(), Direction::Out, &subject);
             counts.extend(text_counts(&question, self.policies));
         }

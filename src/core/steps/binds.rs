@@ -213,10 +213,29 @@ impl Binds<'_> {
             (Command::GenericNack, OK) => Status::EsmeRunknownerr,
             (_, status) => status,
         };
+        let is_unknown =
+            pdu.header.command == Command::GenericNack || status == Status::EsmeRinvcmdid;
+        let is_resent =
+            flight.command == Command::DataSm && is_unknown && self.do_without_data_sm(id);
+        let ending = if is_resent { Ending::Abandoned } else { Ending::Answered(status, pdu.body) };
         // A late success still counts: it saves a repeat, and has the id for the receipt.
         if !is_late || status == OK {
-            self.end(id, flight.request, flight.sent, Ending::Answered(status, pdu.body));
+            self.end(id, flight.request, flight.sent, ending);
         }
+    }
+
+    /// Has a client get deliver_sm from now on. Returns whether the link is a client's.
+    fn do_without_data_sm(&mut self, id: LinkId) -> bool {
+        let from = self.links.get(id).and_then(|bind| bind.sender());
+        let Some((client, user)) = from.and_then(|from| from.client.clone()) else { return false };
+        if self.links.do_without_data_sm(user) {
+            let text = format_args!(
+                "User {} cannot read data_sm, and gets deliver_sm instead",
+                client.user
+            );
+            self.journal.report(id, &client.user, text);
+        }
+        true
     }
 
     /// Ends the tries that have gone unanswered for their link's RESPONSETIMEOUT.

@@ -19,15 +19,16 @@ pub struct Deliveries<'a> {
 
 impl Deliveries<'_> {
     /// Spools something that has come just now, and waits for DLR_EXPIRE.
-    pub fn add(&mut self, envelope: Envelope, body: &[u8], user: UserId) {
+    pub fn add(&mut self, envelope: Envelope, body: &[u8], user: UserId) -> Id {
         let expires = Some((self.now + self.config.general.receipt_lifetime).0);
-        self.take_over(Envelope { accepted: self.now.0, expires, ..envelope }, body, user);
+        self.take_over(Envelope { accepted: self.now.0, expires, ..envelope }, body, user)
     }
 
     /// Spools something that has its times already.
     pub fn take_over(&mut self, envelope: Envelope, body: &[u8], user: UserId) -> Id {
         let place = match envelope.kind {
             Kind::Relay(node) => Place::Node(node),
+            _ if envelope.owed.is_some() => Place::Gate,
             // The bind that submitted the message, if it can take the receipt.
             Kind::Receipt if self.links.receivers(user).contains(&envelope.link) => {
                 Place::Link(envelope.link)

@@ -276,7 +276,7 @@ impl Dispatch<'_> {
             let is_news = has_moved && (direction == Direction::Out || line.is_some());
             let via = opening.and_then(|opening| opening.connector);
             let out_connector = via.map_or(message.envelope.route, |id| self.connectors[id].name());
-            let subject = subject(message, out_connector);
+            let subject = subject(message, out_connector, self.connectors);
             let about =
                 About { subject, link: message.envelope.link, id: Some(message.public_id()) };
             self.policies.report(question, &about, is_news, self.now, self.journal);

@@ -55,17 +55,21 @@ impl Endings<'_> {
     }
 
     fn accepted(&mut self, id: Id, &Waiter { link, request, .. }: &Waiter) {
+        let connector = self.links.get(link).and_then(|bind| bind.connector());
+        let body =
+            Body::Id(id, connector.map(|it| self.connectors[it].id_base()).unwrap_or_default());
         if id <= self.backlog.queue().durable() {
-            self.commit.answer(link, request, OK, Body::Id(id));
+            self.commit.answer(link, request, OK, body);
         } else {
-            self.commit.promise(link, request, Body::Id(id), Status::EsmeRmsgqful);
+            self.commit.promise(link, request, body, Status::EsmeRmsgqful);
         }
     }
 
     fn failed(&mut self, message: &Message, user: UserId, failure: Failure) {
         let (id, Message { envelope, sm, .. }) = (message.public_id(), message);
+        let phone = sm.destination.international(self.connectors.country(envelope.connector));
         self.traces.add(
-            &Trace::of(message, End::Failed(failure.state().into())),
+            &Trace::of(message, &phone, End::Failed(failure.state().into())),
             message.id,
             self.now,
         );

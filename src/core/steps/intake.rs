@@ -73,8 +73,9 @@ impl Intake<'_> {
                 );
             }
             Ok(id) => {
-                let body = if from.client.is_some() { Body::Id(id) } else { Body::None };
-                self.commit.promise(from.link, *header, body, from.try_later());
+                let base = self.connectors[from.connector].id_base();
+                let body = if from.client.is_some() { Body::Id(id, base) } else { Body::None };
+                self.commit.promise(from.link, *header, body, from.try_later(self.connectors));
             }
             Err(status) => self.commit.refuse(from.link, *header, status),
         }
@@ -98,15 +99,16 @@ impl Intake<'_> {
         match (Multi::parse(body), results.iter().flatten().next()) {
             (Err(status), _) => self.commit.refuse(from.link, *header, status),
             (Ok(multi), Some(id)) => {
-                let body = Body::Raw(multi.response(&id.to_string(), &statuses));
-                self.commit.promise(from.link, *header, body, from.try_later());
+                let id = self.connectors[from.connector].id_base().spell(*id);
+                let body = Body::Raw(multi.response(&id, &statuses));
+                self.commit.promise(from.link, *header, body, from.try_later(self.connectors));
             }
             (Ok(multi), None) => {
                 self.commit.answer(
                     from.link,
                     *header,
                     statuses[0],
-                    Body::Raw(multi.response("", &statuses)),
+                    Body::Raw(multi.response(b"", &statuses)),
                 );
             }
         }
@@ -122,16 +124,17 @@ impl Intake<'_> {
     ) -> Result<Id, Status> {
         let (from, sm) = (&*request.from, offer.sm(request).ok());
         let result = offer.plan.and_then(|plan| {
-            let sm = sm.as_ref().ok_or(from.try_later())?;
+            let sm = sm.as_ref().ok_or(from.try_later(self.connectors))?;
             let Some(question) = question else {
-                return self.accept_later_part(from, sm, offer, plan).ok_or(from.try_later());
+                return self
+                    .accept_later_part(from, sm, offer, plan)
+                    .ok_or(from.try_later(self.connectors));
             };
             let result = match self.policies.rejection(question) {
                 Some(status) => Err(status),
                 None => Ok(self.accept(from, sm, offer, &plan, question, alias)),
             };
-            let subject =
-                from.subject(sm, self.users.name(plan.user), route_name(self.connectors, &plan));
+            let subject = from.subject(sm, self.users.name(plan.user), plan.route, self.connectors);
             let about =
                 About { subject, link: from.link, id: result.ok().map(|id| alias.unwrap_or(id)) };
             self.policies.report(question, &about, true, self.now, self.journal);

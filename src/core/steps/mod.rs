@@ -13,6 +13,8 @@ pub mod binds;
 pub mod deliveries;
 pub mod dispatch;
 pub mod endings;
+pub mod hand_overs;
+pub mod hints;
 pub mod intake;
 pub mod offers;
 pub mod openings;
@@ -25,6 +27,7 @@ pub mod routing;
 pub mod saving;
 pub mod sending;
 pub mod upkeep;
+pub mod wording;
 
 /// The most messages that one step takes in a cycle, which keeps a cycle to a millisecond or two.
 pub const BATCH: usize = 512;

@@ -197,7 +197,7 @@ impl Offering<'_> {
     ) -> Result<Plan, Stop> {
         let follows = part.map(|part| self.first_part(part, batch)).transpose()?.flatten();
         if !self.commit.is_well() {
-            return Err(from.try_later().into());
+            return Err(from.try_later(self.connectors).into());
         }
         let Way { user, route, policies } = match (&from.client, follows) {
             (Some((_, user)), Some(first)) => self.way_of_later_part(from, *user, first),
@@ -218,11 +218,7 @@ impl Offering<'_> {
             (Some((_, part)), None) => Position::First(part.total),
             (Some(_), Some(_)) => Position::Later,
         };
-        let subject = from.subject(
-            sm,
-            self.users.name(user),
-            route.map_or("", |id| self.connectors[id].name()),
-        );
+        let subject = from.subject(sm, self.users.name(user), route, self.connectors);
         let ask = Ask { position, ..Ask::whole(Direction::In) };
         let mut question =
             self.policies.question(if follows_held { &[] } else { &policies }, ask, &subject);
@@ -266,7 +262,7 @@ impl Offering<'_> {
         let bind = self.links.get(from.link);
         let is_dismissed = bind.is_none_or(|bind| bind.parting() == Some(Parting::Dismissed));
         if is_dismissed || self.policies.counting() == Counting::Suspended {
-            return Err(from.try_later().into());
+            return Err(from.try_later(self.connectors).into());
         }
         let profile = self.users.profile(user, &from.connector_name, self.policies.engine());
         if let Some(fault) = &profile.fault {
@@ -305,14 +301,10 @@ impl Offering<'_> {
         })
     }
 
-    /// A mobile-originated message goes to the user of the longest MO_USER prefix that matches.
     fn way_of_reply(&mut self, from: &Sender, sm: &Sm) -> Result<Way, Status> {
-        let (connector, destination) = (&self.connectors[from.connector], sm.destination.normal());
-        let outgoing = connector.outgoing().filter(|_| connector.is_configured());
-        let lines = outgoing.into_iter().flat_map(|outgoing| outgoing.mo_users.iter().rev());
-        let matching = lines.filter(|(_, prefix)| destination.starts_with(prefix.as_bytes()));
-        let written = matching.max_by_key(|(_, prefix)| prefix.len());
-        if let Some(user) = written.and_then(|(user, _)| self.users.find_written(user)) {
+        let connector = &self.connectors[from.connector];
+        let written = connector.mo_user(sm.destination);
+        if let Some(user) = written.and_then(|user| self.users.find_written(user)) {
             return Ok(Way {
                 user,
                 route: None,
@@ -322,6 +314,6 @@ impl Offering<'_> {
         let (name, to) = (connector.name(), Escaped(sm.destination.digits));
         let text = format_args!("Connector {name}: no MO_USER names a user for a message to {to}");
         self.journal.report(from.link, name, text);
-        Err(from.try_later())
+        Err(from.try_later(self.connectors))
     }
 }

@@ -11,9 +11,8 @@ use crate::core::parts::receipt_ids::ReceiptIds;
 use crate::core::parts::relays::{Relay, Relays};
 use crate::core::parts::tries::Failure;
 use crate::core::parts::users::Users;
-use crate::ids::{Id, UserId, UserName};
-use crate::queue::State;
-use crate::smpp::{Address, Command, MessageState, OK, Operation, Status};
+use crate::ids::{UserId, UserName};
+use crate::smpp::{Address, Command, Dialect, MessageState, OK, Operation, Status};
 use crate::spool::{End, Record, Trace, Traces};
 use crate::time::{Moment, Time};
 
@@ -49,14 +48,15 @@ impl Operations<'_> {
         let &(_, user) =
             request.from.client.as_ref().filter(|_| self.commit.is_well()).ok_or(failure)?;
         // Without an id, a cancel_sm goes by addresses, and would hit other users' messages upstream.
-        let id = str::from_utf8(operation.id).ok().and_then(|id| id.parse::<Id>().ok());
+        let id = self.connectors[request.from.connector].id_base().parse(operation.id);
         let id = id.filter(|&id| id > 0).ok_or(Status::EsmeRinvmsgid)?;
         // Another user's message gets the same answer as one that does not exist.
         let asker = UserName::parse(self.users.stored(user));
+        let country = self.connectors.country(&request.from.connector_name);
         let is_meant = |owner: &str, to: Address| {
             asker.matches(UserName::parse(owner))
                 && (operation.destination.digits.is_empty()
-                    || operation.destination.normal() == to.normal())
+                    || operation.destination.international(country) == to.international(country))
         };
         let mut records = self.backlog.submissions_known_as(id);
         records.retain(|record| {
@@ -110,8 +110,7 @@ impl Operations<'_> {
         records: &[Record],
     ) -> Result<Option<Target>, Status> {
         // The SMSC has it, and has not told us its id yet.
-        let is_in_flight =
-            |record: &Record| self.backlog.queue().state(record.id) == Some(State::InFlight);
+        let is_in_flight = |record: &Record| self.backlog.is_with_peer(record.id);
         match (&operation.replacement, records) {
             _ if records.iter().any(is_in_flight) => Err(Operation::failure(operation.command)),
             (Some(_), [record]) => Ok(Some(Target::Spooled(record.id))),
@@ -124,7 +123,7 @@ impl Operations<'_> {
                     request.from.link,
                     request.header,
                     Body::None,
-                    request.from.try_later(),
+                    request.from.try_later(self.connectors),
                 );
                 Ok(None)
             }
@@ -148,13 +147,18 @@ impl Operations<'_> {
         if smsc_id.is_empty() || self.commit.check(is_reused) != Some(false) {
             return Err(failure);
         }
+        let body = match self.connectors[via].dialect() {
+            Dialect::Old => operation.with_id_and_no_tlvs(smsc_id).ok_or(failure)?,
+            _ => operation.with_id(smsc_id),
+        };
         let relay = Relay {
             epoch: 0,
             link: request.from.link,
             request: request.header,
             id: trace.id,
             smsc_id: smsc_id.clone(),
-            body: operation.with_id(smsc_id),
+            asked_id: operation.id.into(),
+            body,
             made: self.now,
             replaced: None,
         };

@@ -1,6 +1,7 @@
 //! What becomes of a message that was sent: it is taken, tried again, or failed.
 
 use super::asking::Asking;
+use super::hints::Hints;
 use super::routing::Routing;
 use crate::config::{Config, Direction};
 use crate::core::parts::backlog::{Backlog, Met};
@@ -12,12 +13,12 @@ use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::receipt_ids::ReceiptIds;
 use crate::core::parts::refusals::Destination;
-use crate::core::parts::tries::{Failure, Severity, Try};
+use crate::core::parts::tries::{Failure, Try};
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::queue::{Decision, Place, State, Wait};
 use crate::smpp::tlv::{Tag, Tlvs};
-use crate::smpp::{Cursor, OK, Status, StatusName};
+use crate::smpp::{Cursor, OK, Severity, Sm, Status, StatusName};
 use crate::spool::{End, Kind, Message, Record, Trace, Traces};
 use crate::throttle::Secret;
 use crate::time::Time;
@@ -52,6 +53,12 @@ pub struct Sent {
     pub is_late: bool,
 }
 
+impl Sent {
+    fn has_more_pieces(&self) -> bool {
+        self.met.pieces.as_ref().is_some_and(|pieces| pieces.taken + 1 < pieces.total)
+    }
+}
+
 /// How a try has ended.
 #[derive(Clone, Copy)]
 pub enum Ending<'a> {
@@ -62,7 +69,7 @@ pub enum Ending<'a> {
         older: usize,
         others: usize,
     },
-    /// We have closed the link.
+    /// We have closed the link, or sent what its peer cannot read.
     Abandoned,
     /// It never left, so it is asked about again.
     Unsent,
@@ -71,6 +78,10 @@ pub enum Ending<'a> {
 impl Outcome<'_> {
     fn routing(&mut self) -> Routing<'_> {
         step!(self => Routing { config, policies, users, connectors, backlog, journal })
+    }
+
+    fn hints(&mut self) -> Hints<'_> {
+        step!(self => Hints { connectors, receipt_ids, journal })
     }
 
     pub fn settle(&mut self, sent: Sent, ending: Ending) {
@@ -98,7 +109,6 @@ impl Outcome<'_> {
         let mut cursor = Cursor::new(body);
         let smsc_id = cursor.loose_string();
         let smsc_id = &smsc_id[..smsc_id.len().min(MAX_ID_BYTES)];
-        self.journal.sent(via, sent.link, message.public_id(), smsc_id);
 
         let refusals = self.connectors[via].refusals_mut();
         if let Some(state) = Tlvs(cursor.rest()).number(Tag::CongestionState) {
@@ -110,18 +120,52 @@ impl Outcome<'_> {
             self.backlog.queue_mut().wake(Place::Connector(via), Wait::Destination(freed));
         }
         self.routing().change_health(via, |health| health.taken(now));
+        self.hints().taken(via);
+        if sent.has_more_pieces() {
+            self.journal.sent_piece(via, sent.link, message.public_id(), smsc_id);
+            let piece = Message { sm: Sm { registered_delivery: 0, ..message.sm }, ..*message };
+            let (label, user) = (self.connectors[via].label(), self.users.stored(user));
+            self.commit.check(self.receipt_ids.note(label, smsc_id, &piece, user, sent.at));
+            return self.next_piece(message, sent);
+        }
+        self.journal.sent(via, sent.link, message.public_id(), smsc_id);
 
         let incoming = self.backlog.text_counts_mut().take(message.id);
         let counted = step!(self => Asking { connectors, backlog, users, policies })
             .counts_of_text(message, user, via, incoming);
         let label = self.connectors[via].label();
-        let trace = Trace { counted, ..Trace::of(message, End::Sent { label, smsc_id }) };
+        let country = self.connectors.country(message.envelope.connector);
+        let phone = message.sm.destination.international(country);
+        let trace = Trace { counted, ..Trace::of(message, &phone, End::Sent { label, smsc_id }) };
         self.traces.add(&trace, message.id, now);
         let noted =
             self.receipt_ids.note(label, smsc_id, message, self.users.stored(user), sent.at);
         self.commit.check(noted);
         if !sent.is_late || self.joins_other_parts(message, sent, via) {
             self.finish(message);
+        }
+    }
+
+    /// A piece that is taken after its time-out has been sent again, or is about to be.
+    fn next_piece(&mut self, message: &Message, sent: &Sent) {
+        if !sent.is_late && self.is_in_flight(message) {
+            let mut met = sent.met.clone();
+            met.pieces.iter_mut().for_each(|pieces| pieces.taken += 1);
+            self.backlog.note_attempt(message.id, met);
+            self.take_in_hand(message);
+            self.backlog.queue_mut().put_first(message.id);
+        }
+    }
+
+    /// Takes a message in flight in hand, in a place that it can leave from.
+    fn take_in_hand(&mut self, message: &Message) {
+        let queue = self.backlog.queue_mut();
+        queue.take_in_hand(message.id);
+        if let (Some(Place::Link(link)), Some(user)) =
+            (queue.place(message.id), queue.user(message.id))
+            && !self.links.receivers(user).contains(&link)
+        {
+            queue.relocate(message.id, Place::User(user));
         }
     }
 
@@ -189,6 +233,11 @@ impl Outcome<'_> {
         }
     }
 
+    fn severity(&self, via: ConnectorId, ending: Ending) -> Option<Severity> {
+        let Ending::Answered(status, _) = ending else { return None };
+        Some(self.connectors[via].severity(status))
+    }
+
     /// Lets a try bear on its connector. For 0x58 and 0x14, returns when the destination is tried
     /// again, and since when it is troubled.
     fn tell_connector(
@@ -199,19 +248,17 @@ impl Outcome<'_> {
         destination: Destination,
         ending: Ending,
     ) -> Option<(Time, Option<Time>)> {
-        let now = self.now;
-        self.routing().change_health(via, |health: &mut Health| match ending {
-            Ending::Answered(status, _) if Severity::of(status) != Severity::Temporary => {
-                health.refused(now)
-            }
-            Ending::Answered(..) | Ending::TimedOut => {
-                health.setback(&ending.cause(), sent.at, now)
-            }
+        let (now, severity) = (self.now, self.severity(via, ending));
+        self.routing().change_health(via, |health: &mut Health| match (severity, ending) {
+            (Some(Severity::Refusal | Severity::Final), _) => health.refused(now),
+            (Some(_), _) | (_, Ending::TimedOut) => health.setback(&ending.cause(), sent.at, now),
             _ => health.try_ended(now),
         });
+        if let (Some(Severity::Final), Ending::Answered(status, _)) = (severity, ending) {
+            self.hints().refused_for_good(via, status);
+        }
         let connector = &mut self.connectors[via];
-        if !matches!(ending, Ending::Answered(status, _) if Severity::of(status) == Severity::Refusal)
-        {
+        if severity != Some(Severity::Refusal) {
             connector.refusals_mut().ended_otherwise(destination, now);
             if let Ending::TimedOut = ending {
                 let is_failing = connector.health().failure().is_some();
@@ -249,7 +296,7 @@ impl Outcome<'_> {
         match ending {
             Ending::Answered(status, _)
                 if self.backlog.is_awaited(message.id)
-                    || Severity::of(status) == Severity::Final =>
+                    || self.severity(via, ending) == Some(Severity::Final) =>
             {
                 return Err(Failure::Refused(status));
             }
@@ -291,6 +338,9 @@ impl Outcome<'_> {
     /// A client or another node has had a delivery. Only "never" ends one before it expires.
     fn delivery_ended(&mut self, message: &Message, sent: Sent, ending: Ending) {
         let due = match ending {
+            Ending::Answered(OK, _) if sent.has_more_pieces() => {
+                return self.next_piece(message, &sent);
+            }
             Ending::Answered(OK, _) => {
                 if let Some(via) = sent.via {
                     self.journal.delivered(via, sent.link, message);
@@ -313,14 +363,7 @@ impl Outcome<'_> {
                 self.now
             }
         };
-        let queue = self.backlog.queue_mut();
-        queue.take_in_hand(message.id);
-        if let (Some(Place::Link(link)), Some(user)) =
-            (queue.place(message.id), queue.user(message.id))
-            && !self.links.receivers(user).contains(&link)
-        {
-            queue.relocate(message.id, Place::User(user));
-        }
+        self.take_in_hand(message);
         self.retry(message, sent.via, ending, Wait::Retry, due);
     }
 

@@ -1,27 +1,26 @@
-//! Takes SMSCs' receipts to their users, and what other nodes hand over.
+//! Takes SMSCs' receipts to their users.
 
 use super::BATCH;
 use super::deliveries::Deliveries;
-use crate::config::{Config, Name};
+use super::hints::Hints;
+use crate::config::{Config, Direction, Name};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
 use crate::core::parts::links::{Bind, Links, Sender};
-use crate::core::parts::matching::{Account, Match, exact_reading};
+use crate::core::parts::matching::{Account, Match};
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::receipt_ids::ReceiptIds;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::logfmt::Escaped;
-use crate::queue::{Assemblies, Belonging, Place};
+use crate::queue::Place;
 use crate::smpp::receipt::Receipt;
-use crate::smpp::{Pdu, Sm, Status};
+use crate::smpp::{Pdu, Sm};
 use crate::spool::{Envelope, Kind, Message};
 use crate::throttle::Secret;
 use crate::time::Time;
-
-const TRY_LATER: Status = Status::EsmeRxTAppn;
 
 pub struct Receipts<'a> {
     pub now: Time,
@@ -39,24 +38,26 @@ pub struct Receipts<'a> {
 
 /// Where and when a receipt came.
 #[derive(Clone, Copy)]
-struct Arrival {
-    link: LinkId,
-    connector: ConnectorId,
-    at: Time,
+pub(super) struct Arrival<'a> {
+    pub link: LinkId,
+    pub connector: ConnectorId,
+    pub at: Time,
     /// Whether it is another node that could not match it.
-    is_relayed: bool,
+    pub is_relayed: bool,
+    /// For one that is only presumed to be a receipt, the nodes that could not, two bytes for each.
+    pub tried: &'a [u8],
     /// Whether its source is known to be a recipient. Then it is about no message to another.
-    is_from_recipient: bool,
+    pub is_from_recipient: bool,
 }
 
-impl Arrival {
-    fn new(link: LinkId, connector: ConnectorId, at: Time) -> Arrival {
-        Arrival { link, connector, at, is_relayed: false, is_from_recipient: false }
+impl Arrival<'_> {
+    pub fn new(link: LinkId, connector: ConnectorId, at: Time) -> Arrival<'static> {
+        Arrival { link, connector, at, is_relayed: false, tried: &[], is_from_recipient: false }
     }
 }
 
-#[derive(PartialEq)]
-enum Claim {
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Claim {
     Delivered,
     /// An answer that is still out may settle it.
     Early,
@@ -66,39 +67,67 @@ enum Claim {
 }
 
 impl Receipts<'_> {
-    fn deliveries(&mut self) -> Deliveries<'_> {
+    pub(super) fn deliveries(&mut self) -> Deliveries<'_> {
         step!(self => Deliveries { config, users, links, backlog })
+    }
+
+    fn hints(&mut self) -> Hints<'_> {
+        step!(self => Hints { connectors, receipt_ids, journal })
     }
 
     /// Takes and answers an SMSC's PDU, unless it is a mobile-originated message. Returns whether
     /// it did.
     pub fn take(&mut self, from: &Sender, pdu: Pdu) -> bool {
         let Ok(sm) = Sm::parse(pdu.header.command, pdu.body) else { return false };
-        let arrival = Arrival::new(from.link, from.connector, self.now);
-        if !self.commit.is_well() && Receipt::of(&sm).is_some() {
-            self.commit.refuse(from.link, pdu.header, TRY_LATER);
-            return true;
-        }
-        if let Some(receipt) = Receipt::of(&sm) {
-            self.take_receipt(arrival, &receipt);
-        } else {
-            // Without an id of the SMSC's, it is a reply like any other unless somebody awaits it.
-            let acknowledgement = Receipt::acknowledgement(&sm).filter(|_| self.commit.is_well());
-            if acknowledgement.is_none_or(|it| self.claim(arrival, &it, false) != Claim::Delivered)
-            {
-                return false;
+        let (arrival, later) =
+            (Arrival::new(from.link, from.connector, self.now), from.try_later(self.connectors));
+        let is_taken = match Receipt::marked_or_presumed(&sm) {
+            Some(_) if !self.commit.is_well() => {
+                self.commit.refuse(from.link, pdu.header, later);
+                return true;
             }
+            Some(receipt)
+                if !receipt.is_presumed()
+                    || self.connectors[from.connector].has_text_receipts() =>
+            {
+                self.take_receipt(arrival, &receipt)
+            }
+            look_alike => {
+                look_alike.inspect(|receipt| _ = self.hints().unmatched(from.connector, receipt));
+                // Without an id of the SMSC's, it is a reply like any other unless somebody awaits it.
+                let acknowledgement =
+                    Receipt::acknowledgement(&sm).filter(|_| self.commit.is_well());
+                acknowledgement
+                    .is_some_and(|it| self.claim(arrival, &it, false) == Claim::Delivered)
+            }
+        };
+        if is_taken {
+            self.commit.promise(from.link, pdu.header, Body::None, later);
         }
-        self.commit.promise(from.link, pdu.header, Body::None, TRY_LATER);
+        is_taken
+    }
+
+    /// Returns false for one that only reads like a receipt, and can be about no message.
+    fn take_receipt(&mut self, arrival: Arrival, receipt: &Receipt) -> bool {
+        let claim = self.claim(arrival, receipt, true);
+        if receipt.is_presumed()
+            && claim == Claim::Unknown
+            && self.nodes.others().next().is_none()
+            && !self.has_overdue(arrival.connector)
+        {
+            self.hints().unmatched(arrival.connector, receipt);
+            return false;
+        }
+        self.follow_up(arrival, receipt, claim);
         true
     }
 
-    fn take_receipt(&mut self, arrival: Arrival, receipt: &Receipt) {
-        let claim = self.claim(arrival, receipt, true);
+    /// Keeps a receipt that has just come as an orphan, if an answer may yet explain it.
+    pub(super) fn follow_up(&mut self, arrival: Arrival, receipt: &Receipt, claim: Claim) {
         let is_kept = match claim {
             Claim::Delivered => false,
             Claim::Early => true,
-            Claim::Unknown | Claim::Unwanted => self.give_up(arrival, receipt, &claim),
+            Claim::Unknown | Claim::Unwanted => self.give_up(arrival, receipt, claim),
         };
         if !is_kept {
             return;
@@ -114,6 +143,7 @@ impl Receipts<'_> {
             accepted: self.now.0,
             expires: Some((self.now + wait.min(self.config.general.receipt_lifetime)).0),
             connector: &name,
+            system_type: arrival.tried,
             link: arrival.link,
             ..Envelope::default()
         };
@@ -126,18 +156,17 @@ impl Receipts<'_> {
     }
 
     fn account<'a>(&self, connector: ConnectorId, labels: &'a [Name]) -> Account<'a> {
-        let has_hex_ids = self.connectors[connector].has_hex_ids();
-        Account { labels, has_hex_ids, is_shared: self.nodes.others().next().is_some() }
+        let hex_id = self.connectors[connector].hex_id();
+        Account { labels, hex_id, is_shared: self.nodes.others().next().is_some() }
     }
 
     /// Indexes an orphan that is in the spool.
     pub fn shelter(&mut self, orphan: &Message, is_early: bool) {
         let Arrival { connector, at, .. } = self.arrival(orphan);
-        let (receipt, orphans) = (Receipt::of(&orphan.sm), self.receipt_ids.orphans_mut());
-        let has_hex_ids = self.connectors[connector].has_hex_ids();
-        if let Some((id, _)) =
-            receipt.as_ref().and_then(|receipt| exact_reading(receipt, has_hex_ids))
-        {
+        let (receipt, orphans) =
+            (Receipt::marked_or_presumed(&orphan.sm), self.receipt_ids.orphans_mut());
+        let hex_id = self.connectors[connector].hex_id();
+        if let Some((id, _)) = receipt.as_ref().and_then(|receipt| receipt.exact_id(hex_id)) {
             orphans.add(orphan.id, &id);
         }
         if is_early {
@@ -145,12 +174,13 @@ impl Receipts<'_> {
         }
     }
 
-    fn arrival(&mut self, Message { id, envelope, .. }: &Message) -> Arrival {
+    fn arrival<'a>(&mut self, Message { id, envelope, .. }: &Message<'a>) -> Arrival<'a> {
         Arrival {
             link: envelope.link,
             connector: self.connectors.id(envelope.connector),
             at: Time(envelope.accepted),
             is_relayed: envelope.kind == Kind::Relayed,
+            tried: envelope.system_type,
             is_from_recipient: self.receipt_ids.orphans_mut().is_from_recipient(*id),
         }
     }
@@ -161,13 +191,17 @@ impl Receipts<'_> {
         senders.flat_map(|&id| self.links.of_connector(id)).map(|(_, bind)| bind)
     }
 
+    fn has_overdue(&self, connector: ConnectorId) -> bool {
+        self.binds_heard_at(connector).any(Bind::has_overdue)
+    }
+
     /// When the oldest of their unanswered requests was sent.
     fn oldest_request(&self, connector: ConnectorId) -> Time {
         self.binds_heard_at(connector).filter_map(Bind::oldest_request).min().unwrap_or(Time::NEVER)
     }
 
     /// Spools a receipt for its user, if it is surely about a message that awaits it.
-    fn claim(&mut self, arrival: Arrival, receipt: &Receipt, may_wait: bool) -> Claim {
+    pub(super) fn claim(&mut self, arrival: Arrival, receipt: &Receipt, may_wait: bool) -> Claim {
         let labels = self.connectors[arrival.connector].labels().clone();
         let account = self.account(arrival.connector, &labels);
         let found = self.commit.check(self.receipt_ids.find(account, receipt, self.now)).flatten();
@@ -236,48 +270,84 @@ impl Receipts<'_> {
 
     /// Passes a receipt that has no user here to the other nodes, or else reports it. Returns
     /// whether it is worth keeping for an overdue answer.
-    fn give_up(&mut self, arrival: Arrival, receipt: &Receipt, claim: &Claim) -> bool {
+    fn give_up(&mut self, arrival: Arrival, receipt: &Receipt, claim: Claim) -> bool {
         let Arrival { connector, link, .. } = arrival;
         let id = receipt.tlv_id().or(receipt.text_id());
-        let is_relayed = arrival.is_relayed || id.is_some() && self.relay(connector, receipt.sm());
-        let labels = self.connectors[connector].labels();
-        let as_hex = Account { labels, has_hex_ids: true, is_shared: false };
-        let needs_hex_ids = *claim == Claim::Unknown
-            && !self.connectors[connector].has_hex_ids()
-            && self.receipt_ids.find(as_hex, receipt, self.now).is_ok_and(|found| {
-                found.is_some_and(|found| found.is_exact && Some(&found.id_use.spelling[..]) != id)
-            });
-        if !is_relayed || needs_hex_ids {
+        let is_worth_keeping = id.is_some() && self.has_overdue(connector);
+        let has_hint = claim == Claim::Unknown && self.hints().unmatched(connector, receipt);
+        if receipt.is_presumed() && claim == Claim::Unknown {
+            if !is_worth_keeping {
+                self.pass_round(arrival, receipt);
+            }
+            return is_worth_keeping;
+        }
+        let others = self.nodes.others().filter(|_| id.is_some() && !receipt.is_presumed());
+        let others: Vec<u16> = others.filter(|_| !arrival.is_relayed).collect();
+        others.iter().for_each(|&node| self.relay(node, arrival, receipt.sm()));
+        if has_hint || others.is_empty() && !arrival.is_relayed {
             self.journal.receipt_unmatched(connector, link, id.unwrap_or_default());
-            let hint = if needs_hex_ids { "; it would match with HEXID set" } else { "" };
             let name = self.connectors[connector].name();
             let shown = Escaped(id.map_or(&[], |id| &id[..id.len().min(64)]));
-            let text =
-                format_args!("Connector {name}: no message matches the receipt for {shown}{hint}");
+            let text = format_args!("Connector {name}: no message matches the receipt for {shown}");
             self.journal.report(LinkId::NONE, name, text);
         } else if !arrival.is_relayed {
             self.journal.receipt_relayed(connector, link, id.unwrap_or_default());
         }
-        id.is_some() && self.binds_heard_at(connector).any(Bind::has_overdue)
+        is_worth_keeping
     }
 
-    /// Spools a receipt for every other node, since any may have sent its message. Ids then stay in
-    /// the spools, where a Redis that restarts empty cannot lose them.
-    fn relay(&mut self, connector: ConnectorId, sm: &Sm) -> bool {
-        let (connector, nobody) = (&self.connectors[connector], self.users.id(""));
+    /// Spools a receipt for another node, which may have sent its message. Ids then stay in the
+    /// spools, where a Redis that restarts empty cannot lose them.
+    fn relay(&mut self, node: u16, arrival: Arrival, sm: &Sm) {
+        let (connector, nobody) = (&self.connectors[arrival.connector], self.users.id(""));
         let (name, labels) = (connector.name().clone(), connector.labels().join(","));
-        let others: Vec<u16> = self.nodes.others().collect();
-        for &node in &others {
-            let envelope = Envelope {
-                kind: Kind::Relay(node),
-                connector: &name,
-                route: &labels,
-                is_data_sm: sm.is_data_sm,
-                ..Envelope::default()
-            };
-            self.deliveries().add(envelope, sm.body, nobody);
+        let envelope = Envelope {
+            kind: Kind::Relay(node),
+            connector: &name,
+            route: &labels,
+            system_type: arrival.tried,
+            is_data_sm: sm.is_data_sm,
+            ..Envelope::default()
+        };
+        self.deliveries().add(envelope, sm.body, nobody);
+    }
+
+    /// What only reads like a receipt goes to one node after the other, because the last that cannot
+    /// match it must take it for a reply.
+    fn pass_round(&mut self, arrival: Arrival, receipt: &Receipt) {
+        // It may be just the store that has kept it from matching.
+        if !self.commit.is_well() {
+            return;
         }
-        !others.is_empty()
+        let tried = [arrival.tried, &self.nodes.id().unwrap_or(0).to_be_bytes()].concat();
+        let is_untried = |node: &u16| !tried.as_chunks().0.contains(&node.to_be_bytes());
+        let next = self.nodes.alive().chain(self.nodes.others()).find(is_untried);
+        match next {
+            Some(node) => self.relay(node, Arrival { tried: &tried, ..arrival }, receipt.sm()),
+            None => self.take_as_reply(arrival, receipt),
+        }
+    }
+
+    /// The SMSC has had its answer, so the incoming policies can only delay it.
+    fn take_as_reply(&mut self, Arrival { connector: at, link, .. }: Arrival, receipt: &Receipt) {
+        let (connector, sm) = (&self.connectors[at], *receipt.sm());
+        let user = connector.mo_user(sm.destination).and_then(|user| self.users.find_written(user));
+        let Some((user, settings)) = user.zip(connector.settings()) else {
+            return self.journal.receipt_unmatched(at, link, receipt.text_id().unwrap_or_default());
+        };
+        let (name, owed) = (settings.name.clone(), settings.throttle[Direction::In].join(","));
+        let stored = self.users.stored(user).clone();
+        let envelope = Envelope {
+            kind: Kind::MobileOriginated,
+            is_data_sm: sm.is_data_sm,
+            user: &stored,
+            connector: &name,
+            link,
+            owed: Some(&owed),
+            ..Envelope::default()
+        };
+        let id = self.deliveries().add(envelope, sm.body, user);
+        self.journal.received(at, &Message { id, envelope, sm });
     }
 
     /// Sends on the orphans that the latest answers have explained.
@@ -304,7 +374,7 @@ impl Receipts<'_> {
                 self.revisit(orphan, |receipts, arrival, receipt| {
                     match receipts.claim(arrival, receipt, false) {
                         Claim::Delivered => false,
-                        claim => receipts.give_up(arrival, receipt, &claim),
+                        claim => receipts.give_up(arrival, receipt, claim),
                     }
                 });
             }
@@ -314,7 +384,9 @@ impl Receipts<'_> {
     /// Ends an orphan whose time is up.
     pub fn expire(&mut self, orphan: Id) {
         self.revisit(orphan, |receipts, arrival, receipt| {
-            receipts.claim(arrival, receipt, false);
+            if receipts.claim(arrival, receipt, false) == Claim::Unknown && receipt.is_presumed() {
+                receipts.pass_round(arrival, receipt);
+            }
             false
         });
     }
@@ -324,60 +396,11 @@ impl Receipts<'_> {
         let Some(record) = self.backlog.load(orphan) else { return };
         let message = record.message();
         let arrival = self.arrival(message);
-        let is_kept =
-            Receipt::of(&message.sm).is_some_and(|receipt| keeps(self, arrival, &receipt));
+        let is_kept = Receipt::marked_or_presumed(&message.sm)
+            .is_some_and(|receipt| keeps(self, arrival, &receipt));
         if !is_kept && !self.commit.has_fault() {
             self.receipt_ids.orphans_mut().remove(orphan);
             self.backlog.finish(message);
         }
-    }
-
-    /// Takes over a record from another node. Its answer, after the sync, lets that node forget it.
-    pub fn take_from_node(&mut self, link: LinkId, pdu: Pdu) {
-        let Some(message) = Message::parse(0, pdu.body).filter(|_| self.commit.is_well()) else {
-            return self.commit.refuse(link, pdu.header, TRY_LATER);
-        };
-        match (message.envelope.kind, Receipt::of(&message.sm)) {
-            (Kind::Relay(_), Some(receipt)) => {
-                let connector = self.connector_of_relayed(&message.envelope);
-                self.take_receipt(
-                    Arrival { is_relayed: true, ..Arrival::new(link, connector, self.now) },
-                    &receipt,
-                );
-            }
-            (Kind::Receipt | Kind::MobileOriginated, _) => self.take_over(&message),
-            _ => {}
-        }
-        self.commit.promise(link, pdu.header, Body::None, TRY_LATER);
-    }
-
-    /// A rename may have reached the other node first. Then one of the labels that it lists is ours.
-    fn connector_of_relayed(&mut self, envelope: &Envelope) -> ConnectorId {
-        let named = self.connectors.id(envelope.connector);
-        if !self.connectors[named].labels().is_empty() {
-            return named;
-        }
-        let mut labels = envelope.route.split(',');
-        labels.find_map(|label| self.connectors.senders_for(label).next()).unwrap_or(named)
-    }
-
-    fn take_over(&mut self, Message { envelope, sm, .. }: &Message) {
-        let user = self.users.of_other_node(envelope.user);
-        let id = self.backlog.spool().next_id();
-        let first_part = envelope.first_part.and(sm.part()).map(|part| {
-            let (key, long) = (
-                Assemblies::key(self.secret, envelope.connector, sm, part),
-                self.backlog.long_messages_mut(),
-            );
-            let first =
-                if let Belonging::To(first) = long.belonging(key, part) { first } else { id };
-            long.accept(key, part, first, id, self.now);
-            first
-        });
-        self.deliveries().take_over(
-            Envelope { first_part, owed: None, ..*envelope },
-            sm.body,
-            user,
-        );
     }
 }

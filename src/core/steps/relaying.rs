@@ -9,7 +9,7 @@ use crate::core::parts::relays::{Relay, Relays};
 use crate::core::parts::runways::Runways;
 use crate::ids::ConnectorId;
 use crate::queue::Place;
-use crate::smpp::{Command, Cursor, OK, Operation, Status};
+use crate::smpp::{Command, OK, Operation, Status};
 use crate::spool::Traces;
 use crate::time::Time;
 
@@ -41,13 +41,11 @@ pub fn answer(
     if let Some(trace) = relay.replaced.as_ref().filter(|_| status == OK) {
         traces.add(&trace.borrowed(), trace.id, now);
     }
-    let mut rest = Cursor::new(body);
-    let body = match rest.string() {
-        Ok(_) if relay.request.command == Command::QuerySm => {
-            Body::Raw([relay.id.to_string().as_bytes(), b"\0", rest.rest()].concat())
-        }
-        _ => Body::None,
+    let body = match relay.request.command {
+        Command::QuerySm => Operation::relayed_query_response(&relay.asked_id, body),
+        _ => None,
     };
+    let body = body.map_or(Body::None, Body::Raw);
     commit.answer(relay.link, relay.request, status, body);
 }
 

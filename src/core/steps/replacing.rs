@@ -14,7 +14,7 @@ use crate::core::parts::receipt_ids::{ReceiptIds, owner};
 use crate::core::parts::relays::{Relay, Relays};
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, UserId};
-use crate::queue::{Place, State};
+use crate::queue::Place;
 use crate::smpp::validity::{self, Validity};
 use crate::smpp::{Address, Command, Operation, Sm, Status};
 use crate::spool::{End, Envelope, Message, Trace};
@@ -81,7 +81,7 @@ impl Replacing<'_> {
         loop {
             let Replacement { request, target, passed } = &mut replacement;
             let next = match judged.take().map(|mut questions| questions.pop()) {
-                Some(None) => Err(request.from.try_later()),
+                Some(None) => Err(request.from.try_later(self.connectors)),
                 verdict => {
                     passed.extend(verdict.flatten());
                     match target {
@@ -116,9 +116,8 @@ impl Replacing<'_> {
     ) -> Result<Option<Question>, Status> {
         let replacement =
             Operation::parse(Command::ReplaceSm, &request.body)?.replacement.ok_or(FAILURE)?;
-        let queue = self.backlog.queue();
-        let user =
-            queue.user(id).filter(|_| queue.state(id) != Some(State::InFlight)).ok_or(FAILURE)?;
+        let user = self.backlog.queue().user(id).filter(|_| !self.backlog.is_with_peer(id));
+        let user = user.ok_or(FAILURE)?;
         let record = self.backlog.load(id).ok_or(FAILURE)?;
         let old = record.message();
         // New relative times count from now, so the one that is kept must too.
@@ -135,7 +134,12 @@ impl Replacing<'_> {
         }
         let new = Message { sm, ..*old };
         let Some(question) = judged else { return Ok(Some(self.about_spooled(old, &new, user))) };
-        self.check(question, request, subject(&new, old.envelope.route), old.public_id())?;
+        self.check(
+            question,
+            request,
+            subject(&new, old.envelope.route, self.connectors),
+            old.public_id(),
+        )?;
 
         let is_held = self.backlog.is_owed(old) || question.verdict != Verdict::Pass;
         let mut envelope =
@@ -162,16 +166,17 @@ impl Replacing<'_> {
             request.from.link,
             request.header,
             Body::None,
-            request.from.try_later(),
+            request.from.try_later(self.connectors),
         );
         Ok(None)
     }
 
     fn about_spooled(&mut self, old: &Message, new: &Message, user: UserId) -> Question {
-        let (mut asking, route) = (self.asking(), old.envelope.route);
+        let [was, is] = [old, new].map(|it| subject(it, old.envelope.route, self.connectors));
+        let mut asking = self.asking();
         let policies = asking.incoming_policies(old, user);
-        let before = asking.about_text(&policies, Direction::In, &subject(old, route));
-        let mut question = asking.about_text(&policies, Direction::In, &subject(new, route));
+        let before = asking.about_text(&policies, Direction::In, &was);
+        let mut question = asking.about_text(&policies, Direction::In, &is);
         excuse(&mut question, &counts([&before]));
         // While it is held, the DELAY policies will see the new text when they release it.
         if self.backlog.is_owed(old) {
@@ -205,7 +210,7 @@ impl Replacing<'_> {
             &self.connectors[via],
             self.users.name(user).to_owned(),
         );
-        let subject = from.subject(&sm, &name, connector.name());
+        let subject = from.subject(&sm, &name, Some(via), self.connectors);
         if let Some(question) = passed.last() {
             self.check(question, request, subject, trace.id)?;
         }

@@ -7,8 +7,9 @@ use smallvec::SmallVec;
 use super::BATCH;
 use super::asking::is_by_part;
 use super::openings::{Assignment, Demand, Opening, Openings};
+use super::wording::Wording;
 use crate::config::Direction;
-use crate::core::parts::backlog::{Backlog, Met};
+use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::health::Standing;
@@ -20,7 +21,7 @@ use crate::core::parts::tries::Tries;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Decision, Order, Place, Taken, Wait};
-use crate::smpp::{Command, Sm, validity};
+use crate::smpp::Command;
 use crate::spool::{Envelope, Kind, Message, Record};
 use crate::throttle::{Question, Secret};
 use crate::time::Time;
@@ -219,10 +220,9 @@ impl Sending<'_> {
         }
         let whole = self.backlog.whole_of(message).filter(|_| self.must_follow(message));
         let alone = self.goes_alone(message.id);
-        match room
-            .openings
-            .assign(message.id, Demand { link: whole.and_then(|whole| whole.bind()), alone })
-        {
+        let of_pieces = self.backlog.pieces(message.id).map(|pieces| pieces.link);
+        let link = of_pieces.or(whole.and_then(|whole| whole.bind()));
+        match room.openings.assign(message.id, Demand { link, alone }) {
             Assignment::On(opening) => {
                 room.turns -= 1;
                 Clearance::Go { opening, alone, is_last }
@@ -265,8 +265,10 @@ impl Sending<'_> {
         let held = self.note_part(message, question, link);
         self.backlog.queue_mut().set_in_flight(message.id);
 
-        let (command, changed) = match via {
-            Some(_) => (message.envelope.command(), self.changed_body(message, &met, held)),
+        let wording =
+            Wording { policies: self.policies, connectors: self.connectors, links: self.links };
+        let (command, changed) = match self.links.get(link).and_then(|bind| bind.sender()) {
+            Some(to) => wording.pdu(message, to, held, &mut met),
             None => (HAND_OVER, Some(self.for_other_node(message))),
         };
         let (body, recipient) =
@@ -315,17 +317,6 @@ impl Sending<'_> {
         }
         whole.leave_on(link, if must_follow { whole.held() } else { waited });
         whole.held()
-    }
-
-    /// The body with its tags and its shortened times, or None if it leaves as it came.
-    fn changed_body(&self, message: &Message, met: &Met, held: Duration) -> Option<Vec<u8>> {
-        let tagged = self.policies.tagged(&message.sm, &met.tags);
-        if message.envelope.kind != Kind::Submission {
-            return tagged;
-        }
-        let sm =
-            tagged.as_deref().and_then(|body| Sm::parse(message.envelope.command(), body).ok());
-        validity::shortened(sm.as_ref().unwrap_or(&message.sm), held).or(tagged)
     }
 
     fn for_other_node(&self, message: &Message) -> Vec<u8> {

@@ -1,0 +1,188 @@
+//! Signs that a connector lacks an option which its SMSC needs.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::mem::discriminant;
+use std::time::Duration;
+
+use crate::config::Name;
+use crate::smpp::smsc_id::HexId;
+use crate::smpp::{Status, StatusName};
+
+/// So many messages in a row must have failed with one status.
+const SAME_REFUSALS: u32 = 10;
+/// So many binds in a row must have been dropped after about the same time.
+const STEADY_DROPS: usize = 3;
+/// A bind that is dropped sooner has not been timed out.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Hint {
+    HexId(Option<HexId>),
+    /// With the connector that sent the message.
+    Account(Name),
+    TextReceipts,
+    DroppedWhenSilent(Duration),
+    DroppedAtAge(Duration),
+    OneStatus(Status),
+}
+
+impl Hint {
+    /// The line of server.cfg that would help, where that is plain.
+    pub fn line(&self) -> Option<&'static str> {
+        match self {
+            Hint::HexId(None) => Some("HEXID=0"),
+            Hint::HexId(Some(HexId::Answer)) => Some("HEXID"),
+            Hint::HexId(Some(HexId::Receipt)) => Some("HEXID=RECEIPT"),
+            Hint::TextReceipts => Some("TEXT_RECEIPTS"),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Hint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line().unwrap_or_default();
+        match self {
+            Hint::HexId(_) => {
+                write!(
+                    f,
+                    "a receipt's id is not read as the answer's; it would match with {line} set"
+                )
+            }
+            Hint::Account(other) => write!(
+                f,
+                "a receipt is about a message that {other} has sent; it would match with the same ACCOUNT on both"
+            ),
+            Hint::TextReceipts => write!(
+                f,
+                "a deliver_sm reads like a receipt but is not marked as one; it would match with {line} set"
+            ),
+            Hint::DroppedWhenSilent(silence) => write!(
+                f,
+                "the SMSC drops the bind after about {:.0} s of silence; set KEEPALIVE lower than that",
+                silence.as_secs_f64()
+            ),
+            Hint::DroppedAtAge(age) => write!(
+                f,
+                "the SMSC drops the bind about every {:.0} s; try a lower KEEPALIVE, and see that \
+                 INSTANCES and others with this login make no more binds than the operator allows",
+                age.as_secs_f64()
+            ),
+            Hint::OneStatus(status) => write!(
+                f,
+                "if the SMSC means \"try again\" or \"account suspended\" by {}, set \
+                 RETRY_STATUS=0x{:02X}, and messages will wait instead of failing",
+                StatusName(*status),
+                u32::from(*status)
+            ),
+        }
+    }
+}
+
+/// A bind that the SMSC has ended.
+#[derive(Clone, Copy)]
+pub struct Dropped {
+    pub age: Duration,
+    /// For how long we had written nothing.
+    pub silence: Duration,
+}
+
+#[derive(Default)]
+pub struct Signs {
+    hints: Vec<Hint>,
+    /// The last final status, and how many messages in a row have had it.
+    refusals: Option<(Status, u32)>,
+    drops: VecDeque<Dropped>,
+}
+
+impl Signs {
+    pub fn hints(&self) -> &[Hint] {
+        &self.hints
+    }
+
+    /// Returns whether it is the first of its kind.
+    pub fn add(&mut self, hint: &Hint) -> bool {
+        let is_new = self.hints.iter().all(|given| discriminant(given) != discriminant(hint));
+        self.hints.extend(is_new.then(|| hint.clone()));
+        is_new
+    }
+
+    /// For a connector that has been edited, and may now need other hints.
+    pub fn forget_hints(&mut self) {
+        self.hints.clear();
+        self.drops.clear();
+    }
+
+    /// The status with which every message fails, if there is one.
+    pub fn only_status(&self) -> Option<Status> {
+        self.refusals.filter(|&(_, count)| count >= SAME_REFUSALS).map(|(status, _)| status)
+    }
+
+    /// Once all fail, one other refusal does not show that any is taken.
+    pub fn refused_for_good(&mut self, status: Status) {
+        self.refusals = match self.refusals {
+            Some((last, count)) if last == status => Some((last, count.saturating_add(1))),
+            _ if self.only_status().is_some() => self.refusals,
+            _ => Some((status, 1)),
+        };
+    }
+
+    /// Returns whether every message had been failing.
+    pub fn taken(&mut self) -> bool {
+        self.refusals.take().is_some_and(|(_, count)| count >= SAME_REFUSALS)
+    }
+
+    pub fn dropped(&mut self, bind: Dropped) -> Option<Hint> {
+        self.drops.push_front(bind);
+        self.drops.truncate(STEADY_DROPS);
+        let when_silent = self.steady(|bind| bind.silence).map(Hint::DroppedWhenSilent);
+        when_silent.or_else(|| self.steady(|bind| bind.age).map(Hint::DroppedAtAge))
+    }
+
+    /// The shortest of the last drops' spans, if the longest is at most a quarter longer.
+    fn steady(&self, span: impl Fn(&Dropped) -> Duration) -> Option<Duration> {
+        let spans = self.drops.iter().map(span).collect::<Vec<_>>();
+        let (&shortest, &longest) = (spans.iter().min()?, spans.iter().max()?);
+        let is_steady = shortest >= SHORTEST_INTERVAL && longest <= shortest + shortest / 4;
+        (spans.len() == STEADY_DROPS && is_steady).then_some(shortest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(drops: &[(u64, u64)]) -> Option<Hint> {
+        let (mut signs, seconds) = (Signs::default(), Duration::from_secs);
+        let bind = |&(age, silence): &_| Dropped { age: seconds(age), silence: seconds(silence) };
+        drops.iter().map(bind).fold(None, |_, bind| signs.dropped(bind))
+    }
+
+    #[test]
+    fn only_drops_at_a_steady_interval_are_a_sign() {
+        let seconds = Duration::from_secs;
+        assert_eq!(after(&[(90, 15), (15, 15)]), None);
+        assert_eq!(
+            after(&[(90, 15), (15, 15), (40, 16)]),
+            Some(Hint::DroppedWhenSilent(seconds(15)))
+        );
+        assert_eq!(
+            after(&[(5, 5), (60, 0), (61, 9), (60, 2)]),
+            Some(Hint::DroppedAtAge(seconds(60)))
+        );
+        assert_eq!(after(&[(60, 3), (600, 9), (60, 2)]), None);
+    }
+
+    #[test]
+    fn ten_of_one_status_in_a_row_are_a_sign_until_a_message_is_taken() {
+        let (mut signs, status) = (Signs::default(), Status::EsmeRsubmitfail);
+        for status in [[status; 9], [Status::EsmeRinvdstadr; 9], [status; 9]].concat() {
+            signs.refused_for_good(status);
+        }
+        assert_eq!(signs.only_status(), None);
+        signs.refused_for_good(status);
+        assert_eq!(signs.only_status(), Some(status));
+        assert!(signs.taken() && !signs.taken() && signs.only_status().is_none());
+    }
+}
