@@ -23,7 +23,7 @@ use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::config::{Endpoint, General};
-use crate::connector::listen;
+use crate::connector::Ports;
 use crate::core::status::Status;
 use crate::daemon::{Daemon, Handle};
 
@@ -38,22 +38,18 @@ type Token = Arc<ArcSwapOption<String>>;
 
 /// Stops listening when it is dropped.
 pub struct Http {
-    address: Endpoint,
+    listener: Arc<TcpListener>,
     token: Token,
     _stop: DropGuard,
 }
 
-/// Opens the ADMIN port, unless there is none or it is open already.
+/// Opens the ADMIN port, if there is one.
 pub async fn prepare(
-    running: Option<&Http>,
     general: &General,
-) -> anyhow::Result<Option<TcpListener>> {
-    match general
-        .admin
-        .as_ref()
-        .filter(|&address| running.is_none_or(|http| http.address != *address))
-    {
-        Some(address) => listen(address).await.context("ADMIN").map(Some),
+    ports: &mut Ports,
+) -> anyhow::Result<Option<Arc<TcpListener>>> {
+    match &general.admin {
+        Some(address) => ports.listen("", address).await.context("ADMIN").map(Some),
         None => Ok(None),
     }
 }
@@ -61,14 +57,15 @@ pub async fn prepare(
 impl Http {
     pub fn apply(
         running: Option<Http>,
-        listener: Option<TcpListener>,
+        listener: Option<Arc<TcpListener>>,
         daemon: &Daemon,
     ) -> Option<Http> {
-        let general = &daemon.config.general;
-        let (address, token) = (general.admin.clone()?, general.admin_token.clone().map(Arc::new));
-        let Some(listener) = listener else {
-            return running.inspect(|http| http.token.store(token));
-        };
+        let (listener, token) =
+            (listener?, daemon.config.general.admin_token.clone().map(Arc::new));
+        if let Some(http) = running.filter(|http| Arc::ptr_eq(&http.listener, &listener)) {
+            http.token.store(token);
+            return Some(http);
+        }
         let (token, stop) = (Token::new(token.into()), CancellationToken::new());
         let script = ([(header::CONTENT_TYPE, "text/javascript")], include_str!("page.js"));
         let routes = Router::new()
@@ -84,18 +81,18 @@ impl Http {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
         tokio::spawn(
-            axum::serve(Bounded { listener, visits: VecDeque::new() }, routes)
+            axum::serve(Bounded { listener: listener.clone(), visits: VecDeque::new() }, routes)
                 .with_graceful_shutdown(stop.clone().cancelled_owned())
                 .into_future(),
         );
-        Some(Http { address, token, _stop: stop.drop_guard() })
+        Some(Http { listener, token, _stop: stop.drop_guard() })
     }
 }
 
 /// Keeps idle connections from using up the file descriptors. The oldest gives way to a new one,
 /// so that they cannot keep a health check out either.
 struct Bounded {
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     visits: VecDeque<AbortHandle>,
 }
 
@@ -104,7 +101,13 @@ impl Listener for Bounded {
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (DuplexStream, SocketAddr) {
-        let (mut stream, from) = Listener::accept(&mut self.listener).await;
+        let (mut stream, from) = loop {
+            match self.listener.accept().await {
+                Ok(accepted) => break accepted,
+                // No file descriptor may be free.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        };
         let (mut outer, inner) = tokio::io::duplex(64 << 10);
         self.visits.retain(|visit| !visit.is_finished());
         self.visits
@@ -132,7 +135,11 @@ async fn guard(State(token): State<Token>, request: Request, next: Next) -> Resp
                 .into_response();
         }
         // A web page could otherwise read ours, by pointing its own host name at 127.0.0.1.
-        None if !is_loopback(value(header::HOST)) => {
+        // A browser always sends a Host.
+        None if !is_check
+            && headers.contains_key(header::HOST)
+            && !is_loopback(value(header::HOST)) =>
+        {
             return (StatusCode::FORBIDDEN, "without ADMIN_TOKEN, the Host must be loopback\n")
                 .into_response();
         }

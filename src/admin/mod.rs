@@ -14,6 +14,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{self, SignalKind, signal};
 
 use crate::config::Config;
+use crate::connector::Ports;
 use crate::daemon::Daemon;
 use crate::logs::Echo;
 use crate::store::Home;
@@ -22,6 +23,7 @@ pub struct Server {
     pub daemon: Daemon,
     socket: Socket,
     http: Option<Http>,
+    ports: Ports,
     hangup: unix::Signal,
     terminate: unix::Signal,
     interrupt: unix::Signal,
@@ -42,12 +44,13 @@ impl Server {
 
         let config = Config::load(dir)?;
         let home = Home::open(dir)?;
-        let listener = http::prepare(None, &config.general).await?;
-        let daemon = Daemon::start(dir, home, config, echo).await?;
+        let mut ports = Ports::default();
+        let listener = http::prepare(&config.general, &mut ports).await?;
+        let daemon = Daemon::start(dir, home, config, &mut ports, echo).await?;
         let http = Http::apply(None, listener, &daemon);
         let socket = Socket::open(dir, daemon.handle.clone())?;
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        Ok(Server { daemon, socket, http, hangup, terminate, interrupt })
+        Ok(Server { daemon, socket, http, ports, hangup, terminate, interrupt })
     }
 
     /// Serves until it is told to stop.
@@ -65,7 +68,7 @@ impl Server {
             }
         };
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        drop((self.socket, self.http));
+        drop((self.socket, self.http, self.ports));
         let stopped = self.daemon.stop().await;
         if let Some(asker) = asker {
             asker.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
@@ -75,6 +78,8 @@ impl Server {
 
     /// Returns the warnings and the changes, a line for each.
     async fn reload(&mut self) -> anyhow::Result<Vec<String>> {
+        // Whoever rotates the logs cannot know that server.cfg is being edited.
+        self.daemon.logs.reopen();
         let outcome = self.try_reload().await.context("nothing was reloaded");
         let logs = &self.daemon.logs;
         match &outcome {
@@ -90,8 +95,10 @@ impl Server {
     async fn try_reload(&mut self) -> anyhow::Result<Vec<String>> {
         let config = Config::load(&self.daemon.dir)?;
         let warnings: Vec<String> = config.warnings.lines().collect();
-        let listener = http::prepare(self.http.as_ref(), &config.general).await?;
-        let changes = self.daemon.reload(config).await?;
+        let mut ports = self.ports.successor();
+        let listener = http::prepare(&config.general, &mut ports).await?;
+        let changes = self.daemon.reload(config, &mut ports).await?;
+        self.ports = ports.in_force();
         self.http = Http::apply(self.http.take(), listener, &self.daemon);
         Ok([
             warnings,

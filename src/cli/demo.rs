@@ -35,7 +35,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let clock = Clock::start();
     let (arrival, arrivals) = flume::bounded(16);
-    tokio::spawn(smsc::serve(operator, move |messages: &[Sm]| {
+    tokio::spawn(smsc::serve(operator.into(), move |messages: &[Sm]| {
         for sm in messages {
             tell(
                 clock,

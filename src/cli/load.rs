@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use super::peer::{Login, smsc};
 use crate::config::Endpoint;
-use crate::connector::{Wire, listen};
+use crate::connector::{Ports, Wire};
 use crate::smpp::{Address, Command, Frames, Header, OK, Role, Sm, StatusName};
 use crate::time::{Clock, micros, parse_span};
 
@@ -109,7 +109,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let options = &run.options;
     if let Some(address) = &options.sink {
         let run = run.clone();
-        tokio::spawn(smsc::serve(listen(address).await?, move |messages| run.arrived(messages)));
+        tokio::spawn(smsc::serve(Ports::default().listen("", address).await?, move |messages| {
+            run.arrived(messages)
+        }));
     }
     sleep(options.warm_up).await;
     let (mut login, mut wires) = (options.login.clone(), Vec::new());

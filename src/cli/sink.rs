@@ -2,7 +2,7 @@
 
 use super::peer::smsc;
 use crate::config::Endpoint;
-use crate::connector::listen;
+use crate::connector::Ports;
 use crate::logfmt::Escaped;
 use crate::smpp::Sm;
 use crate::time::Time;
@@ -18,7 +18,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let listener = listen(&options.address).await?;
+    let listener = Ports::default().listen("", &options.address).await?;
     say!("Listening on {}", listener.local_addr()?);
     let show = move |messages: &[Sm]| {
         for sm in messages.iter().filter(|_| !options.quiet) {

@@ -1,22 +1,22 @@
 //! Accepts clients' connections, and takes each as far as a bind.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use rustix::process::{Resource, getrlimit};
 use tokio::io::BufReader;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::post::{Post, Settings, next_link_id};
 use super::seats::Seat;
 use super::session::{self, Action};
 use super::tls::Stream;
 use super::{Tls, Wire, proxy};
-use crate::config::Endpoint;
 use crate::core::{Client, Peer};
 use crate::ids::LinkId;
 use crate::logfmt::Escaped;
@@ -32,28 +32,9 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Clients leave this many file descriptors, or a quarter of the limit, to the stores and the logs.
 const SPARE_DESCRIPTORS: u64 = 512;
 
-pub async fn listen(address: &Endpoint) -> anyhow::Result<TcpListener> {
-    let open = async {
-        let found = tokio::net::lookup_host(address.pair()).await?.min_by_key(SocketAddr::is_ipv6);
-        let found = found.ok_or(std::io::ErrorKind::AddrNotAvailable)?;
-        let socket = if found.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(found)?;
-        socket.listen(4096)
-    };
-    open.await.map_err(|error| {
-        let remedy = match error.kind() {
-            std::io::ErrorKind::AddrInUse => {
-                "stop the program that has the port, or choose another"
-            }
-            _ => "choose an address of this machine, and a port above 1023",
-        };
-        anyhow!("cannot listen on {address}: {error}; {remedy}")
-    })
-}
-
-pub(super) async fn accept(listener: Arc<TcpListener>, post: Post) {
-    while let Some(accepted) = post.cancel.run_until_cancelled(listener.accept()).await {
+/// Goes on until `stop`, which leaves the connections that it has accepted alone.
+pub(super) async fn accept(listener: Arc<TcpListener>, post: Post, stop: CancellationToken) {
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let name = post.settings().connector.name.clone();
         match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) {
             Ok((stream, from)) => {

@@ -9,6 +9,7 @@ mod incoming;
 mod link;
 mod outgoing;
 mod pinning;
+mod ports;
 mod post;
 mod proxy;
 mod seats;
@@ -19,18 +20,18 @@ mod wire;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::Context;
 pub use advice::advice;
-pub use incoming::listen;
+use anyhow::Context;
 pub use link::{Event, Outlet};
+pub use ports::Ports;
 use post::{Post, Settings, Shared};
 pub use tls::{Tls, provider as tls_provider};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 pub use wire::Wire;
 
-use crate::config::{Config, Connector, Name};
+use crate::config::{Config, Name};
 use crate::logs::Logs;
 use crate::time::Clock;
 use crate::users::UserDb;
@@ -39,7 +40,8 @@ pub type UserDbs = HashMap<Name, Arc<UserDb>>;
 
 struct Running {
     settings: watch::Sender<Arc<Settings>>,
-    listener: Option<Arc<TcpListener>>,
+    /// With what stops accepting on it.
+    listener: Option<(Arc<TcpListener>, DropGuard)>,
     cancel: CancellationToken,
     dialers: Vec<CancellationToken>,
 }
@@ -59,7 +61,12 @@ impl Connectors {
         Connectors { shared: Arc::new(shared), running: HashMap::new() }
     }
 
-    pub async fn prepare(&self, config: &Arc<Config>, users: &UserDbs) -> anyhow::Result<Prepared> {
+    pub async fn prepare(
+        &self,
+        config: &Arc<Config>,
+        users: &UserDbs,
+        ports: &mut Ports,
+    ) -> anyhow::Result<Prepared> {
         let mut prepared = Vec::new();
         for connector in &config.connectors {
             let name = &connector.name;
@@ -73,27 +80,16 @@ impl Connectors {
                 tls: Tls::of(connector)?,
                 pdu_log: connector.log_pdus.then(|| self.shared.logs.pdu_log(name)),
             };
-            let listener = match (connector.incoming(), self.listener_for(connector)) {
-                (None, _) => None,
-                (_, Some(open)) => Some(open),
-                _ => Some(Arc::new(
-                    listen(&connector.address)
-                        .await
-                        .with_context(|| format!("CONNECTOR {name}"))?,
-                )),
+            let listener = match connector.incoming() {
+                Some(_) => {
+                    let listener = ports.listen(name, &connector.address).await;
+                    Some(listener.with_context(|| format!("CONNECTOR {name}"))?)
+                }
+                None => None,
             };
             prepared.push((settings, listener));
         }
         Ok(Prepared(prepared))
-    }
-
-    /// A port that is open already is handed on, also to a connector with another name.
-    fn listener_for(&self, new: &Connector) -> Option<Arc<TcpListener>> {
-        let fits = |running: &&Running| {
-            let old = &running.settings.borrow().connector;
-            old.address == new.address && (old.address.port != 0 || old.name == new.name)
-        };
-        self.running.values().filter(fits).find_map(|running| running.listener.clone())
     }
 
     pub fn apply(&mut self, prepared: Prepared) {
@@ -107,32 +103,31 @@ impl Connectors {
                 }
                 changed => {
                     changed.inspect(|old| old.cancel.cancel());
-                    self.start(settings, listener)
+                    let (settings, cancel) =
+                        (watch::Sender::new(settings), CancellationToken::new());
+                    Running { settings, listener: None, cancel, dialers: Vec::new() }
                 }
             };
-            if connector.outgoing().is_some() {
-                self.set_dialers(&mut running, connector.instances as usize);
+            match listener {
+                Some(listener) => self.set_listener(&mut running, listener),
+                None => self.set_dialers(&mut running, connector.instances as usize),
             }
             self.running.insert(connector.name.clone(), running);
         }
         before.values().for_each(|removed| removed.cancel.cancel());
     }
 
-    fn start(&self, settings: Arc<Settings>, listener: Option<Arc<TcpListener>>) -> Running {
-        let name = settings.connector.name.clone();
-        let running = Running {
-            settings: watch::Sender::new(settings),
-            listener,
-            cancel: CancellationToken::new(),
-            dialers: Vec::new(),
-        };
-        if let Some(listener) = &running.listener {
-            listener.local_addr().iter().for_each(|at| {
-                self.shared.logs.announce(format_args!("Connector {name} listens on {at}"))
-            });
-            self.shared.tasks.spawn(incoming::accept(listener.clone(), self.post(&running)));
+    fn set_listener(&self, running: &mut Running, listener: Arc<TcpListener>) {
+        if running.listener.as_ref().is_some_and(|(old, _)| Arc::ptr_eq(old, &listener)) {
+            return;
         }
-        running
+        let (post, stop) = (self.post(running), running.cancel.child_token());
+        if let Ok(at) = listener.local_addr() {
+            let name = &post.settings().connector.name;
+            self.shared.logs.announce(format_args!("Connector {name} listens on {at}"));
+        }
+        self.shared.tasks.spawn(incoming::accept(listener.clone(), post, stop.clone()));
+        running.listener = Some((listener, stop.drop_guard()));
     }
 
     fn set_dialers(&self, running: &mut Running, wanted: usize) {

@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::driver::{Driver, Mailbox};
 use super::handle::Handle;
 use crate::config::{Config, General, Name};
-use crate::connector::{Connectors, UserDbs};
+use crate::connector::{Connectors, Ports, UserDbs};
 use crate::core::DRAIN;
 use crate::ids::LinkId;
 use crate::logs::{Echo, Logs};
@@ -48,6 +48,7 @@ impl Daemon {
         dir: &Path,
         home: Home,
         config: Config,
+        ports: &mut Ports,
         echo: Echo,
     ) -> anyhow::Result<Daemon> {
         let (config, clock) = (Arc::new(config), Clock::start());
@@ -66,7 +67,7 @@ impl Daemon {
             (flume::bounded(EVENT_BACKLOG), flume::unbounded());
         let mailbox = Mailbox { calls, events };
         let mut connectors = Connectors::new(mailbox.events.clone(), logs.clone(), clock);
-        let prepared = connectors.prepare(&config, &users).await?;
+        let prepared = connectors.prepare(&config, &users, ports).await?;
 
         let (mut driver, recovered) =
             Driver::open(home, &config, users.clone(), logs.clone(), clock, mailbox.clone())?;
@@ -93,7 +94,11 @@ impl Daemon {
     }
 
     /// Applies all of `config` or none of it. Returns what has changed.
-    pub async fn reload(&mut self, config: Config) -> anyhow::Result<Vec<String>> {
+    pub async fn reload(
+        &mut self,
+        config: Config,
+        ports: &mut Ports,
+    ) -> anyhow::Result<Vec<String>> {
         let (old, config) = (&self.config.general, Arc::new(config));
         let place = |general: &General| {
             (general.node, general.cluster.clone().map(|cluster| (cluster.url, cluster.ca_file)))
@@ -103,7 +108,7 @@ impl Daemon {
             "REDIS and NODEID change only with a restart"
         );
         let users = tokio::task::block_in_place(|| open_users(&config, &self.users))?;
-        let prepared = self.connectors.prepare(&config, &users).await?;
+        let prepared = self.connectors.prepare(&config, &users, ports).await?;
         let (new_config, new_users) = (config.clone(), users.clone());
         let restored = self.handle.restore_counts(config.clone()).await?;
         self.handle

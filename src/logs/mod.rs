@@ -99,9 +99,14 @@ impl Logs {
         self.shared.size.store(general.log_size, Relaxed);
         self.shared.keep.store(general.log_keep, Relaxed);
         self.shared.text.store(general.log_text, Relaxed);
-        self.shared.generation.fetch_add(1, Relaxed);
+        self.reopen();
         self.report_suppressed(Time::NEVER);
         self.repeats.lock().limit = general.log_repeat;
+    }
+
+    /// Has each file opened anew before its next line.
+    pub fn reopen(&self) {
+        self.shared.generation.fetch_add(1, Relaxed);
     }
 
     /// Adds whole lines to the log `KIND.NAME`.

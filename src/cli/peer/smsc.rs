@@ -15,7 +15,7 @@ use crate::time::Time;
 
 /// Serves for ever, and shows `observe` the messages of each read.
 pub async fn serve(
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     observe: impl Fn(&[Sm]) + Send + Sync + 'static,
 ) -> std::io::Result<()> {
     // Ids start from the time, so that those of two runs differ.
