@@ -49,9 +49,8 @@ pub fn apply(
         let transaction =
             connection.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
         table::check_format(&transaction)?;
-        let exists =
-            transaction.prepare("SELECT 1 FROM emguser WHERE username = ?")?.exists([name])?;
-        if exists == matches!(edit, Edit::Add) {
+        let mut names = table::stored_names(&transaction, name)?;
+        if names.is_empty() != matches!(edit, Edit::Add) {
             return Ok(false);
         }
         let (columns, values): (Vec<_>, Vec<_>) =
@@ -63,14 +62,24 @@ pub fn apply(
                 "?, ".repeat(columns.len())
             ),
             Edit::Set => {
-                format!("UPDATE emguser SET {} = ? WHERE username = ?", columns.join(" = ?, "))
+                format!(
+                    "UPDATE emguser SET {} = ? WHERE username = ? COLLATE BINARY",
+                    columns.join(" = ?, ")
+                )
             }
-            Edit::Remove => "DELETE FROM emguser WHERE username = ?".into(),
+            Edit::Remove => "DELETE FROM emguser WHERE username = ? COLLATE BINARY".into(),
         };
-        transaction.execute(
-            &statement,
-            params_from_iter(values.into_iter().chain([Value::Text(name.into())])),
-        )?;
+        if names.is_empty() {
+            names.push(Value::Text(name.into()));
+        }
+        for stored in &names {
+            transaction.execute(&statement, params_from_iter(values.iter().chain([stored])))?;
+        }
+        if matches!(edit, Edit::Add) && table::stored_names(&transaction, name)?.is_empty() {
+            return Err(table::unfit(format!(
+                "its column username is for numbers, and would change {name}"
+            )));
+        }
         transaction.commit().map(|()| true)
     };
     run().map_err(UserError::at::<rusqlite::Error>(path))

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
-use rusqlite::types::ValueRef;
+use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, Error, OpenFlags, Result, ffi};
 
 use super::{Directory, Password, User};
@@ -52,15 +52,31 @@ pub fn columns(connection: &Connection, table: &str) -> Result<Vec<String>> {
         .collect()
 }
 
-fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
-    let mut statement = connection.prepare(&format!("SELECT * FROM {table}"))?;
-    let names: Vec<String> = statement.column_names().map(str::to_lowercase).collect();
-    let cell = |value: ValueRef| match value {
+/// A value as text, whichever type SQLite has stored it as.
+fn cell(value: ValueRef) -> Vec<u8> {
+    match value {
         ValueRef::Null => Vec::new(),
         ValueRef::Integer(number) => number.to_string().into(),
         ValueRef::Real(number) => number.to_string().into(),
         ValueRef::Text(bytes) | ValueRef::Blob(bytes) => bytes.into(),
-    };
+    }
+}
+
+/// The stored values of `username` that read as this name. They may be numbers, or have spaces.
+pub fn stored_names(connection: &Connection, name: &str) -> Result<Vec<Value>> {
+    let mut statement = connection.prepare("SELECT username FROM emguser")?;
+    let (mut rows, mut found) = (statement.query([])?, Vec::new());
+    while let Some(row) = rows.next()? {
+        if String::from_utf8_lossy(&cell(row.get_ref(0)?)).trim() == name {
+            found.push(row.get(0)?);
+        }
+    }
+    Ok(found)
+}
+
+fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
+    let mut statement = connection.prepare(&format!("SELECT * FROM {table}"))?;
+    let names: Vec<String> = statement.column_names().map(str::to_lowercase).collect();
     let read = |row: &rusqlite::Row| {
         let cells = names
             .iter()
@@ -85,7 +101,7 @@ pub fn check_format(connection: &Connection) -> Result<()> {
 }
 
 /// An error that shows just these words.
-fn unfit(cause: String) -> Error {
+pub fn unfit(cause: String) -> Error {
     Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_MISMATCH), Some(cause))
 }
 
