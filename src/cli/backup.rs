@@ -14,9 +14,12 @@ use crate::store::{Home, SPOOL, back_up, write_durably};
 use crate::users;
 
 pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
-    Config::load(dir)?;
+    Config::load_for_command(&dir.join(config::FILE_NAME))?;
     let dir = &dir.canonicalize()?;
-    let (config, mut text) = (Config::load(dir)?, fs::read(dir.join(config::FILE_NAME))?);
+    let (config, mut text) = (
+        Config::load_for_command(&dir.join(config::FILE_NAME))?,
+        fs::read(dir.join(config::FILE_NAME))?,
+    );
     let remedy = || format!("cannot write in {}; name a new or empty directory", into.display());
     fs::create_dir_all(into).with_context(remedy)?;
     let is_empty = fs::read_dir(into).with_context(remedy)?.next().is_none();

@@ -57,7 +57,7 @@ struct Columns {
 }
 
 pub fn run(dir: &Path, Options { db, verb }: Options) -> anyhow::Result<()> {
-    let config = Config::load(dir)?;
+    let config = Config::load_for_command(&dir.join(crate::config::FILE_NAME))?;
     let path = database(&config, db.as_deref())?;
     let (edit, name, values, done) = match verb {
         Verb::List => return list(path),

@@ -138,7 +138,7 @@ fn incoming(
 ) -> Option<Incoming> {
     if !section.has("USERDB") && !section.context.general().has("DBPROFILE") {
         section
-            .error("USERDB", "needs a user database; set USERDB, or the general option DBPROFILE");
+            .lacks("USERDB", "needs a user database; set USERDB, or the general option DBPROFILE");
     }
     let address =
         |section: &Section| section.raw("ADDRESS").find_map(|text| Endpoint::parse(text).ok());
@@ -181,7 +181,7 @@ fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
         return None;
     };
     if enabled && key.is_none() && (certificate.is_some() || direction == Some(Direction::In)) {
-        section.error("SSL", "needs SSL_KEYFILE");
+        section.lacks("SSL", "needs SSL_KEYFILE");
     }
     let identity = key.map(|key| (key.clone(), certificate.unwrap_or(key)));
     enabled.then_some(Tls { identity, ca_file })

@@ -74,12 +74,12 @@ pub(super) fn read(section: &Section) -> General {
         log_text: section.flag("LOGTEXT").unwrap_or(false),
     };
     if section.has("REDIS") && !section.has("NODEID") {
-        section.error("REDIS", "REDIS needs a NODEID that no other node has");
+        section.lacks("REDIS", "REDIS needs a NODEID that no other node has");
     }
     if general.admin.as_ref().is_some_and(|admin| !admin.is_loopback())
         && !section.has("ADMIN_TOKEN")
     {
-        section.error("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
+        section.lacks("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
     }
     general
 }

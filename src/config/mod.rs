@@ -61,15 +61,13 @@ pub struct Config {
 
 impl Config {
     /// Reads the server.cfg in `dir`, under the overrides of the environment.
-    #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
     pub fn load(dir: &Path) -> Result<Config, Problems> {
-        Config::load_file(&dir.join(FILE_NAME))
+        load(&dir.join(FILE_NAME), Needs::All)
     }
 
-    #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
-    pub fn load_file(path: &Path) -> Result<Config, Problems> {
-        let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
-        read(path, &bytes, env::variables())
+    /// For a command, which can do without the options that only the service's environment has.
+    pub fn load_for_command(file: &Path) -> Result<Config, Problems> {
+        load(file, Needs::WhatIsThere)
     }
 
     pub fn policy(&self, name: &str) -> Result<&Arc<Policy>, String> {
@@ -123,7 +121,24 @@ impl Config {
     }
 }
 
-fn read(path: &Path, bytes: &[u8], variables: Vec<(String, String)>) -> Result<Config, Problems> {
+#[derive(PartialEq)]
+enum Needs {
+    All,
+    WhatIsThere,
+}
+
+#[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
+fn load(path: &Path, needs: Needs) -> Result<Config, Problems> {
+    let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
+    read(path, &bytes, env::variables(), needs)
+}
+
+fn read(
+    path: &Path,
+    bytes: &[u8],
+    variables: Vec<(String, String)>,
+    needs: Needs,
+) -> Result<Config, Problems> {
     let mut problems = Problems::default();
     let file = syntax::parse(path, bytes, &mut problems);
     if file.sections.is_empty() && file.general.entries.is_empty() && !problems.has_errors() {
@@ -138,7 +153,10 @@ fn read(path: &Path, bytes: &[u8], variables: Vec<(String, String)>) -> Result<C
     let tree = merged.map_err(|error| Problems::unreadable(path, &error))?;
     let context = Context::new(path.parent().unwrap_or(Path::new(".")), &tree, problems);
     let config = check(&context);
-    let problems = context.into_problems();
+    let mut problems = context.into_problems();
+    if needs == Needs::WhatIsThere {
+        problems.forget_lacks();
+    }
     if problems.has_errors() { Err(problems) } else { Ok(Config { warnings: problems, ..config }) }
 }
 
@@ -168,7 +186,7 @@ fn database(section: &Section) -> Option<(Name, PathBuf)> {
 
 #[cfg(test)]
 pub fn from_text(text: &str) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), text.as_bytes(), Vec::new())
+    read(Path::new(FILE_NAME), text.as_bytes(), Vec::new(), Needs::All)
 }
 
 #[cfg(test)]

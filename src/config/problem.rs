@@ -21,10 +21,18 @@ impl fmt::Display for Origin {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Gravity {
+    Warning,
+    /// An option is missing. The service may have it in its environment, which a command has not.
+    Lack,
+    Error,
+}
+
 #[derive(Debug)]
 struct Problem {
     origin: Origin,
-    is_error: bool,
+    gravity: Gravity,
     text: String,
 }
 
@@ -42,11 +50,19 @@ impl Problems {
     }
 
     pub(super) fn error(&mut self, origin: &Origin, text: String) {
-        self.add(Problem { origin: origin.clone(), is_error: true, text });
+        self.add(Problem { origin: origin.clone(), gravity: Gravity::Error, text });
+    }
+
+    pub(super) fn lack(&mut self, origin: &Origin, text: String) {
+        self.add(Problem { origin: origin.clone(), gravity: Gravity::Lack, text });
+    }
+
+    pub(super) fn forget_lacks(&mut self) {
+        self.0.retain(|problem| problem.gravity != Gravity::Lack);
     }
 
     pub(super) fn warn(&mut self, origin: &Origin, text: String) {
-        self.add(Problem { origin: origin.clone(), is_error: false, text });
+        self.add(Problem { origin: origin.clone(), gravity: Gravity::Warning, text });
     }
 
     fn add(&mut self, problem: Problem) {
@@ -55,12 +71,15 @@ impl Problems {
     }
 
     pub fn has_errors(&self) -> bool {
-        self.0.iter().any(|problem| problem.is_error)
+        self.0.iter().any(|problem| problem.gravity != Gravity::Warning)
     }
 
     pub fn lines(&self) -> impl Iterator<Item = String> {
-        self.0.iter().map(|Problem { origin, is_error, text }| {
-            format!("{origin}: {}: {text}", if *is_error { "error" } else { "warning" })
+        self.0.iter().map(|Problem { origin, gravity, text }| {
+            format!(
+                "{origin}: {}: {text}",
+                if *gravity == Gravity::Warning { "warning" } else { "error" }
+            )
         })
     }
 }

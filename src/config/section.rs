@@ -103,7 +103,7 @@ impl Section<'_> {
 
     pub fn require<T>(&self, keyword: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
         if !self.has(keyword) {
-            self.error(keyword, &format!("needs {keyword}"));
+            self.lacks(keyword, &format!("needs {keyword}"));
         }
         self.get(keyword, parse)
     }
@@ -138,6 +138,12 @@ impl Section<'_> {
     pub fn error(&self, keyword: &str, text: &str) {
         let (origin, text) = self.about(keyword, text);
         self.context.error(origin, text);
+    }
+
+    /// As `error`, for what an environment variable could make good.
+    pub fn lacks(&self, keyword: &str, text: &str) {
+        let (origin, text) = self.about(keyword, text);
+        self.context.problems.borrow_mut().lack(origin, text);
     }
 
     pub fn warn(&self, keyword: &str, text: &str) {

@@ -30,7 +30,7 @@ HEXID
 ";
 
 fn read_bytes(bytes: &[u8]) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), bytes, Vec::new())
+    read(Path::new(FILE_NAME), bytes, Vec::new(), Needs::All)
 }
 
 fn password(config: &Config) -> &str {
@@ -162,7 +162,8 @@ fn a_harmless_emg_keyword_is_named_in_a_warning() {
 fn the_environment_overrides_the_file_and_stays_text() {
     let variables = [("CONNECTOR_OP_1_PASSWORD", "007"), ("SYNC", "0"), ("SINC", "1")];
     let variables = variables.map(|(key, value)| (key.to_owned(), value.to_owned()));
-    let config = read(Path::new(FILE_NAME), CLEAN.as_bytes(), variables.into()).unwrap();
+    let config =
+        read(Path::new(FILE_NAME), CLEAN.as_bytes(), variables.into(), Needs::All).unwrap();
     assert_eq!((password(&config), config.general.sync), ("007", false));
     assert!(config.warnings.to_string().starts_with("EMGD_SINC: warning:"));
 }

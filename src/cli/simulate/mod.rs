@@ -22,7 +22,8 @@ use crate::config::{self, Config};
 use crate::time::Time;
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
-    let config = Config::load_file(&options.config.clone().unwrap_or(dir.join(config::FILE_NAME)))?;
+    let config =
+        Config::load_for_command(&options.config.clone().unwrap_or(dir.join(config::FILE_NAME)))?;
     let name = options.file.display();
     let file = File::open(&options.file).with_context(|| format!("cannot read {name}"))?;
     let bar = ProgressBar::new(file.metadata()?.len())
