@@ -1,50 +1,74 @@
 //! A thread that puts the core's questions to Redis, so that the core never waits for it.
 
-use std::io::ErrorKind::NotConnected;
+use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Connection, RedisResult};
+use flume::RecvTimeoutError;
+use redis::{Connection, ConnectionLike, RedisResult};
 
+use super::beacon::Beacon;
 use super::counts;
+use super::server::{Redial, Server};
 use crate::config::Name;
 use crate::core::Input;
 use crate::throttle::Inquiry;
 
+/// A firewall may forget a connection that is idle for long, and tell nobody.
+const IDLE: Duration = Duration::from_secs(5);
+
 pub enum Job {
-    Use(Box<Connection>),
+    Use(Box<Redial>),
     Judge(Inquiry),
     Book(Name, Duration),
 }
 
+struct Asker {
+    server: Arc<Server>,
+    beacon: Arc<Beacon>,
+    redial: Redial,
+}
+
 /// Every question gets one answer. The thread ends when the sender is dropped.
-pub fn start(on_answer: impl Fn(Input) + Send + 'static) -> std::io::Result<flume::Sender<Job>> {
+pub fn start(
+    server: Arc<Server>,
+    beacon: Arc<Beacon>,
+    on_answer: impl Fn(Input) + Send + 'static,
+) -> std::io::Result<flume::Sender<Job>> {
     let (sender, jobs) = flume::unbounded();
+    let mut asker = Asker { server, beacon, redial: Redial::default() };
     std::thread::Builder::new().name("redis".into()).spawn(move || {
-        let mut connection = None;
-        for job in jobs {
-            match job {
-                Job::Use(fresh) => connection = Some(*fresh),
-                Job::Judge(inquiry) => {
-                    on_answer(Input::Judged(with(&mut connection, |it| {
-                        counts::answer(&counts::JUDGE, it, inquiry)
-                    })));
+        loop {
+            match jobs.recv_timeout(IDLE) {
+                Ok(Job::Use(fresh)) => asker.redial = *fresh,
+                Ok(Job::Judge(mut inquiry)) => {
+                    let judged = asker.ask(|it| counts::answer(&counts::JUDGE, it, &mut inquiry));
+                    on_answer(Input::Judged(judged.map(|()| inquiry)));
                 }
-                Job::Book(connector, span) => {
-                    let wait = with(&mut connection, |it| counts::book(it, &connector, span));
+                Ok(Job::Book(connector, span)) => {
+                    let wait = asker.ask(|it| counts::book(it, &connector, span));
                     on_answer(Input::Booked(connector, wait));
                 }
+                Err(RecvTimeoutError::Timeout) => asker.keep_alive(),
+                Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     })?;
     Ok(sender)
 }
 
-fn with<T>(
-    connection: &mut Option<Connection>,
-    work: impl FnOnce(&mut Connection) -> RedisResult<T>,
-) -> Result<T, String> {
-    let result =
-        connection.as_mut().map_or_else(|| Err(std::io::Error::from(NotConnected).into()), work);
-    // After an error a late reply may still come, so the connection is of no more use.
-    result.inspect_err(|_| *connection = None).map_err(|error| error.to_string())
+impl Asker {
+    /// After an error, questions fail at once until the heartbeat brings a new connection.
+    fn ask<T>(&mut self, work: impl FnMut(&mut Connection) -> RedisResult<T>) -> Result<T, String> {
+        if !self.redial.is_connected() {
+            return Err("not connected".into());
+        }
+        self.redial.with(&self.server, work).map_err(|error| error.to_string())
+    }
+
+    fn keep_alive(&mut self) {
+        // Any answer will do, also that an ACL forbids the command.
+        if self.ask(|connection| connection.req_command(&redis::cmd("PING"))).is_err() {
+            self.beacon.ask_for_connection();
+        }
+    }
 }

@@ -1,6 +1,4 @@
 -- Books ARGV[1] microseconds of a connector's THROUGHPUT, and returns how long until they start.
-local clock = redis.call('TIME')
-local now = clock[1] * 1000000 + clock[2]
 local start = math.max(now, tonumber(redis.call('GET', KEYS[1])) or 0)
 local finish = start + ARGV[1]
 redis.call('SET', KEYS[1], string.format('%.0f', finish), 'PX', math.ceil((finish - now) / 1000) + 1000)

@@ -10,8 +10,15 @@ use crate::config::{Direction, Window};
 use crate::throttle::{Check, Inquiry, Key, Reading, Rule};
 use crate::time::{Time, micros};
 
-pub static JUDGE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("judge.lua")));
-static BOOK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("book.lua")));
+pub static JUDGE: LazyLock<Script> = LazyLock::new(|| script(include_str!("judge.lua")));
+static BOOK: LazyLock<Script> = LazyLock::new(|| script(include_str!("book.lua")));
+
+/// The last key of every script.
+pub const CLOCK: &str = "emgd:clock";
+
+pub fn script(code: &str) -> Script {
+    Script::new(&[include_str!("clock.lua"), code].concat())
+}
 
 /// How the script numbers readings.
 const UNREAD: u8 = 0;
@@ -21,33 +28,41 @@ const GREYLISTED: u8 = 3;
 const TOO_BIG: u8 = 4;
 
 const COUNTS: &str = "emgd:count:";
+const OLDER: &[u8] = b":older";
 
-fn key_name(policy: &str, key: Key) -> Vec<u8> {
+/// Of the list with a key's older marks.
+fn list_name(policy: &str, key: Key) -> Vec<u8> {
     let mut digits = [0; 16];
     let _ = hex::encode_to_slice(key.0.to_be_bytes(), &mut digits);
-    [COUNTS.as_bytes(), policy.as_bytes(), b":", &digits].concat()
+    [COUNTS.as_bytes(), policy.as_bytes(), b":", &digits, OLDER].concat()
+}
+
+fn key_of_list(name: &[u8]) -> &[u8] {
+    &name[..name.len() - OLDER.len()]
 }
 
 /// Fills in the readings of the shared checks, and has Redis record if the inquiry says so.
 pub fn answer(
     judge: &Script,
     connection: &mut Connection,
-    mut inquiry: Inquiry,
-) -> RedisResult<Inquiry> {
+    inquiry: &mut Inquiry,
+) -> RedisResult<()> {
     let now = inquiry.now;
-    let (mut call, mut packed) = (judge.prepare_invoke(), Vec::new());
+    let (mut call, mut packed, mut names) = (judge.prepare_invoke(), Vec::new(), Vec::new());
     for question in &inquiry.questions {
         packed.put_u16(question.checks.len() as u16);
         packed.put_u8((question.direction == Direction::In).into());
         for check in &question.checks {
             let (name, rules) = &inquiry.policies[&check.policy];
             pack(check, &rules[question.direction], now, &mut packed);
-            if let Some(key) = check.shared_key {
-                call.key(key_name(name, key));
-            }
+            names.extend(check.shared_key.map(|key| list_name(name, key)));
         }
     }
-    let reply: Vec<u8> = call.arg(packed).arg(inquiry.records).invoke(connection)?;
+    for name in &names {
+        call.key(key_of_list(name));
+    }
+    let reply: Vec<u8> =
+        call.key(&names).key(CLOCK).arg(packed).arg(inquiry.records).invoke(connection)?;
     let mut reply = &reply[..];
     for check in inquiry
         .questions
@@ -72,7 +87,7 @@ pub fn answer(
             _ => None,
         };
     }
-    Ok(inquiry)
+    Ok(())
 }
 
 /// In the layout of CHECK in judge.lua.
@@ -99,6 +114,7 @@ fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
 
 pub fn book(connection: &mut Connection, connector: &str, span: Duration) -> RedisResult<Duration> {
     BOOK.key(format!("emgd:pace:{connector}"))
+        .key(CLOCK)
         .arg(span.as_nanos().div_ceil(1000) as u64)
         .invoke(connection)
         .map(Duration::from_micros)
@@ -106,9 +122,10 @@ pub fn book(connection: &mut Connection, connector: &str, span: Duration) -> Red
 
 pub fn reset(connection: &mut Connection, policy: &str, keys: Option<Vec<Key>>) -> RedisResult<()> {
     match keys {
-        Some(keys) => keys
-            .iter()
-            .try_for_each(|&key| redis::cmd("UNLINK").arg(key_name(policy, key)).exec(connection)),
+        Some(keys) => keys.iter().try_for_each(|&key| {
+            let list = list_name(policy, key);
+            redis::cmd("UNLINK").arg(key_of_list(&list)).arg(&list).exec(connection)
+        }),
         None => for_each_key(connection, policy, |pipe, key| pipe.cmd("UNLINK").arg(key)),
     }
 }

@@ -2,65 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use redis::{Connection, Script};
+use redis::{RedisResult, Script};
 
+use super::beacon::Beacon;
+use super::clock_watch::ClockWatch;
+use super::counts::{CLOCK, script};
 use super::server::{Redial, Server};
 use crate::core::{Presence, View};
 use crate::throttle::Secret;
+use crate::time::{Clock, Time};
 
-const PAUSE: Duration = Duration::from_millis(200);
+pub const PAUSE: Duration = Duration::from_millis(200);
 /// A node that has been silent this long is down, and its NODEID is free.
 const LIFETIME: Duration = Duration::from_secs(3);
-/// The Sentinels are asked at every so many beats.
-const BEATS_PER_LOOKUP: u64 = 5;
+/// After an outage, the other threads get so many beats to notice that Redis is back.
+const BEATS_TO_RECOVER: u64 = 5;
 
 /// What a heartbeat found. It brings a connection for verdicts when one is needed.
-pub type Beat = Result<(View, Option<Connection>), String>;
+pub type Beat = Result<(View, Option<Redial>), String>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("NODEID {0} is in use by another node on this Redis; give each node its own")]
 pub struct Taken(u16);
 
-/// What the core tells the cluster's threads.
-pub struct Beacon {
-    pub presence: ArcSwap<Presence>,
-    needs_connection: AtomicBool,
-    is_stopped: AtomicBool,
-    /// Whether another node had our NODEID when Redis last answered.
-    is_taken: AtomicBool,
-}
-
-impl Beacon {
-    pub fn new() -> Beacon {
-        Beacon {
-            presence: ArcSwap::default(),
-            needs_connection: true.into(),
-            is_stopped: false.into(),
-            is_taken: false.into(),
-        }
-    }
-
-    pub fn ask_for_connection(&self) {
-        self.needs_connection.store(true, Relaxed);
-    }
-
-    pub fn stop(&self) {
-        self.is_stopped.store(true, Relaxed);
-    }
-
-    pub fn is_taken(&self) -> bool {
-        self.is_taken.load(Relaxed)
-    }
-
-    pub fn is_stopped(&self) -> bool {
-        self.is_stopped.load(Relaxed)
-    }
-}
+/// The secret, Redis's time, and each other node with its silence in milliseconds.
+type Reply = (Vec<u8>, u64, Vec<(u16, u64)>);
 
 pub struct Heartbeat {
     server: Arc<Server>,
@@ -71,8 +39,14 @@ pub struct Heartbeat {
     token: u64,
     /// The cluster's secret as last seen, which is offered again to a Redis that has lost it.
     secret: Secret,
-    generation: u64,
+    clock: Clock,
+    clock_watch: ClockWatch,
+    /// How many in a row have succeeded.
     beats: u64,
+}
+
+fn claim(node: u16) -> String {
+    format!("emgd:node:{node}")
 }
 
 impl Heartbeat {
@@ -82,16 +56,16 @@ impl Heartbeat {
         node: u16,
         token: u64,
     ) -> anyhow::Result<Heartbeat> {
-        let (script, secret) = (Script::new(include_str!("heartbeat.lua")), Secret::random()?);
         Ok(Heartbeat {
             server,
             beacon,
             redial: Redial::default(),
-            script,
+            script: script(include_str!("heartbeat.lua")),
             node,
             token,
-            secret,
-            generation: 0,
+            secret: Secret::random()?,
+            clock: Clock::start(),
+            clock_watch: ClockWatch::default(),
             beats: 0,
         })
     }
@@ -101,52 +75,69 @@ impl Heartbeat {
             on_beat(self.beat().map_err(|error| error.to_string()));
             std::thread::park_timeout(PAUSE);
         }
-        let _ = self.call(Duration::ZERO);
+        let _ = self.call(true);
     }
 
-    pub fn beat(&mut self) -> anyhow::Result<(View, Option<Connection>)> {
+    pub fn beat(&mut self) -> anyhow::Result<(View, Option<Redial>)> {
         let beat = self.try_beat();
         self.beats = if beat.is_ok() { self.beats + 1 } else { 0 };
+        if self.beats < BEATS_TO_RECOVER {
+            self.beacon.forget_failures();
+        }
         beat.inspect_err(|_| self.beacon.ask_for_connection())
     }
 
-    fn try_beat(&mut self) -> anyhow::Result<(View, Option<Connection>)> {
-        if self.beats.is_multiple_of(BEATS_PER_LOOKUP) {
-            // While the master answers, silent Sentinels are no reason to leave it.
-            self.server
-                .locate()
-                .or_else(|error| if self.generation == 0 { Err(error) } else { Ok(()) })?;
-        }
-        let has_moved = std::mem::replace(&mut self.generation, self.server.generation())
-            != self.server.generation();
-        let reply = self.call(LIFETIME)?;
-        self.beacon.is_taken.store(reply.is_none(), Relaxed);
-        let (secret, nodes) = reply.ok_or(Taken(self.node))?;
+    fn try_beat(&mut self) -> anyhow::Result<(View, Option<Redial>)> {
+        let reply = self.call(false)?;
+        self.beacon.set_taken(reply.is_none());
+        let (secret, time, nodes) = reply.ok_or(Taken(self.node))?;
         self.secret = secret
             .try_into()
             .map(Secret)
             .map_err(|_| anyhow::anyhow!("emgd:secret is not 16 bytes"))?;
-        let mut view = View { secret: self.secret, alive: BTreeMap::new(), silences: Vec::new() };
-        for (node, silence, presence) in nodes {
-            view.silences.push((node, Duration::from_millis(silence)));
-            view.alive.extend(serde_json::from_slice(&presence).map(|presence| (node, presence)));
+        let mut alarms = Vec::from_iter(self.clock_watch.read(Time(time), self.clock.now()));
+        if self.beats >= BEATS_TO_RECOVER {
+            alarms.extend(self.beacon.alarms());
         }
-        let is_needed = self.beacon.needs_connection.swap(false, Relaxed) || has_moved;
-        Ok((view, is_needed.then(|| self.server.connect()).transpose()?))
+        let silences =
+            Vec::from_iter(nodes.into_iter().map(|(node, ms)| (node, Duration::from_millis(ms))));
+        let view =
+            View { secret: self.secret, alive: self.presences(&silences)?, silences, alarms };
+        Ok((
+            view,
+            self.beacon.poll_connection().then(|| Redial::connected(&self.server)).transpose()?,
+        ))
     }
 
-    /// None if another node has the NODEID. A `lifetime` of zero gives it up.
-    fn call(&mut self, lifetime: Duration) -> anyhow::Result<Option<Reply>> {
+    /// None if another node has the NODEID.
+    fn call(&mut self, is_leaving: bool) -> anyhow::Result<Option<Reply>> {
         let mut call = self.script.prepare_invoke();
-        call.arg(self.node)
-            .arg(self.token)
-            .arg(lifetime.as_millis() as u64)
-            .arg(&self.secret.0[..]);
+        call.key((claim(self.node), "emgd:nodes", "emgd:secret", CLOCK));
+        call.arg((
+            self.node,
+            self.token,
+            LIFETIME.as_millis() as u64,
+            is_leaving,
+            &self.secret.0[..],
+        ));
         call.arg(serde_json::to_vec(&**self.beacon.presence.load())?);
         Ok(self.redial.with(&self.server, |connection| call.invoke(connection))?)
     }
-}
 
-/// The secret, and for each other node its id, its silence in milliseconds, and its presence, which
-/// is empty if it is down.
-type Reply = (Vec<u8>, Vec<(u16, u64, Vec<u8>)>);
+    /// The script cannot read these, because it must name its keys before it knows the nodes.
+    fn presences(&mut self, silences: &[(u16, Duration)]) -> RedisResult<BTreeMap<u16, Presence>> {
+        let heard = silences.iter().filter(|&&(_, silence)| silence < LIFETIME);
+        let (nodes, mut pipe) = (Vec::from_iter(heard.map(|&(node, _)| node)), redis::pipe());
+        if nodes.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        for &node in &nodes {
+            pipe.cmd("HGET").arg((claim(node), "presence"));
+        }
+        let texts: Vec<Option<String>> =
+            self.redial.with(&self.server, |connection| pipe.query(connection))?;
+        let presence =
+            |(node, text): (u16, Option<String>)| Some((node, serde_json::from_str(&text?).ok()?));
+        Ok(nodes.into_iter().zip(texts).filter_map(presence).collect())
+    }
+}

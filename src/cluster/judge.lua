@@ -1,24 +1,23 @@
--- Asks and records all policies of a batch of messages in one step, on Redis's clock.
+-- Asks and records all policies of a batch of messages in one step.
 --
 -- A key has marks as in throttle/tally.rs. Its own value is the newest, which is all that most keys
 -- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
--- them, and KEYS has a key for each check that comes unread. The reply has a reading for each of
--- those. Times are microseconds.
+-- them. KEYS has a key for each check that comes unread, and then the list of each. The reply has a
+-- reading for each of those checks. Times are microseconds.
 local CHECK, MARK, READING = '>BBI4I4I4I4I4ddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
 
 local call, spread, pack, unpack = redis.call, unpack, struct.pack, struct.unpack
 local keys, questions, records = KEYS, ARGV[1], ARGV[2] == '1'
-local clock = call('TIME')
-local now = clock[1] * 1000000 + clock[2]
+local key_count = (#keys - 1) / 2
 -- Most keys are new, and making these anew for each would take much of the time.
 local UNUSED, FIRST_MARK = pack(READING, FREE, 0, 0), pack(MARK, now, 0, 1)
 
 -- Lua passes only some thousand arguments at once.
 local newest = {}
-for from = 1, #keys, 1000 do
-  local values = call('MGET', spread(keys, from, math.min(from + 999, #keys)))
+for from = 1, key_count, 1000 do
+  local values = call('MGET', spread(keys, from, math.min(from + 999, key_count)))
   for offset = 1, #values do
     newest[keys[from + offset - 1]] = values[offset] or nil
   end
@@ -48,6 +47,21 @@ local function mark(key, index)
   return unpack(MARK, call('LINDEX', older(key), index) or newest[key])
 end
 
+-- The index of the first mark up to `high` for which `is_it(time, before, weight)` holds, as it does
+-- for all later ones. If there is none before `high`, it is that.
+local function first_mark(key, high, is_it)
+  local low = 0
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if is_it(mark(key, middle)) then
+      high = middle
+    else
+      low = middle + 1
+    end
+  end
+  return low
+end
+
 -- Drops the marks that have aged out. Returns the count, and how many came before those.
 local function load(key, span)
   local at, before, weight = unpack(MARK, newest[key])
@@ -58,9 +72,17 @@ local function load(key, span)
     return weight, 0
   end
   local first_at, base = mark(key, '0')
-  while first_at + span <= now do
-    call('LPOP', older(key))
-    first_at, base = mark(key, '0')
+  if first_at + span <= now then
+    -- Mostly only a few have, but there can be millions.
+    local length, reach = call('LLEN', older(key)), 1
+    while reach < length and mark(key, reach) + span <= now do
+      reach = reach * 4
+    end
+    local live = first_mark(key, math.min(reach, length), function(time)
+      return time + span > now
+    end)
+    call('LTRIM', older(key), live, -1)
+    base = select(2, mark(key, '0'))
   end
   return before + weight - base, base
 end
@@ -72,17 +94,10 @@ local function time_of(key, rank)
     return at
   end
   local _, base = mark(key, '0')
-  local low, high = 0, math.min(rank - base, call('LLEN', older(key)) - 1)
-  while low < high do
-    local middle = math.floor((low + high) / 2)
-    local _, earlier, weight = mark(key, middle)
-    if earlier + weight <= rank then
-      low = middle + 1
-    else
-      high = middle
-    end
-  end
-  return (mark(key, low))
+  local high = math.min(rank - base, call('LLEN', older(key)) - 1)
+  return (mark(key, first_mark(key, high, function(_, earlier, weight)
+    return earlier + weight > rank
+  end)))
 end
 
 -- The reading, with FULL the wait, and the key's count.

@@ -10,7 +10,7 @@ use redis::streams::{StreamId, StreamReadReply};
 use redis::{Connection, RedisResult};
 use tokio::sync::mpsc;
 
-use super::heartbeat::Beacon;
+use super::beacon::Beacon;
 use super::server::{Redial, Server, TIMEOUT};
 use crate::connector::{Event, Outlet};
 use crate::core::{Input, Outbound};
@@ -26,7 +26,12 @@ fn stream(node: u16) -> String {
 }
 
 /// Its thread ends when it is dropped.
-pub fn outlet(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Outlet> {
+pub fn outlet(
+    server: Arc<Server>,
+    beacon: Arc<Beacon>,
+    from: u16,
+    to: u16,
+) -> std::io::Result<Outlet> {
     let (out, mut outbox) = mpsc::unbounded_channel::<Outbound>();
     thread::Builder::new().name("mail-out".into()).spawn(move || {
         let (mut redial, stream) = (Redial::default(), stream(to));
@@ -42,7 +47,8 @@ pub fn outlet(server: Arc<Server>, from: u16, to: u16) -> std::io::Result<Outlet
                 &pdus[..],
             ));
             pipe.cmd("EXPIRE").arg(&stream).arg(LIFETIME_SECONDS);
-            let _ = redial.with(&server, |connection| pipe.exec(connection));
+            let sent = redial.with(&server, |connection| pipe.exec(connection));
+            beacon.note("hand receipts and replies to other nodes", sent);
         }
     })?;
     Ok(out)
@@ -58,9 +64,12 @@ pub fn receive(
         let (mut redial, stream) = (Redial::default(), stream(node));
         while !beacon.is_stopped() {
             let collect = || redial.with(&server, |connection| collect(connection, &stream));
-            match (!beacon.is_taken()).then(collect) {
-                Some(Ok(mail)) => mail.into_iter().for_each(|event| drop(events.send(event))),
-                _ => thread::sleep(RETRY_PAUSE),
+            let mail = (!beacon.is_taken()).then(collect);
+            match mail
+                .and_then(|mail| beacon.note("get receipts and replies from other nodes", mail))
+            {
+                Some(mail) => mail.into_iter().for_each(|event| drop(events.send(event))),
+                None => thread::sleep(RETRY_PAUSE),
             }
         }
     };

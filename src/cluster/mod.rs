@@ -1,9 +1,12 @@
 //! Several nodes on one Redis: shared counts, who is alive, and mail between nodes.
 
 mod asker;
+mod beacon;
+mod clock_watch;
 mod counts;
 mod heartbeat;
 mod mail;
+mod sentinels;
 mod server;
 
 use std::sync::Arc;
@@ -11,8 +14,10 @@ use std::time::Duration;
 
 use anyhow::Context;
 use asker::Job;
-use heartbeat::{Beacon, Beat, Heartbeat};
+use beacon::Beacon;
+use heartbeat::{Beat, Heartbeat};
 use redis::RedisResult;
+use sentinels::Sentinels;
 use server::Server;
 
 use crate::config::{self, Name};
@@ -50,8 +55,8 @@ impl Cluster {
         events: flume::Sender<Event>,
         on_news: Arc<dyn Fn(News) + Send + Sync>,
     ) -> anyhow::Result<(Cluster, News)> {
-        let server = Arc::new(Server::new(settings).context("REDIS cannot be used")?);
-        let beacon = Arc::new(Beacon::new());
+        let beacon = Arc::new(Beacon::default());
+        let server = find(settings, &beacon).context("REDIS cannot be used")?;
         let mut heartbeat = Heartbeat::new(server.clone(), beacon.clone(), node, token)?;
         let first = match heartbeat.beat() {
             Err(error) if error.is::<heartbeat::Taken>() => return Err(error),
@@ -62,7 +67,9 @@ impl Cluster {
             .name("heartbeat".into())
             .spawn(move || heartbeat.run(|beat| on_beat(News::Beat(beat))))?;
         mail::receive(server.clone(), beacon.clone(), node, events)?;
-        let jobs = asker::start(move |answer| on_answer(News::Answer(answer)))?;
+        let jobs = asker::start(server.clone(), beacon.clone(), move |answer| {
+            on_answer(News::Answer(answer))
+        })?;
         let heartbeat = Some(thread);
         Ok((
             Cluster { node, server, beacon, jobs, is_connected: false, on_news, heartbeat },
@@ -100,21 +107,25 @@ impl Cluster {
             Redis::Book(connector, span) => drop(self.jobs.send(Job::Book(connector, span))),
             Redis::Announce(presence) => self.beacon.presence.store(Arc::new(presence)),
             Redis::Prolong(policy, span) => {
-                let (server, on_news) = (self.server.clone(), self.on_news.clone());
+                let (server, beacon, on_news) =
+                    (self.server.clone(), self.beacon.clone(), self.on_news.clone());
                 std::thread::spawn(move || {
                     let span = span + Duration::from_secs(1);
                     let done =
                         server.connect().and_then(|mut it| counts::prolong(&mut it, &policy, span));
-                    on_news(News::Answer(Input::Prolonged(done.is_ok())));
+                    let done = beacon.note("keep counts for a TIMESPAN that has grown", done);
+                    on_news(News::Answer(Input::Prolonged(done.is_some())));
                 });
             }
         }
     }
 
     /// Answers an inquiry that records nothing.
-    pub fn read(&self, inquiry: Inquiry) -> Chore<Inquiry> {
+    pub fn read(&self, mut inquiry: Inquiry) -> Chore<Inquiry> {
         let server = self.server.clone();
-        Box::new(move || counts::answer(&counts::JUDGE, &mut server.connect()?, inquiry))
+        Box::new(move || {
+            counts::answer(&counts::JUDGE, &mut server.connect()?, &mut inquiry).map(|()| inquiry)
+        })
     }
 
     /// Clears some keys of a policy, or all.
@@ -125,8 +136,26 @@ impl Cluster {
 
     /// Where PDUs for another node go.
     pub fn outlet_to(&self, node: u16) -> std::io::Result<Outlet> {
-        mail::outlet(self.server.clone(), self.node, node)
+        mail::outlet(self.server.clone(), self.beacon.clone(), self.node, node)
     }
+}
+
+/// Sentinels are asked on a thread of their own, so that no heartbeat waits for one that hangs.
+fn find(settings: &config::Cluster, beacon: &Arc<Beacon>) -> anyhow::Result<Arc<Server>> {
+    let Some(sentinels) = Sentinels::new(settings)? else {
+        return Server::new(settings, Some(&settings.url)).map(Arc::new);
+    };
+    let server = Arc::new(Server::new(settings, None)?);
+    sentinels.locate(&server);
+    let (watched, beacon) = (server.clone(), beacon.clone());
+    std::thread::Builder::new().name("sentinels".into()).spawn(move || {
+        while !beacon.is_stopped() {
+            let beats = if beacon.needs_connection() { 1 } else { 5 };
+            std::thread::sleep(heartbeat::PAUSE * beats);
+            sentinels.locate(&watched);
+        }
+    })?;
+    Ok(server)
 }
 
 /// Frees the NODEID.

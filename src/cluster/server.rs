@@ -1,5 +1,6 @@
-//! Finds Redis, directly or through Sentinel, and connects to it with time-outs.
+//! Connects to Redis, and to its Sentinels, with time-outs.
 
+use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use anyhow::Context;
 use parking_lot::Mutex;
 use redis::{
-    Client, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisResult,
+    Client, ClientTlsConfig, Connection, ConnectionInfo, IntoConnectionInfo, RedisResult,
     TlsCertificates,
 };
 
@@ -17,43 +18,33 @@ use crate::config;
 pub const TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Server {
-    /// Where the master was last known to be.
-    master: Mutex<ConnectionInfo>,
-    sentinels: Vec<ConnectionInfo>,
-    service: String,
+    /// Where the master was last known to be, or why it never has been.
+    master: Mutex<Result<ConnectionInfo, String>>,
     certificates: Option<TlsCertificates>,
     /// Grows when the master moves, so that connections to the old one can be dropped.
     generation: AtomicU64,
 }
 
 impl Server {
-    /// Takes a Redis URL, or `redis+sentinel://[user:password@]host:port,host:port/service[/db]`.
-    pub fn new(settings: &config::Cluster) -> anyhow::Result<Server> {
+    /// Without a `url`, the master is yet to be found.
+    pub fn new(settings: &config::Cluster, url: Option<&str>) -> anyhow::Result<Server> {
         // The Redis client takes the process's default.
         let _ = crate::connector::tls_provider().as_ref().clone().install_default();
-        let ca = settings.ca_file.as_ref().map(|file| {
+        let read = |file: &Path| {
             std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
-        });
-        let certificates =
-            ca.transpose()?.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem) });
-        let (mut url, mut sentinels, mut service) =
-            (settings.url.clone(), Vec::new(), String::new());
-        if let Some((scheme, rest)) = settings.url.split_once("+sentinel://") {
-            let (login, rest) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
-            let (hosts, path) = rest.split_once('/').context("a Sentinel URL ends in /SERVICE")?;
-            let (name, database) = path.split_once('/').unwrap_or((path, ""));
-            for host in hosts.split(',') {
-                sentinels
-                    .push(format!("{scheme}://{login}{}", host.trim()).into_connection_info()?);
-                url = format!("{scheme}://{login}{}/{database}", host.trim());
+        };
+        let root_cert = settings.tls.ca_file.as_deref().map(read).transpose()?;
+        let client_tls = match &settings.tls.identity {
+            Some((key, chain)) => {
+                Some(ClientTlsConfig { client_key: read(key)?, client_cert: read(chain)? })
             }
-            service = name.into();
-        }
+            None => None,
+        };
+        let has_files = root_cert.is_some() || client_tls.is_some();
+        let master = url.map(IntoConnectionInfo::into_connection_info).transpose()?;
         Ok(Server {
-            master: Mutex::new(url.into_connection_info()?),
-            sentinels,
-            service,
-            certificates,
+            master: Mutex::new(master.ok_or(String::new())),
+            certificates: has_files.then_some(TlsCertificates { client_tls, root_cert }),
             generation: 0.into(),
         })
     }
@@ -62,12 +53,28 @@ impl Server {
         self.generation.load(Relaxed)
     }
 
-    pub fn connect(&self) -> RedisResult<Connection> {
-        let master = self.master.lock().clone();
-        self.connect_to(master)
+    pub fn master(&self) -> Result<ConnectionInfo, String> {
+        self.master.lock().clone()
     }
 
-    fn connect_to(&self, info: ConnectionInfo) -> RedisResult<Connection> {
+    /// While a master is known, silent Sentinels are no reason to leave it.
+    pub fn set_master(&self, found: Result<ConnectionInfo, String>) {
+        let mut master = self.master.lock();
+        match (&*master, &found) {
+            (Ok(_), Err(_)) => {}
+            (Ok(old), Ok(new)) if old.addr() == new.addr() => {}
+            _ => {
+                *master = found;
+                self.generation.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    pub fn connect(&self) -> RedisResult<Connection> {
+        self.connect_to(self.master().map_err(std::io::Error::other)?)
+    }
+
+    pub fn connect_to(&self, info: ConnectionInfo) -> RedisResult<Connection> {
         let info = info.set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true));
         let client = match &self.certificates {
             Some(certificates) => Client::build_with_tls(info, certificates.clone())?,
@@ -78,44 +85,6 @@ impl Server {
         connection.set_write_timeout(Some(TIMEOUT))?;
         Ok(connection)
     }
-
-    /// Asks the Sentinels, if there are any, where the master is. The crate's own Sentinel client
-    /// has no time-outs, and would hang on a server that has stopped without closing its port.
-    pub fn locate(&self) -> RedisResult<()> {
-        let ask = |sentinel: &ConnectionInfo| {
-            // Sentinels often go without the password that the master has.
-            let open = sentinel.clone().set_redis_settings(Default::default());
-            let query = |info| {
-                redis::cmd("SENTINEL")
-                    .arg("get-master-addr-by-name")
-                    .arg(&self.service)
-                    .query(&mut self.connect_to(info)?)
-            };
-            query(open).or_else(|error| {
-                if error.code() == Some("NOAUTH") { query(sentinel.clone()) } else { Err(error) }
-            })
-        };
-        let mut answer = Ok(None);
-        for sentinel in &self.sentinels {
-            answer = ask(sentinel).map(Some);
-            if answer.is_ok() {
-                break;
-            }
-        }
-        let Some((host, port)): Option<(String, u16)> = answer? else { return Ok(()) };
-        let mut master = self.master.lock();
-        let address = match master.addr().clone() {
-            ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
-                ConnectionAddr::TcpTls { host, port, insecure, tls_params }
-            }
-            _ => ConnectionAddr::Tcp(host, port),
-        };
-        if *master.addr() != address {
-            *master = master.clone().set_addr(address);
-            self.generation.fetch_add(1, Relaxed);
-        }
-        Ok(())
-    }
 }
 
 /// A connection that is made again after an error, or when the master has moved.
@@ -123,17 +92,30 @@ impl Server {
 pub struct Redial(Option<(Connection, u64)>);
 
 impl Redial {
+    pub fn connected(server: &Server) -> RedisResult<Redial> {
+        let generation = server.generation();
+        Ok(Redial(Some((server.connect()?, generation))))
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// A connection that the server has closed, as many do with idle ones, is no error: the work is
+    /// done again on a new one. After any error a late reply may still come, so that ends it too.
     pub fn with<T>(
         &mut self,
         server: &Server,
-        work: impl FnOnce(&mut Connection) -> RedisResult<T>,
+        mut work: impl FnMut(&mut Connection) -> RedisResult<T>,
     ) -> RedisResult<T> {
         let generation = server.generation();
-        let kept = self.0.take().filter(|&(_, made_in)| made_in == generation);
-        let mut connection =
-            kept.map_or_else(|| server.connect(), |(connection, _)| Ok(connection))?;
-        let result = work(&mut connection)?;
-        self.0 = Some((connection, generation));
+        let mut kept = self.0.take().filter(|&(_, made_in)| made_in == generation);
+        let result = match kept.as_mut().map(|(connection, _)| work(connection)) {
+            Some(Ok(result)) => result,
+            Some(Err(error)) if !error.is_connection_dropped() => return Err(error),
+            _ => work(&mut kept.insert((server.connect()?, generation)).0)?,
+        };
+        self.0 = kept;
         Ok(result)
     }
 }

@@ -30,15 +30,17 @@ impl Redis {
         let pause = || std::thread::sleep(Duration::from_millis(10));
         let connection =
             (0..1000).find_map(|_| client.get_connection().inspect_err(|_| pause()).ok());
-        let script = include_str!("judge.lua").replace("call('TIME')", "{ 0, call('GET', 'now') }");
+        let script =
+            ["local now = tonumber(redis.call('GET', 'now'))\n", include_str!("judge.lua")]
+                .concat();
         Redis { server, connection: connection.unwrap(), script: Script::new(&script), _dir: dir }
     }
 
     fn judge(&mut self, engine: &mut Engine, mut questions: &mut [Question], now: Time) {
         redis::cmd("SET").arg(("now", now.0)).exec(&mut self.connection).unwrap();
         while !questions.is_empty() {
-            let inquiry = engine.inquiry(questions, now, true);
-            let answer = counts::answer(&self.script, &mut self.connection, inquiry).unwrap();
+            let mut answer = engine.inquiry(questions, now, true);
+            counts::answer(&self.script, &mut self.connection, &mut answer).unwrap();
             let (read, rest) = questions.split_at_mut(answer.questions.len());
             read.clone_from_slice(&answer.questions);
             engine.judge(read, now);

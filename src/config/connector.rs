@@ -1,7 +1,6 @@
 //! CONNECTOR sections.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -10,7 +9,7 @@ use super::keywords::{INCOMING_ONLY, Kind, OUTGOING_ONLY};
 use super::outgoing::{self, Outgoing};
 use super::section::Section;
 use super::value::{self, DAY, number, span, word};
-use super::{Direction, Endpoint, General, Name, PerDirection, Route};
+use super::{Direction, Endpoint, General, Name, PerDirection, Route, Tls};
 use crate::ids::Base;
 use crate::smpp::Country;
 
@@ -45,13 +44,6 @@ pub struct Incoming {
     pub wait_upstream: bool,
     pub id_base: Base,
     pub country: Option<Country>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Tls {
-    /// The key file and the certificate file, which may be the same.
-    pub identity: Option<(PathBuf, PathBuf)>,
-    pub ca_file: Option<PathBuf>,
 }
 
 impl Connector {
@@ -171,8 +163,7 @@ fn incoming(
 
 fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
     let keywords = ["SSL_KEYFILE", "SSL_CERTFILE", "SSL_CAFILE"];
-    let [key, certificate, ca_file] =
-        keywords.map(|keyword| section.get(keyword, |file| section.path(file)));
+    let tls = Tls::read(section, keywords);
     let Some(enabled) = section.flag("SSL") else {
         // Plain text where the operator meant TLS would send passwords in the clear.
         if let Some(keyword) = keywords.iter().find(|keyword| section.has(keyword)) {
@@ -180,9 +171,11 @@ fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
         }
         return None;
     };
-    if enabled && key.is_none() && (certificate.is_some() || direction == Some(Direction::In)) {
+    if enabled
+        && tls.identity.is_none()
+        && (section.has("SSL_CERTFILE") || direction == Some(Direction::In))
+    {
         section.lacks("SSL", "needs SSL_KEYFILE");
     }
-    let identity = key.map(|key| (key.clone(), certificate.unwrap_or(key)));
-    enabled.then_some(Tls { identity, ca_file })
+    enabled.then_some(tls)
 }

@@ -1,12 +1,11 @@
 //! The options outside any section.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use super::keywords::Kind;
 use super::section::Section;
 use super::value::{self, DAY, Parsed, SECOND, number, span, word};
-use super::{Endpoint, Name, PerDirection};
+use super::{Endpoint, Name, PerDirection, Tls};
 use crate::smpp::Country;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -31,7 +30,9 @@ pub struct General {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cluster {
     pub url: String,
-    pub ca_file: Option<PathBuf>,
+    pub tls: Tls,
+    /// The user, if any, and the password.
+    pub sentinel_login: Option<(Option<String>, String)>,
     pub failure: RedisFailure,
 }
 
@@ -52,9 +53,6 @@ impl General {
 }
 
 pub(super) fn read(section: &Section) -> General {
-    let failures = [("LOCAL", RedisFailure::Local), ("REFUSE", RedisFailure::Refuse)];
-    let failure = section.get("REDIS_FAILURE", word(&failures)).unwrap_or(RedisFailure::Local);
-    let ca_file = section.get("REDIS_CAFILE", |file| section.path(file));
     let weight = |text: &str| value::rate(text)?.ok_or("expected a number above 0".into());
     let general = General {
         throttle: section.throttles(),
@@ -65,7 +63,7 @@ pub(super) fn read(section: &Section) -> General {
         max_intensity: section.get("MAX_INTENSITY", value::rate).flatten(),
         overload_weight: section.get("OVERLOAD_WEIGHT", weight).unwrap_or(0.1),
         node: section.get("NODEID", number(1..=u32::from(General::NODES) - 1)).map(|id| id as u16),
-        cluster: section.get("REDIS", redis_url).map(|url| Cluster { url, ca_file, failure }),
+        cluster: cluster(section),
         admin: section.get("ADMIN", Endpoint::parse),
         admin_token: section.get("ADMIN_TOKEN", value::text),
         log_repeat: section.get("LOG_REPEAT", number(1..=u32::MAX)).unwrap_or(10),
@@ -82,6 +80,31 @@ pub(super) fn read(section: &Section) -> General {
         section.lacks("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
     }
     general
+}
+
+fn cluster(section: &Section) -> Option<Cluster> {
+    let failures = [("LOCAL", RedisFailure::Local), ("REFUSE", RedisFailure::Refuse)];
+    let failure = section.get("REDIS_FAILURE", word(&failures)).unwrap_or(RedisFailure::Local);
+    let tls = Tls::read(section, ["REDIS_KEYFILE", "REDIS_CERTFILE", "REDIS_CAFILE"]);
+    let [user, password] = ["REDIS_SENTINEL_USERNAME", "REDIS_SENTINEL_PASSWORD"]
+        .map(|keyword| section.get(keyword, value::text));
+    let url = section.get("REDIS", redis_url)?;
+    for (keyword, needed) in [
+        ("REDIS_CERTFILE", "REDIS_KEYFILE"),
+        ("REDIS_SENTINEL_USERNAME", "REDIS_SENTINEL_PASSWORD"),
+    ] {
+        if section.has(keyword) && !section.has(needed) {
+            section.lacks(keyword, &format!("{keyword} needs {needed}"));
+        }
+    }
+    if tls.identity.is_some() && !url.starts_with("rediss") {
+        section.error("REDIS_KEYFILE", "REDIS_KEYFILE needs a REDIS that starts with rediss");
+    }
+    if password.is_some() && !url.contains("+sentinel://") {
+        section
+            .warn("REDIS_SENTINEL_PASSWORD", "this is not used, because REDIS names no Sentinels");
+    }
+    Some(Cluster { url, tls, sentinel_login: password.map(|password| (user, password)), failure })
 }
 
 fn redis_url(url: &str) -> Parsed<String> {

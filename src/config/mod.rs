@@ -18,13 +18,14 @@ mod problem;
 mod routing;
 mod section;
 mod syntax;
+mod tls;
 mod value;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use connector::{Connector, Tls};
+pub use connector::Connector;
 pub use countries::Countries;
 pub use direction::{Direction, PerDirection};
 pub use endpoint::Endpoint;
@@ -39,6 +40,7 @@ pub use problem::{Problems, did_you_mean};
 pub use routing::{Match, Route};
 use section::{Context, Section};
 use syntax::Tree;
+pub use tls::Tls;
 pub use value::Name;
 
 use crate::smpp::Sm;
@@ -87,12 +89,9 @@ impl Config {
 
     /// The certificates and keys that it names.
     pub fn tls_files(&self) -> impl Iterator<Item = &PathBuf> {
-        let of_redis = self.general.cluster.iter().flat_map(|cluster| &cluster.ca_file);
-        let settings = self.connectors.iter().flat_map(|connector| &connector.tls);
-        let of_connectors = settings.flat_map(|tls| {
-            tls.identity.iter().flat_map(|(chain, key)| [chain, key]).chain(&tls.ca_file)
-        });
-        of_redis.chain(of_connectors)
+        let of_redis = self.general.cluster.iter().map(|cluster| &cluster.tls);
+        let of_connectors = self.connectors.iter().flat_map(|connector| &connector.tls);
+        of_redis.chain(of_connectors).flat_map(Tls::files)
     }
 
     /// Resolves a connector, a group, or a list of them with commas.

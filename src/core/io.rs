@@ -143,6 +143,8 @@ pub struct View {
     pub alive: BTreeMap<u16, Presence>,
     /// The other nodes that Redis knows of, each with how long ago it was last heard.
     pub silences: Vec<(u16, Duration)>,
+    /// What is wrong with Redis, although it answers.
+    pub alarms: Vec<String>,
 }
 
 pub struct Outage {

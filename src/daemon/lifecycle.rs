@@ -101,7 +101,13 @@ impl Daemon {
     ) -> anyhow::Result<Vec<String>> {
         let (old, config) = (&self.config.general, Arc::new(config));
         let place = |general: &General| {
-            (general.node, general.cluster.clone().map(|cluster| (cluster.url, cluster.ca_file)))
+            (
+                general.node,
+                general
+                    .cluster
+                    .clone()
+                    .map(|cluster| (cluster.url, cluster.tls, cluster.sentinel_login)),
+            )
         };
         ensure!(
             place(old) == place(&config.general),

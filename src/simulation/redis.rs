@@ -23,8 +23,12 @@ pub struct Redis {
 impl Redis {
     pub fn heartbeat(&mut self, node: u16, presence: &Presence, now: Time) -> View {
         self.heard.insert(node, (now, presence.clone()));
-        let mut view =
-            View { secret: Secret([7; 16]), alive: BTreeMap::new(), silences: Vec::new() };
+        let mut view = View {
+            secret: Secret([7; 16]),
+            alive: BTreeMap::new(),
+            silences: Vec::new(),
+            alarms: Vec::new(),
+        };
         for (&other, (heard, presence)) in self.heard.iter().filter(|&(&other, _)| other != node) {
             view.silences.push((other, now.since(*heard)));
             if now.since(*heard) < LIFETIME {

@@ -153,7 +153,8 @@ impl Reporter<'_> {
         let connectors = self.connectors.ids().map(|id| &self.connectors[id]);
         let failing =
             connectors.flat_map(|connector| [connector.alarm(), connector.status_alarm()]);
-        general.into_iter().chain(failing).flatten().collect()
+        let of_redis = self.nodes.lesser_alarms().iter().cloned();
+        general.into_iter().chain(failing).flatten().chain(of_redis).collect()
     }
 
     fn connector(&self, settings: &config::Connector) -> Option<ConnectorStatus> {

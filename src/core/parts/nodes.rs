@@ -45,6 +45,8 @@ pub struct Nodes {
     spans: BTreeMap<Name, Duration>,
     prolonging: Option<(Name, Duration)>,
     disagreements: Vec<String>,
+    /// About a Redis that answers.
+    lesser_alarms: Vec<String>,
 }
 
 impl Nodes {
@@ -97,6 +99,20 @@ impl Nodes {
         Some(format!("Redis is away ({cause}); {effect}"))
     }
 
+    pub fn lesser_alarms(&self) -> &[String] {
+        &self.lesser_alarms
+    }
+
+    fn set_lesser_alarms(&mut self, alarms: Vec<String>, journal: &mut Journal) {
+        for raised in alarms.iter().filter(|alarm| !self.lesser_alarms.contains(alarm)) {
+            journal.report(LinkId::NONE, raised, format_args!("ALARM: {raised}"));
+        }
+        for ended in self.lesser_alarms.iter().filter(|alarm| !alarms.contains(alarm)) {
+            journal.report(LinkId::NONE, ended, format_args!("Alarm cleared: {ended}"));
+        }
+        self.lesser_alarms = alarms;
+    }
+
     /// Takes what a heartbeat has found. Returns whether the nodes or their users have changed.
     pub fn heard(
         &mut self,
@@ -112,6 +128,7 @@ impl Nodes {
                 "Alarm cleared: Redis is back, and counts are shared again",
             );
         }
+        self.set_lesser_alarms(view.alarms, journal);
         let before: Vec<u16> = self.known.keys().copied().collect();
         self.known.insert(self.id, now.0);
         for &(node, silence) in &view.silences {
@@ -235,7 +252,12 @@ mod tests {
         let mut nodes = Nodes::open(&config(&text), &notes).unwrap();
         nodes.configure(&config(&text));
         let silences = vec![(2, Duration::ZERO), (3, 2 * SHARE_MEMORY)];
-        let view = View { secret: Secret::default(), alive: BTreeMap::new(), silences };
+        let view = View {
+            secret: Secret::default(),
+            alive: BTreeMap::new(),
+            silences,
+            alarms: Vec::new(),
+        };
         nodes.heard(view, NOW, &mut notes, &mut Journal::default());
         (nodes, notes)
     }

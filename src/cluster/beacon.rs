@@ -1,0 +1,73 @@
+//! What the cluster's threads and the core's tell each other.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use redis::RedisResult;
+
+use crate::core::Presence;
+
+#[derive(Default)]
+pub struct Beacon {
+    pub presence: ArcSwap<Presence>,
+    /// Whether verdicts have a connection, or are about to be given one.
+    has_connection: AtomicBool,
+    is_stopped: AtomicBool,
+    /// Whether another node had our NODEID when Redis last answered.
+    is_taken: AtomicBool,
+    /// The work whose last try has failed, each with the error.
+    failures: Mutex<BTreeMap<&'static str, String>>,
+}
+
+impl Beacon {
+    pub fn ask_for_connection(&self) {
+        self.has_connection.store(false, Relaxed);
+    }
+
+    /// Whether one has been asked for since the last call.
+    pub fn poll_connection(&self) -> bool {
+        !self.has_connection.swap(true, Relaxed)
+    }
+
+    pub fn needs_connection(&self) -> bool {
+        !self.has_connection.load(Relaxed)
+    }
+
+    pub fn stop(&self) {
+        self.is_stopped.store(true, Relaxed);
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Relaxed)
+    }
+
+    pub fn set_taken(&self, is_taken: bool) {
+        self.is_taken.store(is_taken, Relaxed);
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.is_taken.load(Relaxed)
+    }
+
+    /// Notes how some work has gone that nobody waits for. `what` follows "this node cannot".
+    pub fn note<T>(&self, what: &'static str, result: RedisResult<T>) -> Option<T> {
+        match &result {
+            Ok(_) => self.failures.lock().remove(what),
+            Err(error) => self.failures.lock().insert(what, error.to_string()),
+        };
+        result.ok()
+    }
+
+    pub fn alarms(&self) -> Vec<String> {
+        let alarm = |(what, error)| format!("this node cannot {what} through Redis: {error}");
+        self.failures.lock().iter().map(alarm).collect()
+    }
+
+    /// An outage explains them all.
+    pub fn forget_failures(&self) {
+        self.failures.lock().clear();
+    }
+}

@@ -1,0 +1,25 @@
+//! The PEM files of one end of a TLS connection.
+
+use std::path::PathBuf;
+
+use super::section::Section;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tls {
+    /// The key file and the certificate file, which may be the same.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Tls {
+    /// The keywords are those of the key, the certificate and the CA.
+    pub(super) fn read(section: &Section, keywords: [&str; 3]) -> Tls {
+        let [key, certificate, ca_file] =
+            keywords.map(|keyword| section.get(keyword, |file| section.path(file)));
+        Tls { identity: key.map(|key| (key.clone(), certificate.unwrap_or(key))), ca_file }
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.identity.iter().flat_map(|(key, chain)| [key, chain]).chain(&self.ca_file)
+    }
+}
