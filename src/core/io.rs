@@ -9,7 +9,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::parts::signs::Dropped;
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
@@ -44,6 +43,14 @@ pub enum Input {
     Booked(Name, Result<Duration, String>),
     /// The answer to [`Redis::Prolong`]: whether it was done.
     Prolonged(bool),
+}
+
+/// A bind that the SMSC has ended.
+#[derive(Clone, Copy)]
+pub struct Dropped {
+    pub age: Duration,
+    /// For how long we had written nothing.
+    pub silence: Duration,
 }
 
 pub enum Output {

@@ -16,10 +16,11 @@ pub use inspect::listing::{Listing, Selection};
 pub use inspect::probe::{Explanation, Probe, Reset};
 pub use inspect::status;
 pub use io::{
-    Client, Input, Link, Notice, Outage, Outbound, Output, Peer, Presence, Redis, Synced, View,
+    Client, Dropped, Input, Link, Notice, Outage, Outbound, Output, Peer, Presence, Redis, Synced,
+    View,
 };
 pub use parts::policies::Previews;
-pub use parts::signs::{Dropped, Hint};
+pub use parts::signs::Hint;
 pub use steps::binds::DRAIN;
 pub use wiring::Core;
 

@@ -6,6 +6,7 @@ use std::mem::discriminant;
 use std::time::Duration;
 
 use crate::config::Name;
+use crate::core::io::Dropped;
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::{Status, StatusName};
 
@@ -78,14 +79,6 @@ impl fmt::Display for Hint {
             ),
         }
     }
-}
-
-/// A bind that the SMSC has ended.
-#[derive(Clone, Copy)]
-pub struct Dropped {
-    pub age: Duration,
-    /// For how long we had written nothing.
-    pub silence: Duration,
 }
 
 #[derive(Default)]

@@ -1,10 +1,11 @@
 //! Tells the operator, once, of an option that a connector seems to need.
 
+use crate::core::io::Dropped;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
 use crate::core::parts::matching::{Account, Match};
 use crate::core::parts::receipt_ids::ReceiptIds;
-use crate::core::parts::signs::{Dropped, Hint};
+use crate::core::parts::signs::Hint;
 use crate::ids::{ConnectorId, LinkId};
 use crate::smpp::Status;
 use crate::smpp::receipt::Receipt;
