@@ -38,7 +38,7 @@ fn ids_match_without_case_and_zeros_but_hex_needs_hexid() {
         assert_eq!(&alice.receive().report().0, id);
     }
     smsc.deliver(&receipt("255", "DELIVRD"));
-    gateway.logged("general", "receipt for 255; it would match with HEXID set");
+    gateway.logged("general", "it would match with HEXID set");
     assert!(alice.is_quiet());
 }
 

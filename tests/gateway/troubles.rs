@@ -62,7 +62,7 @@ fn a_hundred_refused_phones_leave_the_link_to_another_user() {
 
 #[test]
 fn an_smsc_that_errs_on_everything_fails_nothing_and_raises_an_alarm() {
-    let (gateway, mut alice, mut smsc) = setup().link();
+    let (gateway, mut alice, mut smsc) = setup().incoming("KEEPALIVE=0").link();
     alice.submit_all(numbered("1", 300).into_iter().map(Sm::with_receipt));
     // Five tries of one message would take 15 s.
     let healed = Instant::now() + 17 * SECOND;
