@@ -49,6 +49,12 @@ fn at_socket<T>(dir: &Path, open: impl FnOnce(&Path) -> io::Result<T>) -> io::Re
     open(Path::new(&format!("/proc/self/fd/{}/{FILE_NAME}", dir.as_raw_fd())))
 }
 
+/// Whether a daemon runs in a directory, or may, where we are not allowed to ask.
+pub fn is_running(dir: &Path) -> bool {
+    let reached = at_socket(dir, |path| std::os::unix::net::UnixStream::connect(path));
+    reached.err().is_none_or(|error| error.kind() == io::ErrorKind::PermissionDenied)
+}
+
 /// Puts a request to the daemon of a directory.
 pub fn ask<T: DeserializeOwned>(dir: &Path, request: &Request) -> anyhow::Result<T> {
     let mut stream =

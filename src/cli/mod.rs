@@ -15,10 +15,11 @@ mod init;
 mod load;
 mod manual;
 mod peer;
+mod probe;
 mod queue;
 mod salvage;
 mod send;
-mod simulate;
+pub mod simulate;
 mod sink;
 mod status;
 mod table;
@@ -67,6 +68,8 @@ enum Verb {
     Init,
     /// Check the configuration and the users, and show which policies apply where
     Verify,
+    /// Try an outgoing connector step by step, and say which options it needs
+    Probe(probe::Options),
     /// Apply a changed configuration to the running daemon: all of it, or nothing
     Reload,
     /// Stop the running daemon, once messages in flight are answered
@@ -146,6 +149,7 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Demo(options) => on_threads(demo::run(options)),
         Verb::Init => init::run(&dir),
         Verb::Verify => verify::run(&dir),
+        Verb::Probe(options) => on_this_thread(probe::run(&dir, options)),
         Verb::Reload => ask(&dir, &Request::Order(Order::Reload))
             .map(|lines: Vec<String>| say!("{}", lines.join("\n"))),
         Verb::Stop => ask(&dir, &Request::Order(Order::Stop)).map(|()| say!("Stopped")),

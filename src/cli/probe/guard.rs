@@ -1,0 +1,43 @@
+//! Keeps the probe from disturbing a running daemon by mistake.
+
+use std::path::Path;
+
+use anyhow::bail;
+
+use crate::admin::control::{Request, ask, is_running};
+use crate::config::{Config, Connector};
+use crate::core::status::Status;
+
+/// Whether two connectors are binds of one account, as far as their sections show.
+pub fn have_one_account(one: &Connector, other: &Connector) -> bool {
+    one.outgoing().zip(other.outgoing()).is_some_and(|(ours, theirs)| {
+        one.address.host == other.address.host && ours.login.username == theirs.login.username
+            || ours.account.is_some() && ours.account == theirs.account
+    })
+}
+
+pub fn unless_daemon_has(dir: &Path, config: &Config, connector: &Connector) -> anyhow::Result<()> {
+    if !is_running(dir) {
+        return Ok(());
+    }
+    let is_its_account = |name: &str| {
+        config.connectors.iter().any(|it| *it.name == *name && have_one_account(it, connector))
+    };
+    // A daemon that cannot be asked may have any.
+    let status = ask::<Status>(dir, &Request::Status).ok();
+    let address = connector.address.to_string();
+    let is_new = |name: &str| config.connectors.iter().all(|it| *it.name != *name);
+    if status.is_some_and(|status| {
+        !status
+            .connectors
+            .iter()
+            .any(|it| is_its_account(&it.name) || is_new(&it.name) && it.address == address)
+    }) {
+        return Ok(());
+    }
+    bail!(
+        "the running emgd holds {}. With another bind, the SMSC may drop the daemon's, and it may \
+         not repeat a receipt or reply that the probe turns away. To probe all the same, add --force",
+        connector.name
+    )
+}
