@@ -6,6 +6,10 @@
 #[cfg(test)]
 mod simulation;
 
+#[cfg(any(test, fuzzing))]
+#[allow(clippy::disallowed_methods, clippy::unwrap_used)]
+mod fuzzing;
+
 #[allow(clippy::disallowed_methods, clippy::disallowed_macros)]
 mod cli;
 
@@ -49,3 +53,5 @@ mod time;
 mod testing;
 
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use fuzzing::{fuzz, write_seeds};

@@ -11,13 +11,11 @@ use crate::core::Client;
 use crate::smpp::Role;
 use crate::users::{Directory, User};
 
-/// The same `cases` on every run, unless `scripts/fuzz` asks for others.
-#[expect(clippy::disallowed_methods)]
+/// The same `cases` on every run.
 pub fn seeded(cases: u32) -> ProptestConfig {
-    let number = |name| std::env::var(name).ok().and_then(|value| value.parse::<u32>().ok());
     ProptestConfig {
-        cases: number("FUZZ_CASES").unwrap_or(cases),
-        rng_seed: RngSeed::Fixed(number("FUZZ_SEED").unwrap_or(2775).into()),
+        cases,
+        rng_seed: RngSeed::Fixed(2775),
         failure_persistence: None,
         ..ProptestConfig::default()
     }

@@ -183,9 +183,9 @@ fn database(section: &Section) -> Option<(Name, PathBuf)> {
     Some((section.name(), section.require("DBNAME", |file| section.path(file))?))
 }
 
-#[cfg(test)]
-pub fn from_text(text: &str) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), text.as_bytes(), Vec::new(), Needs::All)
+#[cfg(any(test, fuzzing))]
+pub fn from_text(text: impl AsRef<[u8]>) -> Result<Config, Problems> {
+    read(Path::new(FILE_NAME), text.as_ref(), Vec::new(), Needs::All)
 }
 
 #[cfg(test)]

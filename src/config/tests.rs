@@ -1,9 +1,7 @@
 use std::time::Duration;
 
-use proptest::prelude::*;
-
 use super::*;
-use crate::testing::{config, mutated, seeded};
+use crate::testing::config;
 
 const CLEAN: &str = "THROTTLE_IN=flood
 THROTTLE flood <
@@ -135,7 +133,7 @@ fn each_mistake_names_its_line_its_cause_and_the_nearest_word() {
         ),
     ];
     for (good, bad, expected) in cases {
-        let problems = from_text(&CLEAN.replacen(good, bad, 1)).unwrap_err().to_string();
+        let problems = from_text(CLEAN.replacen(good, bad, 1)).unwrap_err().to_string();
         assert!(problems.contains(&format!("server.cfg{expected}")), "{bad}: {problems}");
     }
 }
@@ -192,17 +190,5 @@ fn every_keyword_is_in_the_reference() {
     let reference = include_str!("../../docs/configuration.md");
     for keyword in Kind::SECTIONS.into_iter().chain([Kind::General]).flat_map(Kind::keywords) {
         assert!(reference.contains(&format!("`{keyword}`")), "{keyword} is not documented");
-    }
-}
-
-proptest! {
-    #![proptest_config(seeded(1000))]
-
-    #[test]
-    fn fuzz_server_cfg(bytes in mutated(vec![CLEAN.into(), include_bytes!("../../server.cfg.example").into()])) {
-        if let Err(problems) = read_bytes(&bytes) {
-            prop_assert!(problems.has_errors());
-            prop_assert!(problems.lines().all(|line| line.starts_with("server.cfg:")));
-        }
     }
 }

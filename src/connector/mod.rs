@@ -11,7 +11,7 @@ mod outgoing;
 mod pinning;
 mod ports;
 mod post;
-mod proxy;
+pub mod proxy;
 mod seats;
 mod session;
 mod tls;

@@ -53,10 +53,7 @@ pub async fn read_header(
 mod tests {
     use std::task::{Context, Poll, Waker};
 
-    use proptest::prelude::*;
-
     use super::*;
-    use crate::testing::{mutated, seeded};
 
     const HEADERS: [&[u8]; 3] = [
         b"PROXY TCP4 192.0.2.7 192.0.2.1 4000 2775\r\nrest",
@@ -66,7 +63,7 @@ mod tests {
 
     fn read(bytes: &mut &[u8]) -> Option<IpAddr> {
         match std::pin::pin!(read_header(bytes)).poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(address) => address.ok().flatten(),
+            Poll::Ready(address) => address.unwrap(),
             Poll::Pending => panic!("a slice never waits"),
         }
     }
@@ -81,13 +78,9 @@ mod tests {
         }
     }
 
-    proptest! {
-        #![proptest_config(seeded(4000))]
-
-        #[test]
-        fn fuzz_proxy_headers(bytes in mutated(HEADERS.map(Vec::from).into())) {
-            let signed = bytes.starts_with(b"PROXY TCP") || bytes.starts_with(v2::PROTOCOL_PREFIX);
-            prop_assert!(read(&mut &bytes[..]).is_none() || signed);
-        }
+    #[test]
+    fn a_local_header_may_name_a_family_and_have_no_address() {
+        let mut bytes = &b"\r\n\r\n\0\r\nQUIT\n\x20\x11\0\0rest"[..];
+        assert_eq!((read(&mut bytes), bytes), (None, &b"rest"[..]));
     }
 }

@@ -1,12 +1,9 @@
 use std::time::Duration;
 
-use proptest::prelude::*;
-
 use super::receipt::Receipt;
-use super::tlv::{Tag, Tlvs};
+use super::tlv::Tlvs;
 use super::validity::{self, Validity};
 use super::*;
-use crate::testing::{mutated, seeded};
 use crate::time::Time;
 
 fn with_text(data_coding: u8, short_message: &[u8]) -> Sm<'_> {
@@ -161,71 +158,6 @@ fn decimal_becomes_hex_at_any_length() {
     let beyond_128_bits =
         smsc_id::HexId::Answer.as_answered(b"340282366920938463463374607431768211466");
     assert_eq!(beyond_128_bits, Some(format!("1{:032x}", 10).into()));
-}
-
-fn seeds() -> Vec<Vec<u8>> {
-    let sm = Sm {
-        source: Address::guess(b"Bank"),
-        destination: Address::guess(b"+46701"),
-        esm_class: 0x44,
-        validity: b"000001000000000R",
-        ..with_text(0, b"\x05\x00\x03\x01\x02\x01 id:12 stat:DELIVRD text:\x1b\x65")
-    };
-    vec![
-        sm.with_tlvs(&[(Tag::ReceiptedMessageId.into(), b"c\0")]),
-        Sm { validity: b"300601140000008+", ..sm }.to_vec(),
-        Sm { is_data_sm: true, ..sm }.with_tlvs(&[(Tag::MessagePayload.into(), b"\0i\0d\0:\x001")]),
-        b"\0\x01\x01a\0\x02\x01\x01\x011\0\x02l\0\0\0\0\0\0\0\0\0\0\x02hi".to_vec(),
-        b"7\0\x01\x01a\0\0\0\x01\0\x02hi".to_vec(),
-    ]
-}
-
-proptest! {
-    #![proptest_config(seeded(4000))]
-
-    #[test]
-    fn fuzz_frames(stream in mutated(vec![b"\0\0\0\x11\0\0\0\x04\0\0\0\0\0\0\0\x01x".repeat(3)])) {
-        let whole = whole_frames(&stream).unwrap_or(0);
-        let mut again = Vec::new();
-        for pdu in Frames(&stream[..whole]) {
-            pdu.header.write(&mut again, pdu.body);
-        }
-        prop_assert_eq!(&again, &stream[..whole]);
-    }
-
-    #[test]
-    fn fuzz_pdu_views(body in mutated(seeds())) {
-        for sm in [Command::SubmitSm, Command::DataSm].map(|c| Sm::parse(c, &body)).iter().flatten() {
-            prop_assert_eq!(&sm.to_vec(), &body);
-            prop_assert!(sm.segments() >= 1);
-            let _ = (sm.text(), sm.part(), sm.ports(), sm.destination.normal());
-            validity::shortened(sm, Duration::from_secs(5));
-        }
-        if let Ok(multi) = Multi::parse(&body) {
-            for destination in multi.destinations.iter().flatten() {
-                prop_assert!(Sm::parse(Command::SubmitSm, &multi.submit_sm(*destination)).is_ok());
-            }
-        }
-        for command in [Command::QuerySm, Command::CancelSm, Command::ReplaceSm] {
-            let Ok(operation) = Operation::parse(command, &body) else { continue };
-            prop_assert_eq!(&operation.with_id(operation.id), &body);
-            let replaced = operation.replacement.map(|new| new.apply(&Sm::default()));
-            prop_assert!(replaced.is_none_or(|body| Sm::parse(Command::SubmitSm, &body).is_ok()));
-        }
-        let _ = Bind::parse(&body);
-    }
-
-    #[test]
-    fn fuzz_receipts(body in mutated(seeds())) {
-        for command in [Command::DeliverSm, Command::DataSm] {
-            let Some(old) = Sm::parse(command, &body).ok().and_then(|sm| Receipt::of(&sm)) else { continue };
-            let _ = (old.is_final(), old.text_id().map(|id| smsc_id::HexId::Answer.as_answered(id)));
-            let rewritten = old.with_id(b"777");
-            let new = Receipt::of(&Sm::parse(command, &rewritten).unwrap()).unwrap();
-            prop_assert!(old.tlv_id().is_none() || new.tlv_id() == Some(b"777"));
-            prop_assert!(old.text_id().is_none() || new.text_id() == Some(b"777"));
-        }
-    }
 }
 
 #[test]

@@ -8,7 +8,9 @@
 mod counts;
 mod disk;
 pub mod log;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
+#[allow(clippy::unwrap_used)]
 mod memory;
 mod messages;
 mod notes;
@@ -19,7 +21,7 @@ mod traces;
 
 pub use counts::{Counts, Entry, Loaded, Restored, read_changes};
 pub use disk::{Batch, Disk, StoreError, Stored, Table, Visit, unexpired};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use memory::{MemoryDisk, MemoryFile};
 pub use messages::{Spool, skip_ids};
 pub use notes::Notes;

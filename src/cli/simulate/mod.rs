@@ -15,7 +15,7 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 pub use options::Options;
 use replay::Replay;
-use report::Report;
+use report::{Report, Summary};
 use row::Row;
 
 use crate::config::{self, Config};
@@ -24,6 +24,17 @@ use crate::time::Time;
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let config =
         Config::load_for_command(&options.config.clone().unwrap_or(dir.join(config::FILE_NAME)))?;
+    let summary = summarise(&config, options)?;
+    if options.json {
+        super::table::print_json(&summary)?
+    } else {
+        summary.print()
+    }
+    ensure!(summary.messages > 0, "{} has no row that can be replayed", options.file.display());
+    Ok(())
+}
+
+pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> {
     let name = options.file.display();
     let file = File::open(&options.file).with_context(|| format!("cannot read {name}"))?;
     let bar = ProgressBar::new(file.metadata()?.len())
@@ -36,7 +47,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
             != Some(rows)),
         "--rows would overwrite {name}"
     );
-    let mut replay = Replay::new(&config, options, Report::new(&config, options.rows.as_deref())?)?;
+    let mut replay = Replay::new(config, options, Report::new(config, options.rows.as_deref())?)?;
 
     // Rows wait here until no earlier one can come. Their numbers keep those of one time in order.
     let mut waiting: BTreeMap<(Time, u64), Box<Row>> = BTreeMap::new();
@@ -66,11 +77,5 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
 
     let mut summary = replay.finish()?;
     summary.notes.extend(reader.note());
-    if options.json {
-        super::table::print_json(&summary)?
-    } else {
-        summary.print()
-    }
-    ensure!(summary.messages > 0, "{name} has no row that can be replayed");
-    Ok(())
+    Ok(summary)
 }

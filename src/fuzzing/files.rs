@@ -1,0 +1,102 @@
+//! What users write.
+
+use std::path::Path;
+
+use clap::{Args, FromArgMatches};
+
+use crate::cli::simulate::{Options, summarise};
+use crate::config::from_text;
+use crate::smpp::Sm;
+
+const GATEWAY: &str = "THROTTLE_IN=flood
+THROTTLE_OUT=pace
+DEFAULT_COUNTRY=SE
+THROTTLE flood <
+KEYS=USERNAME,DESTADDR:6
+LIMIT=3
+TIMESPAN=15M
+ONLY=DESTADDR:+46*,47*
+>
+THROTTLE pace <
+KEYS=TEMPLATE
+LIMIT=1
+TIMESPAN=1D
+COUNT=PARTS
+>
+CONNECTOR north <
+TYPE=OUTGOING
+ADDRESS=[::1]:2776
+PASSWORD=a#b
+HEXID=RECEIPT
+RETRY_STATUS=0x45,1185
+>
+CONNECTORGROUP both <
+TYPE=LB
+CONNECTOR=north:3
+>
+";
+
+pub fn configs() -> Vec<Vec<u8>> {
+    vec![GATEWAY.into(), include_bytes!("../../server.cfg.example").into()]
+}
+
+pub fn config(bytes: &[u8]) {
+    // It would have any file of this machine read.
+    let letters: Vec<u8> =
+        bytes.iter().filter(|&&byte| byte != 0).map(u8::to_ascii_uppercase).collect();
+    let is_routing =
+        |line: &[u8]| !line.starts_with(b"#") && line.windows(7).any(|word| word == b"ROUTING");
+    if letters.split(|byte| b"\r\n".contains(byte)).any(is_routing) {
+        return;
+    }
+    match from_text(bytes) {
+        Ok(config) => assert!(config.changes_from(&config).is_empty()),
+        Err(problems) => {
+            assert!(problems.has_errors());
+            assert!(problems.lines().all(|line| line.starts_with("server.cfg:")));
+        }
+    }
+}
+
+fn with_file(bytes: &[u8], work: impl FnOnce(&Path)) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    work(file.path());
+}
+
+pub fn tables() -> Vec<Vec<u8>> {
+    vec![b">+46*  north,both\r\n<Bank\tboth # why\nnorth north\n>  north".into()]
+}
+
+pub fn routing(bytes: &[u8]) {
+    with_file(bytes, |path| match from_text(format!("ROUTING={}\n{GATEWAY}", path.display())) {
+        Ok(config) => {
+            let _ = config.table_route("north", &Sm::default());
+            assert!(config.table.iter().all(|(_, route)| route.connectors().next().is_some()));
+        }
+        Err(problems) => {
+            assert!(problems.lines().all(|line| line.starts_with(path.to_str().unwrap())))
+        }
+    });
+}
+
+pub fn exports() -> Vec<Vec<u8>> {
+    let files: [&[u8]; 5] = [
+        b"time,user,source,destination,text\n2026-01-02 03:04:05,ann,Shop,+46701234567,\"a, 1\"\n1767323046.5,ann,,0701234567,a 2\n",
+        b"\xef\xbb\xbfsep=;\r\nDate;Time;To;Body\r\n13.01.2026;3:04 PM;4,67E+10;h\xe4\r\n1/2/26;03:04;'4670.0;x\r\n",
+        b"{\"ts\":\"2026-01-02T03:04:05+01:00\",\"to\":46701234567,\"text\":\"a\"}\n{\"ts\":1767323046000,\"to\":\"1\"}\n",
+        b"2026-01-02 03:04:05.000001 |000000AB| received id=1 user=ann from=\"a b\" to=46701 part=1/2/7\n",
+        b"time\tto\n45000.5\t4670\nFri, 02 Jan 2026 03:04:05 +0000\t4670\n",
+    ];
+    files.map(Vec::from).into()
+}
+
+pub fn traffic(bytes: &[u8]) {
+    with_file(bytes, |path| {
+        let command = Options::augment_args(clap::Command::new("simulate"));
+        let options = Options::from_arg_matches(&command.get_matches_from([path, path])).unwrap();
+        if let Ok(summary) = summarise(&from_text(GATEWAY).unwrap(), &options) {
+            assert!(summary.messages as usize <= bytes.len());
+        }
+    });
+}
