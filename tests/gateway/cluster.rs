@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::support::*;
 
 /// Starts nodes 1 to N, which all dial the SMSC of the first, and waits until they see each other.
-fn nodes<const N: usize>(setup: &Setup, url: &str) -> [Gateway; N] {
+pub fn nodes<const N: usize>(setup: &Setup, url: &str) -> [Gateway; N] {
     let mut nodes = [(); N].map(|()| setup.prepare());
     let smsc = nodes[0].address(12776);
     for (id, node) in (1..).zip(&mut nodes) {
@@ -20,18 +20,18 @@ fn nodes<const N: usize>(setup: &Setup, url: &str) -> [Gateway; N] {
     nodes
 }
 
-fn sees(node: &Gateway, others: usize) {
+pub fn sees(node: &Gateway, others: usize) {
     wait_until("the other nodes", || {
         let cluster = &node.json("status")["cluster"];
         cluster["redis_up"] == true && cluster["peers"].as_array().unwrap().len() == others
     });
 }
 
-fn accepted(client: &mut Peer, to: &str, count: usize) -> usize {
+pub fn accepted(client: &mut Peer, to: &str, count: usize) -> usize {
     client.submit_all(numbered(to, count)).into_iter().flatten().count()
 }
 
-fn redis() -> Redis {
+pub fn redis() -> Redis {
     Redis::start("save \"\"", &[])
 }
 

@@ -117,3 +117,11 @@ fn a_certificate_from_a_ca_is_good_for_its_own_name_alone() {
     gateway.reload(&setup);
     gateway.run(&format!("{SEND} --ca-file ca.crt"));
 }
+
+#[test]
+fn a_proxy_header_that_is_local_may_have_a_family_and_no_addresses() {
+    let gateway = setup().incoming("PROXY_PROTOCOL=127.0.0.0/8").start();
+    let mut peer = gateway.connect();
+    peer.write(b"\r\n\r\n\0\r\nQUIT\n\x20\x11\0\0");
+    assert_eq!(peer.bind(BIND_TRANSMITTER, "alice", "secret"), 0);
+}

@@ -121,3 +121,36 @@ fn two_thousand_idle_policies_cost_no_threads_no_descriptors_and_no_log_lines() 
     assert!(count("task") < 40 && count("fd") < 200);
     assert_eq!(gateway.json("status")["lost_log_lines"], 0);
 }
+
+#[test]
+fn a_listener_may_be_written_another_way_or_widened() {
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let at = |host: &str| setup().text().replace("HOST:12775", &format!("{host}:{port}"));
+    let mut gateway = Gateway::new(&at("127.0.0.1"));
+    gateway.start();
+    let bind = || {
+        let mut peer = Peer::connect(&format!("127.0.0.1:{port}"));
+        assert_eq!(peer.bind(BIND_TRANSMITTER, "alice", "secret"), 0);
+        peer
+    };
+    let mut first = bind();
+    for host in ["localhost", "0.0.0.0"] {
+        gateway.write("server.cfg", &at(host));
+        gateway.run("reload");
+        assert!(first.submit(&sm("1", "")).is_ok() && bind().submit(&sm("1", "")).is_ok());
+    }
+}
+
+#[test]
+fn sighup_reopens_the_logs_although_the_configuration_is_half_edited() {
+    let (gateway, mut alice, _smsc) = setup().link();
+    alice.submit(&sm("1", "")).unwrap();
+    gateway.logged("connector.in", "to=1");
+    std::fs::rename(gateway.path("log"), gateway.path("old")).unwrap();
+    std::fs::create_dir(gateway.path("log")).unwrap();
+    gateway.write("server.cfg", "CONNECTOR in <");
+    gateway.process().signal(Signal::HUP);
+    gateway.logged("general", "server.cfg");
+    alice.submit(&sm("2", "")).unwrap();
+    gateway.logged("connector.in", "to=2");
+}

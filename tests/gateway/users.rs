@@ -88,3 +88,26 @@ fn a_locked_database_leaves_the_last_users_in_force() {
     editor.execute_batch("COMMIT").unwrap();
     assert_eq!(bob.read().command, UNBIND);
 }
+
+#[test]
+fn a_file_in_wal_mode_may_be_edited_and_then_replaced() {
+    let mut gateway = setup().prepare();
+    gateway.sql("PRAGMA journal_mode=WAL");
+    gateway.start();
+    gateway.sql("INSERT INTO emguser (username, password) VALUES ('carol', 'secret')");
+    wait_until("carol", || gateway.try_bind("carol", "secret") == 0);
+    let other = setup().prepare();
+    other.sql("PRAGMA journal_mode=WAL; UPDATE emguser SET username = 'dave' WHERE userid = 2");
+    std::fs::rename(other.path("emg.db"), gateway.path("emg.db")).unwrap();
+    wait_until("dave", || gateway.try_bind("dave", "secret") == 0);
+    assert!(!gateway.run("user list").contains("carol"));
+}
+
+#[test]
+fn a_name_that_is_stored_as_an_integer_can_be_edited() {
+    let gateway = setup().prepare();
+    gateway.sql("INSERT INTO emguser (username, password) VALUES (4670, 'secret')");
+    gateway.run("user set 4670 --maxsessions 2");
+    gateway.run("user remove 4670");
+    assert!(!gateway.run("user list").contains("4670"));
+}

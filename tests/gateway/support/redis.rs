@@ -39,9 +39,12 @@ impl Redis {
         format!("redis://{}:{}", self.host, Redis::PORT)
     }
 
+    pub fn connect(&self) -> redis::Connection {
+        redis::Client::open(self.url()).unwrap().get_connection().unwrap()
+    }
+
     pub fn query<T: redis::FromRedisValue>(&self, words: &str) -> T {
-        let mut connection = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
         let words: Vec<_> = words.split(' ').collect();
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
+        redis::cmd(words[0]).arg(&words[1..]).query(&mut self.connect()).unwrap()
     }
 }
