@@ -34,7 +34,9 @@ class Image:
         root = os.open(self.root, os.O_RDONLY | os.O_DIRECTORY)
         try:
             device = os.fstat(root).st_dev
-            backing = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file")
+            backing = Path(
+                f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file"
+            )
             if not backing.exists() or not self.file.samefile(backing.read_text().rstrip("\n")):
                 raise OSError(f"{self.root} is not the mount of {self.file}")
             fcntl.ioctl(root, EXT4_IOC_SHUTDOWN, struct.pack("I", NOLOGFLUSH))

@@ -1,4 +1,4 @@
-"""Runs emgd on a disk image under traffic, cuts the power again and again, and checks the ledger."""
+"""Runs emgd on a disk image under traffic, cuts the power many times, and checks the ledger."""
 
 import argparse
 import asyncio
@@ -84,7 +84,9 @@ class Series:
         command = [self.emgd, "--dir", str(self.image.root), *arguments.split()]
         with (
             self.errors.open("a") as errors,
-            Process(command, stdout=DEVNULL, stderr=errors, env={"EMGLOGDIR": self.logs}) as process,
+            Process(
+                command, stdout=DEVNULL, stderr=errors, env={"EMGLOGDIR": self.logs}
+            ) as process,
         ):
             try:
                 yield process
@@ -96,7 +98,9 @@ class Series:
         with self.image.mounted():
             (self.image.root / "server.cfg").write_text(config)
             with closing(sqlite3.connect(self.image.root / "emg.db")) as users, users:
-                users.execute("CREATE TABLE IF NOT EXISTS emguser (username UNIQUE, password, route)")
+                users.execute(
+                    "CREATE TABLE IF NOT EXISTS emguser (username UNIQUE, password, route)"
+                )
                 rows = [(user, None) for user in SENDERS] + [("flood", "sink")]
                 users.executemany("REPLACE INTO emguser VALUES (?, 'secret', ?)", rows)
 
