@@ -73,7 +73,10 @@ def speed(build: str, peers: Peers) -> Figures:
         ("With a receipt for each", "--receipts", ""),
         ("With the policies in Redis", "", f"REDIS=redis://{HOST}:{REDIS}\nNODEID=1\n"),
     ):
-        with redis() if general else nullcontext(), gateway(build, general + THREE_POLICIES) as node:
+        with (
+            redis() if general else nullcontext(),
+            gateway(build, general + THREE_POLICIES) as node,
+        ):
             result = end_to_end(options)
             yield f"{name}: messages a second", result["per_second"]
             yield f"{name}: share of HAProxy", result["per_second"] / peers[HAPROXY]

@@ -86,6 +86,13 @@ class Gateway:
     def run(self, *arguments):
         return subprocess.check_output(self.command(*arguments), text=True, timeout=PATIENCE)
 
+    def log(self):
+        return (self.directory / "log/general").read_text()
+
+    def join(self, redis, node):
+        """Makes it a node of the Redis at this port."""
+        self.edit("#ADMIN=", f"REDIS=redis://127.0.0.1:{redis}\nNODEID={node}\n#ADMIN=")
+
     def status(self):
         return json.loads(self.run("status", "--json"))
 
@@ -140,6 +147,12 @@ class Client:
     def __del__(self):
         with contextlib.suppress(Exception):
             self.smpp.disconnect()
+
+
+def start_redis(serve, **options):
+    port = free_port()
+    serve(port, "redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", **options)
+    return port
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 // An SMSC on node-smpp. It prints each message that it takes as a line of JSON, sends the receipts
-// that are asked for, and replies to a message that starts with "ping" as a phone would.
+// that are asked for, and replies to a message that starts with "ping" as a phone would. A receipt
+// for the text "cross" goes to another bind.
 const smpp = require("smpp");
 
 let lastId = 0xabc000;
@@ -13,7 +14,8 @@ function take(session, pdu) {
   if (pdu.registered_delivery & 1) {
     const dates = "submit date:2601011200 done date:2601011201";
     const short_message = `id:${id} sub:001 dlvrd:001 ${dates} stat:DELIVRD err:000 text:`;
-    session.deliver_sm({ ...back, esm_class: 4, short_message, receipted_message_id: id, message_state: 2 });
+    const bind = text === "cross" ? server.sessions.find((other) => other !== session) : session;
+    bind.deliver_sm({ ...back, esm_class: 4, short_message, receipted_message_id: id, message_state: 2 });
   }
   if (text.startsWith("ping")) session.deliver_sm({ ...back, short_message: "pong" });
 }

@@ -14,3 +14,9 @@ def test_a_message_gets_its_receipt_and_a_reply(gateway, smsc):
     assert heard["receipt"]["id"] == heard["id"]
     assert heard["receipt"]["text"].startswith(f"id:{heard['id']} ")
     assert heard["reply"] == "pong"
+
+
+def test_the_probe_finds_its_smsc_sound(gateway, smsc):
+    report = json.loads(gateway.run("probe", "operator", "--to", "99912345", "--json"))
+    assert (report["ok"], report["lines"], report["steps"][-1]["step"]) == (True, [], "receipt")
+    assert [message["to"] for message in smsc.messages(1)] == ["99912345"]
