@@ -24,6 +24,8 @@ mod scenario;
 
 mod settings;
 
+mod accent;
+
 mod dice;
 mod pdu;
 

@@ -308,7 +308,7 @@ impl Node {
         let mut bytes = Vec::new();
         for pdu in pdus {
             world.ledger.node_read(world.now, link, pdu);
-            pdu.write(&mut bytes);
+            world.spell(link, pdu, &mut bytes);
         }
         if let Some(dialer) = self.dialer_of(link) {
             let is_taken = |pdu: &Pdu| pdu.status == OK && matches!(pdu.body, Body::Answer(_));

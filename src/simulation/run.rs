@@ -55,7 +55,7 @@ impl Run {
             }
         }
         Run {
-            world: World::new(dice, Ledger::default()),
+            world: World::new(dice, Ledger::default(), scenario.settings.accent),
             settings: scenario.settings.clone(),
             nodes: (0..scenario.settings.nodes).map(Node::new).collect(),
             redis: Redis::default(),

@@ -52,6 +52,8 @@ pub enum Ids {
     Padded,
     /// Decimal in a receipt's text.
     Hex,
+    /// Hex only in a receipt's text.
+    HexInText,
     /// Neighbours differ only in letter case.
     MixedCase,
 }
@@ -106,9 +108,13 @@ impl Scenario {
         let smscs: Vec<Habits> =
             (0..dice.pick(&[1, 2, 2, 3])).map(|_| Habits::draw(dice)).collect();
         // Where the TLV has the id, HEXID is not needed.
-        let needs_hex_ids =
-            |it: &Habits| it.ids == Ids::Hex && (!it.has_id_in_tlv || dice.percent(50));
-        let hex_ids: Vec<bool> = smscs.iter().map(needs_hex_ids).collect();
+        let hex_id = |it: &Habits| match it.ids {
+            _ if it.has_id_in_tlv && dice.percent(50) => "0",
+            Ids::Hex => "1",
+            Ids::HexInText => "RECEIPT",
+            _ => "0",
+        };
+        let hex_ids: Vec<&str> = smscs.iter().map(hex_id).collect();
         let mut settings = Settings::draw(dice, &hex_ids);
         let troubles = Troubles::draw(dice, smscs.len());
         if troubles.phones.contains(&HELD_PHONES) {
@@ -141,14 +147,14 @@ fn in_the_storm(dice: &mut Dice) -> Time {
 impl Habits {
     /// Whether a loose reading of one id can be another.
     pub fn has_look_alikes(self) -> bool {
-        matches!(self.ids, Ids::Hex | Ids::MixedCase)
+        matches!(self.ids, Ids::Hex | Ids::HexInText | Ids::MixedCase)
     }
 
     fn draw(dice: &mut Dice) -> Habits {
         let (has_id_in_text, has_id_in_tlv) =
             dice.pick(&[(true, true), (true, false), (false, true)]);
         Habits {
-            ids: dice.pick(&[Ids::Decimal, Ids::Padded, Ids::Hex, Ids::Hex, Ids::MixedCase]),
+            ids: dice.pick(&[Ids::Decimal, Ids::Padded, Ids::Hex, Ids::HexInText, Ids::MixedCase]),
             reuses_ids: dice.percent(25),
             has_id_in_text,
             has_id_in_tlv,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::accent::Accent;
 use super::dice::Dice;
 
 #[derive(Debug, PartialEq)]
@@ -29,6 +30,7 @@ pub const HELD_PHONES: &str = "4694";
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub nodes: usize,
+    pub accent: Accent,
     pub refuses_without_redis: bool,
     pub max_intensity: Option<u32>,
     pub wait_upstream: bool,
@@ -49,7 +51,8 @@ pub struct Connector {
     pub name: String,
     /// Two connectors may be two servers of one account.
     pub smsc: usize,
-    pub has_hex_ids: bool,
+    /// The value of HEXID.
+    pub hex_id: &'static str,
     pub instances: u32,
     pub window: u32,
     pub throughput: Option<u32>,
@@ -126,8 +129,8 @@ const MODES: [Mode; 5] = [Mode::Reject, Mode::Reject, Mode::Delay, Mode::Delay, 
 const WINDOW_SIZES: [u32; 4] = [1, 2, 5, 10];
 
 impl Settings {
-    /// `hex_ids` has an entry for each SMSC, which says whether it needs HEXID.
-    pub fn draw(dice: &mut Dice, hex_ids: &[bool]) -> Settings {
+    /// `hex_ids` has the HEXID that each SMSC needs.
+    pub fn draw(dice: &mut Dice, hex_ids: &[&'static str]) -> Settings {
         let second_server = dice.maybe(20, &[0]);
         let connectors: Vec<Connector> = (0..hex_ids.len())
             .chain(second_server)
@@ -135,7 +138,7 @@ impl Settings {
             .map(|(smsc, name)| Connector {
                 name: name.into(),
                 smsc,
-                has_hex_ids: hex_ids[smsc],
+                hex_id: hex_ids[smsc],
                 instances: dice.pick(&[1, 1, 2, 3]),
                 window: dice.pick(&WINDOW_SIZES),
                 throughput: dice.maybe(30, &[5, 20, 100]),
@@ -146,6 +149,7 @@ impl Settings {
         Settings {
             policies: policies.collect(),
             nodes: dice.pick(&[1, 1, 2]),
+            accent: Accent::draw(dice),
             refuses_without_redis: dice.percent(40),
             max_intensity: dice.maybe(10, &[2, 5]),
             wait_upstream: dice.percent(25),
@@ -261,6 +265,7 @@ impl Settings {
             format!("WINDOWSIZE={}", self.incoming_window),
             format!("RESPONSETIMEOUT={}", self.response_timeout.as_secs()),
         ];
+        lines.extend(self.accent.incoming_options());
         lines.extend(self.incoming_throughput.map(|rate| format!("THROUGHPUT={rate}")));
         lines
     }
@@ -270,10 +275,11 @@ impl Settings {
         let mut lines = vec![
             format!("TYPE=OUTGOING ADDRESS=server{index}:2775 ACCOUNT=smsc{}", connector.smsc),
             format!("INSTANCES={} WINDOWSIZE={}", connector.instances, connector.window),
-            format!("HEXID={}", u8::from(connector.has_hex_ids)),
+            format!("HEXID={}", connector.hex_id),
             format!("RESPONSETIMEOUT={}", self.response_timeout.as_secs()),
             format!("RETRY_FOR={}", self.retry_for.as_secs()),
         ];
+        lines.extend(self.accent.outgoing_options());
         lines.extend(connector.throughput.map(|rate| format!("THROUGHPUT={rate}")));
         lines.extend(connector.max_queue.map(|most| format!("MAXQUEUESIZE={most}")));
         for User { database, name, short_code, .. } in &USERS {

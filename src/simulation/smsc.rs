@@ -188,7 +188,7 @@ impl Smsc {
 
     fn spell(&self, number: u32) -> String {
         match self.habits.ids {
-            Ids::Decimal | Ids::Padded => number.to_string(),
+            Ids::Decimal | Ids::Padded | Ids::HexInText => number.to_string(),
             Ids::Hex => format!("{number:x}"),
             Ids::MixedCase => format!("{}k{}", number / 2, ["z", "Z"][number as usize % 2]),
         }
@@ -222,6 +222,7 @@ impl Smsc {
             _ if !self.habits.has_id_in_text => String::new(),
             Ids::Padded => format!("id:{number:06} "),
             Ids::Hex => format!("id:{number} "),
+            Ids::HexInText => format!("id:{number:X} "),
             _ => format!("id:{} ", self.spell(*number)),
         };
         Sm {

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::accent::Accent;
 use super::dice::Dice;
 use super::disk::Reach;
-use super::ledger::{Bind, Ledger};
+use super::ledger::{Bind, Ledger, Party};
 use super::pdu::{Pdu, Serial, Sm};
 use super::scenario::START;
 use crate::core::{Input, Redis};
@@ -80,6 +81,7 @@ pub struct World {
     pub ledger: Ledger,
     /// Whether the lasting troubles still last.
     pub is_troubled: bool,
+    accent: Accent,
     events: BTreeMap<(Time, Serial), Event>,
     connections: BTreeMap<LinkId, Connection>,
     scheduled: u32,
@@ -87,12 +89,13 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(dice: Dice, ledger: Ledger) -> World {
+    pub fn new(dice: Dice, ledger: Ledger, accent: Accent) -> World {
         World {
             now: START,
             dice,
             ledger,
             is_troubled: true,
+            accent,
             events: BTreeMap::new(),
             connections: BTreeMap::new(),
             scheduled: 0,
@@ -156,8 +159,20 @@ impl World {
         arrived.drain(..count).map(|(_, pdu)| pdu).collect()
     }
 
+    /// The bytes in which a peer has written a PDU.
+    pub fn spell(&self, link: LinkId, pdu: &Pdu, out: &mut Vec<u8>) {
+        match self.ledger.bind(link).party {
+            Party::Smsc { .. } => self.accent.as_an_smsc_says(pdu.clone()).write(out),
+            Party::Client { .. } => self.accent.as_a_client_says(pdu.clone()).write(out),
+        }
+    }
+
     pub fn node_writes(&mut self, link: LinkId, bytes: &[u8]) {
-        let pdus = Pdu::read_all(bytes);
+        let hear = |pdu| match self.ledger.bind(link).party {
+            Party::Smsc { .. } => self.accent.as_an_smsc_hears(pdu),
+            Party::Client { .. } => self.accent.as_a_client_hears(pdu),
+        };
+        let pdus: Vec<Pdu> = Pdu::read_all(bytes).into_iter().map(hear).collect();
         for pdu in &pdus {
             self.ledger.node_wrote(self.now, link, pdu);
         }

@@ -60,6 +60,14 @@ impl Evidence<'_> {
         self.has_crash(node, learned..safe)
     }
 
+    /// Whether a receipt that only its text marks is passed on as a reply, with the SMSC's id in it.
+    pub fn is_taken_for_reply(&self, report: &Message, attempt: &Try) -> bool {
+        let our_id = self.ledger.reported(report).and_then(|(message, _)| message.id());
+        self.scenario.settings.accent.leaves_unmarked(&report.sm)
+            && attempt.sm.text == report.sm.text
+            && attempt.sm.reported("id:") != our_id
+    }
+
     /// Whether a try's id has a twin that the manual says emgd cannot tell from it: another use of
     /// it while several nodes send, or an id that emgd never learned, of a message to the same phone.
     pub fn has_twin(&self, message: &Message, taken: &Try) -> bool {

@@ -50,7 +50,7 @@ pub fn debts(evidence: Evidence<'_>) -> Vec<Debt<'_>> {
             } else if lacks_failure_receipt(message, evidence) {
                 owe(true, "has failed, and its user has no receipt");
             }
-        } else if message.tries.iter().any(has_reached_client) {
+        } else if is_delivered(message, evidence) {
         } else if message.sm.about.is_some() {
             if is_awaited_report(message, evidence) {
                 owe(true, "is a receipt that its user has not got");
@@ -72,6 +72,12 @@ fn is_taken(message: &Message) -> bool {
 
 fn has_reached_client(attempt: &Try) -> bool {
     matches!(attempt.status(), Some(OK | NEVER))
+}
+
+/// As what it is.
+fn is_delivered(delivery: &Message, evidence: Evidence) -> bool {
+    let mut tries = delivery.tries.iter();
+    tries.any(|it| has_reached_client(it) && !evidence.is_taken_for_reply(delivery, it))
 }
 
 /// The copies of a submit_multi have one id, so the log must have a line for each that is not taken.
@@ -135,7 +141,7 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
         (other.sm.about == report.sm.about || other.tries.iter().any(names_it))
             && other.sm.esm_class == report.sm.esm_class
             && other.sm.reported("stat:") != Some("ENROUTE")
-            && other.tries.iter().any(has_reached_client)
+            && is_delivered(other, evidence)
     });
     // A new use ends an id, and a receipt may wait inside emgd for a while.
     let is_ended = ledger.holders(bind.smsc(), smsc_id).any(|(_, other)| {

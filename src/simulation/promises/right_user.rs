@@ -41,7 +41,7 @@ fn check_delivery(delivery: &Message, attempt: &Try, evidence: Evidence) -> Resu
     };
     let told = ids.into_iter().flatten().next();
     let mistaken = ledger.messages.iter().find(|message| told.is_some() && message.id() == told);
-    if is_to_user && has_its_id
+    if is_to_user && (has_its_id || evidence.is_taken_for_reply(delivery, attempt))
         || delivery.sm.about.is_some() && is_beyond_knowing(delivery, mistaken, evidence)
     {
         return Ok(());
