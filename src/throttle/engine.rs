@@ -211,8 +211,9 @@ impl Engine {
     /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
     /// place before the later ones of the batch that have the same key.
     pub fn judge(&mut self, questions: &mut [Question], now: Time) {
-        self.visit_keys(questions, Table::warm_cell);
-        self.visit_keys(questions, Table::warm_tally);
+        if questions.len() > 1 {
+            self.warm(questions.iter());
+        }
         let mut held: HashMap<Key, u32> = HashMap::new();
         for question in questions {
             let direction = question.direction;
@@ -234,7 +235,17 @@ impl Engine {
         }
     }
 
-    fn visit_keys(&self, questions: &[Question], visit: impl Fn(&Table, Key)) {
+    /// Fetches the counts of these questions' keys from memory together, which is quicker.
+    pub fn warm<'a>(&self, questions: impl Iterator<Item = &'a Question> + Clone) {
+        self.visit_keys(questions.clone(), Table::warm_cell);
+        self.visit_keys(questions, Table::warm_tally);
+    }
+
+    fn visit_keys<'a>(
+        &self,
+        questions: impl Iterator<Item = &'a Question>,
+        visit: impl Fn(&Table, Key),
+    ) {
         for Question { direction, checks, .. } in questions {
             for check in checks {
                 visit(&self.throttles[check.policy.0 as usize].tables[*direction], check.key);

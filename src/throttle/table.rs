@@ -173,7 +173,9 @@ impl Table {
             }
             if done % SWEEP == 0 {
                 let next = self.ages.arrivals().take(SWEEP.min(budget));
-                next.take_while(|&(at, _)| at + span <= now).for_each(|it| self.warm_cell(it.1));
+                let aged = next.take_while(|&(at, _)| at + span <= now);
+                aged.clone().for_each(|(_, key)| self.warm_cell(key));
+                aged.for_each(|(_, key)| self.warm_tally(key));
             }
             self.remove_oldest();
         }

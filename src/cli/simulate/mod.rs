@@ -1,25 +1,26 @@
 //! `emgd simulate`: past traffic through the daemon's own engine and queue, with no live state.
 
 mod dates;
+mod feed;
 mod input;
 mod options;
+mod questions;
 mod replay;
 mod report;
 mod row;
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 pub use options::Options;
+use questions::{Entrance, Questioner};
 use replay::Replay;
 use report::{Report, Summary};
-use row::Row;
 
 use crate::config::{self, Config};
-use crate::time::Time;
+use crate::throttle::Secret;
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let config =
@@ -47,35 +48,23 @@ pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> 
             != Some(rows)),
         "--rows would overwrite {name}"
     );
-    let mut replay = Replay::new(config, options, Report::new(config, options.rows.as_deref())?)?;
+    let (entrance, secret) = (Entrance::choose(config, options)?, Secret::random()?);
+    let mut report = Report::new(config, options.rows.as_deref())?;
+    let users = entrance.users().unwrap_or_else(|error| {
+        report.note(format!("Users' own policies and routes are left out: {error}"));
+        Default::default()
+    });
+    let questioner = Questioner::new(entrance, users, secret);
 
-    // Rows wait here until no earlier one can come. Their numbers keep those of one time in order.
-    let mut waiting: BTreeMap<(Time, u64), Box<Row>> = BTreeMap::new();
-    let (mut newest, mut newest_line) = (Time::ZERO, 0);
-    let mut reader = row::Reader::new(options);
-    input::read(bar.wrap_read(file), options.encoding, &mut |line, cells| {
-        match cells.map_or_else(|cause| Ok(Err(cause)), |cells| reader.row(line, cells))? {
-            Err(cause) => replay.report.unreadable(line, &cause),
-            Ok(row) if row.time + options.max_age < newest => {
-                replay.report.late(&row, newest_line)?
-            }
-            Ok(row) => {
-                (newest, newest_line) = (newest, newest_line).max((row.time, line));
-                waiting.insert((row.time, line), row.into());
-            }
-        }
-        while let Some(first) =
-            waiting.first_entry().filter(|first| first.key().0 + options.max_age <= newest)
-        {
-            replay.submit(*first.remove())?;
-        }
-        Ok(true)
-    })
-    .with_context(|| name.to_string())?;
-    waiting.into_values().try_for_each(|row| replay.submit(*row))?;
+    // Reading takes about as long as judging, so each has a thread.
+    let (sender, batches) = flume::bounded(8);
+    let (note, summary) = std::thread::scope(|scope| {
+        let summary = scope.spawn(|| Replay::new(config, entrance, secret, report).run(batches));
+        (feed::feed(bar.wrap_read(file), options, questioner, sender), summary.join())
+    });
     bar.finish_and_clear();
-
-    let mut summary = replay.finish()?;
-    summary.notes.extend(reader.note());
+    let note = note.with_context(|| name.to_string())?;
+    let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+    summary.notes.extend(note);
     Ok(summary)
 }

@@ -14,7 +14,7 @@ use serde::Serialize;
 use super::row::Row;
 use crate::cli::table::{self, or_dash, row};
 use crate::config::{Config, Direction, Field, Name, Policy};
-use crate::throttle::{Effect, HotKeys, PolicyId, Question, Subject};
+use crate::throttle::{Effect, HotKeys, Key, PolicyId, Question};
 use crate::time::Time;
 
 const TRACKED_KEYS: usize = 100_000;
@@ -115,8 +115,8 @@ impl Report {
         self.write_row(row, "as its first part", "", Duration::ZERO)
     }
 
-    pub fn lacks(&mut self, policy: PolicyId, field: Field, is_new_row: bool) {
-        self.lacking.entry(policy).or_insert((field, 0)).1 += u64::from(is_new_row);
+    pub fn lacks(&mut self, policy: PolicyId, field: Field) {
+        self.lacking.entry(policy).or_insert((field, 0)).1 += 1;
     }
 
     fn tally(&mut self, policy: PolicyId, direction: Direction) -> &mut Tally {
@@ -131,8 +131,8 @@ impl Report {
     pub fn verdict(
         &mut self,
         question: &Question,
-        subject: &Subject,
         holder: Option<PolicyId>,
+        describe: impl Fn(&Policy, Key) -> String,
     ) -> Option<(PolicyId, &'static str)> {
         let mut affected = None;
         for (check, effect) in question.effects() {
@@ -149,7 +149,7 @@ impl Report {
                 Effect::Logged => (&mut counts.logged, "log"),
             };
             *count += 1;
-            hot.heat(check.key, Time::ZERO, || subject.describe(&policy, check.key, true));
+            hot.heat(check.key, Time::ZERO, || describe(&policy, check.key));
             affected = if effect == Effect::Logged {
                 affected.or(Some((check.policy, word)))
             } else {

@@ -1,0 +1,157 @@
+//! What the policies will be asked about a row. That needs no counts, so it is worked out ahead.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use hashbrown::HashMap;
+
+use super::Options;
+use super::row::Row;
+use crate::config::{Config, Connector, Direction, Field, PerDirection, Policy, Route};
+use crate::queue::{Assemblies, Belonging};
+use crate::smpp::{Command, Draft, Sm};
+use crate::throttle::{Ask, Engine, Key, PolicyId, Position, Question, Secret, Subject};
+use crate::users::{Directory, UserDb};
+
+pub struct Submission {
+    pub row: Row,
+    body: Vec<u8>,
+    /// If it is a later part of a long message, the policies have no say.
+    pub is_later_part: bool,
+    /// An index into the connectors, or their number if it has no route.
+    pub route: usize,
+    pub questions: PerDirection<Question>,
+    /// The policies that cannot be asked, each with a field that the row lacks.
+    pub unasked: Vec<(Direction, PolicyId, Field)>,
+}
+
+/// Where the rows are taken to have come in.
+#[derive(Clone, Copy)]
+pub struct Entrance<'a> {
+    config: &'a Config,
+    connector: Option<&'a Connector>,
+}
+
+impl<'a> Entrance<'a> {
+    /// The connector that is asked for, or whose log the file is, or else the first.
+    pub fn choose(config: &'a Config, options: &Options) -> anyhow::Result<Entrance<'a>> {
+        let incoming = || config.connectors.iter().filter(|it| it.incoming().is_some());
+        let named = |name: &str| incoming().find(|it| *it.name == *name);
+        let logged = options
+            .file
+            .file_name()
+            .and_then(|name| name.to_str()?.strip_prefix("connector.")?.split('~').next());
+        let connector = match &options.connector {
+            Some(name) => Some(
+                named(name).with_context(|| format!("no incoming connector is named {name:?}"))?,
+            ),
+            None => logged.and_then(named).or(incoming().next()),
+        };
+        Ok(Entrance { config, connector: connector.map(Arc::as_ref) })
+    }
+
+    pub fn users(self) -> anyhow::Result<Arc<Directory>> {
+        let path =
+            self.connector.and_then(|it| self.config.databases.get(&it.incoming()?.database));
+        Ok(path
+            .map(|path| UserDb::open(path))
+            .transpose()?
+            .map(|db| db.users())
+            .unwrap_or_default())
+    }
+
+    fn name(self) -> &'a str {
+        self.connector.map_or("", |connector| &connector.name)
+    }
+
+    fn parse(self, body: &[u8]) -> Option<Sm<'_>> {
+        Sm::parse(Command::SubmitSm, body).ok().map(|sm| self.config.countries.as_typed(sm))
+    }
+
+    fn subject<'b>(self, row: &'b Row, sm: &'b Sm, route: usize) -> Subject<'b>
+    where
+        'a: 'b,
+    {
+        Subject {
+            connector: self.name(),
+            out_connector: self.config.connectors.get(route).map_or("", |it| &it.name),
+            country: self.config.countries.of(self.name()),
+            ..Subject::new(sm, row.user.as_deref().unwrap_or(""))
+        }
+    }
+
+    /// A submission's key in words.
+    pub fn describe(self, submission: &Submission, policy: &Policy, key: Key) -> String {
+        let sm = self.parse(&submission.body).unwrap_or_default();
+        self.subject(&submission.row, &sm, submission.route).describe(policy, key, true)
+    }
+}
+
+pub struct Questioner<'a> {
+    entrance: Entrance<'a>,
+    users: Arc<Directory>,
+    /// Each user's incoming policies and route.
+    profiles: HashMap<String, (Arc<[PolicyId]>, Option<Route>)>,
+    /// By [`Submission::route`].
+    outgoing: Vec<Arc<[PolicyId]>>,
+    /// It records nothing.
+    engine: Engine,
+    assemblies: Assemblies,
+}
+
+impl<'a> Questioner<'a> {
+    pub fn new(entrance: Entrance<'a>, users: Arc<Directory>, secret: Secret) -> Questioner<'a> {
+        let (config, mut engine) = (entrance.config, Engine::new(secret, Default::default()));
+        engine.configure(&config.policies);
+        let senders = config.connectors.iter().map(|connector| Some(&**connector)).chain([None]);
+        let outgoing = senders
+            .map(|connector| engine.resolve(&config.policies_at(connector, Direction::Out, &[])))
+            .collect();
+        let (profiles, assemblies) = Default::default();
+        Questioner { entrance, users, profiles, outgoing, engine, assemblies }
+    }
+
+    /// Rows must come in the order of time. None for one that makes no submit_sm.
+    pub fn prepare(&mut self, row: Row) -> Option<Box<Submission>> {
+        let entrance @ Entrance { config, connector } = self.entrance;
+        let [user, source, destination, text] =
+            [&row.user, &row.source, &row.destination, &row.text]
+                .map(|cell| cell.as_deref().unwrap_or(""));
+        let body = Draft { source, destination, text }.body();
+        let sm = entrance.parse(&body)?;
+        let is_later_part = row.part.is_some_and(|part| {
+            let key = Assemblies::key(&Secret::default(), user, &sm, part);
+            let is_later = self.assemblies.belonging(key, part) != Belonging::New;
+            self.assemblies.expire(row.time);
+            self.assemblies.note(key, part, Err(0), row.time);
+            is_later
+        });
+        let (incoming, route) = self.profiles.entry_ref(user).or_insert_with(|| {
+            let user = self.users.get(user);
+            let own = user.map_or(&[][..], |user| &user.throttle);
+            let route = user.and_then(|user| user.resolve(config).ok()?);
+            (
+                self.engine.resolve(&config.policies_at(connector, Direction::In, own)),
+                route.or_else(|| connector?.incoming()?.route.clone()),
+            )
+        });
+        let route = route.as_ref().or_else(|| config.table_route(entrance.name(), &sm));
+        let first = route.and_then(|route| route.connectors().next());
+        let route = config.connectors.iter().take_while(|it| Some(&it.name) != first).count();
+
+        let position = row.part.map_or(Position::Whole, |part| Position::First(part.total));
+        let (subject, mut unasked) = (entrance.subject(&row, &sm, route), Vec::new());
+        let questions = PerDirection::from_fn(|direction| {
+            let mut askable = smallvec::SmallVec::<[PolicyId; 8]>::new();
+            for &id in if direction == Direction::In { &**incoming } else { &self.outgoing[route] }
+            {
+                match self.engine.policy(id).fields().find(|&field| !row.has(field)) {
+                    Some(field) => unasked.push((direction, id, field)),
+                    None => askable.push(id),
+                }
+            }
+            self.engine.question(&askable, Ask { direction, position, owed: None }, &subject)
+        });
+        Some(Box::new(Submission { row, body, is_later_part, route, questions, unasked }))
+    }
+}
