@@ -11,16 +11,17 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::attempt::{Attempt, Met, Pieces};
 use super::text_counts::RecentTextCounts;
 use super::tries::{Failure, Tries};
 use crate::config::Direction;
-use crate::ids::{ConnectorId, Id, LinkId, UserId};
+use crate::ids::{Id, LinkId, UserId};
 use crate::queue::{Decision, LineId, LongMessage, LongMessages, Place, Queue, State, Wait};
 use crate::smpp::{Header, Status};
 use crate::spool::{
     Batch, Disk, Envelope, Kind, Message, Record, Spool, StoreError, Stored, Table,
 };
-use crate::throttle::{Charge, Key, PolicyId, Question};
+use crate::throttle::{Charge, PolicyId, Question};
 use crate::time::Time;
 
 /// How long a WAIT_UPSTREAM client waits for its message to be sent, before it is told that the
@@ -37,35 +38,6 @@ pub struct Waiter {
     pub request: Header,
     /// What to give back if the message fails.
     pub charges: Vec<(PolicyId, Charge)>,
-}
-
-/// What the outgoing policies have said about a message that has left, and how much of it has.
-#[derive(Clone, Debug, Default)]
-pub struct Met {
-    /// It is excused for these keys, and for no others.
-    pub keys: SmallVec<[Key; 2]>,
-    /// The policies whose TAG it carries.
-    pub tags: Vec<PolicyId>,
-    pub pieces: Option<Box<Pieces>>,
-}
-
-/// How far a message has come that its peer can take only in several PDUs. Each is a try of its own,
-/// so the message stays one record, with one verdict and one end.
-#[derive(Clone, Copy, Debug)]
-pub struct Pieces {
-    pub taken: usize,
-    pub total: usize,
-    /// Where the last one left.
-    pub link: LinkId,
-    pub connector: ConnectorId,
-    /// The time by which relative times are shortened, which is the same for all.
-    pub held: Duration,
-}
-
-#[derive(Default)]
-pub struct Attempt {
-    pub met: Met,
-    pub tries: Tries,
 }
 
 /// Most messages have none. One whose client still waits has been neither held nor retried.

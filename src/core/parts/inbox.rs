@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::links::Sender;
+use super::sender::Sender;
 use crate::ids::{ConnectorId, LinkId};
 use crate::queue::Rota;
 use crate::smpp::{Command, Header};

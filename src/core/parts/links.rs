@@ -7,15 +7,14 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::backlog::Met;
+use super::attempt::Met;
 use super::connectors::Connectors;
 use super::relays::Relay;
-use crate::config::Name;
-use crate::core::io::{Client, Link, Outbound, Output, Peer};
+use super::sender::Sender;
+use crate::core::io::{Link, Outbound, Output, Peer};
 use crate::ids::{ConnectorId, LinkId, UserId};
-use crate::smpp::{Command, Dialect, Header, Sm, Status};
+use crate::smpp::{Command, Dialect, Header, Status};
 use crate::spool::Record;
-use crate::throttle::Subject;
 use crate::time::Time;
 
 /// How many windows of requests that timed out are remembered, in case they are answered after all.
@@ -25,44 +24,6 @@ const OVERDUE_WINDOWS: usize = 5;
 const ALONE_FOR: Duration = Duration::from_secs(2);
 /// A bind is made again after so many answers in a row that are 0x04, or so many time-outs.
 const FUTILE_TRIES: u32 = 3;
-
-/// Who is at the other end of a bind.
-pub struct Sender {
-    pub link: LinkId,
-    pub connector: ConnectorId,
-    pub connector_name: Name,
-    /// None for an SMSC.
-    pub client: Option<(Arc<Client>, UserId)>,
-}
-
-impl Sender {
-    /// The status that asks this peer to try again later.
-    pub fn try_later(&self, connectors: &Connectors) -> Status {
-        match connectors[self.connector].outgoing() {
-            Some(outgoing) if self.client.is_none() => outgoing.later_status,
-            _ => Status::EsmeRmsgqful,
-        }
-    }
-
-    /// One of this peer's messages as policies see it.
-    pub fn subject<'a>(
-        &'a self,
-        sm: &'a Sm<'a>,
-        user: &'a str,
-        route: Option<ConnectorId>,
-        connectors: &'a Connectors,
-    ) -> Subject<'a> {
-        let client = self.client.as_ref().map(|(client, _)| client);
-        Subject {
-            system_type: client.map_or(&[], |client| &client.system_type),
-            remote: client.map(|client| client.address),
-            connector: &self.connector_name,
-            out_connector: route.map_or("", |id| connectors[id].name()),
-            country: connectors.country(&self.connector_name),
-            ..Subject::new(sm, user)
-        }
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Limits {

@@ -1,6 +1,7 @@
 //! The parts that have state. Each keeps its own, and knows nothing of the steps that use it.
 
 pub mod accounts;
+pub mod attempt;
 pub mod backlog;
 pub mod commit;
 pub mod connectors;
@@ -17,6 +18,7 @@ pub mod receipt_ids;
 pub mod refusals;
 pub mod relays;
 pub mod runways;
+pub mod sender;
 pub mod signs;
 pub mod text_counts;
 pub mod throughput;

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use crate::core::parts::backlog::{Met, Pieces};
+use crate::core::parts::attempt::{Met, Pieces};
 use crate::core::parts::connectors::Connectors;
-use crate::core::parts::links::{Links, Sender};
+use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
+use crate::core::parts::sender::Sender;
 use crate::ids::Base;
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Command, Dialect, Sm, validity};

@@ -2,6 +2,7 @@ use super::*;
 use crate::ids::ConnectorId;
 use crate::smpp::{Command, Draft, Part};
 use crate::spool::MemoryDisk;
+use crate::throttle::Key;
 
 const OUT: Place = Place::Connector(ConnectorId(0));
 
