@@ -143,9 +143,8 @@ pub fn proxy(bytes: &[u8]) {
     else {
         panic!("a slice never waits");
     };
-    assert!(
-        address.is_err()
-            || bytes.starts_with(b"PROXY ")
-            || bytes.starts_with(ppp::v2::PROTOCOL_PREFIX)
-    );
+    if let Ok(address) = address {
+        let line: &[u8] = if address.is_some() { b"PROXY TCP" } else { b"PROXY " };
+        assert!(bytes.starts_with(line) || bytes.starts_with(ppp::v2::PROTOCOL_PREFIX));
+    }
 }
