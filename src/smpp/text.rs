@@ -134,6 +134,10 @@ fn ucs2(text: &str) -> Vec<u8> {
 
 /// The data_coding and bytes for a text: GSM where it fits, else UCS-2.
 pub fn encode(text: &str) -> (u8, Vec<u8>) {
+    // In GSM it is no character, and would change the next one.
+    if text.contains(char::from(ESCAPE)) {
+        return (0x08, ucs2(text));
+    }
     if text.bytes().all(|byte| GSM.plain[usize::from(byte)] == char::from(byte) && byte < 0x80) {
         return (0x00, text.into());
     }
