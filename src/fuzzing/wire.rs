@@ -39,6 +39,7 @@ pub fn bodies() -> Vec<Vec<u8>> {
     vec![
         sm.with_tlvs(&[(Tag::ReceiptedMessageId.into(), b"c\0")]),
         Sm { validity: b"300601140000008+", ..sm }.to_vec(),
+        Sm { esm_class: 4, short_message: &[&[b' '; 250][..], b"id:1"].concat(), ..sm }.to_vec(),
         data_sm.with_tlvs(&[(Tag::MessagePayload.into(), b"\0i\0d\0:\x001\0 \0s\0t\0a\0t\0:\0A")]),
         data_sm.with_tlvs(&[
             (Tag::DestPort.into(), b"ab"),
@@ -108,7 +109,12 @@ pub fn receipts(body: &[u8]) {
 /// The first byte is the data_coding, and the second the length of a header.
 pub fn texts() -> Vec<Vec<u8>> {
     let long = "Koden är 1234 € 🙂".repeat(12);
-    vec![b"\0\0ab\x1b\x65".repeat(50), b"\x08\x06\xd8\x3d\xde\x42".repeat(40), long.into()]
+    vec![
+        b"\0\0ab\x1b\x65".repeat(50),
+        b"\x08\x06\xd8\x3d\xde\x42".repeat(40),
+        long.into(),
+        b"\x80\0\x1b%\x1b".into(),
+    ]
 }
 
 pub fn text(input: &[u8]) {

@@ -152,14 +152,14 @@ impl<'a> Receipt<'a> {
         let mut tlvs = Vec::with_capacity(self.sm.tlvs.0.len() + id.len());
         self.sm.tlvs.copy_to(&mut tlvs, |tag, value| match tag {
             Tag::ReceiptedMessageId => Some([tlv_id, b"\0"].concat()),
-            Tag::MessagePayload => Some(Text::new(value).with_id(id)),
+            Tag::MessagePayload => Some(Text::new(value).with_id(id, u16::MAX.into())),
             _ => None,
         });
-        let mut text = match std::ptr::eq(self.text.bytes, self.sm.short_message) {
-            true => self.text.with_id(id),
-            false => Text::new(self.sm.short_message).with_id(id),
+        let room = MAX_SHORT_MESSAGE.max(self.sm.short_message.len());
+        let text = match std::ptr::eq(self.text.bytes, self.sm.short_message) {
+            true => self.text.with_id(id, room),
+            false => Text::new(self.sm.short_message).with_id(id, room),
         };
-        text.truncate(MAX_SHORT_MESSAGE.max(self.sm.short_message.len()));
         Sm { short_message: &text, tlvs: Tlvs(&tlvs), ..self.sm }.to_vec()
     }
 
@@ -244,13 +244,21 @@ impl<'a> Text<'a> {
         Some(if labels_next { start..start } else { next })
     }
 
-    fn with_id(&self, id: &[u8]) -> Vec<u8> {
+    /// What does not fit in `room` bytes is cut from the end, but never from the id.
+    fn with_id(&self, id: &[u8], room: usize) -> Vec<u8> {
         let Some(old) = self.id_range() else { return self.bytes.into() };
-        if self.wide {
-            let id: Vec<u8> = id.iter().flat_map(|&byte| [0, byte]).collect();
-            return [&self.bytes[..old.start * 2], &id, &self.bytes[old.end * 2..]].concat();
-        }
-        [&self.bytes[..old.start], id, &self.bytes[old.end..]].concat()
+        let (width, id): (usize, Cow<[u8]>) = match self.wide {
+            true => (2, id.iter().flat_map(|&byte| [0, byte]).collect()),
+            false => (1, id.into()),
+        };
+        let (before, after) = (&self.bytes[..old.start * width], &self.bytes[old.end * width..]);
+        let mut text = match before.len() + id.len() <= room {
+            true => [before, &id, after].concat(),
+            false if self.wide => [b"\0i\0d\0:", &*id, b"\0 ", before].concat(),
+            false => [b"id:", &*id, b" ", before].concat(),
+        };
+        text.truncate(room);
+        text
     }
 }
 
