@@ -60,7 +60,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         entries.put_u16(value.len() as u16);
         entries.extend([&key[..], &value].concat());
     }
-    vec![file.read().into(), entries]
+    let last_page = [&[1, 9, 0, 7][..], &[0xFF; 8], &[0, 0, 1, 5, 0, 0, 0, 0]].concat();
+    vec![file.read().into(), entries, last_page]
 }
 
 pub fn check(input: &[u8]) {

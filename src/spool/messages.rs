@@ -22,6 +22,9 @@ const SMALL_PAGE_BYTES: usize = 2 << 10;
 
 const RECOVERY_PAGES: usize = 256;
 
+/// No id comes near it, so a page above it is damaged.
+const HIGHEST_ID: Id = Id::MAX / 2;
+
 const VALUE: u8 = 0;
 const MARKS: u8 = 1;
 const LAST_ID: &str = "last id";
@@ -84,7 +87,7 @@ impl Spool {
             let is_full = found.len() >= RECOVERY_PAGES;
             match (key.try_get_u64().map_err(|_| unreadable())?, key, found.last_mut()) {
                 (_, [VALUE], _) if is_full => return Ok(false),
-                (first, [VALUE], _) => found.push((
+                (first @ ..=HIGHEST_ID, [VALUE], _) => found.push((
                     first,
                     Sheet::parse(Bytes::copy_from_slice(value)).ok_or_else(unreadable)?,
                     None,
