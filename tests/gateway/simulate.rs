@@ -91,3 +91,12 @@ fn the_daemons_own_log_replays_to_the_daemons_own_verdicts() {
     gateway.stop();
     assert_eq!(totals(&gateway.json("simulate log/connector.in")), [1, 2, 2]);
 }
+
+#[test]
+fn national_and_international_spellings_are_one_recipient_with_a_default_country() {
+    let traffic = "time,destination\n1,070-123 45 67\n2,+46701234567\n3,0046701234567\n";
+    let limited = setup().throttle_in("each", "KEYS=DESTADDR LIMIT=1 TIMESPAN=1H");
+    assert_eq!(totals(&simulate(&limited.prepare(), traffic, "")), [2, 0, 1]);
+    let swedish = limited.incoming("DEFAULT_COUNTRY=SE");
+    assert_eq!(totals(&simulate(&swedish.prepare(), traffic, "")), [1, 0, 2]);
+}
