@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::field::{self, Field, Filter};
+use super::field::{self, Field};
+use super::filter::Filter;
 use super::keywords::Kind;
 use super::section::Section;
 use super::value::{self, DAY, SECOND, number, span, word};
