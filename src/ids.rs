@@ -73,6 +73,23 @@ pub struct ConnectorId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserId(pub u32);
 
+/// A CLASS by its place in server.cfg, from 1. The messages of none have 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClassId(pub u32);
+
+/// One user's messages of one class. They keep their order, and take turns with other flows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub class: ClassId,
+    pub user: UserId,
+}
+
+impl From<UserId> for Flow {
+    fn from(user: UserId) -> Flow {
+        Flow { class: ClassId::default(), user }
+    }
+}
+
 /// A user as records name one: the database, a NUL and the name. A name alone stands for whoever
 /// has it, in any database.
 #[derive(Clone, Copy, Debug, PartialEq)]

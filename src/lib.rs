@@ -42,7 +42,10 @@ mod throttle;
 
 mod config;
 
+mod calendar;
 mod logfmt;
+mod prefixes;
+mod sheet;
 
 mod smpp;
 

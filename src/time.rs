@@ -6,6 +6,9 @@ use std::fmt;
 use std::ops::{Add, Sub};
 use std::time::{Duration, Instant, SystemTime};
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 /// Microseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub u64);
@@ -74,6 +77,56 @@ impl Moment {
     /// What the wall clock will show at a later time of the steady one.
     pub fn wall_at(self, steady: Time) -> Time {
         self.wall + steady.since(self.steady)
+    }
+}
+
+/// By how many microseconds the wall clock is ahead of the steady one.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Lead(i64);
+
+impl Lead {
+    pub fn of(now: Moment) -> Lead {
+        Lead(now.wall.0.wrapping_sub(now.steady.0) as i64)
+    }
+
+    /// Whether the wall clock has stepped between the two. They are never read at quite one instant.
+    pub fn differs_from(self, other: Lead) -> bool {
+        self.0.abs_diff(other.0) > 100_000
+    }
+
+    pub fn to_wall(self, steady: Time) -> Time {
+        Time(steady.0.saturating_add_signed(self.0))
+    }
+
+    pub fn to_steady(self, wall: Time) -> Time {
+        if wall == Time::NEVER { wall } else { Time(wall.0.saturating_sub_signed(self.0)) }
+    }
+}
+
+/// A time of the wall clock, which JSON has as in RFC 3339.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(from = "jiff::Timestamp", into = "jiff::Timestamp")]
+#[schemars(with = "String", inline, extend("format" = "date-time"))]
+pub struct Stamp(pub Time);
+
+impl From<jiff::Timestamp> for Stamp {
+    fn from(stamp: jiff::Timestamp) -> Stamp {
+        Stamp(stamp.into())
+    }
+}
+
+impl From<Stamp> for jiff::Timestamp {
+    fn from(Stamp(time): Stamp) -> jiff::Timestamp {
+        time.timestamp()
+    }
+}
+
+/// In UTC, to the second.
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.0.timestamp().strftime("%Y-%m-%d %H:%M:%S"))
     }
 }
 

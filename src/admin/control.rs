@@ -15,23 +15,21 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::core::{Probe, Selection};
-use crate::daemon::Handle;
+use super::operations::{self, Desk, Operation, Reload};
 
 const FILE_NAME: &str = "emgd.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
+    /// The daemon of an earlier release knows these two, which an upgrade needs.
     Order(Order),
     Status,
-    Explain(Probe),
-    Reset(String, Probe),
-    Queue { selection: Selection, most: usize, cancels: bool },
     Snapshot,
+    /// By its path.
+    Operation(String, serde_json::Value),
 }
 
-/// What only the daemon's main task can do.
 #[derive(Serialize, Deserialize)]
 pub enum Order {
     Reload,
@@ -76,6 +74,10 @@ pub fn ask<T: DeserializeOwned>(dir: &Path, request: &Request) -> anyhow::Result
     reply.map_err(anyhow::Error::msg)
 }
 
+pub fn call<O: Operation>(dir: &Path, operation: &O) -> anyhow::Result<O::Answer> {
+    ask(dir, &Request::Operation(O::PATH.into(), serde_json::to_value(operation)?))
+}
+
 pub struct Asker(UnixStream);
 
 impl Asker {
@@ -83,36 +85,37 @@ impl Asker {
         let reply =
             serde_json::to_vec(&result.map_err(|error| format!("{error:#}"))).unwrap_or_default();
         // An asker that has gone needs no answer.
-        let _ = tokio::time::timeout(Duration::from_secs(5), self.0.write_all(&reply)).await;
+        let _ = tokio::time::timeout(Duration::from_secs(30), self.0.write_all(&reply)).await;
     }
 }
 
 pub struct Socket {
-    pub orders: mpsc::Receiver<(Order, Asker)>,
+    /// Those who ask for a stop.
+    pub stops: mpsc::Receiver<Asker>,
     path: PathBuf,
     _accepting: AbortOnDropHandle<()>,
 }
 
 impl Socket {
     /// The caller holds the directory's lock, so a socket that is there was left by a crash.
-    pub fn open(dir: &Path, handle: Handle) -> anyhow::Result<Socket> {
+    pub fn open(dir: &Path, desk: Desk) -> anyhow::Result<Socket> {
         let path = dir.join(FILE_NAME);
         let _ = fs::remove_file(&path);
         let listener = at_socket(dir, |path| UnixListener::bind(path))
             .with_context(|| format!("cannot create {}", path.display()))?;
         fs::set_permissions(&path, fs::Permissions::from_mode(0o600))?;
-        let (sender, orders) = mpsc::channel(16);
+        let (sender, stops) = mpsc::channel(16);
         let accepting = tokio::spawn(async move {
             loop {
                 match listener.accept().await {
                     Ok((stream, _)) => {
-                        drop(tokio::spawn(serve(stream, handle.clone(), sender.clone())))
+                        drop(tokio::spawn(serve(stream, desk.clone(), sender.clone())))
                     }
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 }
             }
         });
-        Ok(Socket { orders, path, _accepting: AbortOnDropHandle::new(accepting) })
+        Ok(Socket { stops, path, _accepting: AbortOnDropHandle::new(accepting) })
     }
 }
 
@@ -122,23 +125,22 @@ impl Drop for Socket {
     }
 }
 
-async fn serve(mut stream: UnixStream, handle: Handle, orders: mpsc::Sender<(Order, Asker)>) {
+async fn serve(mut stream: UnixStream, desk: Desk, stops: mpsc::Sender<Asker>) {
     let mut line = String::new();
     let _ = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await;
     let asker = Asker(stream);
+    let unknown = "the running emgd does not know this request";
     match serde_json::from_str(&line) {
-        Ok(Request::Order(order)) => drop(orders.send((order, asker)).await),
-        Ok(Request::Status) => asker.reply(handle.status().await).await,
-        Ok(Request::Explain(probe)) => asker.reply(handle.explain(probe).await).await,
-        Ok(Request::Reset(policy, probe)) => asker.reply(handle.reset(policy, probe).await).await,
-        Ok(Request::Queue { selection, most, cancels }) => {
-            asker.reply(handle.walk_queue(selection, most, cancels).await).await
+        Ok(Request::Order(Order::Stop)) => drop(stops.send(asker).await),
+        Ok(Request::Order(Order::Reload)) => {
+            asker.reply(Reload::default().run(desk).await.map(|reloaded| reloaded.lines)).await
         }
-        Ok(Request::Snapshot) => asker.reply(handle.snapshot().await).await,
-        Err(error) => {
-            asker
-                .reply(Err::<(), _>(error).context("the running emgd does not know this request"))
-                .await
-        }
+        Ok(Request::Status) => asker.reply(desk.handle.status().await).await,
+        Ok(Request::Snapshot) => asker.reply(desk.handle.snapshot().await).await,
+        Ok(Request::Operation(path, json)) => match operations::find(&path) {
+            Some(entry) => asker.reply((entry.run)(desk, json).await).await,
+            None => asker.reply(Err::<(), _>(anyhow!(unknown))).await,
+        },
+        Err(error) => asker.reply(Err::<(), _>(error).context(unknown)).await,
     }
 }

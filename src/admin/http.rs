@@ -1,4 +1,4 @@
-//! The ADMIN listener: metrics, health, and the status page.
+//! The ADMIN listener: metrics, health, the status page and the API.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -11,25 +11,25 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{Html, IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{any, get};
 use axum::serve::Listener;
 use axum::{Json, Router};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use subtle::ConstantTimeEq;
 use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::config::{Endpoint, General};
+use super::operations::Desk;
+use super::{access, api};
+use crate::config::General;
 use crate::connector::Ports;
 use crate::core::status::Status;
-use crate::daemon::{Daemon, Handle};
+use crate::daemon::Daemon;
 
 /// The browser itself then keeps the page from loading anything from outside.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
-                              style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+                              style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
 const MOST_VISITS: usize = 64;
 const LONGEST_VISIT: Duration = Duration::from_secs(30);
@@ -59,6 +59,7 @@ impl Http {
         running: Option<Http>,
         listener: Option<Arc<TcpListener>>,
         daemon: &Daemon,
+        desk: &Desk,
     ) -> Option<Http> {
         let (listener, token) =
             (listener?, daemon.config.general.admin_token.clone().map(Arc::new));
@@ -73,10 +74,13 @@ impl Http {
             .route("/page.js", get(script))
             .route("/status.json", get(status))
             .route("/metrics", get(metrics))
-            .route("/healthz", get(async |handle| snapshot(handle).await.map(|_| "ok\n")))
+            .route("/healthz", get(async |desk| snapshot(desk).await.map(|_| "ok\n")))
             .route("/readyz", get(readiness))
+            .route("/v1", any(api::serve))
+            .route("/v1/", any(api::serve))
+            .route("/v1/{*path}", any(api::serve))
             .layer(middleware::from_fn_with_state(token.clone(), guard))
-            .with_state(daemon.handle.clone());
+            .with_state(desk.clone());
         listener.local_addr().iter().for_each(|at| {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
@@ -124,28 +128,10 @@ impl Listener for Bounded {
 }
 
 async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    let value = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
-    // Load balancers check health without a token, and learn nothing else by it.
-    let is_check = matches!(request.uri().path(), "/healthz" | "/readyz");
-    match token.load_full() {
-        Some(token) if !is_check && !presents(value(header::AUTHORIZATION), &token) => {
-            let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"emgd\"")];
-            return (StatusCode::UNAUTHORIZED, challenge, "ADMIN_TOKEN is needed\n")
-                .into_response();
-        }
-        // A web page could otherwise read ours, by pointing its own host name at 127.0.0.1.
-        // A browser always sends a Host.
-        None if !is_check
-            && headers.contains_key(header::HOST)
-            && !is_loopback(value(header::HOST)) =>
-        {
-            return (StatusCode::FORBIDDEN, "without ADMIN_TOKEN, the Host must be loopback\n")
-                .into_response();
-        }
-        _ => {}
-    }
-    let mut response = next.run(request).await;
+    let mut response = match access::refusal(token.load_full().as_deref(), &request) {
+        Some(refusal) => refusal,
+        None => next.run(request).await,
+    };
     let safeguards = [
         (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -158,42 +144,23 @@ async fn guard(State(token): State<Token>, request: Request, next: Next) -> Resp
     response
 }
 
-/// The token as a bearer token, or as the password that a browser asks for.
-fn presents(authorization: &str, token: &str) -> bool {
-    let given = match authorization.split_once(' ') {
-        Some((scheme, given)) if scheme.eq_ignore_ascii_case("Bearer") => given.into(),
-        Some((scheme, login)) if scheme.eq_ignore_ascii_case("Basic") => {
-            let login = BASE64_STANDARD.decode(login).unwrap_or_default();
-            login.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default().to_vec()
-        }
-        _ => return false,
-    };
-    given.ct_eq(token.as_bytes()).into()
+async fn snapshot(State(desk): State<Desk>) -> Result<Status, StatusCode> {
+    desk.handle.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
 }
 
-fn is_loopback(host: &str) -> bool {
-    Endpoint::parse(host)
-        .or_else(|_| Endpoint::parse(&format!("{host}:80")))
-        .is_ok_and(|endpoint| endpoint.is_loopback())
-}
-
-async fn snapshot(State(handle): State<Handle>) -> Result<Status, StatusCode> {
-    handle.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
-}
-
-async fn status(handle: State<Handle>) -> Result<impl IntoResponse, StatusCode> {
-    let status = snapshot(handle).await?;
+async fn status(desk: State<Desk>) -> Result<impl IntoResponse, StatusCode> {
+    let status = snapshot(desk).await?;
     Ok(Json(serde_json::json!({ "timeline": status.timeline, "status": status })))
 }
 
-async fn metrics(handle: State<Handle>) -> Result<impl IntoResponse, StatusCode> {
-    let text = super::metrics::render(&snapshot(handle).await?)
+async fn metrics(desk: State<Desk>) -> Result<impl IntoResponse, StatusCode> {
+    let text = super::metrics::render(&snapshot(desk).await?)
         .or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-async fn readiness(handle: State<Handle>) -> (StatusCode, &'static str) {
-    match snapshot(handle).await {
+async fn readiness(desk: State<Desk>) -> (StatusCode, &'static str) {
+    match snapshot(desk).await {
         Ok(status) if status.ready => (StatusCode::OK, "ready\n"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
     }

@@ -51,6 +51,8 @@ pub fn render(status: &Status) -> Result<String> {
         "Whether a connector's tries get only temporary errors or time-outs.",
         &["connector"],
     )?;
+    let paused =
+        gauge("connector_paused", "Whether an operator has paused a connector.", &["connector"])?;
     let binds = gauge("connector_binds", "Binds of a connector.", &["connector"])?;
     let in_flight = gauge("connector_in_flight", "Requests that await an answer.", &["connector"])?;
     let events = counter(
@@ -74,6 +76,7 @@ pub fn render(status: &Status) -> Result<String> {
         up.with_label_values(&[name])
             .set(flag(connector.direction == Direction::In || connector.binds > 0));
         failing.with_label_values(&[name]).set(flag(connector.failing));
+        paused.with_label_values(&[name]).set(flag(connector.on_hold));
         binds.with_label_values(&[name]).set(connector.binds as f64);
         in_flight.with_label_values(&[name]).set(connector.in_flight as f64);
         let names =
@@ -109,6 +112,8 @@ pub fn render(status: &Status) -> Result<String> {
     let mut gauges = vec![
         ("ready", "Whether messages are taken.", flag(status.ready)),
         ("store_failed", "Whether the store is out of use.", flag(status.store_failed)),
+        ("alarms", "Alarms that are raised.", status.alarms.len() as f64),
+        ("overrides", "Blocks, allowances and pauses in force.", status.overrides as f64),
         ("overload_alarm", "Whether the overload alarm is raised.", flag(overload.alarm)),
         (
             "overload_total_intensity",

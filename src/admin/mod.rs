@@ -1,17 +1,23 @@
 //! The running daemon as its operator meets it: signals, the control socket and the ADMIN listener.
 
+mod access;
+mod api;
 pub mod control;
 mod http;
 mod metrics;
+mod openapi;
+pub mod operations;
 
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use control::{Order, Socket};
+use control::Socket;
 use http::Http;
+use operations::{Desk, Reload, Reloading};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{self, SignalKind, signal};
+use tokio::sync::mpsc;
 
 use crate::config::Config;
 use crate::connector::Ports;
@@ -21,6 +27,8 @@ use crate::store::Home;
 
 pub struct Server {
     pub daemon: Daemon,
+    desk: Desk,
+    reloads: mpsc::Receiver<Reloading>,
     socket: Socket,
     http: Option<Http>,
     ports: Ports,
@@ -47,28 +55,28 @@ impl Server {
         let mut ports = Ports::default();
         let listener = http::prepare(&config.general, &mut ports).await?;
         let daemon = Daemon::start(dir, home, config, &mut ports, echo).await?;
-        let http = Http::apply(None, listener, &daemon);
-        let socket = Socket::open(dir, daemon.handle.clone())?;
+        let (sender, reloads) = mpsc::channel(16);
+        let desk = Desk { handle: daemon.handle.clone(), reloads: sender };
+        let http = Http::apply(None, listener, &daemon, &desk);
+        let socket = Socket::open(dir, desk.clone())?;
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        Ok(Server { daemon, socket, http, ports, hangup, terminate, interrupt })
+        Ok(Server { daemon, desk, reloads, socket, http, ports, hangup, terminate, interrupt })
     }
 
     /// Serves until it is told to stop.
     pub async fn run(mut self) -> anyhow::Result<()> {
         let asker = loop {
             tokio::select! {
-                _ = self.hangup.recv() => drop(self.reload().await),
+                _ = self.hangup.recv() => drop(self.reload(Reload::default()).await),
                 _ = self.terminate.recv() => break None,
                 _ = self.interrupt.recv() => break None,
-                Some((order, asker)) = self.socket.orders.recv() => match order {
-                    Order::Reload => asker.reply(self.reload().await).await,
-                    Order::Stop => break Some(asker),
-                },
+                Some(asker) = self.socket.stops.recv() => break Some(asker),
+                Some((reload, reply)) = self.reloads.recv() => drop(reply.send(self.reload(reload).await)),
                 () = self.daemon.crashed() => bail!("the gateway stopped unexpectedly"),
             }
         };
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        drop((self.socket, self.http, self.ports));
+        drop((self.socket, self.http, self.ports, self.desk, self.reloads));
         let stopped = self.daemon.stop().await;
         if let Some(asker) = asker {
             asker.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
@@ -77,10 +85,10 @@ impl Server {
     }
 
     /// Returns the warnings and the changes, a line for each.
-    async fn reload(&mut self) -> anyhow::Result<Vec<String>> {
+    async fn reload(&mut self, Reload { force }: Reload) -> anyhow::Result<Vec<String>> {
         // Whoever rotates the logs cannot know that server.cfg is being edited.
         self.daemon.logs.reopen();
-        let outcome = self.try_reload().await.context("nothing was reloaded");
+        let outcome = self.try_reload(force).await.context("nothing was reloaded");
         let logs = &self.daemon.logs;
         match &outcome {
             Ok(lines) => logs.announce_all(lines.iter().map(|line| format!("Reload: {line}"))),
@@ -92,14 +100,16 @@ impl Server {
         outcome
     }
 
-    async fn try_reload(&mut self) -> anyhow::Result<Vec<String>> {
-        let config = Config::load(&self.daemon.dir)?;
+    async fn try_reload(&mut self, is_forced: bool) -> anyhow::Result<Vec<String>> {
+        // A long list file takes seconds, and the sockets must be served meanwhile.
+        let dir = self.daemon.dir.clone();
+        let config = tokio::task::spawn_blocking(move || Config::load(&dir)).await??;
         let warnings: Vec<String> = config.warnings.lines().collect();
         let mut ports = self.ports.successor();
         let listener = http::prepare(&config.general, &mut ports).await?;
-        let changes = self.daemon.reload(config, &mut ports).await?;
+        let changes = self.daemon.reload(config, is_forced, &mut ports).await?;
         self.ports = ports.in_force();
-        self.http = Http::apply(self.http.take(), listener, &self.daemon);
+        self.http = Http::apply(self.http.take(), listener, &self.daemon, &self.desk);
         Ok([
             warnings,
             if changes.is_empty() { vec!["Nothing has changed".into()] } else { changes },

@@ -31,8 +31,7 @@ pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
 
     copy_spool(dir, into, config.general.id_step())?;
     let databases: BTreeSet<&PathBuf> = config.databases.values().collect();
-    let files: BTreeSet<&PathBuf> = config.tls_files().chain(databases.iter().copied()).collect();
-    for file in files.into_iter().filter(|file| file.exists()) {
+    for file in config.files.iter().filter(|file| file.exists()) {
         let name = name_in_copy(dir, file);
         let copy = into.join(&name);
         fs::create_dir_all(copy.parent().unwrap_or(into))?;
@@ -76,7 +75,7 @@ fn name_in_copy(dir: &Path, file: &Path) -> PathBuf {
     }
 }
 
-/// Changes each option whose whole value is `old`.
+/// Changes each option whose whole value is `old`, or whose list file it is.
 fn with_value_replaced(text: &[u8], old: &Path, new: &Path) -> Vec<u8> {
     let [old, new] = [old, new].map(|path| path.as_os_str().as_bytes());
     let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b"\"'".contains(byte);
@@ -84,7 +83,7 @@ fn with_value_replaced(text: &[u8], old: &Path, new: &Path) -> Vec<u8> {
     for start in memchr::memmem::find_iter(text, old) {
         let end = start + old.len();
         let before = text[..start].iter().rfind(|byte| !is_padding(byte));
-        if before == Some(&b'=') && text.get(end).is_none_or(is_padding) {
+        if matches!(before, Some(b'=' | b'@')) && text.get(end).is_none_or(is_padding) {
             out.extend([&text[done..start], new].concat());
             done = end;
         }

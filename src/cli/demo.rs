@@ -50,7 +50,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     say!("  outgoing: 1 message to a recipient in a second; more are delayed\n");
     let address = Endpoint { host: proxy.ip().to_string(), port: proxy.port() };
     let mut login = Login {
-        address,
+        address: Some(address),
         user: USER.into(),
         password: Some(password.clone()),
         tls: false,

@@ -1,6 +1,7 @@
 //! `emgd load`
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,7 +93,8 @@ struct Report {
     arrival_ms: BTreeMap<&'static str, f64>,
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
+    options.login.aim_at(dir)?;
     let (answers, arrivals) =
         (Histogram::new_with_max(3_600_000_000, 2)?, Histogram::new_with_max(3_600_000_000, 2)?);
     let tally = Tally {

@@ -14,15 +14,18 @@ mod explain;
 mod init;
 mod load;
 mod manual;
+mod overrides;
 mod peer;
 mod probe;
 mod queue;
+mod report;
 mod salvage;
 mod send;
 pub mod simulate;
 mod sink;
 mod status;
 mod table;
+mod trace;
 mod user;
 mod verify;
 
@@ -33,7 +36,8 @@ use std::process::ExitCode;
 use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 use crate::admin::Server;
-use crate::admin::control::{Order, Request, ask};
+use crate::admin::control::{Order, Request, ask, call};
+use crate::admin::operations::{Allow, Block, Lift, Pause, Reload, Reset};
 use crate::config::Problems;
 use crate::logs::Echo;
 
@@ -70,8 +74,7 @@ enum Verb {
     Verify,
     /// Try an outgoing connector step by step, and say which options it needs
     Probe(probe::Options),
-    /// Apply a changed configuration to the running daemon: all of it, or nothing
-    Reload,
+    Reload(Reload),
     /// Stop the running daemon, once messages in flight are answered
     Stop,
     /// Show connectors, policies, queues and the most throttled keys
@@ -80,8 +83,21 @@ enum Verb {
     User(user::Options),
     /// Show what each policy would say to a message now, without counting it
     Explain(explain::Options),
-    /// Clear one key of a policy, or all of its keys
-    Reset(explain::Reset),
+    /// Tell what has become of a message, or of the latest to a number
+    Trace(trace::Options),
+    /// Count the messages of some days, by user, connector, country or day
+    Report(report::Options),
+    Block(Block),
+    Allow(Allow),
+    Pause(Pause),
+    /// List the blocks, allowances and pauses that are in force
+    Overrides {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    Lift(Lift),
+    Reset(Reset),
     /// List or cancel messages that wait in the spool
     #[command(subcommand)]
     Queue(queue::Verb),
@@ -103,7 +119,9 @@ enum Verb {
     Load(load::Options),
     /// Write man pages and shell completions
     #[command(hide = true)]
-    Manual { into: PathBuf },
+    Manual {
+        into: PathBuf,
+    },
 }
 
 /// Runs the `emgd` command with this process's arguments.
@@ -150,22 +168,37 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Init => init::run(&dir),
         Verb::Verify => verify::run(&dir),
         Verb::Probe(options) => on_this_thread(probe::run(&dir, options)),
-        Verb::Reload => ask(&dir, &Request::Order(Order::Reload))
-            .map(|lines: Vec<String>| say!("{}", lines.join("\n"))),
+        Verb::Reload(request) => reload(&dir, &request),
         Verb::Stop => ask(&dir, &Request::Order(Order::Stop)).map(|()| say!("Stopped")),
         Verb::Status(options) => status::run(&dir, &options),
         Verb::User(options) => user::run(&dir, options),
-        Verb::Explain(options) => explain::run(&dir, options),
-        Verb::Reset(options) => explain::reset(&dir, options),
+        Verb::Explain(options) => explain::run(&dir, &options),
+        Verb::Trace(options) => trace::run(&dir, &options),
+        Verb::Report(options) => report::run(&dir, options),
+        Verb::Block(request) => overrides::add(&dir, &request),
+        Verb::Allow(request) => overrides::add(&dir, &request),
+        Verb::Pause(request) => overrides::add(&dir, &request),
+        Verb::Overrides { json } => overrides::list(&dir, json),
+        Verb::Lift(request) => overrides::lift(&dir, &request),
+        Verb::Reset(request) => call(&dir, &request).map(|cleared| say!("{}", cleared.done)),
         Verb::Queue(verb) => queue::run(&dir, verb),
         Verb::Backup { into } => backup::run(&dir, &into),
         Verb::Salvage => salvage::run(&dir),
         Verb::Simulate(options) => simulate::run(&dir, &options),
-        Verb::Send(options) => on_this_thread(send::run(options)),
+        Verb::Send(options) => on_this_thread(send::run(&dir, options)),
         Verb::Sink(options) => on_this_thread(sink::run(options)),
-        Verb::Load(options) => on_this_thread(load::run(options)),
+        Verb::Load(options) => on_this_thread(load::run(&dir, options)),
         Verb::Manual { into } => manual::write(Cli::command(), &into),
     }
+}
+
+fn reload(dir: &Path, request: &Reload) -> anyhow::Result<()> {
+    let lines: Vec<String> = match request.force {
+        true => call(dir, request)?.lines,
+        false => ask(dir, &Request::Order(Order::Reload))?,
+    };
+    say!("{}", lines.join("\n"));
+    Ok(())
 }
 
 fn serve(dir: &Path, echo: Echo) -> anyhow::Result<()> {

@@ -1,6 +1,7 @@
 //! `emgd send`
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -33,7 +34,8 @@ pub struct Options {
     wait: Duration,
 }
 
-pub async fn run(mut options: Options) -> anyhow::Result<()> {
+pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
+    options.login.aim_at(dir)?;
     let mut client = Client::bind(&mut options.login, options.receipt).await?;
     let (mut unsettled, mut refused) = (HashSet::new(), 0);
     for _ in 0..options.count {

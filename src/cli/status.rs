@@ -54,6 +54,9 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
         );
         cluster.disagreements.iter().for_each(|text| say!("Nodes disagree: {text}"));
     }
+    if status.overrides > 0 {
+        say!("Overrides in force: {}; see `emgd overrides`", status.overrides);
+    }
     status.alarms.iter().for_each(|alarm| say!("ALARM: {alarm}"));
     for connector in &status.connectors {
         connector
@@ -95,7 +98,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
                 counts.delayed,
                 counts.rejected,
                 counts.logged,
-                policy.settings
+                if policy.in_force.is_empty() { &policy.settings } else { &policy.in_force }
             ]
         })
     });
@@ -105,10 +108,11 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
             format!("{} {}", queue.kind, queue.name),
             queue.depth,
             queue.held,
-            age(queue.oldest_seconds as u64)
+            age(queue.oldest_seconds as u64),
+            queue.reason
         ]
     });
-    table::print("QUEUE|MESSAGES|HELD|OLDEST", queues);
+    table::print("QUEUE|MESSAGES|HELD|OLDEST|REASON", queues);
     table::print(
         "MOST THROTTLED KEY|POLICY|WAY|TIMES",
         status

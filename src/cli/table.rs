@@ -37,3 +37,8 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
 pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     serde_json::to_string_pretty(value).map(|text| say!("{text}")).map_err(Into::into)
 }
+
+/// On standard error, where they are not taken for a part of JSON or CSV.
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+}

@@ -4,12 +4,13 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use itertools::Itertools;
 use rusqlite::types::Value;
 
 use super::table::{self, or_dash, row};
 use crate::config::{Config, did_you_mean};
 use crate::users::edit::{self, Edit};
-use crate::users::{Password, UserDb};
+use crate::users::{OwnPolicy, Password, UserDb};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -39,7 +40,8 @@ struct Columns {
     /// The password; without a value it is asked for, which keeps it out of the shell's history
     #[arg(long, num_args = 0..=1)]
     password: Option<Option<String>>,
-    /// The user's own incoming policies, with commas; empty for none
+    /// The user's own incoming policies, with commas, and each with the user's own limit after a
+    /// colon if so: daily:5000,rate:20. Empty for none
     #[arg(long, value_name = "POLICIES")]
     throttle: Option<String>,
     /// The user's own route; empty for none
@@ -59,6 +61,8 @@ struct Columns {
 pub fn run(dir: &Path, Options { db, verb }: Options) -> anyhow::Result<()> {
     let config = Config::load_for_command(&dir.join(crate::config::FILE_NAME))?;
     let path = database(&config, db.as_deref())?;
+    let shuts_out =
+        matches!(verb, Verb::Remove { .. } | Verb::Set(Columns { enabled: Some(false), .. }));
     let (edit, name, values, done) = match verb {
         Verb::List => return list(path),
         Verb::Add(mut columns) => {
@@ -87,6 +91,12 @@ pub fn run(dir: &Path, Options { db, verb }: Options) -> anyhow::Result<()> {
             did_you_mean(&name, UserDb::open(path)?.users().keys().map(|name| &**name))
         ),
     }
+    if shuts_out {
+        say!(
+            "Messages that {name} has already sent go on leaving. To hold them, use \
+             `emgd block --user {name}`, and to end them, add --cancel."
+        );
+    }
     Ok(())
 }
 
@@ -104,8 +114,10 @@ fn list(path: &Path) -> anyhow::Result<()> {
     let users = UserDb::open(path)?.users();
     say!("Users in {}: {}", path.display(), users.len());
     let rows = users.values().map(|user| {
-        let (enabled, throttle) =
-            (if user.enabled { "yes" } else { "no" }, or_dash(Some(user.throttle.join(","))));
+        let (enabled, throttle) = (
+            if user.enabled { "yes" } else { "no" },
+            or_dash(Some(user.throttle.iter().join(","))),
+        );
         row![
             user.name,
             enabled,
@@ -122,16 +134,8 @@ fn list(path: &Path) -> anyhow::Result<()> {
 
 impl Columns {
     fn values(&self, config: &Config) -> anyhow::Result<Vec<(&'static str, Value)>> {
-        let policies = self
-            .throttle
-            .iter()
-            .flat_map(|names| names.split(','))
-            .map(str::trim)
-            .filter(|name| !name.is_empty());
-        policies
-            .map(|name| config.policy(name))
-            .try_for_each(|found| found.map(drop))
-            .map_err(anyhow::Error::msg)?;
+        let policies = OwnPolicy::parse_all(self.throttle.as_deref().unwrap_or(""));
+        OwnPolicy::check_all(&policies, config).map_err(anyhow::Error::msg)?;
         self.route
             .as_deref()
             .filter(|route| !route.is_empty())

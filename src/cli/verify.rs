@@ -7,7 +7,7 @@ use anyhow::ensure;
 use super::table::{self, or_dash, row};
 use crate::config::{Config, Connector, Direction, Name};
 use crate::connector::Tls;
-use crate::users::{Directories, Password, UserDb};
+use crate::users::{Directories, Password, UserDb, slips};
 
 pub fn run(dir: &Path) -> anyhow::Result<()> {
     let config = Config::load(dir)?;
@@ -33,6 +33,7 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         }
     }
     warnings.extend(namesakes(&config, &directories));
+    warnings.extend(slips::of(&config, &directories).iter().map(|slip| format!("warning: {slip}")));
     let users: Vec<_> = directories.values().flat_map(|users| users.values()).collect();
     for user in &users {
         errors.extend(
@@ -71,7 +72,11 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         });
         or_dash(Some(each.collect::<Vec<_>>().join(", ")))
     };
-    table::print("POLICY|SETTINGS", config.policies.iter().map(|policy| row![policy.name, policy]));
+    table::print(
+        "POLICY|SETTINGS",
+        config.policies.iter().map(|policy| row![policy.name, policy.in_words()]),
+    );
+    table::print("CLASS|SETTINGS", config.classes.iter().map(|class| row![class.name, class]));
     table::print(
         "CONNECTOR|WAY|ADDRESS|POLICIES, IN ORDER|FOR MOBILE-ORIGINATED|ROUTE",
         config.connectors.iter().map(|connector| {
@@ -96,7 +101,15 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
     table::print(
         "USER|OWN POLICIES|OWN ROUTE",
         special.map(|user| {
-            row![user.name, with_modes(&user.throttle, Direction::In), or_dash(user.route.as_ref())]
+            let own = user.throttle.iter().map(|own| match config.policy(&own.name) {
+                Ok(policy) => format!("{own} ({})", policy.mode(Direction::In)),
+                Err(_) => own.to_string(),
+            });
+            row![
+                user.name,
+                or_dash(Some(own.collect::<Vec<_>>().join(", "))),
+                or_dash(user.route.as_ref())
+            ]
         }),
     );
 
@@ -104,7 +117,7 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
         .connectors
         .iter()
         .flat_map(|c| [applied(c), c.throttle.0.concat()])
-        .chain(users.iter().map(|user| user.throttle.clone()))
+        .chain(users.iter().map(|user| user.policy_names()))
         .flatten()
         .collect();
     let unused = config.policies.iter().filter(|policy| !named.contains(&policy.name));

@@ -8,11 +8,13 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use redis::RedisResult;
 
-use crate::core::Presence;
+use crate::core::{Override, Presence};
 
 #[derive(Default)]
 pub struct Beacon {
     pub presence: ArcSwap<Presence>,
+    /// Those that the core has added or lifted since the last heartbeat.
+    pub overrides: Mutex<Vec<Override>>,
     /// Whether verdicts have a connection, or are about to be given one.
     has_connection: AtomicBool,
     is_stopped: AtomicBool,

@@ -94,7 +94,7 @@ pub fn answer(
 fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     let (code, wait) = match check.reading {
         None => (UNREAD, Duration::ZERO),
-        Some(Reading::Free) => (FREE, Duration::ZERO),
+        Some(Reading::Free | Reading::Exempt) => (FREE, Duration::ZERO),
         Some(Reading::Full { until }) => (FULL, until.since(now)),
         Some(Reading::Greylisted) => (GREYLISTED, Duration::ZERO),
         Some(Reading::TooBig) => (TOO_BIG, Duration::ZERO),
@@ -104,10 +104,10 @@ fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
         Window::Fixed { before_count } => (0, before_count),
     };
     out.extend([check.mode as u8, code]);
-    [check.weight, check.ahead, rule.limit, every, before_count]
+    [check.weight, check.ahead, check.limit, every, before_count]
         .into_iter()
         .for_each(|number| out.put_u32(number));
-    [rule.span, check.patience.unwrap_or(Duration::MAX), wait]
+    [rule.span, rule.head_start, rule.round, check.patience.unwrap_or(Duration::MAX), wait]
         .into_iter()
         .for_each(|span| out.put_f64(micros(span) as f64));
 }

@@ -9,6 +9,7 @@ use redis::{RedisResult, Script};
 use super::beacon::Beacon;
 use super::clock_watch::ClockWatch;
 use super::counts::{CLOCK, script};
+use super::overrides::Mirror;
 use super::server::{Redial, Server};
 use crate::core::{Presence, View};
 use crate::throttle::Secret;
@@ -41,6 +42,7 @@ pub struct Heartbeat {
     secret: Secret,
     clock: Clock,
     clock_watch: ClockWatch,
+    mirror: Mirror,
     /// How many in a row have succeeded.
     beats: u64,
 }
@@ -66,6 +68,7 @@ impl Heartbeat {
             secret: Secret::random()?,
             clock: Clock::start(),
             clock_watch: ClockWatch::default(),
+            mirror: Mirror::default(),
             beats: 0,
         })
     }
@@ -101,8 +104,11 @@ impl Heartbeat {
         }
         let silences =
             Vec::from_iter(nodes.into_iter().map(|(node, ms)| (node, Duration::from_millis(ms))));
-        let view =
-            View { secret: self.secret, alive: self.presences(&silences)?, silences, alarms };
+        self.mirror.note(std::mem::take(&mut self.beacon.overrides.lock()));
+        let overrides = self.redial.with(&self.server, |it| self.mirror.compare(it, Time::wall()));
+        let overrides = self.beacon.note("share overrides", overrides).unwrap_or_default();
+        let alive = self.presences(&silences)?;
+        let view = View { secret: self.secret, alive, silences, alarms, overrides };
         Ok((
             view,
             self.beacon.poll_connection().then(|| Redial::connected(&self.server)).transpose()?,

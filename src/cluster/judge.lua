@@ -4,7 +4,7 @@
 -- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
 -- them. KEYS has a key for each check that comes unread, and then the list of each. The reply has a
 -- reading for each of those checks. Times are microseconds.
-local CHECK, MARK, READING = '>BBI4I4I4I4I4ddd', '>ddd', '>Bdd'
+local CHECK, MARK, READING = '>BBI4I4I4I4I4ddddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
 
@@ -29,9 +29,10 @@ local function check_at(position)
   local bytes = questions:sub(position, position + CHECK_SIZE - 1)
   if not decoded[bytes] then
     local c = {}
-    c.mode, c.reading, c.weight, c.ahead, c.limit, c.every, c.before_count, c.span, c.patience, c.wait =
-      unpack(CHECK, bytes)
-    c.lifetime = string.format('%d', c.span / 1000 + 2)
+    c.mode, c.reading, c.weight, c.ahead, c.limit, c.every, c.before_count,
+      c.span, c.head_start, c.round, c.patience, c.wait = unpack(CHECK, bytes)
+    c.at = now - c.head_start
+    c.lifetime = string.format('%d', (c.span - c.head_start) / 1000 + 2)
     decoded[bytes] = c
   end
   return decoded[bytes]
@@ -118,27 +119,27 @@ local function read(key, check, ahead)
   end
   local rounds = math.max(0, math.floor((blocker - math.max(counted, limit)) / limit) + 1)
   local first = blocker - rounds * limit
-  local start = first < counted and time_of(key, base + first) or now
-  return FULL, start + check.span * (rounds + 1) - now, count
+  local start = first < counted and time_of(key, base + first) or check.at
+  return FULL, start + check.span + check.round * rounds - now, count
 end
 
 -- The key's newest mark once the check is recorded.
 local function advanced(key, check)
   if not newest[key] then
-    return check.weight == 1 and FIRST_MARK or pack(MARK, now, 0, check.weight)
+    return check.weight == 1 and check.at == now and FIRST_MARK or pack(MARK, check.at, 0, check.weight)
   end
   local at, before, weight = unpack(MARK, newest[key])
   if check.every == 0 then
     return pack(MARK, at, before, weight + check.weight)
-  elseif at >= now or weight < check.every then
-    return pack(MARK, math.max(at, now), before, weight + check.weight)
+  elseif at >= check.at or weight < check.every then
+    return pack(MARK, math.max(at, check.at), before, weight + check.weight)
   elseif before == 0 then
     -- Whatever is in the list is left from an earlier life of the key.
     call('UNLINK', older(key))
   end
   call('RPUSH', older(key), newest[key])
   call('PEXPIRE', older(key), check.lifetime)
-  return pack(MARK, now, before + weight, check.weight)
+  return pack(MARK, check.at, before + weight, check.weight)
 end
 
 -- These three go by the index into KEYS.

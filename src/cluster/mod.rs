@@ -4,10 +4,13 @@ mod asker;
 mod beacon;
 mod clock_watch;
 mod counts;
+mod errands;
 mod heartbeat;
 mod mail;
+mod overrides;
 mod sentinels;
 mod server;
+mod stream;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +18,7 @@ use std::time::Duration;
 use anyhow::Context;
 use asker::Job;
 use beacon::Beacon;
+pub use errands::Errands;
 use heartbeat::{Beat, Heartbeat};
 use redis::RedisResult;
 use sentinels::Sentinels;
@@ -39,6 +43,7 @@ pub struct Cluster {
     node: u16,
     server: Arc<Server>,
     beacon: Arc<Beacon>,
+    errands: Arc<Errands>,
     jobs: flume::Sender<Job>,
     /// Whether verdicts have a connection. The heartbeat makes it, so that they never wait for one.
     is_connected: bool,
@@ -66,13 +71,23 @@ impl Cluster {
         let thread = std::thread::Builder::new()
             .name("heartbeat".into())
             .spawn(move || heartbeat.run(|beat| on_beat(News::Beat(beat))))?;
-        mail::receive(server.clone(), beacon.clone(), node, events)?;
+        let errands = Arc::new(Errands::new(node, server.clone()));
+        mail::receive(server.clone(), beacon.clone(), node, events, errands.clone())?;
         let jobs = asker::start(server.clone(), beacon.clone(), move |answer| {
             on_answer(News::Answer(answer))
         })?;
         let heartbeat = Some(thread);
         Ok((
-            Cluster { node, server, beacon, jobs, is_connected: false, on_news, heartbeat },
+            Cluster {
+                node,
+                server,
+                beacon,
+                errands,
+                jobs,
+                is_connected: false,
+                on_news,
+                heartbeat,
+            },
             News::Beat(first),
         ))
     }
@@ -106,6 +121,7 @@ impl Cluster {
             Redis::Judge(inquiry) => drop(self.jobs.send(Job::Judge(inquiry))),
             Redis::Book(connector, span) => drop(self.jobs.send(Job::Book(connector, span))),
             Redis::Announce(presence) => self.beacon.presence.store(Arc::new(presence)),
+            Redis::Share(overrides) => self.beacon.overrides.lock().extend(overrides),
             Redis::Prolong(policy, span) => {
                 let (server, beacon, on_news) =
                     (self.server.clone(), self.beacon.clone(), self.on_news.clone());
@@ -118,6 +134,10 @@ impl Cluster {
                 });
             }
         }
+    }
+
+    pub fn errands(&self) -> &Arc<Errands> {
+        &self.errands
     }
 
     /// Answers an inquiry that records nothing.

@@ -28,9 +28,15 @@ impl Config {
     pub fn changes_from(&self, old: &Config) -> Vec<String> {
         let mut changes = Vec::new();
         let policies = |config: &Config| {
-            config.policies.iter().map(|p| (p.name.clone(), p.to_string())).collect()
+            config.policies.iter().map(|p| (p.name.clone(), p.in_words())).collect()
         };
         compare("THROTTLE", policies(old), policies(self), &mut changes, |old, new| {
+            format!(": {new} (was {old})")
+        });
+        let classes = |config: &Config| {
+            config.classes.iter().map(|class| (class.name.clone(), class.to_string())).collect()
+        };
+        compare("CLASS", classes(old), classes(self), &mut changes, |old, new| {
             format!(": {new} (was {old})")
         });
         let connectors = |config: &Config| {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Connector, General, Name};
-use crate::smpp::{Country, Sm};
+use crate::smpp::{Address, Country, Sm};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Countries {
@@ -26,9 +26,29 @@ impl Countries {
         self.others.get(connector).copied().unwrap_or(self.general)
     }
 
+    /// A destination that an operator has typed, as it is compared. It may end in `*`.
+    pub fn spell(&self, typed: &str) -> Result<String, String> {
+        let (digits, star) = typed.split_at(typed.trim_end_matches('*').len());
+        let address = Address::guess(digits.as_bytes()).of_unknown_type();
+        let country = self.general.or_else(|| self.others.values().flatten().next().copied());
+        let spelt = if star.is_empty() { address.international(country) } else { address.normal() };
+        let spelt = String::from_utf8_lossy(&spelt);
+        if spelt.is_empty() && typed != "*" {
+            Err(format!("{typed:?} has no digits; a * alone means every number"))
+        } else if !star.is_empty() && spelt.starts_with('0') && self.is_set() {
+            Err(format!("write the prefix {typed} with its country code"))
+        } else {
+            Ok(format!("{spelt}{star}"))
+        }
+    }
+
+    pub fn is_set(&self) -> bool {
+        *self != Countries::default()
+    }
+
     /// A message that a person has described, and so has no TON to say what its destination is.
     pub fn as_typed<'a>(&self, sm: Sm<'a>) -> Sm<'a> {
-        if *self == Countries::default() {
+        if !self.is_set() {
             return sm;
         }
         Sm { destination: sm.destination.of_unknown_type(), ..sm }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::problem::did_you_mean;
 use super::value::{self, Parsed};
+use crate::smpp::Address;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Field {
@@ -76,6 +77,19 @@ impl Field {
     /// Whether the field's value is, or may be, what a message says.
     pub fn is_content(self) -> bool {
         matches!(self, Field::Message | Field::Template | Field::Tlv(_))
+    }
+
+    /// A value or a pattern as an operator has written it, spelt as the field's values are compared.
+    pub fn spell(self, text: &str) -> Parsed<String> {
+        Ok(match self {
+            Field::Template => Field::template(text),
+            Field::Destination(_) | Field::Source(_) => {
+                let (start, rest) = text.split_at(text.find('*').unwrap_or(text.len()));
+                Address::normal_text(start) + rest
+            }
+            _ if self.is_number() => value::number(0..=65_535)(text)?.to_string(),
+            _ => text.to_owned(),
+        })
     }
 
     pub(super) fn is_number(self) -> bool {

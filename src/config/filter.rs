@@ -2,43 +2,91 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use super::field::Field;
+use super::list::List;
+use super::section::Section;
 use super::value::{self, Parsed};
-use crate::smpp::Address;
 
-/// A field, and the values of it that an ONLY or EXCEPT line names.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Cover {
+    /// One for each field; a message must match them all.
+    pub only: Vec<Filter>,
+    pub except: Vec<Filter>,
+}
+
+impl Cover {
+    pub(super) fn read(section: &Section) -> Cover {
+        let [only, except] = ["ONLY", "EXCEPT"]
+            .map(|keyword| Filter::merged(section.each(keyword, |it| Filter::parse(section, it))));
+        Cover { only, except }
+    }
+
+    /// Each filter, with its keyword.
+    pub fn filters(&self) -> impl Iterator<Item = (&'static str, &Filter)> {
+        let only = self.only.iter().map(|filter| ("ONLY", filter));
+        only.chain(self.except.iter().map(|filter| ("EXCEPT", filter)))
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = Field> {
+        self.filters().map(|(_, filter)| filter.field)
+    }
+}
+
+/// As server.cfg has it, with a space before each option.
+impl fmt::Display for Cover {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.filters().try_for_each(|(keyword, filter)| write!(f, " {keyword}={filter}"))
+    }
+}
+
+/// A field, and the values of it that ONLY or EXCEPT lines name.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
     pub field: Field,
-    patterns: Vec<Pattern>,
+    pub patterns: Vec<Pattern>,
+    lists: Vec<Arc<List>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Pattern {
+pub enum Pattern {
     /// The pieces between the stars.
     Glob(Vec<String>),
     Subnet(IpNet),
 }
 
 impl Filter {
-    pub(super) fn parse(text: &str) -> Parsed<Filter> {
+    fn parse(section: &Section, text: &str) -> Parsed<Filter> {
+        if let Some((name, file)) = text.split_once('@')
+            && let Ok(field) = Field::parse(name)
+        {
+            if field == Field::RemoteIp {
+                return Err("REMOTEIP takes no list file; write its subnets with commas".into());
+            }
+            let list = List::read(section, field, file.trim())?.into();
+            return Ok(Filter { field, patterns: Vec::new(), lists: vec![list] });
+        }
         let colons_in_field = usize::from(text.to_ascii_uppercase().starts_with("TLV"));
         let colon = text.match_indices(':').nth(colons_in_field);
         let (at, _) = colon.ok_or("expected a field and its values, such as DESTADDR:46*,47*")?;
         let field = Field::parse(&text[..at])?;
         let patterns = value::list(&text[at + 1..], |pattern| Pattern::parse(field, pattern))?;
-        Ok(Filter { field, patterns })
+        Ok(Filter { field, patterns, lists: Vec::new() })
     }
 
     /// All lines about one field as one filter.
-    pub(super) fn merged(lines: Vec<Filter>) -> Vec<Filter> {
+    fn merged(lines: Vec<Filter>) -> Vec<Filter> {
         let mut filters: Vec<Filter> = Vec::new();
         for line in lines {
             match filters.iter_mut().find(|filter| filter.field == line.field) {
-                Some(filter) => filter.patterns.extend(line.patterns),
+                Some(filter) => {
+                    filter.patterns.extend(line.patterns);
+                    filter.lists.extend(line.lists);
+                }
                 None => filters.push(line),
             }
         }
@@ -46,16 +94,15 @@ impl Filter {
     }
 
     pub fn matches(&self, value: &[u8]) -> bool {
+        if self.lists.iter().any(|list| list.contains(value)) {
+            return true;
+        }
         let value = String::from_utf8_lossy(value);
-        self.patterns.iter().any(|pattern| match pattern {
-            Pattern::Glob(pieces) => glob(pieces, &value),
-            Pattern::Subnet(net) => value.parse::<IpAddr>().is_ok_and(|ip| net.contains(&ip)),
-        })
+        self.patterns.iter().any(|pattern| pattern.matches(&value))
     }
 }
 
 impl Pattern {
-    /// Spells the pattern as the field's values are spelt when they are compared.
     fn parse(field: Field, text: &str) -> Parsed<Pattern> {
         // Such a pattern would match nothing, and so switch a limit off.
         let is_address = matches!(field, Field::Destination(_) | Field::Source(_));
@@ -66,20 +113,17 @@ impl Pattern {
             return Err("each field needs a line of its own".into());
         } else if is_address && (text.contains([':', ';']) || text.contains("* ")) {
             return Err("expected values with commas between them, such as 46*,47*".into());
+        } else if field == Field::RemoteIp && !text.contains('*') {
+            return value::subnet(text).map(Pattern::Subnet);
         }
-        let text = match field {
-            Field::RemoteIp if !text.contains('*') => {
-                return value::subnet(text).map(Pattern::Subnet);
-            }
-            Field::Template => Field::template(text),
-            _ if field.is_number() => value::number(0..=65_535)(text)?.to_string(),
-            _ => text.to_owned(),
-        };
-        let mut pieces: Vec<String> = text.split('*').map(str::to_owned).collect();
-        if is_address {
-            pieces[0] = Address::normal_text(&pieces[0]);
+        Ok(Pattern::Glob(field.spell(text)?.split('*').map(str::to_owned).collect()))
+    }
+
+    pub fn matches(&self, value: &str) -> bool {
+        match self {
+            Pattern::Glob(pieces) => glob(pieces, value),
+            Pattern::Subnet(net) => value.parse::<IpAddr>().is_ok_and(|ip| net.contains(&ip)),
         }
-        Ok(Pattern::Glob(pieces))
     }
 }
 
@@ -94,12 +138,19 @@ fn glob(pieces: &[String], value: &str) -> bool {
     })
 }
 
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Pattern::Glob(pieces) => f.write_str(&pieces.join("*")),
+            Pattern::Subnet(net) => net.fmt(f),
+        }
+    }
+}
+
 impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let patterns = self.patterns.iter().map(|pattern| match pattern {
-            Pattern::Glob(pieces) => pieces.join("*"),
-            Pattern::Subnet(net) => net.to_string(),
-        });
-        write!(f, "{}:{}", self.field, patterns.collect::<Vec<_>>().join(","))
+        let colon = if self.patterns.is_empty() { "" } else { ":" };
+        let (patterns, lists) = (self.patterns.iter().format(","), self.lists.iter().format(""));
+        write!(f, "{}{colon}{patterns}{lists}", self.field)
     }
 }

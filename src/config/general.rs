@@ -6,6 +6,7 @@ use super::keywords::Kind;
 use super::section::Section;
 use super::value::{self, DAY, Parsed, SECOND, number, span, word};
 use super::{Endpoint, Name, PerDirection, Tls};
+use crate::calendar::Zone;
 use crate::smpp::Country;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -13,6 +14,7 @@ pub struct General {
     pub throttle: PerDirection<Vec<Name>>,
     pub default_database: Option<Name>,
     pub default_country: Option<Country>,
+    pub zone: Zone,
     pub sync: bool,
     pub receipt_lifetime: Duration,
     pub max_intensity: Option<f64>,
@@ -58,6 +60,7 @@ pub(super) fn read(section: &Section) -> General {
         throttle: section.throttles(),
         default_database: section.get("DBPROFILE", |name| section.context.named(Kind::Db, name)),
         default_country: section.get("DEFAULT_COUNTRY", Country::parse),
+        zone: section.get("TIMEZONE", Zone::parse).unwrap_or_default(),
         sync: section.flag("SYNC").unwrap_or(true),
         receipt_lifetime: section.get("DLR_EXPIRE", span(SECOND..=366 * DAY)).unwrap_or(7 * DAY),
         max_intensity: section.get("MAX_INTENSITY", value::rate).flatten(),

@@ -10,6 +10,7 @@ pub enum Kind {
     Db,
     Connector,
     Group,
+    Class,
 }
 
 /// These may be written more than once in a section.
@@ -54,7 +55,8 @@ pub const OUTGOING_ONLY: &[&str] = &[
 ];
 
 impl Kind {
-    pub const SECTIONS: [Kind; 4] = [Kind::Throttle, Kind::Db, Kind::Connector, Kind::Group];
+    pub const SECTIONS: [Kind; 5] =
+        [Kind::Throttle, Kind::Db, Kind::Connector, Kind::Group, Kind::Class];
 
     pub fn word(self) -> &'static str {
         match self {
@@ -63,6 +65,7 @@ impl Kind {
             Kind::Db => "DB",
             Kind::Connector => "CONNECTOR",
             Kind::Group => "CONNECTORGROUP",
+            Kind::Class => "CLASS",
         }
     }
 
@@ -72,11 +75,11 @@ impl Kind {
                 "THROTTLE_IN THROTTLE_OUT DBPROFILE ROUTING SYNC DLR_EXPIRE MAX_INTENSITY \
                  OVERLOAD_WEIGHT REDIS REDIS_CAFILE REDIS_FAILURE NODEID ADMIN ADMIN_TOKEN \
                  LOG_REPEAT LOG_SIZE LOG_KEEP LOGTEXT DEFAULT_COUNTRY REDIS_KEYFILE \
-                 REDIS_CERTFILE REDIS_SENTINEL_USERNAME REDIS_SENTINEL_PASSWORD"
+                 REDIS_CERTFILE REDIS_SENTINEL_USERNAME REDIS_SENTINEL_PASSWORD TIMEZONE"
             }
             Kind::Throttle => {
                 "KEYS LIMIT TIMESPAN MODE PRECISION COUNT REJECT_STATUS MAX_DELAY ONLY EXCEPT \
-                 WINDOW BEFORE_COUNT TAG MAX_KEYS LOG_EVERY LOG_INTERVAL SCOPE"
+                 WINDOW BEFORE_COUNT TAG MAX_KEYS LOG_EVERY LOG_INTERVAL SCOPE TIMEZONE HOURS DAYS"
             }
             Kind::Db => "TYPE DBNAME",
             Kind::Connector => {
@@ -88,24 +91,8 @@ impl Kind {
                  PAUSE_STATUS FAIL_STATUS LATER_STATUS DEFAULT_COUNTRY"
             }
             Kind::Group => "TYPE CONNECTOR",
+            Kind::Class => "ONLY EXCEPT WEIGHT",
         }
         .split_whitespace()
-    }
-
-    /// Whether `keyword` is one of EMG's that changes no limit, route or message when ignored.
-    pub fn ignores(self, keyword: &str) -> bool {
-        let harmless = match self {
-            Kind::General => {
-                "BACKEND LOGYEAR DEFAULT_SMSCOP LOGLEVEL ROTATELOGS PIDFILE PERSISTFILES SHMKEY \
-                 SPOOLDIR ROUTELOG ROUTELOGSIZE CONNECTOR_LOGLEVEL"
-            }
-            Kind::Throttle => "BACKEND",
-            Kind::Db => "HOST PORT USERNAME PASSWORD INSTANCES",
-            Kind::Connector => {
-                "DEFAULT_SMSCOP LOGLEVEL LOGMESSAGE RETRYTIME MAXFAILEDCONNECTS MAXFAILEDSLEEP"
-            }
-            Kind::Group => "",
-        };
-        harmless.split_whitespace().any(|word| word == keyword)
     }
 }

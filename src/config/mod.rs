@@ -4,39 +4,45 @@
 //! where it was written, so that every mistake can be reported in one go, by file and line.
 
 mod changes;
+mod class;
 mod connector;
 mod countries;
 mod direction;
+mod emg;
 mod endpoint;
 mod env;
 mod field;
 mod filter;
 mod general;
 mod keywords;
+mod list;
 mod outgoing;
 mod policy;
 mod problem;
 mod routing;
 mod section;
+mod slips;
 mod syntax;
+mod table_file;
 mod tls;
 mod value;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use class::Class;
 pub use connector::Connector;
 pub use countries::Countries;
 pub use direction::{Direction, PerDirection};
 pub use endpoint::Endpoint;
 pub use field::{Field, tagged_text};
 use figment::Figment;
-pub use filter::Filter;
+pub use filter::{Cover, Filter};
 pub use general::{Cluster, General, RedisFailure};
 use keywords::Kind;
 pub use outgoing::Outgoing;
-pub use policy::{Count, Mode, Policy, Window};
+pub use policy::{Count, MAX_LIMIT, Mode, Policy, Window};
 use problem::Origin;
 pub use problem::{Problems, did_you_mean};
 pub use routing::{Match, Route};
@@ -53,6 +59,7 @@ pub const FILE_NAME: &str = "server.cfg";
 pub struct Config {
     pub general: General,
     pub policies: Vec<Arc<Policy>>,
+    pub classes: Vec<Class>,
     pub connectors: Vec<Arc<Connector>>,
     pub countries: Countries,
     /// The SQLite file of each DB section.
@@ -60,6 +67,8 @@ pub struct Config {
     pub table: Vec<(Match, Route)>,
     /// What each name that a route may use stands for.
     targets: BTreeMap<Name, Route>,
+    /// Every file that server.cfg names.
+    pub files: BTreeSet<PathBuf>,
     pub warnings: Problems,
 }
 
@@ -87,13 +96,6 @@ impl Config {
         self.databases
             .iter()
             .filter(move |(name, _)| users().any(|incoming| incoming.database == **name))
-    }
-
-    /// The certificates and keys that it names.
-    pub fn tls_files(&self) -> impl Iterator<Item = &PathBuf> {
-        let of_redis = self.general.cluster.iter().map(|cluster| &cluster.tls);
-        let of_connectors = self.connectors.iter().flat_map(|connector| &connector.tls);
-        of_redis.chain(of_connectors).flat_map(Tls::files)
     }
 
     /// Resolves a connector, a group, or a list of them with commas.
@@ -168,16 +170,21 @@ fn check(context: &Context) -> Config {
     let connectors =
         sections(Kind::Connector).filter_map(|s| connector::read(&s, &general, &targets));
     let connectors: Vec<_> = connectors.map(Arc::new).collect();
-    Config {
+    let policies = sections(Kind::Throttle).filter_map(|section| policy::read(&section, &general));
+    let config = Config {
         countries: Countries::new(&general, &connectors),
         connectors,
-        policies: sections(Kind::Throttle).filter_map(|s| policy::read(&s)).map(Arc::new).collect(),
+        policies: policies.map(Arc::new).collect(),
+        classes: sections(Kind::Class).map(|section| class::read(&section)).collect(),
         databases: sections(Kind::Db).filter_map(|section| database(&section)).collect(),
         table: routing::table(&context.general(), &targets),
         general,
         targets,
+        files: context.files(),
         warnings: Problems::default(),
-    }
+    };
+    slips::warn(context, &config);
+    config
 }
 
 fn database(section: &Section) -> Option<(Name, PathBuf)> {

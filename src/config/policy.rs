@@ -4,14 +4,16 @@ use std::fmt;
 use std::time::Duration;
 
 use super::field::{self, Field};
-use super::filter::Filter;
+use super::filter::Cover;
 use super::keywords::Kind;
 use super::section::Section;
-use super::value::{self, DAY, SECOND, number, span, word};
-use super::{Direction, Name};
+use super::value::{self, DAY, Parsed, SECOND, number, span, word};
+use super::{Direction, General, Name, PerDirection};
+use crate::calendar::{self, Hours, Period, Schedule, Zone};
 use crate::smpp::Status;
 use crate::time::Span;
 
+pub const MAX_LIMIT: u32 = 10_000_000;
 const DEFAULT_MAX_KEYS: u32 = 10_000_000;
 /// The most times that PRECISION=SAMPLED keeps for a key, and the most messages to one time.
 const SAMPLES: u32 = 256;
@@ -25,6 +27,9 @@ pub enum Mode {
 
 const MODES: [(&str, Mode); 3] =
     [("LOG", Mode::Log), ("DELAY", Mode::Delay), ("REJECT", Mode::Reject)];
+
+/// EMG's words for a MODE that is left out.
+const NO_MODE: &str = "DEALERS CHOICE";
 
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -53,16 +58,21 @@ pub struct Policy {
     pub written_limit: u32,
     /// The limit in force, which sampling may put a little under the written one.
     pub limit: u32,
+    /// With a `period`, the longest that one can be.
     pub span: Duration,
+    /// Set by WINDOW=CALENDAR.
+    pub period: Option<Period>,
+    pub schedule: Schedule,
+    pub zone: Zone,
     mode: Option<Mode>,
+    /// The directions for which server.cfg names it.
+    is_named: PerDirection<bool>,
     sampled: bool,
     pub window: Window,
     pub count: Count,
-    pub reject_status: Status,
+    reject_status: Option<Status>,
     pub max_delay: Option<Duration>,
-    /// One for each field; a message must match them all.
-    pub only: Vec<Filter>,
-    pub except: Vec<Filter>,
+    pub cover: Cover,
     pub tag: Option<(u16, String)>,
     pub max_keys: u32,
     pub log_every: Option<u32>,
@@ -72,17 +82,70 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// One that lets nothing pass.
+    pub fn shut(name: &str) -> Policy {
+        Policy {
+            name: name.into(),
+            keys: Vec::new(),
+            written_limit: 0,
+            limit: 0,
+            span: Duration::ZERO,
+            period: None,
+            schedule: Schedule::default(),
+            zone: Zone::default(),
+            mode: None,
+            is_named: PerDirection::default(),
+            sampled: false,
+            window: Window::Sliding { every: 1 },
+            count: Count::Messages,
+            reject_status: None,
+            max_delay: None,
+            cover: Cover::default(),
+            tag: None,
+            max_keys: DEFAULT_MAX_KEYS,
+            log_every: None,
+            log_interval: None,
+            shared: false,
+        }
+    }
+
+    pub fn is_only_outgoing(&self) -> bool {
+        self.is_named.0 == [false, true]
+    }
+
+    /// Only LIMIT=0 can do without one.
+    pub fn has_timespan(&self) -> bool {
+        !self.span.is_zero()
+    }
+
     pub fn mode(&self, direction: Direction) -> Mode {
+        let is_always_shut = self.limit == 0 && self.schedule.is_always();
         self.mode.unwrap_or(match direction {
-            Direction::In => Mode::Reject,
-            Direction::Out => Mode::Delay,
+            Direction::Out if !is_always_shut => Mode::Delay,
+            _ => Mode::Reject,
         })
+    }
+
+    /// Clients send again after 0x58, so what can never pass by waiting a little gets 0x45.
+    pub fn reject_status(&self, is_shut: bool) -> Status {
+        let usual = if is_shut { Status::EsmeRsubmitfail } else { Status::EsmeRthrottled };
+        self.reject_status.unwrap_or(usual)
     }
 
     /// Every field that the policy reads.
     pub fn fields(&self) -> impl Iterator<Item = Field> {
-        let filters = self.only.iter().chain(&self.except);
-        self.keys.iter().copied().chain(filters.map(|filter| filter.field))
+        self.keys.iter().copied().chain(self.cover.fields())
+    }
+
+    /// As it is displayed, but with the mode that is in force where MODE is left out.
+    pub fn in_words(&self) -> String {
+        let [incoming, outgoing] = Direction::BOTH.map(|direction| self.mode(direction));
+        let mode = match self.is_named.0 {
+            [true, true] if incoming != outgoing => format!("{incoming} in, {outgoing} out"),
+            [_, true] => outgoing.to_string(),
+            _ => incoming.to_string(),
+        };
+        self.to_string().replacen(NO_MODE, &mode, 1)
     }
 
     pub fn keys_text(&self) -> String {
@@ -96,8 +159,13 @@ impl Policy {
         if !self.keys.is_empty() {
             add(format!("KEYS={}", self.keys_text()));
         }
-        add(format!("LIMIT={} TIMESPAN={}", self.written_limit, Span(self.span)));
-        add(format!("MODE={}", self.mode.map_or("DEALERS CHOICE".into(), |mode| mode.to_string())));
+        add(format!("LIMIT={}", self.written_limit));
+        match self.period {
+            Some(period) => add(format!("TIMESPAN={} WINDOW=CALENDAR", period.word())),
+            None if self.has_timespan() => add(format!("TIMESPAN={}", Span(self.span))),
+            None => {}
+        }
+        add(format!("MODE={}", self.mode.map_or(NO_MODE.into(), |mode| mode.to_string())));
         match self.window {
             Window::Sliding { every } if self.sampled => {
                 add(format!("PRECISION=SAMPLED (every {every}, effective limit {})", self.limit));
@@ -112,8 +180,10 @@ impl Policy {
             add("COUNT=PARTS".into());
         }
         self.max_delay.iter().for_each(|&delay| add(format!("MAX_DELAY={}", Span(delay))));
-        self.only.iter().for_each(|filter| add(format!("ONLY={filter}")));
-        self.except.iter().for_each(|filter| add(format!("EXCEPT={filter}")));
+        if self.period.is_some() || !self.schedule.is_always() {
+            add(format!("TIMEZONE={}{}", self.zone, self.schedule));
+        }
+        text += &self.cover.to_string();
         text.trim_start().to_owned()
     }
 }
@@ -121,10 +191,10 @@ impl Policy {
 /// The rule, and the other settings where they are not the default.
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let status = u32::from(self.reject_status);
+        let status =
+            self.reject_status.filter(|&it| it != Status::EsmeRthrottled || self.limit == 0);
         let extras = [
-            (self.reject_status != Status::EsmeRthrottled)
-                .then(|| format!("REJECT_STATUS=0x{status:02X}")),
+            status.map(|status| format!("REJECT_STATUS=0x{:02X}", u32::from(status))),
             self.tag.as_ref().map(|(tag, text)| format!("TAG=0x{tag:04X}:{text}")),
             (self.max_keys != DEFAULT_MAX_KEYS).then(|| format!("MAX_KEYS={}", self.max_keys)),
             self.log_every.map(|every| format!("LOG_EVERY={every}")),
@@ -142,13 +212,56 @@ pub(super) fn sampling(limit: u32) -> (u32, u32) {
     choices.min_by_key(|&(_, effective)| limit - effective).unwrap_or((1, limit))
 }
 
-pub(super) fn read(section: &Section) -> Option<Policy> {
+#[derive(Clone, Copy, PartialEq)]
+enum Written {
+    Sliding,
+    Fixed,
+    Calendar,
+}
+
+const WINDOWS: [(&str, Written); 3] =
+    [("SLIDING", Written::Sliding), ("FIXED", Written::Fixed), ("CALENDAR", Written::Calendar)];
+
+fn timespan(text: &str, window: Option<Written>) -> Parsed<(Duration, Option<Period>)> {
+    let length = span(SECOND..=31 * DAY)(text);
+    let is_month = text.replace(' ', "").eq_ignore_ascii_case(Period::Month.word());
+    if window != Some(Written::Calendar) {
+        return match length {
+            Err(_) if is_month => Err("a month needs WINDOW=CALENDAR".into()),
+            length => Ok((length?, None)),
+        };
+    }
+    let period = Period::ALL.into_iter().find(|&period| match period {
+        Period::Month => is_month,
+        _ => length == Ok(period.usual()),
+    });
+    let period = period.ok_or("with WINDOW=CALENDAR, expected 1H, 1D, 1W or 1MO")?;
+    Ok((period.longest(), Some(period)))
+}
+
+/// Whether THROTTLE_IN and THROTTLE_OUT lines name this section.
+fn is_named(section: &Section) -> PerDirection<bool> {
+    let mut users = section.context.sections(Kind::Connector);
+    users.push(section.context.general());
+    let own = section.name();
+    PerDirection::from_fn(|direction| {
+        let mut lines = users.iter().flat_map(|user| user.raw(direction.keyword()));
+        lines.any(|line| line.split(',').any(|name| name.trim() == &*own))
+    })
+}
+
+pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
     let long = span(SECOND..=31 * DAY);
-    let limit = section.require("LIMIT", number(1..=10_000_000));
-    let timespan = section.require("TIMESPAN", &long);
+    let limit = section.require("LIMIT", number(0..=MAX_LIMIT));
+    let window = section.get("WINDOW", word(&WINDOWS));
+    let timespan = match limit {
+        Some(0) if !section.has("TIMESPAN") => Some((Duration::ZERO, None)),
+        _ => section.require("TIMESPAN", |text| timespan(text, window)),
+    };
+    let (span, period) = timespan.unwrap_or((SECOND, None));
     let sampled =
         section.get("PRECISION", word(&[("EXACT", false), ("SAMPLED", true)])) == Some(true);
-    let fixed = section.get("WINDOW", word(&[("SLIDING", false), ("FIXED", true)])) == Some(true);
+    let fixed = window == Some(Written::Fixed);
     let before_count =
         section.get("BEFORE_COUNT", number(1..=limit.unwrap_or(u32::MAX))).unwrap_or(0);
     let written_limit = limit.unwrap_or(1);
@@ -160,15 +273,21 @@ pub(super) fn read(section: &Section) -> Option<Policy> {
         keys: value::distinct(section.list("KEYS", Field::parse)),
         written_limit,
         limit: effective,
-        span: timespan.unwrap_or(SECOND),
+        span,
+        period,
+        schedule: Schedule {
+            hours: section.list("HOURS", Hours::parse),
+            days: value::distinct(section.list("DAYS", calendar::parse_days).concat()),
+        },
+        zone: section.get("TIMEZONE", Zone::parse).unwrap_or(general.zone.clone()),
         mode: section.get("MODE", word(&MODES)),
+        is_named: is_named(section),
         sampled,
         window: if fixed { Window::Fixed { before_count } } else { Window::Sliding { every } },
         count: section.get("COUNT", word(&counts)).unwrap_or(Count::Messages),
-        reject_status: status.map_or(Status::EsmeRthrottled, Status::from),
+        reject_status: status.map(Status::from),
         max_delay: section.get("MAX_DELAY", &long),
-        only: Filter::merged(section.each("ONLY", Filter::parse)),
-        except: Filter::merged(section.each("EXCEPT", Filter::parse)),
+        cover: Cover::read(section),
         tag: section.get("TAG", field::tagged_text),
         max_keys: section.get("MAX_KEYS", number(1..=1_000_000_000)).unwrap_or(DEFAULT_MAX_KEYS),
         log_every: section.get("LOG_EVERY", number(1..=u32::MAX)),
@@ -181,14 +300,14 @@ pub(super) fn read(section: &Section) -> Option<Policy> {
 
 fn check_combinations(section: &Section, policy: &Policy) {
     let fixed = matches!(policy.window, Window::Fixed { .. });
-    let mut users = section.context.sections(Kind::Connector);
-    users.push(section.context.general());
-    let mut lines = users.iter().flat_map(|user| user.raw("THROTTLE_OUT"));
-    let used_outgoing = lines.any(|line| line.split(',').any(|name| name.trim() == &*policy.name));
-    let direction = if used_outgoing { Direction::Out } else { Direction::In };
+    let direction = if policy.is_named[Direction::Out] { Direction::Out } else { Direction::In };
     let delays = policy.mode(direction) == Mode::Delay;
     let conflicts = [
-        ("PRECISION", policy.sampled && fixed, "SAMPLED is for a sliding window"),
+        (
+            "PRECISION",
+            policy.sampled && (fixed || policy.period.is_some()),
+            "SAMPLED is for a sliding window",
+        ),
         (
             "PRECISION",
             policy.sampled && policy.written_limit > SAMPLES * SAMPLES,
@@ -209,12 +328,15 @@ fn check_combinations(section: &Section, policy: &Policy) {
     }
     let names: Vec<Name> =
         section.context.sections(Kind::Connector).iter().map(Section::name).collect();
-    for filter in &policy.only {
+    for filter in &policy.cover.only {
         if matches!(filter.field, Field::Connector | Field::OutConnector)
             && !names.iter().any(|name| filter.matches(name.as_bytes()))
         {
             section.error("ONLY", &format!("no connector matches {filter}"));
         }
+    }
+    if section.has("TIMEZONE") && policy.period.is_none() && policy.schedule.is_always() {
+        section.warn("TIMEZONE", "TIMEZONE has no effect without WINDOW=CALENDAR, HOURS or DAYS");
     }
     if policy.max_delay.is_some() && !delays {
         section.warn("MAX_DELAY", "MAX_DELAY has no effect, because the policy never delays");

@@ -94,10 +94,14 @@ impl std::error::Error for Problems {}
 
 /// `; did you mean X?` for the candidate nearest `word`, or nothing if none is near.
 pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
-    let likeness = |other: &str| strsim::jaro_winkler(&word.to_uppercase(), &other.to_uppercase());
-    let scored = candidates.into_iter().map(|candidate| (likeness(candidate), candidate));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((likeness, nearest)) if likeness > 0.7 => format!("; did you mean {nearest}?"),
-        _ => String::new(),
-    }
+    let word = word.to_uppercase();
+    let distance = |other: &str| {
+        let other = other.to_uppercase();
+        let (slips, length) =
+            (strsim::damerau_levenshtein(&word, &other), word.len().min(other.len()));
+        let is_short_for = length >= 3 && (other.starts_with(&word) || word.starts_with(&other));
+        (slips <= length.div_ceil(4) || is_short_for).then_some(slips)
+    };
+    let near = candidates.into_iter().filter_map(|it| Some((distance(it)?, it)));
+    near.min().map(|(_, nearest)| format!("; did you mean {nearest}?")).unwrap_or_default()
 }

@@ -146,6 +146,8 @@ pub(super) fn table(general: &Section, targets: &BTreeMap<Name, Route>) -> Vec<(
                         &origin,
                         format!("this line never matches, because {earlier} comes first"),
                     );
+                } else if let Some(cause) = flaw(&rule.0, context) {
+                    context.warn(&origin, format!("this line never matches: {cause}"));
                 }
                 rules.push(rule);
             }
@@ -166,4 +168,36 @@ fn rule(line: &str, context: &Context, targets: &BTreeMap<Name, Route>) -> Parse
         _ => Match::Connector(context.named(Kind::Connector, subject)?),
     };
     Ok((subject, Route::parse(route, targets)?))
+}
+
+fn flaw(subject: &Match, context: &Context) -> Option<&'static str> {
+    match subject {
+        Match::Destination(prefix) | Match::Source(prefix) if prefix.contains([',', ';', '*']) => {
+            Some("a line has one prefix, and no * inside it")
+        }
+        Match::Destination(prefix) => {
+            let has_country = !context.default_countries().is_empty();
+            destination_flaw(prefix, has_country && prefix.starts_with('0'))
+        }
+        Match::Source(_) => None,
+        Match::Connector(name) => {
+            let section =
+                context.sections(Kind::Connector).into_iter().find(|it| it.name() == *name)?;
+            match section.direction() {
+                Some(Direction::In) => section.has("ROUTE").then_some("that connector has a ROUTE"),
+                _ => Some("no client's message comes in by an outgoing connector"),
+            }
+        }
+    }
+}
+
+/// Why no destination has these digits. `is_national` is for those that DEFAULT_COUNTRY rewrites.
+pub(super) fn destination_flaw(digits: &str, is_national: bool) -> Option<&'static str> {
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        Some("a phone number is compared by its digits alone")
+    } else if is_national {
+        Some("with DEFAULT_COUNTRY, a number is compared with its country code")
+    } else {
+        None
+    }
 }

@@ -1,6 +1,7 @@
 //! Reads typed values out of a section, and notes each mistake instead of stopping at it.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::keywords::{Kind, SECRET};
@@ -8,21 +9,36 @@ use super::problem::{Origin, Problems, did_you_mean};
 use super::syntax::{Block, Entry, Tree};
 use super::value::{self, Parsed};
 use super::{Direction, Name, PerDirection};
+use crate::smpp::Country;
 
 /// The whole file, which sections need in order to check the names that they use.
 pub struct Context<'a> {
     dir: &'a Path,
     tree: &'a Tree,
     problems: RefCell<Problems>,
+    /// The files that have been named.
+    files: RefCell<BTreeSet<PathBuf>>,
 }
 
 impl<'a> Context<'a> {
     pub fn new(dir: &'a Path, tree: &'a Tree, problems: Problems) -> Self {
-        Context { dir, tree, problems: problems.into() }
+        Context { dir, tree, problems: problems.into(), files: RefCell::default() }
     }
 
     pub fn into_problems(self) -> Problems {
         self.problems.into_inner()
+    }
+
+    pub fn files(&self) -> BTreeSet<PathBuf> {
+        self.files.borrow().clone()
+    }
+
+    /// Every DEFAULT_COUNTRY that is written anywhere.
+    pub fn default_countries(&self) -> Vec<Country> {
+        let mut sections = self.sections(Kind::Connector);
+        sections.push(self.general());
+        let codes = sections.iter().flat_map(|section| section.raw("DEFAULT_COUNTRY"));
+        value::distinct(codes.flat_map(Country::parse).collect())
     }
 
     pub fn general(&self) -> Section<'_> {
@@ -123,7 +139,9 @@ impl Section<'_> {
     }
 
     pub fn path(&self, file: &str) -> Parsed<PathBuf> {
-        Ok(self.context.dir.join(value::text(file)?))
+        let path = self.context.dir.join(value::text(file)?);
+        self.context.files.borrow_mut().insert(path.clone());
+        Ok(path)
     }
 
     /// The policies of the THROTTLE_IN and THROTTLE_OUT lines.

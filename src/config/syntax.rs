@@ -1,5 +1,6 @@
 //! Reads the lines of server.cfg, however an editor saved them, into a tree of entries.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -8,6 +9,7 @@ use figment::value::{Dict, Map};
 use figment::{Metadata, Profile, Provider};
 use serde::{Deserialize, Serialize};
 
+use super::emg;
 use super::keywords::{Kind, REPEATABLE};
 use super::problem::{Origin, Problems, did_you_mean};
 
@@ -46,20 +48,27 @@ impl Provider for Tree {
 
 /// The lines of a file that hold more than a comment, trimmed. Trailing comments are still there.
 pub fn lines(path: &Path, bytes: &[u8]) -> Vec<(Origin, String)> {
+    let origin = |line: usize| Origin { source: path.display().to_string(), line };
+    numbered_lines(&decode(bytes)).map(|(line, text)| (origin(line), text.to_owned())).collect()
+}
+
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     let encoding = match bytes {
         [0, _, ..] => encoding_rs::UTF_16BE,
         [_, 0, ..] => encoding_rs::UTF_16LE,
         _ => encoding_rs::UTF_8,
     };
-    let text = encoding.decode(bytes).0.replace("\r\n", "\n");
+    encoding.decode(bytes).0
+}
+
+/// As `lines`, each with its number.
+pub fn numbered_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     // Byte-order marks turn up inside files that were joined, and Ctrl-Z ends some DOS files.
     let blank = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\x1A');
-    let origin = |index: usize| Origin { source: path.display().to_string(), line: index + 1 };
-    let lines = text.split(['\n', '\r']).map(|line| line.trim_matches(blank)).enumerate();
-    lines
+    let lines = text.lines().flat_map(|line| line.split('\r'));
+    (1..)
+        .zip(lines.map(move |line| line.trim_matches(blank)))
         .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .map(|(index, line)| (origin(index), line.to_owned()))
-        .collect()
 }
 
 pub fn without_comment(text: &str) -> &str {
@@ -141,7 +150,8 @@ impl Parser<'_> {
         let Some(kind) = kind else {
             let word = words.first().unwrap_or(&"");
             let hint = did_you_mean(word, Kind::SECTIONS.map(Kind::word));
-            return Err(format!("unknown kind of section {word:?}{hint}"));
+            let unknown = || format!("unknown kind of section {word:?}{hint}");
+            return Err(emg::unsupported(word).unwrap_or_else(unknown));
         };
         let name = words[1..].join(" ").trim_matches(['"', '\'']).to_owned();
         // Names become parts of file names.
@@ -187,7 +197,7 @@ impl Parser<'_> {
             None => &mut self.tree.general,
         };
         let keyword = keyword.to_ascii_uppercase();
-        if block.kind.ignores(&keyword) {
+        if emg::is_ignored(block.kind, &keyword) {
             self.problems.warn(origin, format!("{keyword} is an EMG keyword that emgd ignores"));
             return Ok(());
         }
@@ -217,7 +227,10 @@ fn unknown(kind: Kind, keyword: &str) -> String {
         // What follows a mistyped = may be a password.
         None => match keyword.split_once(|c: char| !c.is_alphanumeric() && !"_-".contains(c)) {
             Some((word, _)) => format!("expected = after the keyword {word}"),
-            None => format!("unknown keyword {keyword}{hint}"),
+            None => emg::unsupported(keyword).unwrap_or_else(|| match &*hint {
+                "" => format!("unknown keyword {keyword}; if it is EMG's, it is not supported"),
+                _ => format!("unknown keyword {keyword}{hint}"),
+            }),
         },
     }
 }

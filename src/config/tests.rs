@@ -178,7 +178,10 @@ fn sampling_follows_the_published_table() {
 
 #[test]
 fn filters_match_stars_normal_numbers_and_subnets() {
-    let matches = |filter, value: &str| Filter::parse(filter).unwrap().matches(value.as_bytes());
+    let matches = |filter: &str, value: &str| {
+        config(&format!("CLASS c <\nONLY={filter}\n>")).classes[0].cover.only[0]
+            .matches(value.as_bytes())
+    };
     assert!(matches("DESTADDR:+46*,47*", "46701") && !matches("DESTADDR:46", "46701"));
     assert!(matches("MESSAGE:*code*is*", "Your code is 1") && !matches("MESSAGE:ab*ba", "aba"));
     assert!(matches("REMOTEIP:10.0.0.0/8", "10.1.2.3") && matches("DCS:0x08", "8"));

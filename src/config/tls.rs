@@ -18,8 +18,4 @@ impl Tls {
             keywords.map(|keyword| section.get(keyword, |file| section.path(file)));
         Tls { identity: key.map(|key| (key.clone(), certificate.unwrap_or(key))), ca_file }
     }
-
-    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        self.identity.iter().flat_map(|(key, chain)| [key, chain]).chain(&self.ca_file)
-    }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::emg;
 use super::problem::did_you_mean;
 use crate::time::{Span, parse_span};
 
@@ -69,7 +70,10 @@ pub fn word<'a, T: Clone>(words: &'a [(&'a str, T)]) -> impl Fn(&str) -> Parsed<
         let found = words.iter().find(|(word, _)| word.eq_ignore_ascii_case(value));
         found.map(|(_, meaning)| meaning.clone()).ok_or_else(|| {
             let names: Vec<&str> = words.iter().map(|(word, _)| *word).collect();
-            format!("expected {}{}", names.join(" or "), did_you_mean(value, names.iter().copied()))
+            let choices = names.iter().copied().filter(|_| names.len() > 1);
+            let expected =
+                format!("expected {}{}", names.join(" or "), did_you_mean(value, choices));
+            emg::unsupported(value).unwrap_or(expected)
         })
     }
 }

@@ -8,7 +8,6 @@ use super::steps::dispatch::Round;
 use super::steps::offers::Submission;
 use super::steps::replacing::Replacement;
 use crate::config::Direction;
-use crate::ids::Id;
 use crate::queue::Place;
 use crate::throttle::Inquiry;
 use crate::time::Time;
@@ -62,8 +61,6 @@ pub struct Agenda {
     is_draining: bool,
     next_tick: Time,
     next_sweep: Time,
-    /// How far the held messages have been checked against changed policies.
-    review: Option<Id>,
 }
 
 impl Agenda {
@@ -129,18 +126,10 @@ impl Agenda {
         }
     }
 
-    pub fn review(&self) -> Option<Id> {
-        self.review
-    }
-
-    pub fn set_review(&mut self, cursor: Option<Id>) {
-        self.review = cursor;
-    }
-
     /// With a store that is not well, only the timers run.
     pub fn next_due(&self, is_well: bool) -> Time {
         let has_tasks = self.tasks.iter().any(|&task| self.may_ask(task));
-        if !self.answers.is_empty() || is_well && (has_tasks || self.review.is_some()) {
+        if !self.answers.is_empty() || is_well && has_tasks {
             return Time::ZERO;
         }
         self.next_tick.min(self.next_sweep)

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::overrides::Override;
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
@@ -81,6 +82,8 @@ pub enum Redis {
     /// Keep a policy's keys for so long from now, because its TIMESPAN has grown.
     Prolong(Name, Duration),
     Announce(Presence),
+    /// See that Redis has these, which are new or have been lifted.
+    Share(Vec<Override>),
 }
 
 /// A line for the general log.
@@ -141,6 +144,8 @@ pub struct Presence {
     pub receivers: BTreeSet<Name>,
     /// The rule of each shared policy.
     pub rules: BTreeMap<Name, String>,
+    /// Whether it knows overrides, and answers other nodes' questions. The first release does not.
+    pub takes_errands: bool,
 }
 
 /// The cluster at one heartbeat.
@@ -152,7 +157,19 @@ pub struct View {
     pub silences: Vec<(u16, Duration)>,
     /// What is wrong with Redis, although it answers.
     pub alarms: Vec<String>,
+    /// Those that Redis has, and this node may not.
+    pub overrides: Vec<Override>,
 }
+
+/// Why an operator's request cannot be served just now.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub &'static str);
+
+/// What an operator has asked for does not exist.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Missing(pub String);
 
 pub struct Outage {
     pub cause: String,

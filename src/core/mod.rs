@@ -8,20 +8,23 @@
 mod agenda;
 mod inspect;
 mod io;
+mod overrides;
 mod parts;
 mod steps;
 mod wiring;
 
 pub use inspect::listing::{Listing, Selection};
 pub use inspect::probe::{Explanation, Probe, Reset};
-pub use inspect::status;
+pub use inspect::{report, status, trace};
 pub use io::{
-    Client, Dropped, Input, Link, Notice, Outage, Outbound, Output, Peer, Presence, Redis, Synced,
-    View,
+    Client, Dropped, Input, Link, Missing, Notice, Outage, Outbound, Output, Peer, Presence, Redis,
+    Synced, Unavailable, View,
 };
+pub use overrides::{Action, Override, Scope};
 pub use parts::policies::Previews;
 pub use parts::signs::Hint;
 pub use steps::binds::DRAIN;
+pub use steps::overruling::Order;
 pub use wiring::Core;
 
 #[cfg(test)]

@@ -6,20 +6,25 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::agenda::{Agenda, Asked, Suspended, Task};
+use super::inspect::archive::Archivist;
 use super::inspect::listing::Lister;
 use super::inspect::probe::Prober;
 use super::inspect::status::{Reporter, Status};
 use super::io::{Input, Outage, Output, Peer, Redis, View};
+use super::overrides::Override;
 use super::parts::backlog::Backlog;
 use super::parts::commit::Commit;
 use super::parts::connectors::Connectors;
 use super::parts::inbox::{Inbox, Request};
 use super::parts::journal::{Journal, Log};
+use super::parts::ledger::Ledger;
 use super::parts::links::{Links, Parting};
 use super::parts::nodes::Nodes;
+use super::parts::overrides::Overrides;
 use super::parts::policies::{Counting, Policies, Previews};
 use super::parts::receipt_ids::ReceiptIds;
 use super::parts::relays::Relays;
+use super::parts::review::{Review, Reviews};
 use super::parts::runways::Runways;
 use super::parts::users::Users;
 use super::steps::binds::{self, Binds};
@@ -29,6 +34,7 @@ use super::steps::hints::Hints;
 use super::steps::intake::Intake;
 use super::steps::offers::Offering;
 use super::steps::operations::Operations;
+use super::steps::overruling::Overruling;
 use super::steps::receipts::Receipts;
 use super::steps::relaying::Relaying;
 use super::steps::replacing::Replacing;
@@ -42,7 +48,7 @@ use crate::queue::Place;
 use crate::smpp::Frames;
 use crate::spool::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
 use crate::throttle::{Alarm, Engine, Inquiry, Overload, Question, Secret};
-use crate::time::{Moment, Time};
+use crate::time::{Lead, Moment, Time};
 use crate::users::Directories;
 
 /// One cycle is any number of `handle_input`, then `handle_timeout`, `poll_write` and
@@ -68,6 +74,8 @@ pub struct Core {
     notes: Notes,
     commit: Commit,
     journal: Journal,
+    ledger: Ledger,
+    reviews: Reviews,
     agenda: Agenda,
     outputs: VecDeque<Output>,
 }
@@ -76,7 +84,9 @@ pub struct Core {
 impl Core {
     /// `configure` and `recover` follow.
     pub fn open(disk: Arc<dyn Disk>, secret: Secret, config: &Config) -> Stored<Core> {
-        let (notes, node) = (Notes::new(disk.clone()), config.general.node);
+        let (mut notes, node) = (Notes::new(disk.clone()), config.general.node);
+        let backlog = Backlog::open(disk.clone(), node)?;
+        let ledger = Ledger::open(&*disk, secret, backlog.spool(), &mut notes)?;
         Ok(Core {
             clock: Moment::default(),
             now: Time::ZERO,
@@ -87,16 +97,22 @@ impl Core {
             links: Links::default(),
             inbox: Inbox::default(),
             relays: Relays::default(),
-            policies: Policies::new(secret, config.general.cluster.is_some()),
+            policies: Policies::new(
+                secret,
+                config.general.cluster.is_some(),
+                Overrides::open(&notes)?,
+            ),
             overload: Overload::default(),
             nodes: Nodes::open(config, &notes)?,
-            backlog: Backlog::open(disk.clone(), node)?,
+            backlog,
             runways: Runways::default(),
             traces: Traces::new(disk.clone(), node),
             receipt_ids: ReceiptIds::new(disk),
             notes,
             commit: Commit::default(),
             journal: Journal::default(),
+            ledger,
+            reviews: Reviews::default(),
             agenda: Agenda::default(),
             outputs: VecDeque::new(),
         })
@@ -114,6 +130,7 @@ impl Core {
         let old = std::mem::replace(&mut self.config, config.clone());
         let general = &config.general;
         self.journal.set_shows_text(general.log_text);
+        self.ledger.configure(&config);
         self.policies.configure(&config, restored, &mut self.journal);
         self.connectors.configure(&config, self.policies.engine(), &mut self.notes);
         self.links.set_limits(|id| binds::limits(&self.connectors, id));
@@ -127,6 +144,10 @@ impl Core {
         self.set_users(users);
         if !config.has_policies_of(&old) {
             self.review_held();
+        }
+        if config.classes != old.classes {
+            self.backlog.queue_mut().set_classes(&config.classes);
+            self.reviews.begin(Review::All);
         }
         if !config.has_routes_of(&old) {
             self.routing().routes_changed();
@@ -142,6 +163,9 @@ impl Core {
 
     /// Queues what the spool holds. Returns how many messages that is.
     pub fn recover(&mut self) -> Stored<usize> {
+        // What is recovered meets the policies and the classes as they are.
+        self.reviews.go_on_after(None);
+        self.overruling().resume();
         let mut count = 0;
         while let records @ [_, ..] = &self.backlog.recover()?[..] {
             for message in records.iter().map(|record| record.message()) {
@@ -180,8 +204,7 @@ impl Core {
     /// Has all held messages judged again.
     pub fn review_held(&mut self) {
         self.backlog.queue_mut().wake_policies();
-        self.agenda.set_review(Some(0));
-        self.agenda.outdate();
+        self.reviews.begin(Review::Held);
     }
 }
 
@@ -191,6 +214,10 @@ impl Core {
         self.clock = now;
         self.now = now.steady;
         self.journal.set_time(now.wall);
+        if self.policies.set_lead(Lead::of(now)) {
+            self.backlog.queue_mut().wake_policies();
+        }
+        self.ledger.set_time(now.wall, self.policies.engine().lead);
     }
 
     pub fn handle_input(&mut self, now: Moment, input: Input) {
@@ -352,14 +379,17 @@ impl Core {
             self.backlog.queue_mut().stir(Place::Connector(id));
             self.pace_requests(id);
         }
+        self.overruling().expire();
         if self.commit.is_well() {
             self.receipts().adopt_explained();
             self.receipts().settle_orphans();
             for orphan in self.upkeep().expire() {
                 self.receipts().expire(orphan);
             }
-            let cursor = self.agenda.review().and_then(|cursor| self.upkeep().review(cursor));
-            self.agenda.set_review(cursor);
+            if let Some((review, cursor)) = self.reviews.under_way() {
+                let cursor = self.upkeep().review(review, cursor);
+                self.reviews.go_on_after(cursor);
+            }
         }
         self.endings().run();
     }
@@ -393,6 +423,9 @@ impl Core {
     /// is no batch while the store is out of use.
     pub fn poll_write(&mut self, now: Moment) -> Option<Batch> {
         self.set_time(now);
+        if self.reviews.poll_begun() {
+            self.agenda.outdate();
+        }
         while let Some((Asked { task, work, is_outdated }, answer)) = self.agenda.poll_answered() {
             let work = match self.policies.answered(answer, self.commit.is_well(), self.now) {
                 Some(questions) => self.resume(work, questions),
@@ -401,6 +434,7 @@ impl Core {
             self.suspend(task, work);
             if is_outdated {
                 self.review_held();
+                self.reviews.poll_begun();
             }
         }
         // Messages that await their verdicts have been promised the turns that there are.
@@ -445,6 +479,7 @@ impl Core {
         self.backlog.write(&mut batch, self.commit.needs_proof())?;
         self.policies.write(&mut batch, self.now);
         self.traces.write(&mut batch);
+        self.ledger.write(&mut batch);
         self.receipt_ids.write(&mut batch);
         self.runways.save(&mut self.notes, |place| match place {
             Place::Connector(id) => Some(self.connectors[id].label().clone()),
@@ -464,6 +499,7 @@ impl Core {
             self.backlog.forget_written();
             self.policies.forget_written();
             self.traces.forget_written();
+            self.ledger.forget_written();
             self.receipt_ids.forget_written();
             self.notes.forget_written();
         }
@@ -486,6 +522,10 @@ impl Core {
     fn gather_outputs(&mut self) {
         if self.links.poll_receivers_changed() {
             self.announce_presence();
+        }
+        let overrides = self.policies.overrides_mut().poll_news();
+        if !overrides.is_empty() && self.nodes.id().is_some() {
+            self.outputs.push_back(Output::Redis(Redis::Share(overrides)));
         }
         for inquiry in self.policies.poll_inquiries().into_iter().rev() {
             self.outputs.push_front(Output::Redis(Redis::Judge(inquiry)));
@@ -514,11 +554,12 @@ impl Core {
 
     /// When the next cycle is due, if no input comes first.
     pub fn poll_timeout(&self) -> Time {
-        if self.links.has_done() || self.backlog.has_news() {
+        let is_well = self.commit.is_well();
+        if self.links.has_done() || self.backlog.has_news() || is_well && self.is_reviewing() {
             return Time::ZERO;
         }
-        let is_well = self.commit.is_well();
         let timers = [
+            Lead::of(self.clock).to_steady(self.policies.overrides().next_expiry()),
             self.agenda.next_due(is_well),
             self.backlog.next_timer(),
             self.connectors.next_wake(),
@@ -534,7 +575,8 @@ impl Core {
 
 /// Several nodes.
 impl Core {
-    fn heard(&mut self, view: View) {
+    fn heard(&mut self, mut view: View) {
+        self.overruling().merge(std::mem::take(&mut view.overrides));
         let has_changed = self.nodes.heard(view, self.now, &mut self.notes, &mut self.journal);
         self.follow_redis();
         self.prolong();
@@ -608,7 +650,28 @@ impl Core {
 
     pub fn lister(&mut self, now: Moment) -> Lister<'_> {
         self.set_time(now);
-        step!(self => Lister { clock, config, connectors, commit, users, policies, backlog })
+        step!(self => Lister { clock, config, connectors, links, commit, users, policies, backlog })
+    }
+
+    /// `Driver::save` makes what it does durable.
+    pub fn overruler(&mut self, now: Moment) -> Overruling<'_> {
+        self.set_time(now);
+        self.overruling()
+    }
+
+    /// The overrides in force whose ids are above `after`, oldest first.
+    pub fn overrides(&self, after: u64) -> impl Iterator<Item = &Override> {
+        self.policies.overrides().after(after)
+    }
+
+    /// Whether some of what waits has yet to meet the latest change.
+    pub fn is_reviewing(&self) -> bool {
+        self.reviews.under_way().is_some()
+    }
+
+    pub fn archivist(&mut self, now: Moment) -> Archivist<'_> {
+        self.set_time(now);
+        step!(self => Archivist { clock, config, users, connectors, links, policies, nodes, backlog, ledger })
     }
 
     /// What to ask Redis, if a look has wanted readings that it did not have.
@@ -631,7 +694,7 @@ impl Core {
 impl Core {
     fn binds(&mut self) -> Binds<'_> {
         step!(self => Binds {
-            config, secret, links, inbox, users, policies, connectors, backlog, traces, receipt_ids, commit, journal
+            config, secret, links, inbox, users, policies, connectors, backlog, traces, receipt_ids, commit, journal, ledger
         })
     }
 
@@ -642,7 +705,7 @@ impl Core {
     }
 
     fn intake(&mut self) -> Intake<'_> {
-        step!(self => Intake { clock, config, links, users, connectors, policies, backlog, commit, journal })
+        step!(self => Intake { clock, config, links, users, connectors, policies, backlog, commit, journal, ledger })
     }
 
     fn operations(&mut self) -> Operations<'_> {
@@ -658,15 +721,19 @@ impl Core {
     }
 
     fn dispatch(&mut self) -> Dispatch<'_> {
-        step!(self => Dispatch { config, secret, nodes, users, policies, connectors, links, backlog, runways, commit, journal })
+        step!(self => Dispatch { config, secret, nodes, users, policies, connectors, links, backlog, runways, commit, journal, ledger })
     }
 
     fn receipts(&mut self) -> Receipts<'_> {
-        step!(self => Receipts { config, secret, links, nodes, connectors, users, backlog, receipt_ids, commit, journal })
+        step!(self => Receipts { config, secret, links, nodes, connectors, users, backlog, receipt_ids, commit, journal, ledger })
     }
 
     fn endings(&mut self) -> Endings<'_> {
-        step!(self => Endings { clock, config, users, links, policies, connectors, backlog, traces, commit, journal })
+        step!(self => Endings { clock, config, users, links, policies, connectors, backlog, traces, commit, journal, ledger })
+    }
+
+    fn overruling(&mut self) -> Overruling<'_> {
+        step!(self => Overruling { clock, config, commit, nodes, users, policies, connectors, backlog, reviews, notes, journal })
     }
 
     fn upkeep(&mut self) -> Upkeep<'_> {
@@ -674,6 +741,6 @@ impl Core {
     }
 
     fn saving(&mut self) -> Saving<'_> {
-        step!(self => Saving { links, policies, backlog, runways, commit, journal })
+        step!(self => Saving { links, policies, backlog, runways, commit, journal, ledger })
     }
 }

@@ -5,12 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::bail;
-
 use crate::cluster::{Cluster, News};
 use crate::config::{Config, Name};
 use crate::connector::{Event, Outlet, UserDbs};
-use crate::core::{Core, Input, Notice, Outbound, Output, Redis, Synced};
+use crate::core::{Core, Input, Notice, Outbound, Output, Redis, Synced, Unavailable};
 use crate::ids::LinkId;
 use crate::logs::Logs;
 use crate::spool::Restored;
@@ -129,6 +127,10 @@ impl Driver {
         }
     }
 
+    pub fn store(&self) -> Arc<MessageStore> {
+        self.store.clone()
+    }
+
     pub fn keeper(&self) -> Keeper {
         self.keeper.clone()
     }
@@ -231,7 +233,9 @@ impl Driver {
     pub fn save(&mut self) -> anyhow::Result<()> {
         self.cycle();
         if let Some(failure) = self.core.store_failure() {
-            bail!("{failure}");
+            return Err(
+                anyhow::Error::new(Unavailable("the store has failed")).context(failure.to_owned())
+            );
         }
         Ok(self.store.sync()?)
     }

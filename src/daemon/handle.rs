@@ -1,15 +1,18 @@
 //! Operators' requests to the running core. Whatever takes long is done here, off its thread.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Context;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::driver::{Driver, Mailbox};
 use crate::config::Config;
 use crate::core::status::Status;
-use crate::core::{Core, Explanation, Listing, Previews, Probe, Reset, Selection};
+use crate::core::{
+    Core, Explanation, Listing, Order, Override, Previews, Probe, Reset, Selection, Unavailable,
+};
+use crate::ids::Id;
 use crate::spool::Restored;
 use crate::store::{Keeper, Shelf};
 use crate::time::Moment;
@@ -27,10 +30,10 @@ impl Handle {
     ) -> anyhow::Result<T> {
         let (result, answer) = oneshot::channel();
         self.mailbox.post(|driver| drop(result.send(work(driver))));
-        answer.await.context("the gateway has stopped")
+        Ok(answer.await.or(Err(Unavailable("the gateway has stopped")))?)
     }
 
-    async fn with_core<T: Send + 'static>(
+    pub(super) async fn with_core<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Core, Moment) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
@@ -115,17 +118,44 @@ impl Handle {
         self.call(Driver::save).await?.map(|()| done)
     }
 
-    /// Lists up to `most` messages, and cancels them if `cancels`. It takes a batch at a time, so
+    /// Returns once it is durable, and a block with --cancel has ended what waits.
+    pub async fn add_override(&self, order: Order) -> anyhow::Result<(Override, Vec<String>)> {
+        let (added, warnings) =
+            self.with_core(|core, now| core.overruler(now).add(order)).await??;
+        while added.cancel
+            && self
+                .with_core(|core, _| core.is_reviewing() && core.store_failure().is_none())
+                .await?
+        {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        self.call(Driver::save).await??;
+        Ok((added, warnings))
+    }
+
+    pub async fn lift(&self, id: u64) -> anyhow::Result<Override> {
+        let lifted = self.with_core(move |core, now| core.overruler(now).lift(id)).await??;
+        self.call(Driver::save).await?.map(|()| lifted)
+    }
+
+    /// Up to `most` of those in force whose ids are above `after`.
+    pub async fn overrides(&self, after: u64, most: usize) -> anyhow::Result<Vec<Override>> {
+        self.with_core(move |core, _| core.overrides(after).take(most).cloned().collect()).await
+    }
+
+    /// Lists up to `most` messages from after a place in the spool, and cancels them if `cancels`. It takes a batch at a time, so
     /// that traffic goes on meanwhile.
     pub async fn walk_queue(
         &self,
         selection: Selection,
+        after: Id,
         most: usize,
         cancels: bool,
     ) -> anyhow::Result<(usize, Vec<Listing>)> {
         let (mut count, mut listings) = (0, Vec::new());
         let last = self.with_core(|core, _| core.last_id()).await?;
-        let mut cursor = Some(selection.ids.iter().min().map_or(0, |id| id.saturating_sub(1)));
+        let mut cursor =
+            Some(selection.ids.iter().min().map_or(0, |id| id.saturating_sub(1)).max(after));
         while let Some(after) = cursor.filter(|_| cancels || count < most) {
             let selection = selection.clone();
             let found;

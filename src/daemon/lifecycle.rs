@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::driver::{Driver, Mailbox};
@@ -14,9 +14,10 @@ use crate::connector::{Connectors, Ports, UserDbs};
 use crate::core::DRAIN;
 use crate::ids::LinkId;
 use crate::logs::{Echo, Logs};
+use crate::smpp::Country;
 use crate::store::{Home, Shelf};
 use crate::time::{Clock, Time};
-use crate::users::{UserDb, UserError};
+use crate::users::{Directories, UserDb, UserError, slips};
 
 /// How many reads may wait for the core. Beyond that, sessions stop reading.
 const EVENT_BACKLOG: usize = 256;
@@ -30,6 +31,7 @@ pub struct Daemon {
     connectors: Connectors,
     users: UserDbs,
     user_poll: AbortOnDropHandle<()>,
+    _errands: AbortOnDropHandle<()>,
     core: tokio::task::JoinHandle<anyhow::Result<()>>,
 }
 
@@ -63,6 +65,7 @@ impl Daemon {
             )
         })?);
         let users = open_users(&config, &UserDbs::new())?;
+        Country::prepare();
         let ((events, event_source), (calls, call_source)) =
             (flume::bounded(EVENT_BACKLOG), flume::unbounded());
         let mailbox = Mailbox { calls, events };
@@ -81,22 +84,26 @@ impl Daemon {
         let keeper = driver.keeper();
         let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
         connectors.apply(prepared);
+        let handle = Handle { mailbox, keeper };
         Ok(Daemon {
             dir: dir.into(),
             user_poll: poll_users(&users, &logs),
             config,
             logs,
-            handle: Handle { mailbox, keeper },
+            _errands: AbortOnDropHandle::new(tokio::spawn(handle.clone().run_errands())),
+            handle,
             connectors,
             users,
             core,
         })
     }
 
-    /// Applies all of `config` or none of it. Returns what has changed.
+    /// Applies all of `config` or none of it. Returns what has changed. Unless it `is_forced`, one
+    /// that would lock users out is refused.
     pub async fn reload(
         &mut self,
         config: Config,
+        is_forced: bool,
         ports: &mut Ports,
     ) -> anyhow::Result<Vec<String>> {
         let (old, config) = (&self.config.general, Arc::new(config));
@@ -114,6 +121,14 @@ impl Daemon {
             "REDIS and NODEID change only with a restart"
         );
         let users = tokio::task::block_in_place(|| open_users(&config, &self.users))?;
+        // An edit of a moment ago counts. The daemon's own poll reports errors.
+        tokio::task::block_in_place(|| users.values().for_each(|db| drop(db.poll())));
+        let directories: Directories =
+            users.iter().map(|(name, db)| (name.clone(), db.users())).collect();
+        let locked_out = slips::locked_out(&directories, &self.config, &config);
+        if let Some(text) = locked_out.as_ref().filter(|_| !is_forced) {
+            bail!("{text}; change them first, or use `emgd reload --force`");
+        }
         let prepared = self.connectors.prepare(&config, &users, ports).await?;
         let (new_config, new_users) = (config.clone(), users.clone());
         let restored = self.handle.restore_counts(config.clone()).await?;
@@ -121,7 +136,9 @@ impl Daemon {
             .call(move |driver| driver.reconfigure(&new_config, new_users, restored))
             .await?;
         self.connectors.apply(prepared);
-        let changes = config.changes_from(&self.config);
+        let mut changes = config.changes_from(&self.config);
+        let warnings = locked_out.into_iter().chain(slips::of(&config, &directories));
+        changes.splice(..0, warnings.map(|warning| format!("warning: {warning}")));
         (self.user_poll, self.users, self.config) = (poll_users(&users, &self.logs), users, config);
         Ok(changes)
     }

@@ -1,5 +1,6 @@
 //! What is around the core: its thread, the stores, the logs, Redis, and start, reload and stop.
 
+mod archive;
 mod driver;
 mod handle;
 mod lifecycle;

@@ -22,6 +22,10 @@ KEYS=TEMPLATE
 LIMIT=1
 TIMESPAN=1D
 COUNT=PARTS
+WINDOW=CALENDAR
+TIMEZONE=Europe/Stockholm
+HOURS=21:00-08:00
+DAYS=MON-SAT
 >
 CONNECTOR north <
 TYPE=OUTGOING
@@ -44,9 +48,11 @@ pub fn config(bytes: &[u8]) {
     // It would have any file of this machine read.
     let letters: Vec<u8> =
         bytes.iter().filter(|&&byte| byte != 0).map(u8::to_ascii_uppercase).collect();
-    let is_routing =
-        |line: &[u8]| !line.starts_with(b"#") && line.windows(7).any(|word| word == b"ROUTING");
-    if letters.split(|byte| b"\r\n".contains(byte)).any(is_routing) {
+    let names_file = |line: &[u8]| {
+        !line.starts_with(b"#")
+            && (line.contains(&b'@') || line.windows(7).any(|word| word == b"ROUTING"))
+    };
+    if letters.split(|byte| b"\r\n".contains(byte)).any(names_file) {
         return;
     }
     match from_text(bytes) {
@@ -80,13 +86,32 @@ pub fn routing(bytes: &[u8]) {
     });
 }
 
+pub fn lists() -> Vec<Vec<u8>> {
+    vec![b"\xef\xbb\xbfName;Phone\r\n\"A; B\";+46 70-123 45 67\r\n\r\nC;4671*\r\nD;4,6701234568E+10 # why".into()]
+}
+
+pub fn list(bytes: &[u8]) {
+    with_file(bytes, |path| {
+        let filters =
+            ["DESTADDR", "USERNAME"].map(|field| format!("ONLY={field}@{}", path.display()));
+        if let Ok(config) =
+            from_text(format!("CLASS listed <\n{}\n>\n{GATEWAY}", filters.join("\n")))
+        {
+            assert!(config.classes[0].cover.only.iter().all(|filter| !filter.matches(&[0xFF])));
+        }
+    });
+}
+
 pub fn exports() -> Vec<Vec<u8>> {
-    let files: [&[u8]; 5] = [
+    let files: [&[u8]; 8] = [
         b"time,user,source,destination,text\n2026-01-02 03:04:05,ann,Shop,+46701234567,\"a, 1\"\n1767323046.5,ann,,0701234567,a 2\n",
         b"\xef\xbb\xbfsep=;\r\nDate;Time;To;Body\r\n13.01.2026;3:04 PM;4,67E+10;h\xe4\r\n1/2/26;03:04;'4670.0;x\r\n",
         b"{\"ts\":\"2026-01-02T03:04:05+01:00\",\"to\":46701234567,\"text\":\"a\"}\n{\"ts\":1767323046000,\"to\":\"1\"}\n",
         b"2026-01-02 03:04:05.000001 |000000AB| received id=1 user=ann from=\"a b\" to=46701 part=1/2/7\n",
         b"time\tto\n45000.5\t4670\nFri, 02 Jan 2026 03:04:05 +0000\t4670\n",
+        b"{\"page\": 1, \"messages\": [\n{\"id\": 7, \"status\": \"sent\", \"sentAt\": \"2026-01-02 03:04\", \"to\": [{\"number\": \"46701234567\"}]}]}",
+        b"2026-01-02 03:04:05 Sent SMS [SMSC:a] [SVC:ann] [from:S] [to:46701] [flags:-1:2:-1] [msg:2:0061] [udh:6:050003070201]\n",
+        b"When;Who;Number;Direction\r2026-01-02 04:00;ann;46701234567;out\r2026-01-02 03:00;ann;46701234567;MO\r",
     ];
     files.map(Vec::from).into()
 }

@@ -14,7 +14,7 @@ struct Target {
     check: fn(&[u8]),
 }
 
-const TARGETS: [Target; 9] = [
+const TARGETS: [Target; 10] = [
     Target { name: "frames", seeds: wire::streams, check: wire::frames },
     Target { name: "views", seeds: wire::bodies, check: wire::views },
     Target { name: "receipts", seeds: wire::bodies, check: wire::receipts },
@@ -22,6 +22,7 @@ const TARGETS: [Target; 9] = [
     Target { name: "proxy", seeds: wire::proxy_headers, check: wire::proxy },
     Target { name: "config", seeds: files::configs, check: files::config },
     Target { name: "routing", seeds: files::tables, check: files::routing },
+    Target { name: "lists", seeds: files::lists, check: files::list },
     Target { name: "traffic", seeds: files::exports, check: files::traffic },
     Target { name: "stored", seeds: stored::seeds, check: stored::check },
 ];
@@ -58,7 +59,8 @@ mod tests {
     fn every_parser_takes_its_seeds_and_damaged_copies_of_them() {
         for Target { name, seeds, check } in TARGETS {
             seeds().iter().for_each(|seed| check(seed));
-            let cases = if ["config", "routing", "traffic"].contains(&name) { 1000 } else { 4000 };
+            let cases =
+                if ["config", "routing", "lists", "traffic"].contains(&name) { 1000 } else { 4000 };
             let outcome = TestRunner::new(seeded(cases)).run(&mutated(seeds()), |input| {
                 check(&input);
                 Ok(())

@@ -1,10 +1,11 @@
-//! The messages that are ready in one place, with their users taken in turn.
+//! The messages that are ready in one place, with their classes and users taken in turn.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use super::rota::{Pending, Rota};
 use super::state::{LineId, Place};
-use crate::ids::{Id, UserId};
+use super::weights::{Classes, Weights};
+use crate::ids::{ClassId, Flow, Id, UserId};
 
 pub enum Turn {
     Message(Id),
@@ -68,25 +69,29 @@ pub struct Lane {
     pub held: u32,
     /// No message here has a lower id.
     pub floor: Id,
-    rota: Rota<Turns>,
+    classes: Classes<Rota<Turns>>,
 }
 
 impl Lane {
     pub fn new(place: Place) -> Lane {
-        Lane { place, depth: 0, held: 0, floor: Id::MAX, rota: Rota::default() }
+        Lane { place, depth: 0, held: 0, floor: Id::MAX, classes: Classes::default() }
     }
 
-    pub fn push(&mut self, user: UserId, id: Id) {
-        self.rota.join(user).fresh.push_back(id);
+    fn join(&mut self, flow: Flow) -> &mut Turns {
+        self.classes.join(flow.class).join(flow.user)
     }
 
-    pub fn push_line(&mut self, user: UserId, line: LineId, is_of_policy: bool) {
-        let turns = self.rota.join(user);
+    pub fn push(&mut self, flow: Flow, id: Id) {
+        self.join(flow).fresh.push_back(id);
+    }
+
+    pub fn push_line(&mut self, flow: Flow, line: LineId, is_of_policy: bool) {
+        let turns = self.join(flow);
         if is_of_policy { &mut turns.held } else { &mut turns.retries }.push_back(line);
     }
 
-    pub fn push_first(&mut self, user: UserId, id: Id) {
-        self.rota.join(user).first.insert(id);
+    pub fn push_first(&mut self, flow: Flow, id: Id) {
+        self.join(flow).first.insert(id);
     }
 
     /// The next turn of a user who `may_go`. No fresh message above `durable` has one.
@@ -95,27 +100,42 @@ impl Lane {
         order: Order,
         durable: Id,
         may_go: impl Fn(UserId) -> bool,
+        weights: &Weights,
     ) -> Option<Turn> {
-        self.rota.next(|user, turns| if may_go(user) { turns.pop(order, durable) } else { None })
+        let pop =
+            |user, turns: &mut Turns| if may_go(user) { turns.pop(order, durable) } else { None };
+        if !weights.are_set() {
+            return self.classes.all_mut().find_map(|rota| rota.next(&pop));
+        }
+        let mut classes = self.classes.in_turn(weights).into_iter();
+        classes.find_map(|class| self.classes.get_mut(class)?.next(&pop))
+    }
+
+    /// Notes that a turn has taken a message of this class.
+    pub fn charge(&mut self, class: ClassId, weights: &Weights) {
+        self.classes.charge(class, weights);
     }
 
     pub fn has_turns(&self) -> bool {
-        !self.rota.is_empty()
+        self.classes.all().any(|rota| !rota.is_empty())
     }
 
     /// Whether a policy's line has a turn.
     pub fn has_open_lines(&self) -> bool {
-        self.rota.all().any(|turns| !turns.held.is_empty())
+        self.classes.all().flat_map(Rota::all).any(|turns| !turns.held.is_empty())
     }
 
-    pub fn has_fresh(&self, user: UserId) -> bool {
-        self.rota.get(user).is_some_and(|turns| !turns.fresh.is_empty())
+    pub fn has_fresh(&self, flow: Flow) -> bool {
+        let turns = self.classes.get(flow.class).and_then(|rota| rota.get(flow.user));
+        turns.is_some_and(|turns| !turns.fresh.is_empty())
     }
 
     /// Drops the entries of messages that left while they were ready, as far as that is cheap.
     /// Without it, a lane whose link stays down would grow with every message that expires in it.
-    pub fn trim(&mut self, user: UserId, left: Id, is_live: impl Fn(Id) -> bool) {
-        if let Some(turns) = self.rota.get_mut(user) {
+    pub fn trim(&mut self, flow: Flow, left: Id, is_live: impl Fn(Id) -> bool) {
+        if let Some(turns) =
+            self.classes.get_mut(flow.class).and_then(|rota| rota.get_mut(flow.user))
+        {
             turns.first.remove(&left);
             while turns.fresh.pop_front_if(|id| !is_live(*id)).is_some() {}
         }
@@ -125,12 +145,14 @@ impl Lane {
     /// a line may have other users' messages too.
     pub fn drain(&mut self, is_meant: impl Fn(UserId) -> bool) -> Vec<Id> {
         let mut ids = Vec::new();
-        self.rota.visit_all(|user, turns| {
-            if is_meant(user) {
-                ids.extend(std::mem::take(&mut turns.first));
-                ids.extend(std::mem::take(&mut turns.fresh));
-            }
-        });
+        for rota in self.classes.all_mut() {
+            rota.visit_all(|user, turns| {
+                if is_meant(user) {
+                    ids.extend(std::mem::take(&mut turns.first));
+                    ids.extend(std::mem::take(&mut turns.fresh));
+                }
+            });
+        }
         ids
     }
 }

@@ -8,9 +8,11 @@ use std::collections::{BTreeSet, BinaryHeap};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::mix::Mix;
 use super::slab_map::SlabMap;
 use super::state::{LineId, Wait};
-use crate::ids::Id;
+use super::weights::Weights;
+use crate::ids::{Flow, Id};
 use crate::throttle::{Key, PolicyId};
 use crate::time::Time;
 
@@ -24,6 +26,16 @@ pub struct Hold<'a> {
     pub until: Time,
     /// All keys that can delay the message.
     pub keys: &'a [Key],
+    /// Whether all that wait for this can go when one can.
+    pub ends_for_all: bool,
+}
+
+/// A message as a line knows it.
+#[derive(Clone, Copy)]
+pub struct Member {
+    pub id: Id,
+    pub lane: u32,
+    pub flow: Flow,
 }
 
 struct Line {
@@ -60,6 +72,9 @@ pub struct Lines {
     /// The lines that are no policy's, by lane. They are few, and often looked for.
     others: BTreeSet<(u32, LineId)>,
     shared: HashMap<LineId, SharedKeys>,
+    /// Where there are classes, the policies' lines that have had more than one flow.
+    mixes: HashMap<LineId, Mix>,
+    weights: Weights,
     /// An entry counts only while its line is still due at that time.
     timers: BinaryHeap<Reverse<(Time, LineId)>>,
     per_policy: HashMap<PolicyId, u32>,
@@ -93,7 +108,14 @@ impl Lines {
     }
 
     /// Returns the line that the message is now in. `from` is the one that it was just taken from.
-    pub fn park(&mut self, lane: u32, id: Id, from: Option<LineId>, hold: &Hold) -> LineId {
+    pub fn park(
+        &mut self,
+        member: Member,
+        from: Option<LineId>,
+        hold: &Hold,
+        flow_of: impl Fn(Id) -> Option<Flow>,
+    ) -> LineId {
+        let Member { id, lane, .. } = member;
         let own = LineId::new(lane, hold.wait, id);
         let (policy, key) = match hold.wait {
             Wait::Policy(policy, key) => (Some(policy), Some(key)),
@@ -104,23 +126,33 @@ impl Lines {
             shared.is_some_and(|(shared, key)| id > shared.since && shared.keys.contains(&key))
         };
         let line_id = from.filter(shares_key).unwrap_or(own);
+        let is_back = from == Some(line_id);
+        let leads_its_flow = policy.and_then(|_| self.mix_in(line_id, member, is_back, flow_of));
         let new =
             Line { head: id, due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
         let line = self.lines.get_or_insert(line_id, new);
         line.len += 1;
-        line.stride = 1;
+        line.stride = if hold.ends_for_all { LONGEST_STRIDE } else { 1 };
         if line.len > 1 {
             self.followers.insert((line_id, line.head.max(id)));
             line.head = line.head.min(id);
         }
-        let (len, is_head) = (line.len, line.head == id);
+        // In a mix, any flow's oldest may have been asked for the line.
+        let is_head = leads_its_flow.map_or(line.head == id, |leads| leads && is_back);
+        let is_asleep = !line.is_open && line.due > Time::ZERO;
+        let until = if leads_its_flow.is_some() && is_asleep {
+            hold.until.min(line.due)
+        } else {
+            hold.until
+        };
+        let len = line.len;
         if let Some(policy) = line.policy {
             *self.per_policy.entry(policy).or_default() += 1;
         } else {
             self.others.insert((lane, line_id));
         }
 
-        let mut due = is_head.then_some(hold.until);
+        let mut due = is_head.then_some(until);
         if let Some(shared) = self.shared.get_mut(&line_id) {
             shared.keys.retain(|key| hold.keys.contains(key));
             if is_head {
@@ -140,7 +172,47 @@ impl Lines {
         line_id
     }
 
-    pub fn remove(&mut self, line_id: LineId, id: Id) {
+    /// Enters a message in the mix of its line, if that needs one. Returns whether it is the oldest
+    /// of its flow there.
+    fn mix_in(
+        &mut self,
+        line: LineId,
+        Member { id, flow, .. }: Member,
+        is_back: bool,
+        flow_of: impl Fn(Id) -> Option<Flow>,
+    ) -> Option<bool> {
+        if !self.weights.are_set() {
+            return None;
+        }
+        if !self.mixes.contains_key(&line) {
+            flow_of(self.head(line)?).filter(|&other| other != flow)?;
+            let members = self.members(line).filter_map(|id| Some((flow_of(id)?, id)));
+            self.mixes.insert(line, members.collect());
+        }
+        let mix = self.mixes.get_mut(&line)?;
+        if is_back {
+            mix.put_back(flow, id, &self.weights);
+        } else {
+            mix.add(flow, id);
+        }
+        Some(mix.members(flow)?.first() == Some(&id))
+    }
+
+    pub fn set_weights(&mut self, weights: Weights) {
+        if !weights.are_set() {
+            self.mixes.clear();
+        }
+        self.weights = weights;
+    }
+
+    pub fn weights(&self) -> &Weights {
+        &self.weights
+    }
+
+    pub fn remove(&mut self, line_id: LineId, Member { id, flow, .. }: Member) {
+        if let Some(mix) = self.mixes.get_mut(&line_id) {
+            mix.remove(flow, id);
+        }
         let was_head = self.head(line_id) == Some(id);
         self.unlink(line_id, id);
         // The timer was set for this message, and the next may be able to go sooner.
@@ -160,6 +232,7 @@ impl Lines {
             self.others.remove(&(line.lane, line_id));
             self.lines.remove(&line_id);
             self.shared.remove(&line_id);
+            self.mixes.remove(&line_id);
         } else if id != line.head {
             self.followers.remove(&(line_id, id));
         } else if let Some(&(_, next)) = self.followers.range((line_id, 0)..).next() {
@@ -168,11 +241,27 @@ impl Lines {
         }
     }
 
-    /// Exact for a newcomer. For a message in mid-line it may be too low, but not zero.
-    pub fn ahead(&self, line_id: LineId, id: Id, keys: &[Key]) -> u32 {
+    /// Exact for a newcomer. For a message in mid-line it may be too low, but not zero. Where there
+    /// are classes, only those of its own flow are surely ahead of it.
+    pub fn ahead(
+        &self,
+        line_id: LineId,
+        Member { id, flow, .. }: Member,
+        keys: &[Key],
+        flow_of: impl Fn(Id) -> Option<Flow>,
+    ) -> u32 {
         let Some(line) = self.lines.get(&line_id) else { return 0 };
         let waits_for = self.shared.get(&line_id).and_then(|shared| shared.waits_for);
         if waits_for.is_some_and(|key| !keys.contains(&key)) {
+            return 0;
+        }
+        if let Some(mix) = self.mixes.get(&line_id) {
+            return match mix.members(flow) {
+                Some(own) if own.last() < Some(&id) => own.len() as u32,
+                Some(own) => own.range(..id).take(16).count() as u32,
+                None => 0,
+            };
+        } else if self.weights.are_set() && flow_of(line.head) != Some(flow) {
             return 0;
         }
         if self.members(line_id).next_back() < Some(id) {
@@ -189,14 +278,15 @@ impl Lines {
         self.timers.peek().map_or(Time::NEVER, |&Reverse((due, _))| due)
     }
 
-    /// A line whose time has come, and its head.
+    /// A line whose time has come, and the message that it asks about next.
     pub fn poll_due(&mut self, now: Time) -> Option<(LineId, Id)> {
         while self.next_due() <= now {
             let Reverse((due, id)) = self.timers.pop()?;
             let line = self.lines.get_mut(&id);
             if let Some(line) = line.filter(|line| line.due == due && !line.is_open) {
                 line.is_open = true;
-                return Some((id, line.head));
+                let next = self.mixes.get(&id).and_then(|mix| mix.next(&self.weights));
+                return Some((id, next.unwrap_or(line.head)));
             }
         }
         None
@@ -211,7 +301,10 @@ impl Lines {
         };
         let count = most.min(line.stride.into());
         line.stride = (line.stride * 2).min(LONGEST_STRIDE);
-        let ids: SmallVec<_> = self.members(line_id).take(count).collect();
+        let ids: SmallVec<_> = match self.mixes.get_mut(&line_id) {
+            Some(mix) => std::iter::from_fn(|| mix.pop(&self.weights)).take(count).collect(),
+            None => self.members(line_id).take(count).collect(),
+        };
         for &id in &ids {
             self.unlink(line_id, id);
         }

@@ -6,10 +6,12 @@ mod id_map;
 mod lane;
 mod lines;
 mod long_messages;
+mod mix;
 mod places;
 mod rota;
 mod slab_map;
 mod state;
+mod weights;
 
 pub use assembly::{Assemblies, Belonging};
 pub use lane::Order;

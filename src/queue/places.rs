@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 
 use super::id_map::IdMap;
 use super::lane::{Lane, Order, Turn};
-use super::lines::{Hold, Lines};
+use super::lines::{Hold, Lines, Member};
 use super::state::{LineId, Place, State, Wait};
-use crate::config::Mode;
-use crate::ids::{Id, UserId};
+use super::weights::Weights;
+use crate::config::{Class, Mode};
+use crate::ids::{ClassId, Flow, Id, UserId};
 use crate::throttle::{Check, Key, PolicyId, Question, Verdict};
 use crate::time::Time;
 
@@ -22,12 +23,18 @@ struct Ticket {
     share: u32,
 }
 
-/// One user's messages in one place.
+/// One flow's messages in one place.
 #[derive(Clone, Copy)]
 struct Share {
     lane: u32,
-    user: UserId,
+    flow: Flow,
     depth: u32,
+}
+
+impl Share {
+    fn member(self, id: Id) -> Member {
+        Member { id, lane: self.lane, flow: self.flow }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +47,9 @@ pub struct Taken {
 pub struct Queue {
     tickets: IdMap<Ticket>,
     shares: Slab<Share>,
-    share_of: HashMap<(Place, UserId), u32>,
+    share_of: HashMap<(Place, Flow), u32>,
+    /// The highest class that a share has had.
+    last_class: ClassId,
     lanes: Slab<Lane>,
     lane_of: HashMap<Place, u32>,
     lines: Lines,
@@ -60,6 +69,7 @@ impl Queue {
             tickets: IdMap::new(id_step),
             shares: Slab::new(),
             share_of: HashMap::new(),
+            last_class: ClassId::default(),
             lanes: Slab::new(),
             lane_of: HashMap::new(),
             lines: Lines::default(),
@@ -70,12 +80,34 @@ impl Queue {
         }
     }
 
+    /// `set_class` follows for each message, if the classes are not the same as before.
+    pub fn set_classes(&mut self, classes: &[Class]) {
+        let weights: Vec<u32> = classes.iter().map(|class| class.weight).collect();
+        self.lines.set_weights(Weights::new(&weights));
+    }
+
+    /// Puts a message in a class. One that waits is looked at again, behind those of its new flow.
+    pub fn set_class(&mut self, id: Id, class: ClassId) {
+        let Some(((place, state), flow)) = self.locate(id).zip(self.flow(id)) else { return };
+        if flow.class == class {
+            return;
+        }
+        self.remove(id);
+        self.admit(id, place, Flow { class, ..flow });
+        match state {
+            State::InHand => {}
+            State::InFlight => self.set_in_flight(id),
+            State::Ready | State::Waiting(_) => self.release(id),
+        }
+    }
+
     /// Takes a new message in hand. The caller goes on to `release` or `hold` it.
-    pub fn admit(&mut self, id: Id, place: Place, user: UserId) {
-        let share = *self.share_of.entry((place, user)).or_insert_with(|| {
+    pub fn admit(&mut self, id: Id, place: Place, flow: Flow) {
+        let share = *self.share_of.entry((place, flow)).or_insert_with(|| {
+            self.last_class = self.last_class.max(flow.class);
             let new_lane = || self.lanes.insert(Lane::new(place)) as u32;
             let lane = *self.lane_of.entry(place).or_insert_with(new_lane);
-            self.shares.insert(Share { lane, user, depth: 0 }) as u32
+            self.shares.insert(Share { lane, flow, depth: 0 }) as u32
         });
         self.tickets.insert(id, Ticket { state: State::InHand, share });
         let share = &mut self.shares[share as usize];
@@ -83,7 +115,7 @@ impl Queue {
         let lane = &mut self.lanes[share.lane as usize];
         lane.depth += 1;
         lane.floor = lane.floor.min(id);
-        if let Some(count) = self.outbound_mut(place, user) {
+        if let Some(count) = self.outbound_mut(place, flow.user) {
             *count += 1;
         }
     }
@@ -96,8 +128,8 @@ impl Queue {
             .then(|| &mut self.outbound[user as usize])
     }
 
-    /// Forgets a message, wherever it is. Returns its user if there was one to forget.
-    pub fn remove(&mut self, id: Id) -> Option<UserId> {
+    /// Forgets a message, wherever it is. Returns its flow if there was one to forget.
+    pub fn remove(&mut self, id: Id) -> Option<Flow> {
         let ticket = self.tickets.remove(id)?;
         let share = &mut self.shares[ticket.share as usize];
         share.depth -= 1;
@@ -112,12 +144,12 @@ impl Queue {
         }
         if share.depth == 0 {
             self.shares.remove(ticket.share as usize);
-            self.share_of.remove(&(place, share.user));
+            self.share_of.remove(&(place, share.flow));
         }
-        if let Some(count) = self.outbound_mut(place, share.user) {
+        if let Some(count) = self.outbound_mut(place, share.flow.user) {
             *count -= 1;
         }
-        Some(share.user)
+        Some(share.flow)
     }
 
     /// Takes a message out of whatever list its old state had it in.
@@ -126,9 +158,9 @@ impl Queue {
         match old {
             State::Waiting(line) => {
                 lane.held -= u32::from(self.lines.holder(line).is_some());
-                self.lines.remove(line, id);
+                self.lines.remove(line, share.member(id));
             }
-            State::Ready => lane.trim(share.user, id, |id| self.tickets.get(id).is_some()),
+            State::Ready => lane.trim(share.flow, id, |id| self.tickets.get(id).is_some()),
             State::InHand | State::InFlight => {}
         }
     }
@@ -151,8 +183,8 @@ impl Queue {
 
     /// Takes a message in hand in another place.
     pub fn relocate(&mut self, id: Id, place: Place) {
-        if let Some(user) = self.remove(id) {
-            self.admit(id, place, user);
+        if let Some(flow) = self.remove(id) {
+            self.admit(id, place, flow);
         }
     }
 
@@ -160,7 +192,7 @@ impl Queue {
     pub fn release(&mut self, id: Id) {
         if let Some(share) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[share.lane as usize];
-            lane.push(share.user, id);
+            lane.push(share.flow, id);
             self.stirred.insert(lane.place);
         }
     }
@@ -169,14 +201,14 @@ impl Queue {
     pub fn put_first(&mut self, id: Id) {
         if let Some(share) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[share.lane as usize];
-            lane.push_first(share.user, id);
+            lane.push_first(share.flow, id);
             self.stirred.insert(lane.place);
         }
     }
 
     /// Puts a message in the line of what it waits for. If it is the head, that is due `until`.
     pub fn wait(&mut self, id: Id, wait: Wait, until: Time) {
-        self.park(id, None, &Hold { wait, until, keys: &[] });
+        self.park(id, None, &Hold { wait, until, keys: &[], ends_for_all: false });
     }
 
     /// Holds a message if its verdict says so, and returns the check that holds it. `from` is the
@@ -190,13 +222,15 @@ impl Queue {
         let Verdict::Delay { by, until } = question.verdict else { return None };
         let check = &question.checks[by];
         let wait = Wait::Policy(check.policy, check.key);
-        self.park(id, from, &Hold { wait, until, keys: &delaying_keys(question) });
+        let keys = &delaying_keys(question);
+        self.park(id, from, &Hold { wait, until, keys, ends_for_all: check.is_shut() });
         Some(check)
     }
 
     pub(super) fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
         let Some(share) = self.set_state(id, State::InHand) else { return };
-        let line = self.lines.park(share.lane, id, from, hold);
+        let flow_of = |id| Some(self.shares[self.tickets.get(id)?.share as usize].flow);
+        let line = self.lines.park(share.member(id), from, hold, flow_of);
         self.set_state(id, State::Waiting(line));
         self.lanes[share.lane as usize].held += u32::from(matches!(hold.wait, Wait::Policy(..)));
     }
@@ -206,7 +240,7 @@ impl Queue {
         while let Some((line, head)) = self.lines.poll_due(now) {
             let Some(&share) = self.share(head) else { continue };
             let lane = &mut self.lanes[share.lane as usize];
-            lane.push_line(share.user, line, self.lines.holder(line).is_some());
+            lane.push_line(share.flow, line, self.lines.holder(line).is_some());
             self.stirred.insert(lane.place);
         }
     }
@@ -223,7 +257,7 @@ impl Queue {
         self.lines.wake_policies();
     }
 
-    /// Takes up to `most` messages in hand, users in turn, and returns them oldest first.
+    /// Takes up to `most` messages in hand, classes and users in turn, and returns them oldest first.
     pub fn take(&mut self, place: Place, most: usize) -> Vec<Taken> {
         self.take_from(place, most, Order::Oldest, Id::MAX, |_| true)
     }
@@ -241,18 +275,23 @@ impl Queue {
         let lane = &mut self.lanes[index as usize];
         let mut taken = Vec::with_capacity(most.min(lane.depth as usize).min(512));
         while taken.len() < most {
-            let (ids, expected, line) = match lane.next_turn(order, durable, &may_go) {
-                Some(Turn::Message(id)) => (smallvec::smallvec![id], State::Ready, None),
-                Some(Turn::Line(line)) => {
-                    let of_policy = self.lines.holder(line).map(|_| line);
-                    let ids = self.lines.take(index, line, most - taken.len());
-                    (ids, State::Waiting(line), of_policy)
-                }
-                None => break,
-            };
+            let (ids, expected, line) =
+                match lane.next_turn(order, durable, &may_go, self.lines.weights()) {
+                    Some(Turn::Message(id)) => (smallvec::smallvec![id], State::Ready, None),
+                    Some(Turn::Line(line)) => {
+                        let of_policy = self.lines.holder(line).map(|_| line);
+                        let ids = self.lines.take(index, line, most - taken.len());
+                        (ids, State::Waiting(line), of_policy)
+                    }
+                    None => break,
+                };
             for id in ids {
                 let Some(ticket) = self.tickets.get_mut(id) else { continue };
-                if ticket.state == expected && self.shares[ticket.share as usize].lane == index {
+                let share = &self.shares[ticket.share as usize];
+                if ticket.state == expected && share.lane == index {
+                    if self.lines.weights().are_set() {
+                        lane.charge(share.flow.class, self.lines.weights());
+                    }
                     ticket.state = State::InHand;
                     lane.held -= u32::from(line.is_some());
                     taken.push(Taken { id, line });
@@ -357,7 +396,11 @@ impl Queue {
     }
 
     pub fn user(&self, id: Id) -> Option<UserId> {
-        self.share(id).map(|share| share.user)
+        self.share(id).map(|share| share.flow.user)
+    }
+
+    pub fn flow(&self, id: Id) -> Option<Flow> {
+        self.share(id).map(|share| share.flow)
     }
 
     pub fn durable(&self) -> Id {
@@ -378,9 +421,9 @@ impl Queue {
         self.lane(place).is_some_and(|lane| lane.held > 0 && lane.has_open_lines())
     }
 
-    /// Whether the user has messages in `place` that have yet to be looked at.
-    pub fn has_fresh(&self, place: Place, user: UserId) -> bool {
-        self.lane(place).is_some_and(|lane| lane.has_fresh(user))
+    /// Whether the flow has messages in `place` that have yet to be looked at.
+    pub fn has_fresh(&self, place: Place, flow: Flow) -> bool {
+        self.lane(place).is_some_and(|lane| lane.has_fresh(flow))
     }
 
     pub fn depth(&self, place: Place) -> u32 {
@@ -388,7 +431,9 @@ impl Queue {
     }
 
     pub fn depth_of(&self, place: Place, user: UserId) -> u32 {
-        self.share_of.get(&(place, user)).map_or(0, |&share| self.shares[share as usize].depth)
+        let flows = (0..=self.last_class.0).map(|class| Flow { class: ClassId(class), user });
+        let shares = flows.filter_map(|flow| self.share_of.get(&(place, flow)));
+        shares.map(|&share| self.shares[share as usize].depth).sum()
     }
 
     /// Each place that has messages, with how many and how many of those a policy holds.
@@ -400,7 +445,7 @@ impl Queue {
     pub fn users(&self, place: Place) -> impl Iterator<Item = UserId> {
         let lane = self.lane_of.get(&place).copied();
         let shares = self.shares.iter().map(|(_, share)| share);
-        shares.filter(move |share| Some(share.lane) == lane).map(|share| share.user)
+        shares.filter(move |share| Some(share.lane) == lane).map(|share| share.flow.user)
     }
 
     pub fn outbound(&self, UserId(user): UserId) -> u32 {
@@ -423,19 +468,20 @@ impl Queue {
     }
 
     /// Tells each check how many older messages its key holds in `place`.
-    pub fn line_up(&self, question: &mut Question, place: Place, id: Id) {
+    pub fn line_up(&self, question: &mut Question, place: Place, id: Id, flow: Flow) {
         if self.lines.is_empty() {
             return;
         }
         let keys = delaying_keys(question);
         for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
-            check.ahead = self.ahead(place, check.key, id, &keys);
+            check.ahead = self.ahead(place, check.key, id, flow, &keys);
         }
     }
 
-    pub(super) fn ahead(&self, place: Place, key: Key, id: Id, keys: &[Key]) -> u32 {
-        let lane = self.lane_of.get(&place);
-        lane.map_or(0, |&lane| self.lines.ahead(LineId::of_key(lane, key), id, keys))
+    pub(super) fn ahead(&self, place: Place, key: Key, id: Id, flow: Flow, keys: &[Key]) -> u32 {
+        let Some(&lane) = self.lane_of.get(&place) else { return 0 };
+        let member = Member { id, lane, flow };
+        self.lines.ahead(LineId::of_key(lane, key), member, keys, |id| self.flow(id))
     }
 
     pub fn line(&self, id: Id) -> Option<LineId> {
@@ -450,6 +496,12 @@ impl Queue {
     /// The policy whose line holds the message, and when the head of that line is next asked.
     pub fn holder(&self, id: Id) -> Option<(PolicyId, Time)> {
         self.lines.holder(self.line(id)?)
+    }
+
+    /// What the message waits for, if it is in a line.
+    pub fn wait_of(&self, id: Id) -> Option<Wait> {
+        let line = self.line(id)?;
+        Some(line.wait(self.share(id)?.lane, self.lines.holder(line).map(|(policy, _)| policy)))
     }
 
     /// How many messages a policy holds.

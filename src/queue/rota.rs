@@ -23,6 +23,12 @@ pub struct Rota<P> {
     pending: HashMap<UserId, P>,
 }
 
+impl<P: Pending> Pending for Rota<P> {
+    fn is_empty(&self) -> bool {
+        self.order.is_empty()
+    }
+}
+
 impl<P: Pending> Rota<P> {
     pub fn is_empty(&self) -> bool {
         self.order.is_empty()

@@ -61,6 +61,17 @@ impl LineId {
         })
     }
 
+    /// Undoes `new`, except that a key has lost its lowest two bits.
+    pub(super) fn wait(self, lane: u32, policy: Option<PolicyId>) -> Wait {
+        let key = Key(self.0.wrapping_sub(lane.into()) << 2);
+        match self.0 >> 61 {
+            0b100 => Wait::Bind(LinkId(self.0 as u32)),
+            0b110 => Wait::Retry,
+            0b111 => Wait::EarlierPart,
+            _ => policy.map_or(Wait::Destination(key), |policy| Wait::Policy(policy, key)),
+        }
+    }
+
     pub(super) fn of_key(lane: u32, key: Key) -> LineId {
         LineId::new(lane, Wait::Destination(key), 0)
     }

@@ -12,7 +12,7 @@ fn queue(users: &[u32]) -> Queue {
     let mut queue = Queue::new(1);
     queue.set_durable(Id::MAX);
     for (index, &user) in users.iter().enumerate() {
-        queue.admit(index as Id + 1, OUT, UserId(user));
+        queue.admit(index as Id + 1, OUT, UserId(user).into());
         queue.release(index as Id + 1);
     }
     queue
@@ -26,7 +26,12 @@ fn park(queue: &mut Queue, taken: Taken, key: u64, until: u64, keys: &[Key]) {
     queue.park(
         taken.id,
         taken.line,
-        &Hold { wait: Wait::Policy(PolicyId(0), Key(key)), until: Time(until), keys },
+        &Hold {
+            wait: Wait::Policy(PolicyId(0), Key(key)),
+            until: Time(until),
+            keys,
+            ends_for_all: false,
+        },
     );
 }
 
@@ -99,8 +104,11 @@ fn a_line_sleeps_until_it_is_due_and_then_offers_its_head_alone() {
         park(&mut queue, taken, 70, 100 * taken.id, &[]);
     }
     queue.poll_stirred();
-    assert_eq!((queue.next_due(), queue.ahead(OUT, Key(70), 4, &[])), (Time(100), 3));
-    assert_eq!(queue.ahead(OUT, Key(80), 4, &[]), 0);
+    assert_eq!(
+        (queue.next_due(), queue.ahead(OUT, Key(70), 4, UserId(0).into(), &[])),
+        (Time(100), 3)
+    );
+    assert_eq!(queue.ahead(OUT, Key(80), 4, UserId(0).into(), &[]), 0);
     queue.open_due(Time(99));
     assert_eq!(queue.take(OUT, 9), []);
     queue.open_due(Time(100));
@@ -125,11 +133,11 @@ fn a_long_line_waits_in_place_for_a_key_that_all_in_it_share() {
     }
     assert!(asked < 200, "{asked} of 5000 were asked again");
     assert_eq!(
-        queue.ahead(OUT, Key(70), 5001, &[Key(70)]),
+        queue.ahead(OUT, Key(70), 5001, UserId(0).into(), &[Key(70)]),
         0,
         "who lacks the other key need not wait"
     );
-    assert!(queue.ahead(OUT, Key(70), 5001, &keys) > 4800);
+    assert!(queue.ahead(OUT, Key(70), 5001, UserId(0).into(), &keys) > 4800);
 }
 
 #[test]

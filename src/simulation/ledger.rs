@@ -10,6 +10,7 @@ use super::scenario::START;
 use super::settings::{Settings, USERS, User};
 use super::story::{Happening, Story, Topic};
 use crate::ids::LinkId;
+use crate::spool::Sums;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug)]
@@ -112,6 +113,10 @@ pub struct Ledger {
     pub taken: BTreeMap<Serial, (usize, usize)>,
     /// Each configuration, with when it came into force.
     pub settings: Vec<(Time, Settings)>,
+    /// The numbers of the orders that a node has confirmed.
+    pub orders: Vec<usize>,
+    /// What each node's report says at the end.
+    pub reports: Vec<Sums>,
     pub story: Story,
     by_serial: HashMap<Serial, Range<usize>>,
     asked_by_peers: HashMap<(LinkId, u32), Awaited>,

@@ -22,6 +22,8 @@ mod story;
 
 mod scenario;
 
+mod orders;
+
 mod settings;
 
 mod accent;
@@ -36,6 +38,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use ledger::Party;
 use promises::Breach;
 use run::Run;
+use scenario::Scenario;
 use story::Topic;
 
 /// What `scripts/test` runs.
@@ -96,7 +99,8 @@ fn print_everything(seed: u64) {
     let _ = catch_unwind(AssertUnwindSafe(|| run.play()));
     let scenario = &run.scenario;
     let config = scenario.settings.text(0).replace('\n', " ").replace("> ", ">\n");
-    println!("{config}{:?}\n{:?}\n{}", scenario.smscs, scenario.troubles, tell(&run, None));
+    let Scenario { smscs, troubles, orders, .. } = scenario;
+    println!("{config}{smscs:?}\n{troubles:?}\n{orders:?}\n{}", tell(&run, None));
 }
 
 #[test]

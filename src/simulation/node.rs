@@ -8,16 +8,19 @@ use super::disk::Stores;
 use super::ledger::{Bind, Party};
 use super::pdu::{Body, OK, Pdu};
 use super::redis::Redis;
-use super::scenario::{Fault, SECOND, Scenario};
-use super::settings::{Place, Settings, USERS};
+use super::scenario::{FULL_HOUR, Fault, SECOND, START, Scenario};
+use super::settings::{Settings, USERS};
 use super::world::{Event, NodeEvent, World};
-use crate::core::{self, Core, Input, Link, Outage, Output, Peer, Presence, Synced};
+use crate::core::{
+    self, Core, Input, Link, Outage, Output, Override, Peer, Presence, Synced, report,
+};
 use crate::ids::LinkId;
 use crate::smpp::Role;
+use crate::spool::Sums;
 use crate::testing::config;
 use crate::throttle::Secret;
 use crate::time::{Moment, Time};
-use crate::users::{Directories, Directory, User};
+use crate::users::{Directories, Directory, OwnPolicy, User};
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
 const REDIS_TIMEOUT: Duration = Duration::from_millis(500);
@@ -39,6 +42,7 @@ struct Process {
     links: BTreeSet<LinkId>,
     dialers: Vec<Dialer>,
     presence: Presence,
+    overrides: Vec<Override>,
     next_cycle: Time,
     /// Syncs, and Redis's answers, each come in the order in which they were asked for.
     last_sync: Time,
@@ -54,7 +58,7 @@ pub struct Node {
 }
 
 fn moment(world: &World) -> Moment {
-    Moment { steady: world.now, wall: world.now }
+    Moment { steady: world.now, wall: world.now + (3600 * SECOND - FULL_HOUR.since(START)) }
 }
 
 fn directories(settings: &Settings) -> Directories {
@@ -62,7 +66,7 @@ fn directories(settings: &Settings) -> Directories {
         let users = USERS.iter().filter(|user| user.database == database).map(|user| {
             let mut row = User::named(user.name);
             if user.name == "bob" {
-                row.throttle = settings.named_at(Place::Bob, true).map(Into::into).collect();
+                row.throttle = OwnPolicy::parse_all(&settings.bobs_policies());
             }
             (user.name.into(), Arc::new(row))
         });
@@ -108,6 +112,7 @@ impl Node {
             links: BTreeSet::new(),
             dialers: Vec::new(),
             presence: Presence::default(),
+            overrides: Vec::new(),
             next_cycle: world.now,
             last_sync: world.now,
             last_asked: world.now,
@@ -197,6 +202,7 @@ impl Node {
             }
             Output::Reopen => self.input(Input::Reopened(self.stores.check()), world),
             Output::Redis(core::Redis::Announce(presence)) => self.process().presence = presence,
+            Output::Redis(core::Redis::Share(news)) => self.process().overrides.extend(news),
             Output::Redis(request) => {
                 // It answers in order.
                 let done = self.process().last_asked.max(world.now + world.dice.millis(0..=4));
@@ -228,6 +234,42 @@ impl Node {
             NodeEvent::Heartbeat => self.heartbeat(scenario, redis, world),
             NodeEvent::Asked(request) => self.ask(request, scenario, redis, world),
         }
+    }
+}
+
+/// What the operator does.
+impl Node {
+    /// Returns whether the order is in force and durable.
+    pub fn order(
+        &mut self,
+        number: usize,
+        scenario: &Scenario,
+        redis: &mut Redis,
+        world: &mut World,
+    ) -> bool {
+        let order = scenario.orders[number].for_core(number);
+        let is_added = self.process().core.overruler(moment(world)).add(order).is_ok();
+        self.cycle(scenario, redis, world);
+        let reach = self.stores.start_sync();
+        is_added
+            && self.stores.end_sync(reach).is_ok()
+            && self.process().core.store_failure().is_none()
+    }
+
+    /// Does nothing if the node does not have it, or cannot store that now.
+    pub fn lift(&mut self, number: usize, world: &mut World) {
+        let Process { core, next_cycle, .. } = self.process();
+        let id = core.overrides(0).find(|it| it.reason == Some(number.to_string())).map(|it| it.id);
+        if id.is_some_and(|id| core.overruler(moment(world)).lift(id).is_ok()) {
+            *next_cycle = world.now;
+        }
+    }
+
+    /// All that its report counts.
+    pub fn report(&mut self, world: &World) -> Sums {
+        let query = report::Query { since: 0, until: u16::MAX, by: Vec::new() };
+        let count = self.process().core.archivist(moment(world)).count(query);
+        count.run(&*self.stores.spool()).unwrap().pop().map(|(_, sums)| sums).unwrap_or_default()
     }
 }
 
@@ -367,6 +409,7 @@ impl Node {
 
     fn heartbeat(&mut self, scenario: &Scenario, redis: &mut Redis, world: &mut World) {
         let view = if self.reaches_redis(scenario, world.now) {
+            self.process().overrides.iter().for_each(|it| redis.share(it.clone()));
             Ok(redis.heartbeat(self.id(), &self.process().presence, world.now))
         } else {
             Err(Outage { cause: "simulated".into(), is_taken: false })
@@ -397,7 +440,9 @@ impl Node {
                 let wait = answered.map(|()| redis.book(&connector, span, world.now));
                 Input::Booked(connector, wait)
             }
-            core::Redis::Prolong(..) | core::Redis::Announce(_) => Input::Prolonged(is_answered),
+            core::Redis::Prolong(..) | core::Redis::Announce(_) | core::Redis::Share(_) => {
+                Input::Prolonged(is_answered)
+            }
         };
         let pause = if is_answered { world.dice.millis(0..=4) } else { REDIS_TIMEOUT };
         let arrival = self.process().last_answer.max(world.now + pause);

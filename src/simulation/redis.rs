@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
 use crate::config::{Direction, Mode, Name, Window};
-use crate::core::{Presence, View};
-use crate::throttle::{Check, Inquiry, Key, Reading, Rule, Secret};
+use crate::core::{Override, Presence, View};
+use crate::throttle::{Check, Demand, Inquiry, Key, Reading, Rule, Secret};
 use crate::time::Time;
 
 /// A node that has been silent this long is down.
@@ -18,6 +18,7 @@ pub struct Redis {
     booked_until: BTreeMap<Name, Time>,
     heard: BTreeMap<u16, (Time, Presence)>,
     mail: BTreeMap<u16, Vec<(u16, Vec<u8>)>>,
+    overrides: BTreeMap<u64, Override>,
 }
 
 impl Redis {
@@ -28,6 +29,7 @@ impl Redis {
             alive: BTreeMap::new(),
             silences: Vec::new(),
             alarms: Vec::new(),
+            overrides: self.overrides.values().cloned().collect(),
         };
         for (&other, (heard, presence)) in self.heard.iter().filter(|&(&other, _)| other != node) {
             view.silences.push((other, now.since(*heard)));
@@ -36,6 +38,12 @@ impl Redis {
             }
         }
         view
+    }
+
+    pub fn share(&mut self, told: Override) {
+        if self.overrides.get(&told.id).is_none_or(|known| told.supersedes(known)) {
+            self.overrides.insert(told.id, told);
+        }
     }
 
     pub fn book(&mut self, connector: &Name, span: Duration, now: Time) -> Duration {
@@ -73,7 +81,7 @@ impl Redis {
                 let is_patient =
                     |until: Time| check.patience.is_none_or(|most| until <= inquiry.now + most);
                 match (check.mode, check.reading) {
-                    (Mode::Log, _) | (_, None | Some(Reading::Free)) => {}
+                    (Mode::Log, _) | (_, None | Some(Reading::Free | Reading::Exempt)) => {}
                     (Mode::Delay, Some(Reading::Full { until })) if is_patient(until) => {
                         longest = longest
                             .filter(|&(most, _)| most >= until)
@@ -103,12 +111,17 @@ impl Redis {
         let times = self.counts.entry(key).or_default();
         times.retain(|&time| time + rule.span > now);
         check.count = times.len() as u32;
-        rule.read(check.count, |older| times[older as usize], check.weight, ahead, now)
+        rule.read(
+            check.count,
+            |older| times[older as usize],
+            Demand { ahead, ..check.demand() },
+            now,
+        )
     }
 
     fn record(&mut self, key: Key, rule: &Rule, weight: u32, now: Time) {
         let times = self.counts.entry(key).or_default();
         let period = times.front().copied().filter(|_| matches!(rule.window, Window::Fixed { .. }));
-        times.extend(vec![period.unwrap_or(now); weight as usize]);
+        times.extend(vec![period.unwrap_or(now - rule.head_start); weight as usize]);
     }
 }

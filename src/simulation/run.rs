@@ -80,6 +80,8 @@ impl Run {
         self.run_while_owing(promises::owed_despite_troubles)?;
         self.end_troubles();
         self.run_while_owing(promises::owed)?;
+        self.world.ledger.reports =
+            self.nodes.iter_mut().map(|node| node.report(&self.world)).collect();
         promises::check(self.evidence())
     }
 
@@ -103,6 +105,12 @@ impl Run {
         for (index, (when, _)) in self.scenario.faults.iter().enumerate() {
             world.at(when.start, Event::FaultBegins(index));
             world.at(when.end, Event::FaultEnds(index));
+        }
+        for (number, order) in self.scenario.orders.iter().enumerate() {
+            world.at(order.when.start, Event::Order(number));
+            if !order.ends_by_itself {
+                world.at(order.when.end, Event::Lift(number));
+            }
         }
         for &time in &self.scenario.reloads {
             world.at(time, Event::Reload);
@@ -201,6 +209,26 @@ impl Run {
             Event::Mail(node) => self.nodes[node].collect_mail(scenario, &mut self.redis, world),
             Event::FaultBegins(index) => self.begin_fault(scenario.faults[index].1),
             Event::FaultEnds(index) => self.end_fault(scenario.faults[index].1),
+            Event::Order(number) => {
+                let node = &mut self.nodes[scenario.orders[number].node];
+                if node.is_up() && node.order(number, scenario, &mut self.redis, world) {
+                    world.ledger.orders.push(number);
+                    world.ledger.remark(world.now, format!("ORDER {number}"));
+                }
+            }
+            // A fault can undo it, so the operator looks again until all faults are over.
+            Event::Lift(number) => {
+                let node =
+                    &mut self.nodes[(scenario.orders[number].node + 1) % scenario.settings.nodes];
+                if node.is_up() {
+                    node.lift(number, world);
+                }
+                if world.now < WATCHED_UNTIL {
+                    world.after(2 * SECOND, Event::Lift(number));
+                } else {
+                    self.nodes.iter_mut().for_each(|node| node.lift(number, world));
+                }
+            }
             Event::Reload => {
                 let edit = self.settings.edit(&mut world.dice);
                 world.ledger.remark(world.now, format!("RELOAD: {edit}"));

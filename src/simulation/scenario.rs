@@ -7,12 +7,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::dice::Dice;
+use super::orders::Order;
 use super::pdu::Sm;
 use super::settings::{HELD_PHONES, Settings, USERS, User};
 use crate::time::Time;
 
 pub const START: Time = Time(1_800_000_000_000_000);
 pub const STORM: Range<Time> = Time(START.0 + 1_000_000)..Time(START.0 + 21_000_000);
+/// The wall clock then shows 09:00.
+pub const FULL_HOUR: Time = Time(START.0 + 12_000_000);
 /// The bystander sends until then.
 pub const WATCHED_UNTIL: Time = Time(START.0 + 50_000_000);
 
@@ -32,6 +35,7 @@ pub struct Scenario {
     pub troubles: Troubles,
     pub faults: Vec<(Range<Time>, Fault)>,
     pub reloads: Vec<Time>,
+    pub orders: Vec<Order>,
     /// The longest pause between two things that a client does.
     pub client_pause: u32,
 }
@@ -129,7 +133,17 @@ impl Scenario {
         }
         let reloads = (0..dice.pick(&[0, 0, 1, 4])).map(|_| in_the_storm(dice)).collect();
         let client_pause = dice.pick(&[1000, 3000, 6000]);
-        Scenario { settings, smscs, troubles, faults, reloads, client_pause }
+        let mut orders = Vec::new();
+        for _ in 0..dice.pick(&[0, 0, 1, 3]) {
+            let (start, connector) = (in_the_storm(dice), dice.index(settings.connectors.len()));
+            orders.push(Order::draw(
+                dice,
+                start,
+                settings.nodes,
+                &settings.connectors[connector].name,
+            ));
+        }
+        Scenario { settings, smscs, troubles, faults, reloads, orders, client_pause }
     }
 
     /// The faults that last into `period`.

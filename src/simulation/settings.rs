@@ -44,6 +44,8 @@ pub struct Settings {
     pub is_balanced: bool,
     pub connectors: Vec<Connector>,
     pub policies: Vec<Policy>,
+    /// Those of the classes, if there are any: of codes, and of bob's other messages.
+    pub weights: Option<[u32; 2]>,
 }
 
 #[derive(Clone, Debug)]
@@ -69,6 +71,10 @@ pub struct Policy {
     pub only: Option<Condition>,
     pub except: Option<Condition>,
     pub limit: u32,
+    /// For one that counts by user, bob's own.
+    pub bobs_limit: Option<u32>,
+    /// Whether it is in force only until the full hour.
+    pub lapses: bool,
     pub span: Duration,
     pub mode: Mode,
     pub window: Window,
@@ -122,10 +128,13 @@ pub enum Window {
     Sliding,
     Sampled,
     Fixed,
+    /// By the hour. It never delays, because that could outlast the run.
+    Calendar,
 }
 
 const LIMITS: [u32; 6] = [1, 2, 3, 5, 8, 20];
 const MODES: [Mode; 5] = [Mode::Reject, Mode::Reject, Mode::Delay, Mode::Delay, Mode::Log];
+const WEIGHTS: [[u32; 2]; 3] = [[1, 1], [5, 2], [1, 20]];
 const WINDOW_SIZES: [u32; 4] = [1, 2, 5, 10];
 
 impl Settings {
@@ -148,6 +157,7 @@ impl Settings {
         let policies = (0..dice.number(0..=4)).map(|n| Policy::draw(dice, n, connectors.len()));
         Settings {
             policies: policies.collect(),
+            weights: dice.maybe(35, &WEIGHTS),
             nodes: dice.pick(&[1, 1, 2]),
             accent: Accent::draw(dice),
             refuses_without_redis: dice.percent(40),
@@ -174,6 +184,8 @@ impl Settings {
             only: Some(Condition::DestinationStarts(HELD_PHONES)),
             except: None,
             limit: 1,
+            bobs_limit: None,
+            lapses: false,
             span: Duration::from_secs(86_400),
             mode: Mode::Delay,
             window: Window::Sliding,
@@ -188,12 +200,12 @@ impl Settings {
         let index = dice.index(self.connectors.len());
         let connector = &mut self.connectors[index];
         let index = dice.index(self.policies.len().max(1));
-        match (dice.number(0..=6), self.policies.get_mut(index)) {
+        match (dice.number(0..=7), self.policies.get_mut(index)) {
             (0, Some(policy)) => {
                 policy.limit = dice.pick(&LIMITS);
                 format!("{} gets LIMIT={}", policy.name, policy.limit)
             }
-            (1, Some(policy)) => {
+            (1, Some(policy)) if policy.window != Window::Calendar => {
                 policy.mode = dice.pick(&MODES);
                 format!("{} gets MODE={:?}", policy.name, policy.mode)
             }
@@ -204,6 +216,10 @@ impl Settings {
             (3, _) => {
                 connector.window = dice.pick(&WINDOW_SIZES);
                 format!("{} gets WINDOWSIZE={}", connector.name, connector.window)
+            }
+            (5, _) => {
+                self.weights = dice.maybe(60, &WEIGHTS);
+                format!("the classes have the weights {:?}", self.weights)
             }
             (4, _) => {
                 self.route.rotate_left(1);
@@ -222,6 +238,16 @@ impl Settings {
             policy.is_applied && policy.place == place && policy.is_incoming == is_incoming
         };
         self.policies.iter().filter(here).map(|policy| policy.name.as_str())
+    }
+
+    /// Bob's `emguser.throttle`.
+    pub fn bobs_policies(&self) -> String {
+        let applied = self.policies.iter().filter(|policy| policy.is_applied && policy.is_incoming);
+        let own = applied.filter_map(|policy| match policy.bobs_limit {
+            Some(limit) => Some(format!("{}:{limit}", policy.name)),
+            None => (policy.place == Place::Bob).then(|| policy.name.clone()),
+        });
+        own.collect::<Vec<_>>().join(",")
     }
 
     /// The server.cfg of a node.
@@ -248,6 +274,10 @@ impl Settings {
         }
         for policy in &self.policies {
             text += &section("THROTTLE", &policy.name, policy.lines(&self.connectors));
+        }
+        let covers = [("codes", "TEMPLATE:code*"), ("bobs", "USERNAME:bob")];
+        for ((name, only), weight) in covers.into_iter().zip(self.weights.into_iter().flatten()) {
+            text += &section("CLASS", name, vec![format!("ONLY={only} WEIGHT={weight}")]);
         }
         text
     }
@@ -317,18 +347,25 @@ impl Policy {
         }
         let mut keys: Vec<Field> = (0..dice.number(0..=2)).map(|_| dice.pick(&fields)).collect();
         keys.dedup();
+        let (place, lapses) = (dice.pick(&places), dice.percent(15));
+        let window = dice.maybe(30, &[Window::Fixed, Window::Sampled, Window::Calendar]);
+        let is_by_user =
+            is_incoming && keys.contains(&Username) && !matches!(place, Place::Connector(_));
+        let is_hourly = window == Some(Window::Calendar);
         Policy {
             name: format!("p{number}"),
             is_applied: true,
             is_incoming,
-            place: dice.pick(&places),
+            place,
             keys,
             only: dice.maybe(30, &conditions),
             except: dice.maybe(10, &conditions),
-            limit: dice.pick(&LIMITS),
-            span: Duration::from_secs(dice.pick(&[1, 1, 2, 5])),
-            mode: dice.pick(&MODES),
-            window: dice.maybe(25, &[Window::Fixed, Window::Sampled]).unwrap_or(Window::Sliding),
+            limit: if lapses && dice.percent(50) { 0 } else { dice.pick(&LIMITS) },
+            bobs_limit: dice.maybe(60, &LIMITS).filter(|_| is_by_user),
+            lapses,
+            span: Duration::from_secs(if is_hourly { 3600 } else { dice.pick(&[1, 1, 2, 5]) }),
+            mode: if is_hourly { Mode::Reject } else { dice.pick(&MODES) },
+            window: window.unwrap_or(Window::Sliding),
             counts_parts: dice.percent(30),
             max_delay: dice.maybe(20, &[2, 10]),
             is_local: dice.percent(30),
@@ -363,6 +400,10 @@ impl Policy {
             Window::Sliding => {}
             Window::Sampled => lines.push("PRECISION=SAMPLED".into()),
             Window::Fixed => lines.push("WINDOW=FIXED".into()),
+            Window::Calendar => lines.push("WINDOW=CALENDAR".into()),
+        }
+        if self.lapses {
+            lines.push("HOURS=08:00-09:00".into());
         }
         lines
     }

@@ -43,6 +43,8 @@ pub enum Event {
     FaultBegins(usize),
     FaultEnds(usize),
     Reload,
+    Order(usize),
+    Lift(usize),
 }
 
 pub enum ClientEvent {

@@ -1,6 +1,10 @@
-//! Numbers that are written without their country code. The rules are libphonenumber's.
+//! The countries of phone numbers, and numbers that are written without their country code. The
+//! rules are libphonenumber's.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::LazyLock;
 
 use rlibphonenumber::{
     NumberLengthType, PHONE_NUMBER_UTIL, PhoneNumber, PhoneNumberFormat, Region,
@@ -14,14 +18,78 @@ const INTERNATIONAL: u8 = 1;
 const NATIONAL: u8 = 2;
 const SUBSCRIBER: u8 = 4;
 
+/// A shorter number is a short code.
+const FEWEST_DIGITS: usize = 7;
+const MOST_DIGITS: usize = 15;
+const MOST_KNOWN_RANGES: usize = 50_000;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Country(Region);
+
+/// By calling code: its main country, and whether others share it.
+static CODES: LazyLock<Vec<Option<(Country, bool)>>> = LazyLock::new(|| {
+    let countries = |code: i32| {
+        let regions = PHONE_NUMBER_UTIL.get_regions_for_country_calling_code(code)?;
+        let mut countries = regions.filter_map(|region| Country::parse(&region.to_string()).ok());
+        Some((countries.next()?, countries.next().is_some()))
+    };
+    (0..1000).map(countries).collect()
+});
+
+thread_local! {
+    /// By the start of a number and its length. Asking libphonenumber takes microseconds.
+    static RANGES: RefCell<HashMap<(u32, usize), Option<Country>>> = RefCell::default();
+}
 
 impl Country {
     pub fn parse(code: &str) -> Result<Country, String> {
         let is_known = |&it: &Region| PHONE_NUMBER_UTIL.get_country_code_for_region(it).is_some();
         let region = code.parse().ok().filter(is_known);
         region.map(Country).ok_or("expected a country's ISO code, such as SE or GB".into())
+    }
+
+    /// Reads the numbering plans now, which takes too long for a message to wait.
+    pub fn prepare() {
+        LazyLock::force(&CODES);
+    }
+
+    /// The country of a number with its country code.
+    pub fn of(number: &[u8]) -> Option<Country> {
+        let is_number = (FEWEST_DIGITS..=MOST_DIGITS).contains(&number.len())
+            && number[0] != b'0'
+            && number.iter().all(u8::is_ascii_digit);
+        let start = |length: usize| {
+            number.iter().take(length).fold(0, |start, digit| start * 10 + u32::from(digit - b'0'))
+        };
+        let mut lengths = (1..=3).filter(|_| is_number);
+        let (length, (main, is_shared)) =
+            lengths.find_map(|length| Some((length, CODES[start(length) as usize]?)))?;
+        if !is_shared {
+            return Some(main);
+        }
+        // Those that share +1 differ by area code, and the others within five digits.
+        let range = start(if number[0] == b'1' { 4 } else { length + 5 });
+        let country = RANGES.with_borrow_mut(|ranges| {
+            if ranges.len() >= MOST_KNOWN_RANGES {
+                ranges.clear();
+            }
+            *ranges.entry((range, number.len())).or_insert_with(|| {
+                let example = format!("+{range:2<0$}", number.len());
+                PHONE_NUMBER_UTIL.parse(example, None).ok()?.get_region_code().map(Country)
+            })
+        });
+        country.or(Some(main))
+    }
+
+    /// Its ISO code.
+    pub fn code(self) -> [u8; 2] {
+        self.0.as_region_str().as_bytes().try_into().unwrap_or(*b"ZZ")
+    }
+
+    /// Whether these digits start with its country code and are long enough to go on with a number.
+    pub fn has_code_of(self, digits: &[u8]) -> bool {
+        let code = PHONE_NUMBER_UTIL.get_country_code_for_region(self.0).unwrap_or(0);
+        digits.len() > 10 && digits.starts_with(itoa::Buffer::new().format(code).as_bytes())
     }
 
     /// The number that a destination is when it is dialled in this country. None for one that has
@@ -77,6 +145,15 @@ impl<'a> Address<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn countries_that_share_a_code_are_told_apart() {
+        let numbers = "46701234567 12025550123 14165550123 18762101234 79123456789 77710009998 \
+                       447400123456 447624123456 72345 0701234567 99912345001 8821612345678";
+        let country = |number: &str| Country::of(number.as_bytes()).map_or(*b"--", Country::code);
+        let countries: Vec<_> = numbers.split(' ').map(country).collect();
+        assert_eq!(countries.join(&b' '), b"SE US CA JM RU KZ GB IM -- -- -- --");
+    }
 
     #[test]
     fn a_number_has_one_form_however_it_is_dialled() {

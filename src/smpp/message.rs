@@ -148,6 +148,11 @@ impl<'a> Sm<'a> {
         self.registered_delivery & 0x1F != 0
     }
 
+    /// Whether a receipt is to come whatever the outcome.
+    pub fn wants_every_receipt(&self) -> bool {
+        self.registered_delivery & 0x03 == 1
+    }
+
     pub fn wants_acknowledgement(&self) -> bool {
         self.registered_delivery & 0x0C != 0
     }

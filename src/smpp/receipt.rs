@@ -1,6 +1,6 @@
 //! Delivery receipts (Appendix B): finds and replaces the id in an SMSC's, and writes our own.
 //!
-//! No two operators write the text alike, so only the id and the state are ever read.
+//! No two operators write the text alike, so only the id, the state and the error are read.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -127,6 +127,25 @@ impl<'a> Receipt<'a> {
         self.text.state().or_else(by_tlv).unwrap_or_default()
     }
 
+    /// The error code as the text has it, or else from network_error_code. Empty if there is none.
+    pub fn error(&self) -> Cow<'_, [u8]> {
+        let in_text = self.text.find(b"err:").map(|range| self.text.narrow[range].into());
+        let in_tlv = || self.network_error().map(|code| format!("{code:03}").into_bytes().into());
+        in_text.or_else(in_tlv).unwrap_or_default()
+    }
+
+    /// The TLV's first byte is the type of network.
+    fn network_error(&self) -> Option<u32> {
+        self.sm.tlvs.number(Tag::NetworkErrorCode).map(|code| code & 0xFFFF)
+    }
+
+    /// Operators also write DELIVERED, and in lower case.
+    pub fn is_delivered(&self) -> bool {
+        let word = self.state_word();
+        word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"DELIV"))
+            || self.tlv_state() == Some(MessageState::Delivered)
+    }
+
     fn tlv_state(&self) -> Option<MessageState> {
         self.sm.tlvs.number(Tag::MessageState).map(|state| (state as u8).into())
     }
@@ -175,8 +194,7 @@ impl<'a> Receipt<'a> {
         }
         let by_word = STATE_WORDS.iter().find(|(_, word)| word.as_bytes() == self.state_word());
         let state = self.tlv_state().or(by_word.map(|&(state, _)| state));
-        // Its first byte is the type of network.
-        let error = self.sm.tlvs.number(Tag::NetworkErrorCode).map_or(0, |code| code & 0xFFFF);
+        let error = self.network_error().unwrap_or(0);
         let state = state.unwrap_or(MessageState::Unknown);
         let text = Outcome { id, state, error, submitted: done, done, with_tlvs: false }.text();
         Sm { short_message: &text, data_coding: 0, esm_class: esm_class & TYPE_BITS, ..plain }

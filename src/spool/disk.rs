@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::time::Time;
 
@@ -61,6 +61,12 @@ pub trait Disk: Send + Sync {
     /// Visits the entries from the key `from` on, in order.
     fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()>;
 
+    /// Visits the entries whose keys start so, in order. It may miss the very latest changes, and in
+    /// return keeps no writer waiting.
+    fn browse(&self, table: Table, start: &[u8], visit: Visit) -> Stored<()> {
+        self.scan(table, start, &mut |key, value| Ok(key.starts_with(start) && visit(key, value)?))
+    }
+
     /// The error for something that was read and makes no sense.
     fn damaged(&self, cause: &str) -> StoreError;
 }
@@ -83,6 +89,13 @@ impl Batch {
     }
 }
 
+/// The start of a value that the disk may drop at this time.
+pub(super) fn expiring(expires: Time, capacity: usize) -> Vec<u8> {
+    let mut value = Vec::with_capacity(8 + capacity);
+    value.extend_from_slice(&expires.0.to_be_bytes());
+    value
+}
+
 /// The rest of a value that starts with its expiry, unless that has passed.
 pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
     let (expires, rest) = value.split_first_chunk()?;
@@ -92,6 +105,21 @@ pub fn unexpired(value: &[u8], now: Time) -> Option<&[u8]> {
 pub(super) fn append(out: &mut Vec<u8>, value: &impl Serialize) {
     postcard::serialize_with_flavor(value, Appender(out))
         .expect("plain values always go into a Vec");
+}
+
+/// Reads back what `append` has written, one value after the other.
+pub(super) fn take_all<'a, T: Deserialize<'a>>(
+    disk: &dyn Disk,
+    mut bytes: &'a [u8],
+) -> Stored<Vec<T>> {
+    let mut values = Vec::new();
+    while !bytes.is_empty() {
+        let taken = postcard::take_from_bytes(bytes);
+        let (value, rest) = taken.map_err(|error| disk.damaged(&error.to_string()))?;
+        values.push(value);
+        bytes = rest;
+    }
+    Ok(values)
 }
 
 /// For `serialize_with`. Postcard writes the same as for a list of bytes, but in one copy.

@@ -1,5 +1,5 @@
-//! What is stored, and how: messages in pages, their traces, the SMSCs' ids, counts and notes.
-//! docs/storage.md gives the formats.
+//! What is stored, and how: messages in pages, their traces and stories, the SMSCs' ids, counts
+//! and notes. docs/storage.md gives the formats.
 //!
 //! Each kind reads through a [`Disk`] and gathers its changes in memory. The daemon writes them all
 //! as one [`Batch`]. If that fails they stay, and the next batch has them again, so a message that
@@ -16,7 +16,10 @@ mod messages;
 mod notes;
 mod page;
 mod record;
+mod refused;
 mod smsc_ids;
+mod stories;
+mod totals;
 mod traces;
 
 pub use counts::{Counts, Entry, Loaded, Restored, read_changes};
@@ -26,7 +29,10 @@ pub use memory::{MemoryDisk, MemoryFile};
 pub use messages::{Spool, skip_ids};
 pub use notes::Notes;
 pub use record::{Envelope, Kind, Message, Record};
-pub use smsc_ids::{IdUse, Owner, SmscIds};
+pub use refused::{Refusal, Refused};
+pub use smsc_ids::{Booking, IdUse, Owner, SmscIds};
+pub use stories::{Chapter, Event, Happening, Stories, StoryKey};
+pub use totals::{Day, Excerpt, Row, Sums, Totals};
 pub use traces::{End, Trace, Traces};
 
 #[cfg(test)]

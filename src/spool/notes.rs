@@ -1,5 +1,6 @@
 //! Small values that are stored by name.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::disk::{Batch, Disk, Stored, Table, append};
 
 pub struct Notes {
     disk: Arc<dyn Disk>,
-    unwritten: BTreeMap<&'static str, Vec<u8>>,
+    unwritten: BTreeMap<Cow<'static, str>, Option<Vec<u8>>>,
 }
 
 impl Notes {
@@ -26,12 +27,33 @@ impl Notes {
     pub fn set(&mut self, name: &'static str, value: &impl Serialize) {
         let mut bytes = Vec::new();
         append(&mut bytes, value);
-        self.unwritten.insert(name, bytes);
+        self.unwritten.insert(name.into(), Some(bytes));
+    }
+
+    /// The notes of one kind, of which there may be many. They are JSON, so that they can grow.
+    pub fn read_all<T: DeserializeOwned>(&self, kind: &str) -> Stored<Vec<T>> {
+        let mut all = Vec::new();
+        self.disk.browse(Table::Notes, format!("{kind} ").as_bytes(), &mut |_, value| {
+            let note = serde_json::from_slice(value);
+            all.push(note.map_err(|error| self.disk.damaged(&error.to_string()))?);
+            Ok(true)
+        })?;
+        Ok(all)
+    }
+
+    /// None removes it.
+    pub fn set_one(&mut self, kind: &str, number: u64, value: Option<&impl Serialize>) {
+        let json = value.and_then(|value| serde_json::to_vec(value).ok());
+        self.unwritten.insert(format!("{kind} {number}").into(), json);
     }
 
     pub fn write(&self, batch: &mut Batch) {
-        for (&name, value) in &self.unwritten {
-            batch.put(Table::Notes, name, value.clone());
+        for (name, value) in &self.unwritten {
+            batch.changes.push((
+                Table::Notes,
+                name.as_bytes().into(),
+                value.clone().map(Into::into),
+            ));
         }
     }
 

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::disk::{Batch, Disk, Stored, Table, append, unexpired};
+use super::disk::{Batch, Disk, Stored, Table, append, expiring, take_all, unexpired};
 use crate::config::Name;
 use crate::ids::{Id, LinkId};
 use crate::smpp::smsc_id;
@@ -49,6 +49,19 @@ pub struct Owner {
     pub link: LinkId,
     pub wants_receipts: bool,
     pub wants_acknowledgements: bool,
+    /// Older values lack it, so it is stored after the list of uses.
+    #[serde(skip)]
+    pub booking: Option<Booking>,
+}
+
+/// The row of the report that a message's receipt counts in, besides its user. Stored by position.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Booking {
+    pub day: u16,
+    pub country: [u8; 2],
+    pub connector: Name,
+    /// Whether it counts as pending until then.
+    pub is_pending: bool,
 }
 
 #[derive(Default)]
@@ -187,7 +200,8 @@ impl SmscIds {
         };
         let (message, user, link) =
             postcard::from_bytes(bytes).map_err(|error| self.disk.damaged(&error.to_string()))?;
-        let owner = Owner { user, link, wants_receipts: true, wants_acknowledgements: true };
+        let owner =
+            Owner { user, link, wants_receipts: true, wants_acknowledgements: true, booking: None };
         Ok(Some(IdUse {
             spelling: loose.into(),
             message,
@@ -235,8 +249,12 @@ impl SmscIds {
         let Some(bytes) = value.as_deref().and_then(|value| unexpired(value, now)) else {
             return Ok(Block { key: self.key[..].into(), ..Block::default() });
         };
-        let mut uses: Vec<IdUse> =
-            postcard::from_bytes(bytes).map_err(|error| self.disk.damaged(&error.to_string()))?;
+        let (mut uses, bookings): (Vec<IdUse>, _) = postcard::take_from_bytes(bytes)
+            .map_err(|error| self.disk.damaged(&error.to_string()))?;
+        let owners = uses.iter_mut().filter_map(|id_use| id_use.owner.as_mut());
+        for (owner, booking) in owners.zip(take_all(&*self.disk, bookings)?) {
+            owner.booking = booking;
+        }
         uses.retain(|id_use| Time(id_use.sent) + self.lifetime > now);
         let endings = uses.iter().map(|id_use| ending(&id_use.spelling)).collect();
         Ok(Block { key: self.key[..].into(), uses, endings, is_changed: false })
@@ -252,9 +270,11 @@ impl SmscIds {
     pub fn write(&self, batch: &mut Batch) {
         for Block { key, uses, .. } in self.changed.iter().map(|&at| &self.young.blocks[at]) {
             let newest = uses.iter().map(|id_use| id_use.sent).max().unwrap_or(0);
-            let mut value = Vec::with_capacity(16 + 48 * uses.len());
-            value.extend_from_slice(&(Time(newest) + self.lifetime).0.to_be_bytes());
+            let mut value = expiring(Time(newest) + self.lifetime, 8 + 56 * uses.len());
             append(&mut value, uses);
+            for owner in uses.iter().filter_map(|id_use| id_use.owner.as_ref()) {
+                append(&mut value, &owner.booking);
+            }
             batch.put(Table::SmscIds, &key[..], value);
         }
     }

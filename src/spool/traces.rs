@@ -7,18 +7,18 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::disk::{Batch, Disk, Stored, Table, append, unexpired};
+use super::disk::{Batch, Disk, Stored, Table, append, expiring, unexpired};
 use super::record::Message;
 use crate::config::General;
 use crate::ids::Id;
 use crate::time::Time;
 
 /// Every message leaves a trace, so those with neighbouring ids share a value.
-const TRACES_IN_BLOCK: u64 = 256;
+pub(super) const TRACES_IN_BLOCK: u64 = 256;
 /// It ends each key, except in format 1.
 const FORMAT: u8 = 2;
 
-type Block = [u8; 10];
+pub(super) type Block = [u8; 10];
 
 /// Stored by position.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -105,9 +105,7 @@ impl Traces {
     /// `own_id` is that of the message in the spool, which the copies of a submit_multi do not share.
     pub fn add(&mut self, trace: &Trace<&str, &[u8]>, own_id: Id, now: Time) {
         let unwritten = self.unwritten.entry(block(trace.id, self.step)).or_insert_with(|| {
-            let mut value = Vec::with_capacity(1024);
-            value.extend_from_slice(&(now + self.lifetime).0.to_be_bytes());
-            Unwritten { made: now, first: own_id, value }
+            Unwritten { made: now, first: own_id, value: expiring(now + self.lifetime, 1024) }
         });
         append(&mut unwritten.value, &(trace, &trace.counted[..]));
     }
@@ -164,7 +162,7 @@ fn take_trace(bytes: &mut &[u8], has_counts: bool) -> postcard::Result<Trace> {
     Ok(trace)
 }
 
-fn block(id: Id, step: u16) -> Block {
+pub(super) fn block(id: Id, step: u16) -> Block {
     let mut block = [0; 10];
     block[..2].copy_from_slice(&step.to_be_bytes());
     block[2..].copy_from_slice(&(id / (TRACES_IN_BLOCK * u64::from(step))).to_be_bytes());

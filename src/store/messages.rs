@@ -162,6 +162,15 @@ impl Disk for MessageStore {
         self.view(&self.unsaved.lock()).scan(table, from, visit)
     }
 
+    fn browse(&self, table: Table, start: &[u8], visit: Visit) -> Stored<()> {
+        let newer = {
+            let unsaved = self.unsaved.lock();
+            unsaved.older.excerpt_under(&unsaved.newer, table, start)
+        };
+        View { newer: &newer, older: &Recent::default(), tables: &self.tables }
+            .browse(table, start, visit)
+    }
+
     fn damaged(&self, cause: &str) -> StoreError {
         self.tables.damaged(cause)
     }

@@ -63,6 +63,16 @@ impl Recent {
         both.map(|change| change.into_right())
     }
 
+    /// A copy of the changes of both whose keys start so.
+    pub fn excerpt_under(&self, newer: &Recent, table: Table, start: &[u8]) -> Recent {
+        let changes = self.range_under(newer, table, start);
+        let within = changes.take_while(|(key, _)| key.starts_with(start));
+        let mut excerpt = Recent::default();
+        excerpt.tables[table as usize] =
+            within.map(|(key, value)| (key.into(), value.cloned())).collect();
+        excerpt
+    }
+
     pub fn followed_by(&self, newer: &Recent) -> Recent {
         let mut all = self.clone();
         let changes =

@@ -10,6 +10,11 @@ use crate::time::Time;
 #[repr(Rust, packed)]
 pub struct PolicyId(pub u32);
 
+impl PolicyId {
+    /// All blocks and pauses are one policy with LIMIT=0, which has a key for each.
+    pub const OVERRIDE: PolicyId = PolicyId(u32::MAX);
+}
+
 /// Messages counted under a key.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Charge {

@@ -2,19 +2,21 @@
 //! it recorded for whoever stores it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::almanac::Almanac;
 use super::inquiry::Inquiry;
 use super::table::Table;
 use super::{
     Ask, Change, Charge, Check, Key, PolicyId, Position, Question, Reading, Rule, Secret, Subject,
     Verdict,
 };
+use crate::calendar::Period;
 use crate::config::{Count, Direction, Field, Mode, Name, PerDirection, Policy, Window};
-use crate::time::Time;
+use crate::time::{Lead, Time};
 
 struct Throttle {
     policy: Arc<Policy>,
@@ -23,6 +25,7 @@ struct Throttle {
     /// A digest of the name and KEYS, the same on every node.
     identity: u64,
     tables: PerDirection<Table>,
+    almanac: Almanac,
     journal: Vec<Change>,
     evicted: u64,
     is_current: bool,
@@ -32,8 +35,16 @@ impl Throttle {
     fn new(policy: Arc<Policy>) -> Throttle {
         let mut fields = policy.keys.clone();
         fields.sort_by_key(Field::to_string);
-        let (identity, (tables, journal)) = (identity(&policy), Default::default());
-        Throttle { policy, fields, identity, tables, journal, evicted: 0, is_current: true }
+        Throttle {
+            identity: identity(&policy),
+            policy,
+            fields,
+            tables: PerDirection::default(),
+            almanac: Almanac::default(),
+            journal: Vec::new(),
+            evicted: 0,
+            is_current: true,
+        }
     }
 }
 
@@ -51,6 +62,10 @@ pub struct Engine {
     pub shared_secret: Option<Secret>,
     /// Set while nodes cannot count together: each of so many keeps to its share of a limit.
     pub split_among: Option<u32>,
+    /// For the calendar, which goes by the wall clock.
+    pub lead: Lead,
+    /// Whether a policy has HOURS or DAYS.
+    has_schedules: bool,
     scratch: Vec<u8>,
 }
 
@@ -72,7 +87,8 @@ impl Engine {
             let fresh = Throttle::new(policy.clone());
             match self.throttles.get_mut(id.0 as usize) {
                 Some(old) if old.is_current && old.identity == fresh.identity => {
-                    old.policy = fresh.policy
+                    old.policy = fresh.policy;
+                    old.almanac = fresh.almanac;
                 }
                 Some(old) => {
                     changed.extend(old.is_current.then_some(id));
@@ -81,6 +97,7 @@ impl Engine {
                 None => self.throttles.push(fresh),
             }
         }
+        self.has_schedules = policies.iter().any(|policy| !policy.schedule.is_always());
         let kept: HashSet<PolicyId> = current.iter().copied().collect();
         for id in std::mem::replace(&mut self.current, current) {
             if !kept.contains(&id) {
@@ -122,7 +139,8 @@ impl Engine {
     }
 
     pub fn policy(&self, id: PolicyId) -> &Arc<Policy> {
-        &self.throttles[id.0 as usize].policy
+        static OVERRIDE: LazyLock<Arc<Policy>> = LazyLock::new(|| Policy::shut("override").into());
+        self.throttles.get(id.0 as usize).map_or_else(|| &*OVERRIDE, |throttle| &throttle.policy)
     }
 
     /// Changes whenever stored keys would stop meaning what they meant.
@@ -144,10 +162,43 @@ impl Engine {
         self.throttles[id.0 as usize].evicted
     }
 
-    pub fn rule(&self, id: PolicyId, direction: Direction) -> Rule {
+    fn margin(&self, direction: Direction) -> Duration {
+        if direction == Direction::Out { self.wire_margin } else { Duration::ZERO }
+    }
+
+    /// All of it that does not depend on the time.
+    fn rule(&self, id: PolicyId, direction: Direction) -> Rule {
         let policy = self.policy(id);
-        let margin = if direction == Direction::Out { self.wire_margin } else { Duration::ZERO };
-        Rule { limit: policy.limit, span: policy.span + margin, window: policy.window }
+        let span = policy.span + self.margin(direction);
+        let round = policy.period.map_or(span, Period::usual);
+        Rule { span, window: policy.window, head_start: Duration::ZERO, round }
+    }
+
+    fn rule_at(&mut self, id: PolicyId, direction: Direction, now: Time) -> Rule {
+        let mut rule = self.rule(id, direction);
+        if let Some(Throttle { policy, almanac, .. }) = self.throttles.get_mut(id.0 as usize)
+            && policy.period.is_some()
+        {
+            // What leaves at the very end of a period may arrive in the next, and counts in both.
+            let wall = self.lead.to_wall(now);
+            let end = almanac.end_of_period(policy, wall + (rule.span - policy.span));
+            rule.head_start = (wall + policy.span).since(end.unwrap_or(Time::NEVER));
+        }
+        rule
+    }
+
+    /// Until when a policy is in force. None if it is not, also when the message arrives.
+    fn in_force_until(&mut self, id: PolicyId, direction: Direction, now: Time) -> Option<Time> {
+        if !self.has_schedules {
+            return Some(Time::NEVER);
+        }
+        let arrival = now + self.margin(direction);
+        let Some(Throttle { policy, almanac, .. }) = self.throttles.get_mut(id.0 as usize) else {
+            return Some(Time::NEVER);
+        };
+        let (is_in_force, change) = almanac.force(policy, self.lead.to_wall(now));
+        let change = self.lead.to_steady(change);
+        (is_in_force || change <= arrival).then_some(change)
     }
 
     pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
@@ -155,7 +206,7 @@ impl Engine {
         for &id in policies {
             let policy = &self.throttles[id.0 as usize].policy;
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
-            if subject.is_covered_by(policy, &mut self.scratch) {
+            if subject.is_covered_by(&policy.cover, &mut self.scratch) {
                 let patience = policy.max_delay.filter(|_| ask.position != Position::Later);
                 question.checks.push(Check {
                     mode,
@@ -182,6 +233,7 @@ impl Engine {
                 .shared_secret
                 .filter(|_| policy.shared)
                 .map(|secret| secret.hash(&self.scratch)),
+            limit: policy.limit,
             weight: 1,
             ahead: 0,
             patience: None,
@@ -193,19 +245,45 @@ impl Engine {
 
     /// Reads one check against this node's history, and records nothing.
     pub fn read(&mut self, check: &mut Check, direction: Direction, now: Time) -> Reading {
-        let mut rule = self.rule(check.policy, direction);
+        let Some(lapse) = self.in_force_until(check.policy, direction, now) else {
+            // Those that it has held go first.
+            return if check.ahead == 0 { Reading::Exempt } else { Reading::Full { until: now } };
+        };
+        if check.is_shut() {
+            return Reading::Full { until: lapse };
+        }
+        let (mut rule, mut demand) = (self.rule_at(check.policy, direction, now), check.demand());
         let throttle = &mut self.throttles[check.policy.0 as usize];
         if let Some(nodes) = self.split_among.filter(|_| throttle.policy.shared) {
             // A share is never so small that a message could not pass at all.
-            rule.limit = (rule.limit / nodes).max(check.weight).min(rule.limit);
+            demand.limit = (demand.limit / nodes).max(check.weight).min(demand.limit);
             if let Window::Fixed { before_count } = &mut rule.window {
-                *before_count = rule.limit.min(*before_count);
+                *before_count = demand.limit.min(*before_count);
             }
         }
-        let (count, reading) =
-            throttle.tables[direction].read(&rule, check.key, check.weight, check.ahead, now);
+        let (count, reading) = throttle.tables[direction].read(&rule, check.key, demand, now);
         check.count = count;
-        reading
+        reading.lapsing_at(lapse)
+    }
+
+    /// Ends the waits that Redis has told of when their policies go out of force.
+    fn cut_waits(&mut self, question: &mut Question, now: Time) {
+        for check in &mut question.checks {
+            if let Some(reading) = &mut check.reading {
+                let lapse = self.in_force_until(check.policy, question.direction, now);
+                *reading = reading.lapsing_at(lapse.unwrap_or(now));
+            }
+        }
+    }
+
+    /// Counts a message under a check's key. Returns the time from which it counts.
+    pub fn record(&mut self, check: &Check, direction: Direction, now: Time) -> Time {
+        let Check { policy, key, weight, .. } = *check;
+        let at = match self.policy(policy).period {
+            Some(_) => now - self.rule_at(policy, direction, now).head_start,
+            None => now,
+        };
+        self.apply(policy, Change::Record(Charge { direction, key, weight, at }))
     }
 
     /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
@@ -217,6 +295,9 @@ impl Engine {
         let mut held: HashMap<Key, u32> = HashMap::new();
         for question in questions {
             let direction = question.direction;
+            if self.has_schedules {
+                self.cut_waits(question, now);
+            }
             question.decide(now, |check| {
                 check.ahead += held.get(&check.key).unwrap_or(&0);
                 self.read(check, direction, now)
@@ -225,11 +306,9 @@ impl Engine {
                 *held.entry(question.checks[by].key).or_default() += 1;
             }
             for index in 0..question.checks.len() {
-                let Check { policy, key, weight, .. } = question.checks[index];
                 if question.records(&question.checks[index]) {
-                    let charge = Charge { direction, key, weight, at: now };
-                    question.checks[index].recorded =
-                        Some(self.apply(policy, Change::Record(charge)));
+                    let check = &mut question.checks[index];
+                    check.recorded = Some(self.record(check, direction, now));
                 }
             }
         }
@@ -247,7 +326,7 @@ impl Engine {
         visit: impl Fn(&Table, Key),
     ) {
         for Question { direction, checks, .. } in questions {
-            for check in checks {
+            for check in checks.iter().filter(|check| !check.is_shut()) {
                 visit(&self.throttles[check.policy.0 as usize].tables[*direction], check.key);
             }
         }
@@ -256,6 +335,7 @@ impl Engine {
     /// The verdict that `judge` would reach, with every check read and nothing recorded.
     pub fn preview(&mut self, question: &mut Question, now: Time) {
         let direction = question.direction;
+        self.cut_waits(question, now);
         for check in &mut question.checks {
             check.reading = Some(check.reading.unwrap_or_else(|| self.read(check, direction, now)));
         }
@@ -273,7 +353,8 @@ impl Engine {
         let mut inquiry = Inquiry { questions, policies: BTreeMap::new(), now, records };
         for check in inquiry.questions.iter().flat_map(|question| &question.checks) {
             inquiry.policies.entry(check.policy).or_insert_with(|| {
-                let rules = PerDirection::from_fn(|direction| self.rule(check.policy, direction));
+                let rules =
+                    PerDirection::from_fn(|direction| self.rule_at(check.policy, direction, now));
                 (self.policy(check.policy).name.clone(), rules)
             });
         }
@@ -286,10 +367,21 @@ impl Engine {
         let mut stuck: HashSet<Key> = HashSet::new();
         for (index, question) in questions.iter_mut().enumerate() {
             let mut checks = question.checks.clone();
-            for check in checks.iter_mut().filter(|check| check.shared_key.is_none()) {
+            for check in checks.iter_mut().filter(|check| check.reading.is_none()) {
+                let lapse = self.in_force_until(check.policy, question.direction, now);
+                let Some(lapse) = lapse.filter(|_| !check.is_shut()) else {
+                    check.shared_key = None;
+                    check.reading = Some(self.read(check, question.direction, now));
+                    continue;
+                };
+                // Redis does not know that the wait ends in time.
+                check.patience.take_if(|most| lapse <= now + *most);
+                if check.shared_key.is_some() {
+                    continue;
+                }
                 let reading = self.read(check, question.direction, now);
                 let earlier = claimed.entry(check.key).or_default();
-                let room = self.policy(check.policy).limit.saturating_sub(check.count);
+                let room = check.limit.saturating_sub(check.count);
                 let fits = reading == Reading::Free && *earlier + check.weight <= room;
                 if *earlier > 0 && !fits && !stuck.contains(&check.key) {
                     return index;

@@ -2,6 +2,7 @@
 //! daemon, `explain` and `simulate` all get the same answers.
 
 mod ages;
+mod almanac;
 mod cells;
 mod charge;
 mod engine;
@@ -10,6 +11,7 @@ mod inquiry;
 mod overload;
 mod pace;
 mod question;
+mod reading;
 mod subject;
 mod table;
 mod tally;
@@ -21,9 +23,10 @@ pub use hot::HotKeys;
 pub use inquiry::Inquiry;
 pub use overload::{Alarm, Overload};
 pub use pace::Pace;
-pub use question::{Ask, Check, Effect, Position, Question, Reading, Verdict};
+pub use question::{Ask, Check, Effect, Position, Question, Verdict};
+pub use reading::Reading;
 pub use subject::{Key, Secret, Subject};
-pub use tally::Rule;
+pub use tally::{Demand, Rule};
 pub use thinning::Thinning;
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The guard on the whole process's intake, after the scheme of Erlang/OTP's `overload`.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::time::Time;
@@ -14,7 +15,7 @@ pub enum Alarm {
 }
 
 /// An intensity is a moving average of messages a second.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Overload {
     pub max_intensity: Option<f64>,
     pub weight: f64,

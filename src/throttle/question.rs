@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Charge, Key, PolicyId};
+use super::{Charge, Demand, Key, PolicyId, Reading};
 use crate::config::{Direction, Mode};
 use crate::time::Time;
 
@@ -42,6 +42,8 @@ pub struct Check {
     pub key: Key,
     /// The key as all nodes know it, if they count together.
     pub shared_key: Option<Key>,
+    /// The policy's, unless the user has one of their own.
+    pub limit: u32,
     pub weight: u32,
     /// How many older messages wait for this key.
     pub ahead: u32,
@@ -57,21 +59,34 @@ pub struct Check {
 
 impl Check {
     pub fn is_triggered(&self) -> bool {
-        self.reading.is_some_and(|reading| reading != Reading::Free)
+        !matches!(self.reading, None | Some(Reading::Free | Reading::Exempt))
     }
-}
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Reading {
-    Free,
-    /// Exact for a message that has none ahead of it, and the earliest possible for the others.
-    Full {
-        until: Time,
-    },
-    /// Numbered below BEFORE_COUNT.
-    Greylisted,
-    /// More parts than the LIMIT, so that no wait would help.
-    TooBig,
+    /// Whether it lets nothing pass, so that it needs no count.
+    pub fn is_shut(&self) -> bool {
+        self.limit == 0
+    }
+
+    pub fn demand(&self) -> Demand {
+        Demand { limit: self.limit, weight: self.weight, ahead: self.ahead }
+    }
+
+    /// The check of an override, which has its reading from the start.
+    pub fn of_override(key: Key, mode: Mode, until: Time) -> Check {
+        Check {
+            policy: PolicyId::OVERRIDE,
+            mode,
+            key,
+            shared_key: None,
+            limit: 0,
+            weight: 1,
+            ahead: 0,
+            patience: None,
+            reading: Some(Reading::Full { until }),
+            count: 0,
+            recorded: None,
+        }
+    }
 }
 
 /// `by` is an index into the question's checks.
@@ -108,6 +123,27 @@ impl Question {
     /// One that no policy has a say in.
     pub fn empty(direction: Direction) -> Question {
         Question { direction, checks: SmallVec::new(), verdict: Verdict::Pass }
+    }
+
+    pub fn of(direction: Direction, check: Check) -> Question {
+        Question { checks: smallvec::smallvec![check], ..Question::empty(direction) }
+    }
+
+    /// Puts a user's own limits in the place of their policies'.
+    pub fn set_limits(&mut self, limits: &[(PolicyId, u32)]) {
+        for &(policy, limit) in limits {
+            if let Some(check) = self.checks.iter_mut().find(|check| check.policy == policy) {
+                check.limit = limit;
+            }
+        }
+    }
+
+    /// The check that has delayed or rejected the message.
+    pub fn decider(&self) -> Option<&Check> {
+        match self.verdict {
+            Verdict::Pass => None,
+            Verdict::Delay { by, .. } | Verdict::Reject { by } => Some(&self.checks[by]),
+        }
     }
 
     /// The checks whose keys can hold the message.
@@ -164,7 +200,7 @@ impl Question {
             let reading = check.reading.unwrap_or_else(|| read(check));
             check.reading = Some(reading);
             match (check.mode, reading) {
-                (_, Reading::Free) | (Mode::Log, _) => {}
+                (_, Reading::Free | Reading::Exempt) | (Mode::Log, _) => {}
                 (Mode::Delay, Reading::Full { until })
                     if check.patience.is_none_or(|most| until <= now + most) =>
                 {

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
 
-use crate::config::{Field, Filter, Policy};
+use crate::config::{Class, Cover, Field, Filter, Policy};
+use crate::ids::ClassId;
 use crate::smpp::{Country, Sm};
 
 /// A keyed hash of a policy, a direction and the values of the policy's KEYS.
@@ -108,14 +109,20 @@ impl<'a> Subject<'a> {
         }
     }
 
-    /// Whether the policy's ONLY and EXCEPT lines leave this message to it.
-    pub(super) fn is_covered_by(&self, policy: &Policy, scratch: &mut Vec<u8>) -> bool {
+    /// The first class that covers it.
+    pub fn class(&self, classes: &[Class]) -> ClassId {
+        let mut scratch = Vec::new();
+        let place = classes.iter().position(|class| self.is_covered_by(&class.cover, &mut scratch));
+        ClassId(place.map_or(0, |place| place as u32 + 1))
+    }
+
+    pub(super) fn is_covered_by(&self, cover: &Cover, scratch: &mut Vec<u8>) -> bool {
         let mut matches = |filter: &Filter| {
             scratch.clear();
             self.value(filter.field, scratch);
             filter.matches(scratch)
         };
-        policy.only.iter().all(&mut matches) && !policy.except.iter().any(matches)
+        cover.only.iter().all(&mut matches) && !cover.except.iter().any(matches)
     }
 
     /// The key in words. Unless `with_content`, a digest stands in for what the message says.

@@ -7,7 +7,7 @@ use slab::Slab;
 
 use super::ages::Ages;
 use super::cells::Cells;
-use super::tally::{Rule, Tally};
+use super::tally::{Demand, Rule, Tally};
 use super::{Key, Reading};
 use crate::time::Time;
 
@@ -98,23 +98,16 @@ impl Table {
     }
 
     /// The key's count, and whether more messages fit.
-    pub fn read(
-        &mut self,
-        rule: &Rule,
-        key: Key,
-        weight: u32,
-        ahead: u32,
-        now: Time,
-    ) -> (u32, Reading) {
+    pub fn read(&mut self, rule: &Rule, key: Key, demand: Demand, now: Time) -> (u32, Reading) {
         let cell = self.shards.get(shard_of(key)).map_or(Cell::ABSENT, |shard| shard.get(key));
         let Some(index) = cell.tally() else {
             let time = cell.live_time(rule.span, now);
             let count = u32::from(time.is_some());
-            return (count, rule.read(count, |_| time.unwrap_or(now), weight, ahead, now));
+            return (count, rule.read(count, |_| time.unwrap_or(now), demand, now));
         };
         let tally = &mut self.shards[shard_of(key)].tallies[index];
         tally.forget_aged(rule.span, now);
-        (tally.count(), rule.read(tally.count(), |older| tally.time_of(older), weight, ahead, now))
+        (tally.count(), rule.read(tally.count(), |older| tally.time_of(older), demand, now))
     }
 
     /// Returns the time from which the messages count.

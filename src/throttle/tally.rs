@@ -7,16 +7,28 @@ use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::Reading;
+use super::reading::Reading;
 use crate::config::Window;
 use crate::time::Time;
 
-/// What a policy comes to in one direction.
+/// What a policy comes to in one direction, at one time.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
-    pub limit: u32,
     pub span: Duration,
     pub window: Window,
+    /// How old a message counts as when it is recorded. That makes all messages of a calendar period
+    /// age out at its end.
+    pub head_start: Duration,
+    /// How long each further LIMIT of waiting messages takes.
+    pub round: Duration,
+}
+
+/// Room for `weight` messages behind `ahead` waiting ones, under a limit above 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    pub limit: u32,
+    pub weight: u32,
+    pub ahead: u32,
 }
 
 /// Messages that age out together.
@@ -115,16 +127,16 @@ impl Tally {
 }
 
 impl Rule {
-    /// Whether `weight` more messages fit behind `count` recorded ones and `ahead` waiting ones.
+    /// Whether the demand fits behind `count` recorded messages.
     pub fn read(
         &self,
         count: u32,
         time_of: impl Fn(u32) -> Time,
-        weight: u32,
-        ahead: u32,
+        demand: Demand,
         now: Time,
     ) -> Reading {
-        let limit = u64::from(self.limit);
+        let Demand { weight, ahead, .. } = demand;
+        let limit = u64::from(demand.limit);
         let count = match self.window {
             Window::Fixed { before_count } if count.saturating_add(1) < before_count => {
                 return Reading::Greylisted;
@@ -132,7 +144,7 @@ impl Rule {
             Window::Fixed { .. } => u64::from(count).min(limit),
             Window::Sliding { .. } => count.into(),
         };
-        if weight > self.limit {
+        if weight > demand.limit {
             return Reading::TooBig;
         }
         // Number the recorded messages from 0, and the waiting ones after them. This one passes a
@@ -144,10 +156,9 @@ impl Rule {
         // A blocker that must itself wait passes a span after its own blocker, and so on.
         let rounds = blocker.checked_sub(count.max(limit)).map_or(0, |beyond| beyond / limit + 1);
         let first = blocker - rounds * limit;
-        let start = if first < count { time_of(first as u32) } else { now };
-        Reading::Full {
-            until: start + self.span.saturating_mul(u32::try_from(rounds + 1).unwrap_or(u32::MAX)),
-        }
+        let start = if first < count { time_of(first as u32) } else { now - self.head_start };
+        let later = self.round.saturating_mul(u32::try_from(rounds).unwrap_or(u32::MAX));
+        Reading::Full { until: start + self.span + later }
     }
 }
 

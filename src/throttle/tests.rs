@@ -246,7 +246,7 @@ proptest! {
         gaps in prop::collection::vec(0..1500_u64, 4000),
     ) {
         let mut engine = engine("p", &format!("LIMIT={limit} TIMESPAN=1 PRECISION=SAMPLED"));
-        let rule = engine.rule(PolicyId(0), In);
+        let rule = engine.policy(PolicyId(0)).clone();
         let crate::config::Window::Sliding { every } = rule.window else { panic!("not sliding") };
         let (mut now, mut passed) = (NOW, Vec::new());
         for gap in gaps {

@@ -7,6 +7,7 @@ pub mod edit;
 #[expect(clippy::disallowed_methods)]
 mod gate;
 mod password;
+pub mod slips;
 #[expect(clippy::disallowed_methods)]
 mod table;
 mod user;
@@ -14,4 +15,4 @@ mod user;
 pub use database::{UserDb, UserError, copy};
 pub use gate::Gate;
 pub use password::Password;
-pub use user::{Directories, Directory, User};
+pub use user::{Directories, Directory, OwnPolicy, User};

@@ -10,7 +10,7 @@ use ipnet::Ipv4Net;
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, Error, OpenFlags, Result, ffi};
 
-use super::{Directory, Password, User};
+use super::{Directory, OwnPolicy, Password, User};
 
 const FORMAT_VERSION: i64 = 1;
 /// How long to wait for a lock: at start and in commands, and while serving.
@@ -148,12 +148,7 @@ fn user(row: &Row, access: Option<Vec<(Ipv4Net, String)>>) -> Option<User> {
             row.text("md5password"),
         ),
         enabled: !row.text("enabled").is_some_and(is_off),
-        throttle: throttle
-            .split(',')
-            .map(str::trim)
-            .filter(|name| !name.is_empty())
-            .map(Into::into)
-            .collect(),
+        throttle: OwnPolicy::parse_all(&throttle),
         route: row.text("route"),
         max_sessions: row.limit("maxsessions"),
         max_queue: row.limit("maxqueuesize"),

@@ -1,20 +1,74 @@
 //! What a user's row says.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::Ipv4Net;
 
 use super::Password;
-use crate::config::{Config, Name, Route};
+use crate::config::{Config, MAX_LIMIT, Name, Route};
+use crate::throttle::{Engine, PolicyId};
+
+/// An item of `emguser.throttle`: `daily`, or with the user's own limit, `daily:5000`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct OwnPolicy {
+    pub name: Name,
+    /// As it is written.
+    limit: Option<String>,
+}
+
+impl OwnPolicy {
+    pub fn parse_all(column: &str) -> Vec<OwnPolicy> {
+        let parse = |item: &str| match item.split_once(':') {
+            Some((name, limit)) => {
+                OwnPolicy { name: name.trim().into(), limit: Some(limit.trim().into()) }
+            }
+            None => OwnPolicy { name: item.into(), limit: None },
+        };
+        column.split(',').map(str::trim).filter(|item| !item.is_empty()).map(parse).collect()
+    }
+
+    pub fn limit(&self) -> Option<u32> {
+        self.limit.as_ref()?.parse().ok().filter(|&limit| limit <= MAX_LIMIT)
+    }
+
+    /// Checks a whole column.
+    pub fn check_all(all: &[OwnPolicy], config: &Config) -> Result<(), String> {
+        for (index, own) in all.iter().enumerate() {
+            let policy = config.policy(&own.name)?;
+            let differs =
+                |other: &OwnPolicy| other.name == own.name && other.limit() != own.limit();
+            if own.limit.is_some() && own.limit().is_none() {
+                return Err(format!(
+                    "{own}: expected a limit from 0 to {MAX_LIMIT} after the colon"
+                ));
+            } else if own.limit() > Some(0) && !policy.has_timespan() {
+                return Err(format!("{own}: the policy has no TIMESPAN"));
+            } else if all[..index].iter().any(differs) {
+                return Err(format!("{} is named twice, with different limits", own.name));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for OwnPolicy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.limit {
+            Some(limit) => write!(f, "{}:{limit}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct User {
     pub name: Name,
     pub password: Password,
     pub enabled: bool,
-    pub throttle: Vec<Name>,
+    pub throttle: Vec<OwnPolicy>,
     pub route: Option<String>,
     pub max_sessions: Option<u32>,
     pub max_queue: Option<u32>,
@@ -45,11 +99,19 @@ impl User {
         if let Some(column) = self.unreadable {
             return Err(format!("emguser.{column} is not a whole number"));
         }
-        for name in &self.throttle {
-            config.policy(name).map_err(|cause| format!("emguser.throttle: {cause}"))?;
-        }
+        OwnPolicy::check_all(&self.throttle, config)
+            .map_err(|cause| format!("emguser.throttle: {cause}"))?;
         let route = self.route.as_deref().map(|route| config.route(route)).transpose();
         route.map_err(|cause| format!("emguser.route: {cause}"))
+    }
+
+    pub fn policy_names(&self) -> Vec<Name> {
+        self.throttle.iter().map(|own| own.name.clone()).collect()
+    }
+
+    /// The user's own limits, by the ids of their policies.
+    pub fn limits(&self, engine: &Engine) -> Vec<(PolicyId, u32)> {
+        self.throttle.iter().filter_map(|own| engine.id(&own.name).zip(own.limit())).collect()
     }
 
     pub fn may_bind_from(&self, address: IpAddr, connector: &str) -> bool {

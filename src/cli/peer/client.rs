@@ -1,13 +1,13 @@
 //! A client that sends one message at a time.
 
 use std::collections::VecDeque;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use tokio::time::timeout;
 
-use crate::config::{self, Endpoint};
+use crate::config::{self, Config, Endpoint};
 use crate::connector::{Tls, Wire};
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Bind, Command, Cursor, Draft, Header, OK, Role, Sequence, Sm, Status};
@@ -16,9 +16,9 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, clap::Args)]
 pub struct Login {
-    /// Where to bind
-    #[arg(long, default_value = "127.0.0.1:2775", value_name = "HOST:PORT", value_parser = Endpoint::parse)]
-    pub address: Endpoint,
+    /// Where to bind [default: the first incoming connector in --dir, else 127.0.0.1:2775]
+    #[arg(long, value_name = "HOST:PORT", value_parser = Endpoint::parse)]
+    pub address: Option<Endpoint>,
     /// The system_id to bind with
     #[arg(long)]
     pub user: String,
@@ -34,14 +34,43 @@ pub struct Login {
 }
 
 impl Login {
+    /// Without an address, it takes that of the gateway in `dir`, and its TLS too.
+    pub fn aim_at(&mut self, dir: &Path) -> anyhow::Result<()> {
+        let file = dir.join(config::FILE_NAME);
+        // The packaged directory is its own user's alone.
+        if self.address.is_some() || std::fs::File::open(&file).is_err() {
+            return Ok(());
+        }
+        let config = Config::load_for_command(&file)?;
+        if let Some(listener) = config.connectors.iter().find(|it| it.incoming().is_some()) {
+            let host = match &*listener.address.host {
+                "0.0.0.0" => "127.0.0.1",
+                "::" => "::1",
+                host => host,
+            };
+            self.address = Some(Endpoint { host: host.into(), ..listener.address });
+            if let Some((_, certificate)) =
+                listener.tls.as_ref().and_then(|tls| tls.identity.as_ref())
+            {
+                self.ca_file.get_or_insert_with(|| certificate.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn address(&self) -> Endpoint {
+        self.address.clone().unwrap_or(Endpoint { host: "127.0.0.1".into(), port: 2775 })
+    }
+
     pub async fn bind(&mut self, role: Role) -> anyhow::Result<Wire> {
+        let address = self.address();
         let password = self.password.take().map_or_else(crate::cli::user::read_password, Ok)?;
         let password = self.password.insert(password).as_bytes();
         let files = (self.tls || self.ca_file.is_some())
             .then(|| config::Tls { identity: None, ca_file: self.ca_file.clone() });
-        let tls = files.map(|files| Tls::client(&files, &self.address.host)).transpose()?;
+        let tls = files.map(|files| Tls::client(&files, &address.host)).transpose()?;
         let bound = async {
-            let mut wire = Wire::dial(&self.address, None, 0, tls.as_ref()).await?;
+            let mut wire = Wire::dial(&address, None, 0, tls.as_ref()).await?;
             wire.bind(
                 role,
                 Bind {

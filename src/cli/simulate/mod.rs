@@ -1,26 +1,29 @@
 //! `emgd simulate`: past traffic through the daemon's own engine and queue, with no live state.
 
-mod dates;
+mod export;
 mod feed;
-mod input;
 mod options;
 mod questions;
 mod replay;
 mod report;
-mod row;
 
-use std::fs::File;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use export::{Column, Layout, Reader, Source};
+use feed::{Feed, Sorting};
 use indicatif::{ProgressBar, ProgressStyle};
 pub use options::Options;
 use questions::{Entrance, Questioner};
 use replay::Replay;
 use report::{Report, Summary};
 
-use crate::config::{self, Config};
+use crate::config::{self, Config, Field};
 use crate::throttle::Secret;
+
+/// A file whose rows are no further out of order is read as it comes.
+const USUAL_DISORDER: Duration = Duration::from_secs(300);
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     let config =
@@ -37,34 +40,103 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
 
 pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> {
     let name = options.file.display();
-    let file = File::open(&options.file).with_context(|| format!("cannot read {name}"))?;
-    let bar = ProgressBar::new(file.metadata()?.len())
-        .with_style(ProgressStyle::with_template("{bar:40} {percent}%, {eta} left")?);
+    let source = Source::open(options.file.clone(), options.encoding)
+        .with_context(|| format!("cannot read {name}"))?;
+    let rows = options.rows.as_ref().and_then(|rows| rows.canonicalize().ok());
     ensure!(
-        options.rows.as_ref().and_then(|rows| rows.canonicalize().ok()).is_none_or(|rows| options
-            .file
-            .canonicalize()
-            .ok()
-            != Some(rows)),
+        rows.is_none() || rows != options.file.canonicalize().ok(),
         "--rows would overwrite {name}"
     );
-    let (entrance, secret) = (Entrance::choose(config, options)?, Secret::random()?);
-    let mut report = Report::new(config, options.rows.as_deref())?;
-    let users = entrance.users().unwrap_or_else(|error| {
-        report.note(format!("Users' own policies and routes are left out: {error}"));
-        Default::default()
-    });
-    let questioner = Questioner::new(entrance, users, secret);
+    let trial = Trial { config, options, entrance: Entrance::choose(config, options)?, source };
+    trial.settle().with_context(|| name.to_string())
+}
 
-    // Reading takes about as long as judging, so each has a thread.
-    let (sender, batches) = flume::bounded(8);
-    let (note, summary) = std::thread::scope(|scope| {
-        let summary = scope.spawn(|| Replay::new(config, entrance, secret, report).run(batches));
-        (feed::feed(bar.wrap_read(file), options, questioner, sender), summary.join())
-    });
-    bar.finish_and_clear();
-    let note = note.with_context(|| name.to_string())?;
-    let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-    summary.notes.extend(note);
-    Ok(summary)
+struct Trial<'a> {
+    config: &'a Config,
+    options: &'a Options,
+    entrance: Entrance<'a>,
+    source: Source,
+}
+
+impl Trial<'_> {
+    /// Where two columns fit equally well, it tries both.
+    fn settle(&self) -> anyhow::Result<Summary> {
+        let layout = Layout::find(&self.source, &self.options.columns)?;
+        let summary = self.run(&layout, self.options.rows.as_deref())?;
+        for doubt in &layout.doubts {
+            let choices = [&self.options.columns[..], std::slice::from_ref(doubt)].concat();
+            let other = self.run(&Layout::find(&self.source, &choices)?, None)?;
+            let (meaning, one, two) =
+                (doubt.column.word(), layout.name(doubt.column).unwrap_or(""), &doubt.name);
+            ensure!(
+                other.digest == summary.digest,
+                "either {one:?} or {two:?} may be the {meaning}, and the verdicts differ; say which, as \
+                 in --column '{meaning}={one}'"
+            );
+        }
+        Ok(summary)
+    }
+
+    fn run(&self, layout: &Layout, rows: Option<&Path>) -> anyhow::Result<Summary> {
+        let first = self.options.max_age.map_or(Sorting::Hopeful(USUAL_DISORDER), Sorting::Within);
+        match self.replay(layout, first, rows)? {
+            Some(summary) => Ok(summary),
+            None => self.replay(layout, Sorting::Whole, rows)?.context("the file cannot be sorted"),
+        }
+    }
+
+    /// None if the rows are not in the order that was hoped for.
+    fn replay(
+        &self,
+        layout: &Layout,
+        sorting: Sorting,
+        rows: Option<&Path>,
+    ) -> anyhow::Result<Option<Summary>> {
+        let Trial { config, options, entrance, .. } = *self;
+        let (mut report, secret) = (Report::new(config, layout, rows)?, Secret::random()?);
+        let users = entrance.users().unwrap_or_else(|error| {
+            report.note(format!("Users' own policies and routes are left out: {error}"));
+            Default::default()
+        });
+        let mut user = options.user.clone();
+        let counts_users = config.policies.iter().any(|it| it.keys.contains(&Field::Username));
+        if user.is_none()
+            && counts_users
+            && layout.is_foreign()
+            && layout.name(Column::User).is_none()
+        {
+            report.note("No column has the USERNAME, so all rows are taken as one user's; see --user and --column.".into());
+            user = Some(String::new());
+        }
+        let has_calendar =
+            config.policies.iter().any(|it| it.period.is_some() || !it.schedule.is_always());
+        let mut reader = Reader {
+            source: &self.source,
+            layout,
+            order: options.date_order,
+            needs_dates: has_calendar || options.rows.is_some(),
+            has_guessed_encoding: false,
+        };
+        let style = ProgressStyle::with_template("{bar:40} {percent}%, {eta} left")?;
+        let progress = ProgressBar::new(0).with_style(style);
+
+        // Reading takes about as long as judging, so each has a thread.
+        let (sender, batches) = flume::bounded(8);
+        let feed = Feed::new(Questioner::new(entrance, users, user, secret), sender);
+        let (is_whole, summary) = std::thread::scope(|scope| {
+            let summary =
+                scope.spawn(|| Replay::new(config, entrance, secret, report).run(batches));
+            (feed.run(&mut reader, sorting, &progress), summary.join())
+        });
+        progress.finish_and_clear();
+        let is_whole = is_whole?;
+        let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        if reader.has_guessed_encoding {
+            summary.notes.push(
+                "The file is not UTF-8, and was read as windows-1252; --encoding names another."
+                    .into(),
+            );
+        }
+        Ok(is_whole.then_some(summary))
+    }
 }

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::dates::DateOrder;
+use super::export::{Choice, DateOrder};
 use crate::time::parse_span;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The file needs the column time, and may have user, source, destination and text."
+    after_help = "The file needs a time for each message, and may have its user, source, destination and text. \
+                  The columns are found by their names and values, and rows may come in any order."
 )]
 pub struct Options {
-    /// CSV, JSON Lines, or the log of an incoming connector
+    /// CSV, JSON, Kannel's access log, or the log of an incoming connector
     pub file: PathBuf,
     /// The configuration to try [default: server.cfg in --dir]
     #[arg(long, value_name = "FILE")]
@@ -19,9 +20,15 @@ pub struct Options {
     /// The incoming connector that the traffic comes by [default: the first]
     #[arg(long)]
     pub connector: Option<String>,
-    /// How far out of order a row may be and still be put in its place
-    #[arg(long, default_value = "5M", value_parser = parse_span)]
-    pub max_age: Duration,
+    /// Say which column is which, as in time=sent_at or user=api_key; with no name, there is none
+    #[arg(long = "column", value_name = "MEANING=NAME")]
+    pub columns: Vec<Choice>,
+    /// The user of the rows that name none
+    #[arg(long)]
+    pub user: Option<String>,
+    /// Leave out rows that are further out of order than this, instead of sorting the file in memory
+    #[arg(long, value_parser = parse_span)]
+    pub max_age: Option<Duration>,
     /// How to read a date such as 01/02/2026, where the file does not show it
     #[arg(long, value_enum)]
     pub date_order: Option<DateOrder>,

@@ -6,8 +6,9 @@ use anyhow::Context;
 use hashbrown::HashMap;
 
 use super::Options;
-use super::row::Row;
+use super::export::Row;
 use crate::config::{Config, Connector, Direction, Field, PerDirection, Policy, Route};
+use crate::ids::{Flow, UserId};
 use crate::queue::{Assemblies, Belonging};
 use crate::smpp::{Command, Draft, Sm};
 use crate::throttle::{Ask, Engine, Key, PolicyId, Position, Question, Secret, Subject};
@@ -20,6 +21,7 @@ pub struct Submission {
     pub is_later_part: bool,
     /// An index into the connectors, or their number if it has no route.
     pub route: usize,
+    pub flow: Flow,
     pub questions: PerDirection<Question>,
     /// The policies that cannot be asked, each with a field that the row lacks.
     pub unasked: Vec<(Direction, PolicyId, Field)>,
@@ -87,11 +89,20 @@ impl<'a> Entrance<'a> {
     }
 }
 
+/// What applies to one user's rows.
+struct Profile {
+    id: UserId,
+    policies: Arc<[PolicyId]>,
+    limits: Vec<(PolicyId, u32)>,
+    route: Option<Route>,
+}
+
 pub struct Questioner<'a> {
     entrance: Entrance<'a>,
     users: Arc<Directory>,
-    /// Each user's incoming policies and route.
-    profiles: HashMap<String, (Arc<[PolicyId]>, Option<Route>)>,
+    /// For the rows that name none.
+    user: Option<String>,
+    profiles: HashMap<String, Profile>,
     /// By [`Submission::route`].
     outgoing: Vec<Arc<[PolicyId]>>,
     /// It records nothing.
@@ -100,7 +111,12 @@ pub struct Questioner<'a> {
 }
 
 impl<'a> Questioner<'a> {
-    pub fn new(entrance: Entrance<'a>, users: Arc<Directory>, secret: Secret) -> Questioner<'a> {
+    pub fn new(
+        entrance: Entrance<'a>,
+        users: Arc<Directory>,
+        user: Option<String>,
+        secret: Secret,
+    ) -> Questioner<'a> {
         let (config, mut engine) = (entrance.config, Engine::new(secret, Default::default()));
         engine.configure(&config.policies);
         let senders = config.connectors.iter().map(|connector| Some(&**connector)).chain([None]);
@@ -108,11 +124,12 @@ impl<'a> Questioner<'a> {
             .map(|connector| engine.resolve(&config.policies_at(connector, Direction::Out, &[])))
             .collect();
         let (profiles, assemblies) = Default::default();
-        Questioner { entrance, users, profiles, outgoing, engine, assemblies }
+        Questioner { entrance, users, user, profiles, outgoing, engine, assemblies }
     }
 
     /// Rows must come in the order of time. None for one that makes no submit_sm.
-    pub fn prepare(&mut self, row: Row) -> Option<Box<Submission>> {
+    pub fn prepare(&mut self, mut row: Row) -> Option<Box<Submission>> {
+        row.user = row.user.or_else(|| self.user.clone());
         let entrance @ Entrance { config, connector } = self.entrance;
         let [user, source, destination, text] =
             [&row.user, &row.source, &row.destination, &row.text]
@@ -126,24 +143,28 @@ impl<'a> Questioner<'a> {
             self.assemblies.note(key, part, Err(0), row.time);
             is_later
         });
-        let (incoming, route) = self.profiles.entry_ref(user).or_insert_with(|| {
+        let id = UserId(self.profiles.len() as u32);
+        let profile = self.profiles.entry_ref(user).or_insert_with(|| {
             let user = self.users.get(user);
-            let own = user.map_or(&[][..], |user| &user.throttle);
+            let own = user.map(|user| user.policy_names()).unwrap_or_default();
             let route = user.and_then(|user| user.resolve(config).ok()?);
-            (
-                self.engine.resolve(&config.policies_at(connector, Direction::In, own)),
-                route.or_else(|| connector?.incoming()?.route.clone()),
-            )
+            Profile {
+                id,
+                policies: self.engine.resolve(&config.policies_at(connector, Direction::In, &own)),
+                limits: user.map(|user| user.limits(&self.engine)).unwrap_or_default(),
+                route: route.or_else(|| connector?.incoming()?.route.clone()),
+            }
         });
-        let route = route.as_ref().or_else(|| config.table_route(entrance.name(), &sm));
+        let route = profile.route.as_ref().or_else(|| config.table_route(entrance.name(), &sm));
         let first = route.and_then(|route| route.connectors().next());
         let route = config.connectors.iter().take_while(|it| Some(&it.name) != first).count();
 
         let position = row.part.map_or(Position::Whole, |part| Position::First(part.total));
         let (subject, mut unasked) = (entrance.subject(&row, &sm, route), Vec::new());
-        let questions = PerDirection::from_fn(|direction| {
+        let mut questions = PerDirection::from_fn(|direction| {
             let mut askable = smallvec::SmallVec::<[PolicyId; 8]>::new();
-            for &id in if direction == Direction::In { &**incoming } else { &self.outgoing[route] }
+            for &id in
+                if direction == Direction::In { &*profile.policies } else { &self.outgoing[route] }
             {
                 match self.engine.policy(id).fields().find(|&field| !row.has(field)) {
                     Some(field) => unasked.push((direction, id, field)),
@@ -152,6 +173,8 @@ impl<'a> Questioner<'a> {
             }
             self.engine.question(&askable, Ask { direction, position, owed: None }, &subject)
         });
-        Some(Box::new(Submission { row, body, is_later_part, route, questions, unasked }))
+        questions[Direction::In].set_limits(&profile.limits);
+        let flow = Flow { class: subject.class(&config.classes), user: profile.id };
+        Some(Box::new(Submission { row, body, is_later_part, route, flow, questions, unasked }))
     }
 }

@@ -2,15 +2,16 @@
 
 use anyhow::Context;
 use hashbrown::HashMap;
+use itertools::Itertools;
 
 use super::feed::Entry;
 use super::questions::{Entrance, Submission};
 use super::report::{Report, Summary};
 use crate::config::{Config, Direction, Mode};
-use crate::ids::{ConnectorId, Id, UserId};
+use crate::ids::{ConnectorId, Id};
 use crate::queue::{LineId, Place, Queue};
 use crate::throttle::{Engine, PolicyId, Secret, Verdict};
-use crate::time::Time;
+use crate::time::{Lead, Moment, Time};
 
 /// The engine takes time 0 for no time, and a file may count from 0.
 const START: std::time::Duration = std::time::Duration::from_secs(1);
@@ -40,7 +41,9 @@ impl<'a> Replay<'a> {
     pub fn new(config: &Config, entrance: Entrance<'a>, secret: Secret, report: Report) -> Self {
         let (mut engine, mut queue) = (Engine::new(secret, Default::default()), Queue::new(1));
         engine.configure(&config.policies);
+        engine.lead = Lead::of(Moment { steady: Time::ZERO + START, wall: Time::ZERO });
         queue.set_durable(Id::MAX);
+        queue.set_classes(&config.classes);
         Replay {
             entrance,
             engine,
@@ -66,11 +69,14 @@ impl<'a> Replay<'a> {
                 match entry {
                     Entry::Submission(submission) => self.submit(submission)?,
                     Entry::Late(row, newest_line) => self.report.late(&row, newest_line)?,
-                    Entry::Unreadable(line, cause) => self.report.unreadable(line, &cause),
+                    Entry::Unfit(line, unfit) => self.report.unfit(line, unfit),
                 }
             }
         }
         self.advance(Time(u64::MAX - 1))?;
+        for (_, pending) in self.held.into_iter().sorted_by_key(|&(id, _)| id) {
+            self.report.held_for_good(&pending.submission.row, pending.holder)?;
+        }
         self.report.finish()
     }
 
@@ -118,7 +124,7 @@ impl<'a> Replay<'a> {
             // The others have recorded it already.
             question.checks.retain(|check| check.mode == Mode::Delay);
         }
-        self.queue.line_up(&mut question, place, id);
+        self.queue.line_up(&mut question, place, id, submission.flow);
         let waited = self.now.since(since);
         question.spend_patience(waited);
         self.engine.judge(std::slice::from_mut(&mut question), self.now);
@@ -128,7 +134,7 @@ impl<'a> Replay<'a> {
             self.report.verdict(&question, holder, describe).or(pending.affected_by);
         if let Verdict::Delay { by, .. } = question.verdict {
             if line.is_none() {
-                self.queue.admit(id, place, UserId(0));
+                self.queue.admit(id, place, submission.flow);
             }
             self.queue.hold(id, line, &question);
             pending.holder = Some(question.checks[by].policy);

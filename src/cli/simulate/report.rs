@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,9 +12,10 @@ use anyhow::Context;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::row::Row;
+use super::export::{Layout, Row, Unfit};
 use crate::cli::table::{self, or_dash, row};
 use crate::config::{Config, Direction, Field, Name, Policy};
+use crate::sheet;
 use crate::throttle::{Effect, HotKeys, Key, PolicyId, Question};
 use crate::time::Time;
 
@@ -32,6 +34,14 @@ pub struct Summary {
     unreadable: u64,
     late: u64,
     later_parts: u64,
+    /// Rows that are no submissions: `inbound`, `receipt` or `repeat`.
+    left_out: BTreeMap<&'static str, u64>,
+    /// The file's name for each column that is read, and the names of the others.
+    columns: BTreeMap<&'static str, String>,
+    unread_columns: Vec<String>,
+    /// The same for two runs that give every line the same verdict.
+    #[serde(skip)]
+    pub digest: u64,
     policies: Vec<PolicySummary>,
     pub notes: Vec<String>,
 }
@@ -70,7 +80,7 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(config: &Config, rows: Option<&Path>) -> anyhow::Result<Report> {
+    pub fn new(config: &Config, layout: &Layout, rows: Option<&Path>) -> anyhow::Result<Report> {
         let open = |path: &Path| {
             csv::Writer::from_path(path).with_context(|| format!("cannot write {}", path.display()))
         };
@@ -87,7 +97,13 @@ impl Report {
             "text",
         ];
         rows.iter_mut().try_for_each(|rows| rows.write_record(header))?;
-        let (tallies, lacking, summary) = Default::default();
+        let ((tallies, lacking), (columns, unread_columns)) =
+            (Default::default(), layout.summary());
+        let summary = Summary {
+            columns: columns.into_iter().collect(),
+            unread_columns,
+            ..Summary::default()
+        };
         Ok(Report { policies: config.policies.clone(), tallies, lacking, summary, rows })
     }
 
@@ -95,10 +111,15 @@ impl Report {
         self.summary.notes.push(text);
     }
 
-    pub fn unreadable(&mut self, line: u64, cause: &str) {
-        self.summary.unreadable += 1;
-        if self.summary.unreadable <= NAMED_ROWS {
-            self.note(format!("Line {line} is left out: {cause}"));
+    pub fn unfit(&mut self, line: u64, unfit: Unfit) {
+        match unfit {
+            Unfit::Other(other) => *self.summary.left_out.entry(other.word()).or_default() += 1,
+            Unfit::Unreadable(cause) => {
+                self.summary.unreadable += 1;
+                if self.summary.unreadable <= NAMED_ROWS {
+                    self.note(format!("Line {line} is left out: {cause}"));
+                }
+            }
         }
     }
 
@@ -181,7 +202,19 @@ impl Report {
             true => (&mut summary.delayed, "delay"),
         };
         (*count, summary.messages) = (*count + 1, summary.messages + 1);
+        let outcome = (row.line, word, delay.as_micros() as u64);
+        summary.digest = summary
+            .digest
+            .wrapping_add(BuildHasherDefault::<DefaultHasher>::default().hash_one(outcome));
         self.write_row(row, word, policy.as_deref().unwrap_or(""), delay)
+    }
+
+    /// LIMIT=0 with MODE=DELAY holds a row for longer than any file lasts.
+    pub fn held_for_good(&mut self, row: &Row, holder: Option<PolicyId>) -> anyhow::Result<()> {
+        self.summary.messages += 1;
+        self.summary.delayed += 1;
+        let policy = holder.map(|id| self.policies[id.0 as usize].name.clone());
+        self.write_row(row, "hold", policy.as_deref().unwrap_or(""), Duration::ZERO)
     }
 
     fn write_row(
@@ -192,20 +225,9 @@ impl Report {
         delay: Duration,
     ) -> anyhow::Result<()> {
         let Some(rows) = &mut self.rows else { return Ok(()) };
-        // The apostrophe keeps a spreadsheet from running a user's text as a formula.
+        let cells = [&row.user, &row.source, &row.destination, &row.text];
         let [user, source, destination, text] =
-            [&row.user, &row.source, &row.destination, &row.text].map(|cell| {
-                match cell.as_deref().unwrap_or("") {
-                    risky
-                        if risky
-                            .trim_start_matches(' ')
-                            .starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) =>
-                    {
-                        format!("'{risky}")
-                    }
-                    safe => safe.into(),
-                }
-            });
+            cells.map(|it| sheet::harmless(it.as_deref().unwrap_or("")));
         Ok(rows.write_record(row![
             row.line,
             row.time,
@@ -268,7 +290,19 @@ impl Summary {
             self.delayed,
             self.rejected
         );
+        let columns = self.columns.iter().map(|(meaning, name)| match meaning == name {
+            true => name.clone(),
+            false => format!("{meaning} from {name:?}"),
+        });
+        say!("Columns read: {}", columns.collect::<Vec<_>>().join(", "));
+        if !self.unread_columns.is_empty() {
+            say!("Columns not read: {}", self.unread_columns.join(", ").escape_debug());
+        }
+        let left_out = |word| self.left_out.get(word).copied().unwrap_or(0);
         let others = [
+            (left_out("inbound"), "are inbound, and left out"),
+            (left_out("receipt"), "are receipts, and left out"),
+            (left_out("repeat"), "repeat a message's id, and are left out"),
             (self.unreadable, "cannot be read"),
             (self.late, "came too late"),
             (self.later_parts, "go with the first part of their message"),

@@ -1,27 +1,29 @@
 //! `queue list` and `queue cancel`: a walk through what waits in the spool.
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::status::describe;
+use super::waits::Waits;
 use crate::config::{Config, Name};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
+use crate::core::parts::links::Links;
 use crate::core::parts::policies::{Policies, Previews};
 use crate::core::parts::tries::Failure;
 use crate::core::parts::users::Users;
 use crate::core::steps::asking::Asking;
 use crate::core::steps::step;
 use crate::ids::{Id, UserName};
-use crate::queue::State;
+use crate::queue::{State, Wait};
 use crate::smpp::Address;
 use crate::spool::{Kind, Message, Record};
 use crate::throttle::{Inquiry, Verdict};
 use crate::time::{Moment, Time};
 
 /// Which spooled messages are meant. Each condition that is given must hold.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selection {
     pub ids: Vec<Id>,
     pub user: Option<String>,
@@ -30,8 +32,11 @@ pub struct Selection {
     pub connector: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Listing {
+    /// Its own id, which differs from the client's for a receipt or a copy.
+    #[serde(skip)]
+    pub place: Id,
     pub id: Id,
     /// `message`, `receipt` or `mobile-originated`.
     pub kind: String,
@@ -44,6 +49,8 @@ pub struct Listing {
     pub policy: Option<Name>,
     /// The earliest that it can go.
     pub until: Option<String>,
+    /// What it waits for.
+    pub reason: String,
 }
 
 /// What one batch of a walk has found, and the id after which it goes on.
@@ -54,6 +61,7 @@ pub struct Lister<'a> {
     pub clock: &'a Moment,
     pub config: &'a Config,
     pub connectors: &'a Connectors,
+    pub links: &'a Links,
     pub commit: &'a Commit,
     pub users: &'a mut Users,
     pub policies: &'a mut Policies,
@@ -98,7 +106,7 @@ impl Lister<'_> {
         after: Id,
         last: Id,
     ) -> anyhow::Result<Found<(Record, Listing)>> {
-        ensure!(self.commit.is_well(), "the store has failed; see `emgd status`");
+        self.commit.ensure_well()?;
         if let Some(name) = &selection.policy {
             self.config.policy(name).map_err(anyhow::Error::msg)?;
         }
@@ -129,9 +137,12 @@ impl Lister<'_> {
 
     fn listing(&self, message @ Message { envelope, sm, .. }: &Message) -> Option<Listing> {
         let (place, state) = self.backlog.queue().locate(message.id)?;
-        let (kind, name) = describe(place, self.connectors, self.users);
-        let hold = self.backlog.queue().holder(message.id);
+        let Lister { now, connectors, links, ref users, ref policies, ref backlog, .. } = *self;
+        let waits = Waits { now, users, connectors, links, policies, backlog };
+        let (kind, name) = waits.describe(place);
+        let due = self.backlog.queue().holder(message.id).map(|(_, due)| due);
         Some(Listing {
+            place: message.id,
             id: message.public_id(),
             kind: match envelope.kind {
                 Kind::Submission => "message",
@@ -145,9 +156,17 @@ impl Lister<'_> {
             queue: format!("{kind} {name}").trim_end().into(),
             accepted: Time(envelope.accepted).to_string(),
             in_flight: state == State::InFlight,
-            policy: hold.map(|(policy, _)| self.policies.engine().policy(policy).name.clone()),
-            until: hold.map(|(_, due)| self.clock.wall_at(due).to_string()),
+            policy: match self.backlog.queue().wait_of(message.id) {
+                Some(Wait::Policy(policy, key)) => Some(self.policies.name(policy, key)),
+                _ => None,
+            },
+            until: due.and_then(|due| self.shown(due)),
+            reason: waits.reason(message.id),
         })
+    }
+
+    fn shown(&self, until: Time) -> Option<String> {
+        (until < Time::NEVER).then(|| self.clock.wall_at(until).to_string())
     }
 
     /// A line knows when its head is due. For a message further back, the policy is asked.
@@ -167,7 +186,7 @@ impl Lister<'_> {
         }
         self.policies.preview(&mut question, previews, self.now);
         if let Verdict::Delay { until, .. } = question.verdict {
-            listing.until = listing.until.max(Some(self.clock.wall_at(until).to_string()));
+            listing.until = listing.until.max(self.shown(until));
         }
         listing
     }

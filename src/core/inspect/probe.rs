@@ -4,23 +4,26 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{self, Config, Direction, Field, Name, Policy, did_you_mean};
+use crate::config::{self, Config, Direction, Field, Mode, Name, Policy, did_you_mean};
+use crate::core::overrides::Override;
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::overrides::Covering;
 use crate::core::parts::policies::{Policies, Previews};
 use crate::core::parts::users::{Profile, Users};
 use crate::core::steps::routing::is_full;
-use crate::ids::{ConnectorId, Id, UserId, UserName};
+use crate::ids::{ConnectorId, Flow, Id, UserId, UserName};
 use crate::queue::Place;
 use crate::smpp::{Command, Draft, Sm};
 use crate::throttle::{Ask, Check, Key, Overload, PolicyId, Question, Reading, Subject, Verdict};
 use crate::time::{Moment, Time};
 
 /// A message that the operator describes.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Probe {
     pub user: Option<String>,
     pub source: Option<String>,
@@ -33,10 +36,14 @@ pub struct Probe {
     pub tlvs: Vec<(u16, String)>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     pub connector: Name,
     pub out_connector: Option<Name>,
+    /// Its CLASS, if it has one.
+    pub class: Option<Name>,
+    /// Those that cover it.
+    pub overrides: Vec<Override>,
     pub policies: Vec<Finding>,
     /// What would become of the message, in a sentence.
     pub verdict: String,
@@ -44,13 +51,17 @@ pub struct Explanation {
     pub notes: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Finding {
     pub policy: Name,
     pub direction: Direction,
     pub key: String,
     pub count: u32,
     pub limit: u32,
+    /// Where that limit comes from.
+    pub limit_from: String,
+    /// False outside the policy's HOURS and DAYS.
+    pub in_force: bool,
     /// How many held messages are before it.
     pub ahead: u32,
     /// `pass`, `log`, `delay` or `reject`.
@@ -196,40 +207,85 @@ impl<'a> Prober<'a> {
         if let Some(fault) = &way.profile.fault {
             bail!("{user} cannot submit on {}: {fault}", subject.connector);
         }
-        let (mut sentences, mut policies, mut notes) = (Vec::new(), Vec::new(), self.notes(&way));
-        let mut steps = vec![(Direction::In, Place::Gate, &way.profile.policies)];
-        match way.to {
-            Some(id) => steps.push((
-                Direction::Out,
-                Place::Connector(id),
-                self.connectors[id].outgoing_policies(),
-            )),
-            None => sentences.push("refused with 0x0B, because it has no route".to_owned()),
+        let covering =
+            self.policies.overrides().covering(&subject, || self.users.with_section(way.user));
+        let (block, hold) = (covering.block(), covering.hold());
+        let overrides: Vec<Override> = covering.0.iter().map(|&it| it.clone()).collect();
+        drop(covering);
+        let flow = Flow { class: self.policies.class_of(&subject), user: way.user };
+        let mut notes = self.notes(&way);
+        let mut steps = vec![(Direction::In, Place::Gate, &way.profile.policies, block)];
+        if let Some(id) = way.to {
+            let ids = self.connectors[id].outgoing_policies();
+            steps.push((Direction::Out, Place::Connector(id), ids, hold));
         }
-        for (direction, place, ids) in steps {
+        let (mut sentences, mut policies) = (Vec::new(), Vec::new());
+        let mut is_refused = way.to.is_none() && block.is_none();
+        if is_refused {
+            sentences.push("refused with 0x0B, because it has no route".to_owned());
+        }
+        for (direction, place, ids, stop) in steps {
             let mut question = self.policies.question(ids, Ask::whole(direction), &subject);
             notes.extend(ids.iter().filter_map(|&id| self.caveat(probe, id, &question)));
-            self.backlog.queue().line_up(&mut question, place, Id::MAX);
-            self.policies.preview(&mut question, previews, self.now);
-            if sentences.last().is_none_or(|last| last.starts_with("delayed")) {
-                sentences.extend(self.sentence(&question));
+            if direction == Direction::In {
+                question.set_limits(&way.profile.limits);
+                notes.extend(self.exempt(&mut question, &overrides));
             }
-            policies.extend(
-                (0..question.checks.len()).map(|index| self.finding(&question, index, &subject)),
-            );
+            self.backlog.queue().line_up(&mut question, place, Id::MAX, flow);
+            self.policies.preview(&mut question, previews, self.now);
+            if !is_refused {
+                sentences.extend(
+                    stop.map(|stop| self.stopped(&stop)).or_else(|| self.sentence(&question)),
+                );
+                is_refused = stop.is_some() || matches!(question.verdict, Verdict::Reject { .. });
+            }
+            let findings = 0..question.checks.len();
+            policies.extend(findings.map(|index| self.finding(&question, index, &subject, &way)));
         }
+        let class = (flow.class.0 as usize).checked_sub(1).map(|index| &self.config.classes[index]);
         Ok(Explanation {
             connector: subject.connector.into(),
             out_connector: way.to.map(|_| subject.out_connector.into()),
+            class: class.map(|class| class.name.clone()),
+            overrides,
             policies,
             verdict: if sentences.is_empty() { "passed".into() } else { sentences.join(", then ") },
             notes,
         })
     }
 
+    /// Takes out the checks that allowances exempt from, and says which.
+    fn exempt(&self, question: &mut Question, overrides: &[Override]) -> Vec<String> {
+        let (before, engine) = (question.checks.clone(), self.policies.engine());
+        Covering(overrides.iter().collect()).exempt(question, engine);
+        let gone =
+            before.iter().filter(|it| question.checks.iter().all(|kept| kept.policy != it.policy));
+        gone.map(|it| {
+            format!("An allowance exempts this message from {}.", engine.policy(it.policy).name)
+        })
+        .collect()
+    }
+
+    fn stopped(&self, check: &Check) -> String {
+        let name = self.policies.name(check.policy, check.key);
+        match check.mode {
+            Mode::Reject => format!("rejected by {name}"),
+            _ => format!("held by {name}"),
+        }
+    }
+
     /// What else than a policy may refuse the message.
     fn notes(&self, way: &Way) -> Vec<String> {
         let (mut notes, queue) = (Vec::new(), self.backlog.queue());
+        let route = way.profile.route.iter().flat_map(|route| self.connectors.members(route));
+        for paused in
+            route.filter(|&id| Some(id) != way.to && self.connectors[id].health().is_paused())
+        {
+            notes.push(format!(
+                "Its route goes past {}, which is paused.",
+                self.connectors[paused].name()
+            ));
+        }
         if self.overload.alarm {
             notes.push("The overload guard is refusing some messages with 0x58.".into());
         }
@@ -250,6 +306,9 @@ impl<'a> Prober<'a> {
         match question.verdict {
             Verdict::Pass => None,
             Verdict::Reject { by } => Some(format!("rejected by {}", name(by))),
+            Verdict::Delay { by, until: Time::NEVER } => {
+                Some(format!("held by {} until that is changed", name(by)))
+            }
             Verdict::Delay { by, until } => Some(format!(
                 "delayed by {} for {:.1} s",
                 name(by),
@@ -271,14 +330,15 @@ impl<'a> Prober<'a> {
         }
     }
 
-    fn finding(&self, question: &Question, index: usize, subject: &Subject) -> Finding {
+    fn finding(&self, question: &Question, index: usize, subject: &Subject, way: &Way) -> Finding {
         let check = &question.checks[index];
         let policy = self.policies.engine().policy(check.policy);
-        let wait = if let Some(Reading::Full { until }) = check.reading {
-            Some(until.since(self.now))
-        } else {
-            None
+        let wait = match check.reading {
+            Some(Reading::Full { until }) if until < Time::NEVER => Some(until.since(self.now)),
+            _ => None,
         };
+        let is_own = question.direction == Direction::In
+            && way.profile.limits.iter().any(|&(id, _)| id == check.policy);
         let verdict = match question.verdict {
             Verdict::Reject { by } if by == index => "reject".into(),
             _ if check.is_triggered() => check.mode.to_string().to_lowercase(),
@@ -289,7 +349,9 @@ impl<'a> Prober<'a> {
             direction: question.direction,
             key: subject.describe(policy, check.key, true),
             count: check.count,
-            limit: policy.limit,
+            limit: check.limit,
+            limit_from: if is_own { "emguser.throttle" } else { "LIMIT" }.into(),
+            in_force: check.reading != Some(Reading::Exempt),
             ahead: check.ahead,
             verdict,
             free_in_seconds: wait.map(|wait| wait.as_secs_f64()),
@@ -312,7 +374,10 @@ impl<'a> Prober<'a> {
         if let Some((field, option)) =
             policy.keys.iter().find_map(|&field| Some((field, probe.lacks(field)?)))
         {
-            bail!("{name} counts by {field}, so one key of it needs {option}");
+            bail!(
+                "{name} counts by {field}, so one key of it needs {option}; to let all such messages \
+                 past it for a while, use `emgd allow --policy {name}` with --for"
+            );
         }
         let body = probe.body();
         let sm = self.parse(&body)?;

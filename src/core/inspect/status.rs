@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use prometheus::Histogram;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::waits::Waits;
 use crate::config::{self, Config, Direction, Name};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::Commit;
@@ -14,6 +16,7 @@ use crate::core::parts::links::Links;
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::{Counting, Policies, Verdicts};
 use crate::core::parts::users::Users;
+use crate::core::steps::step;
 use crate::queue::Place;
 use crate::throttle::{Overload, PolicyId};
 use crate::time::Time;
@@ -21,7 +24,7 @@ use crate::time::Time;
 const MOST_QUEUES: usize = 100;
 const MOST_HOT_KEYS: usize = 20;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub version: String,
     pub pid: u32,
@@ -36,6 +39,9 @@ pub struct Status {
     /// The deepest first.
     pub queues: Vec<QueueStatus>,
     pub hot_keys: Vec<HotKey>,
+    /// How many are in force.
+    #[serde(default)]
+    pub overrides: usize,
     pub overload: Overload,
     pub cluster: Option<ClusterStatus>,
     pub lost_log_lines: u64,
@@ -46,7 +52,7 @@ pub struct Status {
     pub histograms: Vec<Histogram>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ConnectorStatus {
     pub name: Name,
     pub direction: Direction,
@@ -56,6 +62,9 @@ pub struct ConnectorStatus {
     /// Whether its tries get only temporary errors or time-outs.
     #[serde(default)]
     pub failing: bool,
+    /// Whether `emgd pause` holds all of its messages.
+    #[serde(default)]
+    pub on_hold: bool,
     pub error: Option<String>,
     /// Options that it seems to need.
     #[serde(default)]
@@ -67,17 +76,20 @@ pub struct ConnectorStatus {
     pub traffic: Traffic,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct PolicyStatus {
     pub name: Name,
     pub settings: String,
+    /// The same, with the mode that is in force where MODE is left out.
+    #[serde(default)]
+    pub in_force: String,
     pub incoming: Verdicts,
     pub outgoing: Verdicts,
     pub held: u32,
     pub evicted: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct QueueStatus {
     /// `incoming`, `connector`, `user`, `bind`, `node` or `aside`.
     pub kind: String,
@@ -85,9 +97,12 @@ pub struct QueueStatus {
     pub depth: u32,
     pub held: u32,
     pub oldest_seconds: f64,
+    /// What its oldest message waits for.
+    #[serde(default)]
+    pub reason: String,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct HotKey {
     pub policy: Name,
     pub direction: Direction,
@@ -95,7 +110,7 @@ pub struct HotKey {
     pub count: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ClusterStatus {
     pub node: u16,
     pub redis_up: bool,
@@ -133,6 +148,7 @@ impl Reporter<'_> {
             policies: self.policies.engine().ids().into_iter().map(|id| self.policy(id)).collect(),
             queues: self.queues(),
             hot_keys: self.hot_keys(),
+            overrides: self.policies.overrides().len(),
             overload: self.overload.clone(),
             cluster: self.nodes.id().map(|node| ClusterStatus {
                 node,
@@ -165,7 +181,9 @@ impl Reporter<'_> {
             (Direction::In, _) => "listening",
             (_, 0) if error.is_some() => "down",
             (_, 0) => "connecting",
-            _ if connector.refusals().is_paused(self.now) => "paused",
+            _ if connector.health().is_paused() || connector.refusals().is_paused(self.now) => {
+                "paused"
+            }
             _ => "bound",
         };
         Some(ConnectorStatus {
@@ -174,6 +192,7 @@ impl Reporter<'_> {
             address: settings.address.to_string(),
             state: state.into(),
             failing: connector.health().failure().is_some(),
+            on_hold: connector.health().is_paused(),
             error,
             hints: connector.signs().hints().iter().map(ToString::to_string).collect(),
             binds,
@@ -188,6 +207,7 @@ impl Reporter<'_> {
         PolicyStatus {
             name: policy.name.clone(),
             settings: policy.to_string(),
+            in_force: policy.in_words(),
             incoming: self.policies.verdicts(id, Direction::In),
             outgoing: self.policies.verdicts(id, Direction::Out),
             held: self.backlog.queue().held_by(id),
@@ -211,28 +231,21 @@ impl Reporter<'_> {
         places.sort_by_key(|&(place, depth, _)| (std::cmp::Reverse(depth), place));
         places.truncate(MOST_QUEUES);
         let status = |(place, depth, held)| {
-            let accepted =
-                self.backlog.oldest(place).map(|record| record.message().envelope.accepted);
+            let oldest = self.backlog.oldest(place);
+            let accepted = oldest.as_ref().map(|record| record.message().envelope.accepted);
             let age = accepted.map_or(Duration::ZERO, |accepted| self.now.since(Time(accepted)));
-            let (kind, name) = describe(place, self.connectors, self.users);
-            QueueStatus { kind: kind.into(), name, depth, held, oldest_seconds: age.as_secs_f64() }
+            let waits = step!(self => Waits { users, connectors, links, policies, backlog });
+            let (kind, name) = waits.describe(place);
+            let reason = waits.reason_at(place, oldest.map_or(0, |record| record.id));
+            QueueStatus {
+                kind: kind.into(),
+                name,
+                depth,
+                held,
+                oldest_seconds: age.as_secs_f64(),
+                reason,
+            }
         };
         places.into_iter().map(status).collect()
-    }
-}
-
-/// The kind and the name of a place.
-pub(super) fn describe(
-    place: Place,
-    connectors: &Connectors,
-    users: &Users,
-) -> (&'static str, String) {
-    match place {
-        Place::Gate => ("incoming", String::new()),
-        Place::Connector(id) => ("connector", connectors[id].name().to_string()),
-        Place::User(user) => ("user", users.shortest_name(user).stored().replace('\0', "/")),
-        Place::Link(link) => ("bind", link.to_string()),
-        Place::Node(node) => ("node", node.to_string()),
-        Place::Aside => ("aside", String::new()),
     }
 }

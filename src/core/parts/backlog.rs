@@ -15,7 +15,7 @@ use super::attempt::{Attempt, Met, Pieces};
 use super::text_counts::RecentTextCounts;
 use super::tries::{Failure, Tries};
 use crate::config::Direction;
-use crate::ids::{Id, LinkId, UserId};
+use crate::ids::{ClassId, Flow, Id, LinkId, UserId};
 use crate::queue::{Decision, LineId, LongMessage, LongMessages, Place, Queue, State, Wait};
 use crate::smpp::{Header, Status};
 use crate::spool::{
@@ -107,17 +107,17 @@ impl Backlog {
     }
 
     /// Takes a stored message in hand.
-    pub fn restore(&mut self, message: &Message, place: Place, user: UserId) {
+    pub fn restore(&mut self, message: &Message, place: Place, flow: Flow) {
         if let Some(first) = message.envelope.first_part {
             self.long.adopt(first, message.id);
         }
-        self.queue.admit(message.id, place, user);
+        self.queue.admit(message.id, place, flow);
     }
 
     /// Spools a message, and takes it in hand.
-    pub fn add(&mut self, envelope: &Envelope, body: &[u8], place: Place, user: UserId) -> Id {
+    pub fn add(&mut self, envelope: &Envelope, body: &[u8], place: Place, flow: Flow) -> Id {
         let id = self.spool.append(envelope, body);
-        self.queue.admit(id, place, user);
+        self.queue.admit(id, place, flow);
         id
     }
 
@@ -145,6 +145,11 @@ impl Backlog {
     /// The long message that this is a part of.
     pub fn whole_of(&self, message: &Message) -> Option<&LongMessage> {
         self.long.get(message.envelope.first_part?)
+    }
+
+    /// The class of the long message with this first part, which all of its parts have.
+    pub fn class_of_whole(&self, first: Option<Id>) -> Option<ClassId> {
+        Some(self.queue.flow(*self.long.get(first?)?.parts().first()?)?.class)
     }
 
     pub fn edit_whole_of(&mut self, message: &Message) -> Option<&mut LongMessage> {
@@ -441,11 +446,26 @@ impl Backlog {
         );
     }
 
-    /// Ends a message that could not be saved. Returns the client that is yet to be told `status`.
-    pub fn take_back(&mut self, id: Id, status: Status) -> Option<Waiter> {
+    /// Ends a message that a block cancels, and with it all of a long message.
+    pub fn cancel(&mut self, record: &Record) {
+        if let Some(whole) = self.edit_whole_of(record.message()) {
+            whole.decide(Direction::Out, Decision::Rejected(Status::EsmeRsubmitfail.into()));
+        }
+        self.fail(record, Failure::Cancelled);
+    }
+
+    /// Ends a message that could not be saved, and shows it to `on_end` if it can be read. Returns
+    /// the client that is yet to be told `status`.
+    pub fn take_back(
+        &mut self,
+        id: Id,
+        status: Status,
+        on_end: impl FnOnce(&Message),
+    ) -> Option<Waiter> {
         let waiter = self.take_waiter(id);
         match self.spool.get(id) {
             Ok(Some(record)) => {
+                on_end(record.message());
                 self.retract_part(record.message(), status);
                 self.finish(record.message());
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
+use crate::core::io::Unavailable;
 use crate::ids::{Base, Id, LinkId};
 use crate::smpp::{Command, Header, OK, Status};
 use crate::spool::{StoreError, Stored};
@@ -102,6 +103,15 @@ pub struct Commit {
 impl Commit {
     pub fn is_well(&self) -> bool {
         self.fault.is_none() && self.store == Store::Well
+    }
+
+    /// For what an operator asks.
+    pub fn ensure_well(&self) -> Result<(), Unavailable> {
+        if self.is_well() {
+            Ok(())
+        } else {
+            Err(Unavailable("the store has failed; see `emgd status`"))
+        }
     }
 
     /// Whether something could not be read or written in this cycle.

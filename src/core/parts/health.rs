@@ -21,6 +21,7 @@ pub enum Standing {
     Well,
     Failing,
     Down,
+    Paused,
 }
 
 #[derive(Debug, Default)]
@@ -51,6 +52,8 @@ struct Trials {
 #[derive(Debug, Default)]
 pub struct Health {
     is_bound: bool,
+    /// By an override.
+    is_paused: bool,
     /// Why it has no bind. None also while its first is being made.
     trouble: Option<String>,
     answers: Answers,
@@ -60,10 +63,19 @@ pub struct Health {
 impl Health {
     pub fn standing(&self) -> Standing {
         match self.answers {
+            _ if self.is_paused => Standing::Paused,
             _ if !self.is_bound && self.trouble.is_some() => Standing::Down,
             Answers::Failing(_) => Standing::Failing,
             _ => Standing::Well,
         }
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.is_paused
+    }
+
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
     }
 
     pub fn trouble(&self) -> Option<&str> {

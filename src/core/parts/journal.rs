@@ -7,13 +7,14 @@ use std::panic::Location;
 use std::time::Duration;
 
 use prometheus::{Histogram, HistogramOpts};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::tries::Failure;
 use crate::core::io::Notice;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::logfmt::Line;
-use crate::smpp::receipt::state_word;
+use crate::smpp::receipt::{Receipt, state_word};
 use crate::smpp::{Sm, Status, StatusName};
 use crate::spool::{Kind, Message};
 use crate::throttle::PolicyId;
@@ -24,14 +25,14 @@ const SAMPLE_SECONDS: u64 = 10;
 pub const TIMELINE: Duration = Duration::from_secs(3600);
 
 /// Messages that an SMSC has taken, and verdicts that have delayed or rejected one.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Totals {
     pub passed: u64,
     pub delayed: u64,
     pub rejected: u64,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
     pub received: u64,
     pub refused: u64,
@@ -210,6 +211,7 @@ impl Journal {
         user: Option<&str>,
         sm: Option<&Sm>,
         status: Status,
+        policy: Option<&str>,
     ) {
         self.count(at).refused += 1;
         let shows_text = self.shows_text;
@@ -222,14 +224,17 @@ impl Journal {
             if let Some(sm) = sm {
                 line.message(sm, shows_text);
             }
+            if let Some(policy) = policy {
+                line.field("policy", policy);
+            }
         });
     }
 
-    pub fn sent(&mut self, at: ConnectorId, link: LinkId, id: Id, smsc_id: &[u8]) {
+    pub fn sent(&mut self, at: ConnectorId, link: LinkId, id: Id, smsc_id: &[u8], user: &str) {
         self.count(at).sent += 1;
         self.totals.passed += 1;
         self.line(Log::Connector(at), link, |line| {
-            line.text("sent").number("id", id).field("smsc_id", smsc_id);
+            line.text("sent").number("id", id).field("smsc_id", smsc_id).field("user", user);
         });
     }
 
@@ -246,6 +251,9 @@ impl Journal {
         self.line(Log::Connector(at), link, |line| {
             line.text(if is_receipt { "receipt-delivered" } else { "mo-delivered" });
             line.number("id", message.public_id()).field("user", message.envelope.user_name());
+            if let Some(receipt) = is_receipt.then(|| Receipt::of(&message.sm)).flatten() {
+                line.field("state", receipt.state_word()).field("err", receipt.error());
+            }
         });
     }
 
@@ -269,10 +277,21 @@ impl Journal {
         });
     }
 
-    pub fn receipt(&mut self, at: ConnectorId, link: LinkId, id: Id, smsc_id: &[u8], state: &[u8]) {
+    pub fn receipt(
+        &mut self,
+        at: ConnectorId,
+        link: LinkId,
+        id: Id,
+        receipt: &Receipt,
+        user: &str,
+    ) {
         self.count(at).receipts += 1;
+        let smsc_id = receipt.tlv_id().or_else(|| receipt.text_id()).unwrap_or_default();
         self.line(Log::Connector(at), link, |line| {
-            line.text("receipt").number("id", id).field("smsc_id", smsc_id).field("state", state);
+            line.text("receipt").number("id", id).field("smsc_id", smsc_id);
+            line.field("state", receipt.state_word())
+                .field("err", receipt.error())
+                .field("user", user);
         });
     }
 
@@ -298,11 +317,11 @@ mod tests {
     fn an_event_is_a_line_with_its_time_and_link_and_a_count() {
         let (mut journal, at) = (Journal::default(), ConnectorId(3));
         journal.set_time(Time(1_500_000));
-        journal.sent(at, LinkId(0xAB), 7, b"x y");
-        journal.sent(at, LinkId(0xAC), 8, b"z");
+        journal.sent(at, LinkId(0xAB), 7, b"x y", "ann");
+        journal.sent(at, LinkId(0xAC), 8, b"z", "bob");
         let lines = String::from_utf8(journal.poll_lines().remove(&Log::Connector(at)).unwrap());
-        let expected = "1970-01-01 00:00:01.500000 |000000AB| sent id=7 smsc_id=\"x y\"\n\
-                        1970-01-01 00:00:01.500000 |000000AC| sent id=8 smsc_id=z\n";
+        let expected = "1970-01-01 00:00:01.500000 |000000AB| sent id=7 smsc_id=\"x y\" user=ann\n\
+                        1970-01-01 00:00:01.500000 |000000AC| sent id=8 smsc_id=z user=bob\n";
         assert_eq!(lines.unwrap(), expected);
         assert_eq!((journal.traffic(at).sent, journal.totals().passed), (2, 2));
     }

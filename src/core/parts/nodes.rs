@@ -210,6 +210,7 @@ impl Nodes {
                 .iter()
                 .map(|(name, (rule, _))| (name.clone(), rule.clone()))
                 .collect(),
+            takes_errands: true,
         }
     }
 
@@ -220,6 +221,16 @@ impl Nodes {
 
     pub fn alive(&self) -> impl Iterator<Item = u16> {
         self.alive.keys().copied()
+    }
+
+    /// The other nodes that cannot be asked or told anything, each with why.
+    pub fn out_of_reach(&self) -> impl Iterator<Item = (u16, &'static str)> {
+        self.others().filter_map(|node| match (&self.redis, self.alive.get(&node)) {
+            (Redis::Away(_), _) => Some((node, "Redis is away")),
+            (_, None) => Some((node, "it is down")),
+            (_, Some(presence)) if !presence.takes_errands => Some((node, "it runs an older emgd")),
+            _ => None,
+        })
     }
 
     /// A node where the user, named by `Users::shortest_name`, has a receiving bind.
@@ -257,6 +268,7 @@ mod tests {
             alive: BTreeMap::new(),
             silences,
             alarms: Vec::new(),
+            overrides: Vec::new(),
         };
         nodes.heard(view, NOW, &mut notes, &mut Journal::default());
         (nodes, notes)

@@ -7,18 +7,21 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashbrown::HashMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Journal, Log, TIMELINE};
-use crate::config::{Config, Direction, Mode, PerDirection};
-use crate::ids::{Id, LinkId};
+use super::overrides::Overrides;
+use crate::config::{Class, Config, Direction, Mode, Name, PerDirection};
+use crate::core::overrides::Override;
+use crate::ids::{ClassId, Id, LinkId};
 use crate::smpp::{Sm, Status};
 use crate::spool::{Batch, Counts, Restored};
 use crate::throttle::{
     Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Reading,
     Secret, Subject, Thinning, Verdict,
 };
-use crate::time::{Span, Time};
+use crate::time::{Lead, Span, Time};
 
 /// How many of a policy's most throttled keys are tracked.
 const HOT_KEYS: usize = 128;
@@ -28,7 +31,7 @@ const HOT_KEYS: usize = 128;
 const WIRE_MARGIN: Duration = Duration::from_millis(10);
 const SHARED_WIRE_MARGIN: Duration = Duration::from_millis(25);
 
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Verdicts {
     pub passed: u64,
     pub delayed: u64,
@@ -90,6 +93,8 @@ struct Awaited {
 
 pub struct Policies {
     engine: Engine,
+    overrides: Overrides,
+    classes: Vec<Class>,
     counts: Counts,
     counting: Counting,
     /// By id. None for a policy that is gone.
@@ -100,9 +105,11 @@ pub struct Policies {
 }
 
 impl Policies {
-    pub fn new(secret: Secret, has_redis: bool) -> Policies {
+    pub fn new(secret: Secret, has_redis: bool, overrides: Overrides) -> Policies {
         Policies {
             engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
+            overrides,
+            classes: Vec::new(),
             counts: Counts::default(),
             counting: Counting::Alone,
             tallies: Vec::new(),
@@ -113,6 +120,7 @@ impl Policies {
 
     pub fn configure(&mut self, config: &Config, restored: Restored, journal: &mut Journal) {
         self.gather_counts();
+        self.classes = config.classes.clone();
         let mut afresh = self.engine.configure(&config.policies);
         for (id, loaded) in restored.engine.ids().into_iter().zip(restored.loaded) {
             let name = &restored.engine.policy(id).name;
@@ -147,6 +155,40 @@ impl Policies {
 
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    pub fn overrides(&self) -> &Overrides {
+        &self.overrides
+    }
+
+    pub fn overrides_mut(&mut self) -> &mut Overrides {
+        &mut self.overrides
+    }
+
+    pub fn class_of(&self, subject: &Subject) -> ClassId {
+        subject.class(&self.classes)
+    }
+
+    /// Returns whether the wall clock has stepped.
+    pub fn set_lead(&mut self, lead: Lead) -> bool {
+        let has_stepped = lead.differs_from(self.engine.lead);
+        if has_stepped {
+            self.engine.lead = lead;
+        }
+        has_stepped
+    }
+
+    /// The name of the policy or the override that has this key.
+    pub fn name(&self, policy: PolicyId, key: Key) -> Name {
+        match self.overrides.get(Override::id_of(key)).filter(|_| policy == PolicyId::OVERRIDE) {
+            Some(it) => it.name().into(),
+            None => self.engine.policy(policy).name.clone(),
+        }
+    }
+
+    /// The name of what has delayed or rejected a message.
+    pub fn decider(&self, question: &Question) -> Option<Name> {
+        question.decider().map(|check| self.name(check.policy, check.key))
     }
 
     pub fn counting(&self) -> Counting {
@@ -186,7 +228,7 @@ impl Policies {
 
     fn proceed(&mut self, mut awaited: Awaited, now: Time) -> Option<Vec<Question>> {
         let Awaited { questions, judged, is_urgent } = &mut awaited;
-        let is_shared = |check: &Check| self.engine.policy(check.policy).shared;
+        let is_shared = |check: &Check| !check.is_shut() && self.engine.policy(check.policy).shared;
         let mut count = questions.len() - *judged;
         if matches!(self.counting, Counting::Together(_) | Counting::Suspended) {
             let rest = questions[*judged..].iter();
@@ -258,8 +300,8 @@ impl Policies {
 
     /// Counts a message without a verdict.
     pub fn count(&mut self, checks: &[Check], direction: Direction, at: Time) {
-        for &Check { policy, key, weight, .. } in checks {
-            self.engine.apply(policy, Change::Record(Charge { direction, key, weight, at }));
+        for check in checks.iter().filter(|check| !check.is_shut()) {
+            self.engine.record(check, direction, at);
         }
     }
 
@@ -302,7 +344,8 @@ impl Policies {
     /// The status of a question whose verdict is to reject.
     pub fn rejection(&self, question: &Question) -> Option<Status> {
         let Verdict::Reject { by } = question.verdict else { return None };
-        Some(self.engine.policy(question.checks[by].policy).reject_status)
+        let check = &question.checks[by];
+        Some(self.engine.policy(check.policy).reject_status(check.is_shut()))
     }
 
     /// The LOG policies that the message has triggered, and that have a TAG for it.
@@ -375,7 +418,9 @@ impl Policies {
                 if let Some(id) = about.id {
                     line.number("id", id);
                 }
-                if let Effect::Delayed(until) = effect {
+                if let Effect::Delayed(until) = effect
+                    && until < Time::NEVER
+                {
                     line.show("delay", Span(until.since(now)));
                 }
                 if skipped > 0 {
@@ -436,7 +481,7 @@ mod tests {
     fn ask(counting: Counting, asked: &[u32]) -> (Policies, Option<Vec<Question>>) {
         let text = "THROTTLE own <\nLIMIT=1\nTIMESPAN=1H\nSCOPE=LOCAL\n>\n\
                     THROTTLE shared <\nLIMIT=1\nTIMESPAN=1H\n>\n";
-        let mut policies = Policies::new(Secret::default(), true);
+        let mut policies = Policies::new(Secret::default(), true, Overrides::default());
         policies.configure(&config(text), Restored::default(), &mut Journal::default());
         policies.set_counting(counting);
         let sm = Sm::default();

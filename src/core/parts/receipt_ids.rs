@@ -48,7 +48,7 @@ impl ReceiptIds {
         label: &Name,
         smsc_id: &[u8],
         message: &Message,
-        user: &Name,
+        owner: Option<Owner>,
         sent: Time,
     ) -> Stored<()> {
         let sm = &message.sm;
@@ -57,7 +57,7 @@ impl ReceiptIds {
             message: message.public_id(),
             sent: sent.0,
             recipient: sm.destination.tail(),
-            owner: owner(sm, user, message.envelope.link),
+            owner,
         };
         if sm.wants_acknowledgement() {
             let spelling = matching::conversation(sm.source, sm.destination, sm).into();
@@ -138,7 +138,10 @@ impl ReceiptIds {
         // The SMSC may yet refuse the replacement, so what was asked for before still holds.
         let before = last.as_ref().and_then(|last| last.owner.clone());
         let Some(mut owner) = owner else { return Ok(()) };
-        owner.wants_acknowledgements |= before.is_some_and(|before| before.wants_acknowledgements);
+        if let Some(before) = before {
+            owner.wants_acknowledgements |= before.wants_acknowledgements;
+            owner.booking = before.booking;
+        }
         let sent = last.map(|last| last.sent).filter(|&sent| sent > 0).unwrap_or(now.0);
         let recipient = sm.destination.tail();
         self.ids.record(
@@ -204,7 +207,7 @@ impl ReceiptIds {
             self.unanswered.note_false_source(source);
         }
         let owner = id_use.owner.take().filter(|owner| owner.wants_acknowledgements);
-        id_use.owner = owner.map(|owner| Owner { wants_receipts: false, ..owner });
+        id_use.owner = owner.map(|owner| Owner { wants_receipts: false, booking: None, ..owner });
         if id_use.sent == 0 {
             id_use.sent = now.0;
         }
@@ -235,6 +238,7 @@ pub fn owner(sm: &Sm, user: &Name, link: LinkId) -> Option<Owner> {
         link,
         wants_receipts: true,
         wants_acknowledgements: sm.wants_acknowledgement(),
+        booking: None,
     })
 }
 
@@ -254,7 +258,7 @@ mod tests {
             &"op".into(),
             b"1",
             &Message { id, envelope: Envelope::default(), sm },
-            &user.into(),
+            owner(&sm, &user.into(), LinkId::NONE),
             NOW,
         )
         .unwrap();

@@ -35,6 +35,8 @@ pub enum Failure {
     KillsLink,
     Expired,
     Cancelled,
+    /// The store failed before it was safe.
+    Unsaved,
 }
 
 impl Failure {
@@ -55,7 +57,7 @@ impl Failure {
             Rejected(status) | Refused(status) | OutOfTries(status) | OutOfTime(status) => {
                 Some(status)
             }
-            Unanswered | KillsLink | Expired | Cancelled => None,
+            Unanswered | KillsLink | Expired | Cancelled | Unsaved => None,
         }
     }
 
@@ -78,6 +80,7 @@ impl Failure {
             Failure::KillsLink => "kills the link",
             Failure::Expired => "expired",
             Failure::Cancelled => "cancelled",
+            Failure::Unsaved => "refused, because the store failed",
         }
     }
 }

@@ -18,6 +18,8 @@ const DATABASES: &str = "databases";
 #[derive(Default)]
 pub struct Profile {
     pub policies: Arc<[PolicyId]>,
+    /// The user's own limits for some of them.
+    pub limits: Vec<(PolicyId, u32)>,
     /// The user's, else the connector's.
     pub route: Option<Route>,
     pub max_queue: Option<u32>,
@@ -125,6 +127,28 @@ impl Users {
         self.row(id, None).map(|_| id)
     }
 
+    /// As `find_written`, but it notes nothing of a name that is nobody's.
+    pub fn knows(&self, written: &str) -> bool {
+        let stored = self.parse_written(written);
+        self.directories.keys().any(|section| self.is_in(&stored, section))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.directories.values().flat_map(|users| users.keys()).map(|name| &**name)
+    }
+
+    /// How an operator writes a user: with the section only if another database has the name too.
+    pub fn written(&self, stored: &str) -> String {
+        let UserName { database, name } = UserName::parse(stored);
+        let label = database.filter(|&own| self.labels_with(name).any(|label| **label != *own));
+        match label
+            .map(|label| self.databases.sections(label).next().map_or(label, |section| section))
+        {
+            Some(section) => format!("{section}/{name}"),
+            None => name.into(),
+        }
+    }
+
     /// Whether the section's database has a user that this stored name can mean.
     pub fn is_in(&self, stored: &str, section: &str) -> bool {
         let UserName { database, name } = UserName::parse(stored);
@@ -195,13 +219,14 @@ impl Users {
             Some(row) => row.resolve(&self.config),
             None => Err("the user is not in emguser".into()),
         };
-        let own_policies = row.map_or(&[][..], |row| &row.throttle);
+        let own_policies = row.map(|row| row.policy_names()).unwrap_or_default();
         let profile = Arc::new(Profile {
             policies: engine.resolve(&self.config.policies_at(
                 connector,
                 Direction::In,
-                own_policies,
+                &own_policies,
             )),
+            limits: row.map(|row| row.limits(engine)).unwrap_or_default(),
             max_queue: row.and_then(|row| row.max_queue),
             fault: own_route.as_ref().err().cloned(),
             route: own_route.ok().flatten().or_else(|| connector?.incoming()?.route.clone()),

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use crate::config::{Count, Direction, Mode};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
+use crate::core::parts::overrides::Covering;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::text_counts::TextCounts;
 use crate::core::parts::users::Users;
@@ -60,20 +61,62 @@ impl Asking<'_> {
     /// What the incoming policies are asked before a message leaves the gate.
     pub fn at_gate(&mut self, message: &Message) -> Question {
         let user = self.backlog.queue().user(message.id).filter(|_| self.backlog.is_owed(message));
-        let policies = user.map(|user| self.incoming_policies(message, user)).unwrap_or_default();
+        let Some(user) = user else { return Question::empty(Direction::In) };
+        let policies = self.incoming_policies(message, user);
         let position = self.position(message, Direction::In);
         let ask = Ask { direction: Direction::In, position, owed: message.envelope.owed };
-        let question = self.policies.question(
-            &policies,
-            ask,
-            &subject(message, message.envelope.route, self.connectors),
-        );
+        let subject = subject(message, message.envelope.route, self.connectors);
+        let mut question = self.policies.question(&policies, ask, &subject);
+        if message.envelope.kind == Kind::Submission {
+            self.fit_to_user(&mut question, &subject, user);
+        }
         self.lined_up(question, message, Place::Gate)
+    }
+
+    /// Gives an incoming question about a client's message the user's own limits and allowances.
+    pub fn fit_to_user(&mut self, question: &mut Question, subject: &Subject, user: UserId) {
+        let engine = self.policies.engine();
+        question.set_limits(&self.users.profile(user, subject.connector, engine).limits);
+        self.overrides(subject, user).exempt(question, engine);
+    }
+
+    pub fn overrides(&self, subject: &Subject, user: UserId) -> Covering<'_> {
+        self.policies.overrides().covering(subject, || self.users.with_section(user))
+    }
+
+    /// The check of the override that keeps a client's message from leaving. A long message that has
+    /// begun goes on.
+    pub fn stop(&self, message: &Message, via: &str) -> Option<Check> {
+        if self.policies.overrides().len() == 0 || message.envelope.kind != Kind::Submission {
+            return None;
+        }
+        let user = self.backlog.queue().user(message.id)?;
+        let mut check = self.overrides(&subject(message, via, self.connectors), user).hold()?;
+        if self.backlog.is_under_way(message) || self.backlog.pieces(message.id).is_some() {
+            return None;
+        }
+        if self.backlog.whole_of(message).is_some_and(|whole| whole.may_be_out()) {
+            check.mode = Mode::Delay;
+        }
+        Some(check)
     }
 
     /// What the outgoing policies are asked before a message leaves `place` by a connector. It is
     /// excused only for the keys that it has been counted under.
     pub fn on_leaving(
+        &mut self,
+        message: &Message,
+        place: Place,
+        via: Option<ConnectorId>,
+    ) -> Question {
+        match via.and_then(|id| self.stop(message, self.connectors[id].name())) {
+            Some(check) => Question::of(Direction::Out, check),
+            None => self.of_outgoing_policies(message, place, via),
+        }
+    }
+
+    /// As `on_leaving`, whatever overrides there are.
+    pub fn of_outgoing_policies(
         &mut self,
         message: &Message,
         place: Place,
@@ -125,8 +168,10 @@ impl Asking<'_> {
     }
 
     fn lined_up(&self, mut question: Question, message: &Message, place: Place) -> Question {
-        if !question.checks.is_empty() {
-            self.backlog.queue().line_up(&mut question, place, message.id);
+        if !question.checks.is_empty()
+            && let Some(flow) = self.backlog.queue().flow(message.id)
+        {
+            self.backlog.queue().line_up(&mut question, place, message.id, flow);
             if let Some(since) = self.backlog.held_since(message.id) {
                 question.spend_patience(self.now.since(since));
             }

@@ -13,6 +13,7 @@ use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::inbox::Inbox;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::{Limits, Links, Parting, Request};
 use crate::core::parts::policies::Policies;
 use crate::core::parts::receipt_ids::ReceiptIds;
@@ -44,6 +45,7 @@ pub struct Binds<'a> {
     pub receipt_ids: &'a mut ReceiptIds,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 pub fn limits(connectors: &Connectors, id: ConnectorId) -> Limits {
@@ -271,7 +273,7 @@ impl Binds<'_> {
                 let via = bind.and_then(|bind| bind.connector());
                 let is_late = bind.is_some_and(|bind| at + bind.timeout() <= self.now);
                 let mut outcome = step!(self => Outcome {
-                    config, secret, links, users, policies, connectors, backlog, traces, receipt_ids, commit, journal
+                    config, secret, links, users, policies, connectors, backlog, traces, receipt_ids, commit, journal, ledger
                 });
                 outcome.settle(Sent { record, met, link, via, at, is_late }, ending);
             }

@@ -39,7 +39,7 @@ impl Deliveries<'_> {
             &Envelope { user: self.users.stored(user), ..envelope },
             body,
             place,
-            user,
+            user.into(),
         );
         self.backlog.queue_mut().release(id);
         id

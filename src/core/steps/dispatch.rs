@@ -13,6 +13,7 @@ use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::Links;
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::{About, Policies};
@@ -20,8 +21,8 @@ use crate::core::parts::runways::Runways;
 use crate::core::parts::users::Users;
 use crate::ids::Id;
 use crate::queue::{Decision, LineId, Place, State, Taken, Wait};
-use crate::spool::{Message, Record};
-use crate::throttle::{Question, Secret, Verdict};
+use crate::spool::{Event, Message, Record};
+use crate::throttle::{PolicyId, Question, Secret, Verdict};
 use crate::time::Time;
 
 /// When a message that could get no verdict is asked about again.
@@ -40,6 +41,7 @@ pub struct Dispatch<'a> {
     pub runways: &'a mut Runways,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 /// The messages that have been taken from a place. They are judged in batches, and a batch ends
@@ -280,8 +282,19 @@ impl Dispatch<'_> {
             let about =
                 About { subject, link: message.envelope.link, id: Some(message.public_id()) };
             self.policies.report(question, &about, is_news, self.now, self.journal);
+            if let Some(by) =
+                is_delayed.then(|| self.policies.decider(question)).flatten().filter(|_| has_moved)
+            {
+                self.ledger.tell(message, Event::Held { by: &by });
+            }
         }
-        if let Some(status) = self.policies.rejection(question) {
+        if !is_delayed && question.decider().is_some_and(|check| check.policy == PolicyId::OVERRIDE)
+        {
+            self.backlog.cancel(record);
+        } else if let Some(status) = self.policies.rejection(question) {
+            if let Some(by) = self.policies.decider(question) {
+                self.ledger.tell(message, Event::Rejected { by: &by });
+            }
             self.backlog.refuse(record, direction, Decision::Rejected(status.into()));
         } else if !is_delayed {
             self.pass(candidate, message, question);
@@ -295,6 +308,7 @@ impl Dispatch<'_> {
         if let Some(opening) = candidate.opening {
             if candidate.line.is_some() {
                 self.journal.released(age);
+                self.ledger.tell(message, Event::Released);
             }
             return self.sending().send(
                 &candidate.record,
@@ -306,6 +320,7 @@ impl Dispatch<'_> {
         }
         if self.backlog.is_owed(message) {
             self.journal.released(age);
+            self.ledger.tell(message, Event::Released);
             self.backlog.set_released(message.id);
             self.commit.recount(message.id);
             if let Some(whole) = self.backlog.edit_whole_of(message) {

@@ -6,6 +6,7 @@ use crate::core::parts::backlog::{Backlog, News, Waiter};
 use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::tries::Failure;
@@ -29,6 +30,7 @@ pub struct Endings<'a> {
     pub traces: &'a mut Traces,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 impl Endings<'_> {
@@ -43,6 +45,9 @@ impl Endings<'_> {
                         _ => self.connectors.id(message.envelope.connector),
                     };
                     self.journal.failed(at, message, failure);
+                    let via =
+                        matches!(place, Place::Connector(_)).then(|| &**self.connectors[at].name());
+                    self.ledger.failed(message, via, failure, waiter.is_some());
                     if let Some(Waiter { link, request, charges }) = waiter {
                         self.policies.refund(charges);
                         self.commit.refuse(link, request, failure.status());

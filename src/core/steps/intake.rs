@@ -11,6 +11,7 @@ use crate::core::parts::connectors::Connectors;
 use crate::core::parts::health::Standing;
 use crate::core::parts::inbox::Request;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::{Ledger, Unspooled};
 use crate::core::parts::links::Links;
 use crate::core::parts::policies::{About, Policies};
 use crate::core::parts::sender::Sender;
@@ -19,7 +20,7 @@ use crate::ids::Id;
 use crate::queue::{Decision, Place};
 use crate::smpp::validity::Validity;
 use crate::smpp::{Command, Multi, OK, Sm, Status};
-use crate::spool::{Envelope, Kind, Message};
+use crate::spool::{Envelope, Event, Kind, Message};
 use crate::throttle::{Ask, PolicyId, Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 
@@ -34,6 +35,7 @@ pub struct Intake<'a> {
     pub backlog: &'a mut Backlog,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 impl Intake<'_> {
@@ -135,7 +137,8 @@ impl Intake<'_> {
                 Some(status) => Err(status),
                 None => Ok(self.accept(from, sm, offer, &plan, question, alias)),
             };
-            let subject = from.subject(sm, self.users.name(plan.user), plan.route, self.connectors);
+            let subject =
+                from.subject(sm, self.users.name(plan.flow.user), plan.route, self.connectors);
             let about =
                 About { subject, link: from.link, id: result.ok().map(|id| alias.unwrap_or(id)) };
             self.policies.report(question, &about, true, self.now, self.journal);
@@ -146,7 +149,24 @@ impl Intake<'_> {
                 self.backlog.long_messages_mut().refuse(key, part, status.into(), self.now);
             }
             let user = from.client.as_ref().map(|(client, _)| &*client.user);
-            self.journal.refused(from.connector, from.link, user, sm.as_ref(), status);
+            let by = question.and_then(|question| self.policies.decider(question));
+            self.journal.refused(
+                from.connector,
+                from.link,
+                user,
+                sm.as_ref(),
+                status,
+                by.as_deref(),
+            );
+            if let Some((_, user)) = from.client {
+                let refused = Unspooled {
+                    sm: &sm.unwrap_or_default(),
+                    user: self.users.stored(user),
+                    connector: &from.connector_name,
+                    route: offer.plan.map_or("", |plan| route_name(self.connectors, &plan)),
+                };
+                self.ledger.refused(&refused, status, by.as_deref().unwrap_or(""));
+            }
         }
         result
     }
@@ -186,7 +206,7 @@ impl Intake<'_> {
                 Some(_) => Validity::of(sm).map(|validity| validity.end(*self.clock).0),
                 None => Some((self.now + self.config.general.receipt_lifetime).0),
             },
-            user: self.users.stored(plan.user),
+            user: self.users.stored(plan.flow.user),
             connector: &from.connector_name,
             route: route_name(self.connectors, plan),
             system_type: client.map_or(&[], |client| &client.system_type),
@@ -200,7 +220,7 @@ impl Intake<'_> {
         let place = if is_held { Place::Gate } else { self.first_place(offer, plan) };
         let tagged = self.policies.tagged(sm, &self.policies.tags(question));
         let id =
-            self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.user);
+            self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.flow);
         self.commit.accept(id, question.charges());
         if !is_held && offer.part.is_none() {
             self.backlog.text_counts_mut().keep(id, text_counts(question, self.policies));
@@ -221,7 +241,14 @@ impl Intake<'_> {
         } else {
             self.backlog.queue_mut().release(id);
         }
-        self.journal.received(from.connector, &Message { id, envelope, sm: *sm });
+        let message = Message { id, envelope, sm: *sm };
+        self.journal.received(from.connector, &message);
+        if client.is_some() {
+            self.ledger.accepted(&message);
+            if let Some(by) = self.policies.decider(question) {
+                self.ledger.tell(&message, Event::Held { by: &by });
+            }
+        }
         id
     }
 
@@ -231,9 +258,11 @@ impl Intake<'_> {
         let delaying: Vec<PolicyId> = if plan.follows_held {
             // Such a part has not been asked about, so any that delays may hold it.
             let all = match from.client {
-                Some(_) => {
-                    self.users.profile(plan.user, &from.connector_name, engine).policies.clone()
-                }
+                Some(_) => self
+                    .users
+                    .profile(plan.flow.user, &from.connector_name, engine)
+                    .policies
+                    .clone(),
                 None => self.connectors[from.connector].own_policies(Direction::In).clone(),
             };
             let delays = |&id: &PolicyId| engine.policy(id).mode(Direction::In) == Mode::Delay;
@@ -249,7 +278,7 @@ impl Intake<'_> {
     /// Where a message that no policy holds starts. The gate routes it again.
     fn first_place(&self, offer: &Offer, plan: &Plan) -> Place {
         let Some(id) = plan.route else {
-            return if plan.must_wait { Place::Gate } else { Place::User(plan.user) };
+            return if plan.must_wait { Place::Gate } else { Place::User(plan.flow.user) };
         };
         let whole = plan.follows.and_then(|first| self.backlog.long_messages().get(first));
         // While verdicts were awaited, a connector may have got better or worse, or its long

@@ -20,6 +20,7 @@ pub mod offers;
 pub mod openings;
 pub mod operations;
 pub mod outcome;
+pub mod overruling;
 pub mod receipts;
 pub mod relaying;
 pub mod replacing;

@@ -17,8 +17,8 @@ use crate::core::parts::journal::Journal;
 use crate::core::parts::links::{Links, Parting};
 use crate::core::parts::policies::{Counting, Policies};
 use crate::core::parts::sender::Sender;
-use crate::core::parts::users::Users;
-use crate::ids::{ConnectorId, Id, UserId};
+use crate::core::parts::users::{Profile, Users};
+use crate::ids::{ConnectorId, Flow, Id, UserId};
 use crate::logfmt::Escaped;
 use crate::queue::{Assemblies, Belonging, Decision, Place};
 use crate::smpp::{Command, Multi, Part, Sm, Status};
@@ -75,7 +75,7 @@ fn parse<'a>(request: &'a Request, copy: Option<&'a Bytes>) -> Result<Sm<'a>, St
 /// What is to be done with a message if its policies agree.
 #[derive(Clone, Copy)]
 pub struct Plan {
-    pub user: UserId,
+    pub flow: Flow,
     /// None for a mobile-originated message.
     pub route: Option<ConnectorId>,
     /// What `Connectors::upheavals` was when that was chosen.
@@ -91,7 +91,8 @@ pub struct Plan {
 struct Way {
     user: UserId,
     route: Option<ConnectorId>,
-    policies: Arc<[PolicyId]>,
+    /// None for a mobile-originated message.
+    profile: Option<Arc<Profile>>,
 }
 
 /// Why a message gets no plan.
@@ -200,7 +201,12 @@ impl Offering<'_> {
         if !self.commit.is_well() {
             return Err(from.try_later(self.connectors).into());
         }
-        let Way { user, route, policies } = match (&from.client, follows) {
+        if let (Some((_, user)), None) = (&from.client, follows)
+            && let Some(plan) = self.plan_if_blocked(from, sm, *user, batch)
+        {
+            return Ok(plan);
+        }
+        let Way { user, route, profile } = match (&from.client, follows) {
             (Some((_, user)), Some(first)) => self.way_of_later_part(from, *user, first),
             (Some((_, user)), None) => {
                 self.way_of_submission(from, *user, sm, part.is_some(), batch)?
@@ -213,7 +219,6 @@ impl Offering<'_> {
             whole.decision(Direction::In) != Decision::Passed
                 || self.policies.counting() == Counting::Suspended
         });
-        let must_wait = follows_held || self.backlog.queue().has_fresh(Place::Gate, user);
         let position = match (part, follows) {
             (None, _) => Position::Whole,
             (Some((_, part)), None) => Position::First(part.total),
@@ -221,9 +226,23 @@ impl Offering<'_> {
         };
         let subject = from.subject(sm, self.users.name(user), route, self.connectors);
         let ask = Ask { position, ..Ask::whole(Direction::In) };
-        let mut question =
-            self.policies.question(if follows_held { &[] } else { &policies }, ask, &subject);
-        self.backlog.queue().line_up(&mut question, Place::Gate, Id::MAX);
+        let policies: &[PolicyId] = match &profile {
+            _ if follows_held => &[],
+            Some(profile) => &profile.policies,
+            None => self.connectors[from.connector].own_policies(Direction::In),
+        };
+        let mut question = self.policies.question(policies, ask, &subject);
+        let mut flow = Flow::from(user);
+        if let Some(profile) = profile {
+            question.set_limits(&profile.limits);
+            let overrides =
+                self.policies.overrides().covering(&subject, || self.users.with_section(user));
+            overrides.exempt(&mut question, self.policies.engine());
+            let of_whole = self.backlog.class_of_whole(follows);
+            flow.class = of_whole.unwrap_or_else(|| self.policies.class_of(&subject));
+        }
+        let must_wait = follows_held || self.backlog.queue().has_fresh(Place::Gate, flow);
+        self.backlog.queue().line_up(&mut question, Place::Gate, Id::MAX, flow);
         // Older messages at the gate have yet to be asked, and may have the same keys. That is
         // a guess, so MAX_DELAY does not go by it.
         for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
@@ -234,12 +253,40 @@ impl Offering<'_> {
         }
         batch.questions.push(question);
         Ok(Plan {
-            user,
+            flow,
             route,
             upheavals: self.connectors.upheavals(),
             follows,
             follows_held,
             must_wait,
+        })
+    }
+
+    /// A block comes before all else, so that its client is never told to try again.
+    fn plan_if_blocked(
+        &self,
+        from: &Sender,
+        sm: &Sm,
+        user: UserId,
+        batch: &mut Batch,
+    ) -> Option<Plan> {
+        if self.policies.overrides().len() == 0 {
+            return None;
+        }
+        let subject = from.subject(sm, self.users.name(user), None, self.connectors);
+        let block = self
+            .policies
+            .overrides()
+            .covering(&subject, || self.users.with_section(user))
+            .block()?;
+        batch.questions.push(Question::of(Direction::In, block));
+        Some(Plan {
+            flow: user.into(),
+            route: None,
+            upheavals: 0,
+            follows: None,
+            follows_held: false,
+            must_wait: false,
         })
     }
 
@@ -249,7 +296,7 @@ impl Offering<'_> {
         let name = self.backlog.long_messages().get(first).and_then(|whole| whole.connector());
         let route = Some(self.connectors.id(name.unwrap_or_default()));
         let profile = self.users.profile(user, &from.connector_name, self.policies.engine());
-        Way { user, route, policies: profile.policies.clone() }
+        Way { user, route, profile: Some(profile) }
     }
 
     fn way_of_submission(
@@ -295,22 +342,14 @@ impl Offering<'_> {
         let mut routing =
             step!(self => Routing { config, policies, users, connectors, backlog, journal });
         let chosen = if is_over { None } else { routing.choose(route, user, extra, is_part) };
-        Ok(Way {
-            user,
-            route: Some(chosen.ok_or(Status::EsmeRmsgqful)?),
-            policies: profile.policies.clone(),
-        })
+        Ok(Way { user, route: Some(chosen.ok_or(Status::EsmeRmsgqful)?), profile: Some(profile) })
     }
 
     fn way_of_reply(&mut self, from: &Sender, sm: &Sm) -> Result<Way, Status> {
         let connector = &self.connectors[from.connector];
         let written = connector.mo_user(sm.destination);
         if let Some(user) = written.and_then(|user| self.users.find_written(user)) {
-            return Ok(Way {
-                user,
-                route: None,
-                policies: connector.own_policies(Direction::In).clone(),
-            });
+            return Ok(Way { user, route: None, profile: None });
         }
         let (name, to) = (connector.name(), Escaped(sm.destination.digits));
         let text = format_args!("Connector {name}: no MO_USER names a user for a message to {to}");

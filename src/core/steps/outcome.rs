@@ -10,9 +10,10 @@ use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::health::Health;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
-use crate::core::parts::receipt_ids::ReceiptIds;
+use crate::core::parts::receipt_ids::{ReceiptIds, owner};
 use crate::core::parts::refusals::Destination;
 use crate::core::parts::tries::{Failure, Try};
 use crate::core::parts::users::Users;
@@ -20,7 +21,7 @@ use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::queue::{Decision, Place, State, Wait};
 use crate::smpp::tlv::{Tag, Tlvs};
 use crate::smpp::{Cursor, OK, Severity, Sm, Status, StatusName};
-use crate::spool::{End, Kind, Message, Record, Trace, Traces};
+use crate::spool::{End, Event, Kind, Message, Owner, Record, Trace, Traces};
 use crate::throttle::Secret;
 use crate::time::Time;
 
@@ -40,6 +41,7 @@ pub struct Outcome<'a> {
     pub receipt_ids: &'a mut ReceiptIds,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 /// A message that has left, and how.
@@ -125,11 +127,17 @@ impl Outcome<'_> {
         if sent.has_more_pieces() {
             self.journal.sent_piece(via, sent.link, message.public_id(), smsc_id);
             let piece = Message { sm: Sm { registered_delivery: 0, ..message.sm }, ..*message };
-            let (label, user) = (self.connectors[via].label(), self.users.stored(user));
-            self.commit.check(self.receipt_ids.note(label, smsc_id, &piece, user, sent.at));
+            let label = self.connectors[via].label();
+            self.commit.check(self.receipt_ids.note(label, smsc_id, &piece, None, sent.at));
             return self.next_piece(message, sent);
         }
-        self.journal.sent(via, sent.link, message.public_id(), smsc_id);
+        self.journal.sent(
+            via,
+            sent.link,
+            message.public_id(),
+            smsc_id,
+            message.envelope.user_name(),
+        );
 
         let incoming = self.backlog.text_counts_mut().take(message.id);
         let counted = step!(self => Asking { connectors, backlog, users, policies })
@@ -139,10 +147,25 @@ impl Outcome<'_> {
         let phone = message.sm.destination.international(country);
         let trace = Trace { counted, ..Trace::of(message, &phone, End::Sent { label, smsc_id }) };
         self.traces.add(&trace, message.id, now);
-        let noted =
-            self.receipt_ids.note(label, smsc_id, message, self.users.stored(user), sent.at);
-        self.commit.check(noted);
-        if !sent.is_late || self.joins_other_parts(message, sent, via) {
+
+        let ends = !sent.is_late || self.joins_other_parts(message, sent, via);
+        let connector = &self.connectors[via];
+        let mut owner = owner(&message.sm, self.users.stored(user), message.envelope.link);
+        // The report counts a message once, however often an SMSC takes it.
+        if ends && self.backlog.queue().user(message.id).is_some() {
+            let booking = self.ledger.sent(message, &phone, connector.name(), smsc_id);
+            owner = owner.map(|owner| Owner { booking, ..owner });
+        } else {
+            self.ledger.tell(message, Event::Sent { connector: connector.name(), smsc_id });
+        }
+        self.commit.check(self.receipt_ids.note(
+            connector.label(),
+            smsc_id,
+            message,
+            owner,
+            sent.at,
+        ));
+        if ends {
             self.finish(message);
         }
     }
@@ -210,6 +233,17 @@ impl Outcome<'_> {
         let is_live = self.is_in_flight(message);
         if is_live {
             self.backlog.queue_mut().take_in_hand(message.id);
+        }
+        if !matches!(ending, Ending::Unsent) {
+            let cause = if let Ending::Lost { .. } = ending {
+                "the link was lost".into()
+            } else {
+                ending.cause()
+            };
+            self.ledger.tell(
+                message,
+                Event::Tried { connector: self.connectors[via].name(), cause: &cause },
+            );
         }
         let refusal = self.tell_connector(message, &sent, via, destination, ending);
         let (place, line) = (Place::Connector(via), Wait::Destination(destination.key));

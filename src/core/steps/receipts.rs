@@ -8,13 +8,14 @@ use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::{Bind, Links};
 use crate::core::parts::matching::{Account, Match};
 use crate::core::parts::nodes::Nodes;
 use crate::core::parts::receipt_ids::ReceiptIds;
 use crate::core::parts::sender::Sender;
 use crate::core::parts::users::Users;
-use crate::ids::{ConnectorId, Id, LinkId};
+use crate::ids::{ConnectorId, Id, LinkId, UserName};
 use crate::logfmt::Escaped;
 use crate::queue::Place;
 use crate::smpp::receipt::Receipt;
@@ -35,6 +36,7 @@ pub struct Receipts<'a> {
     pub receipt_ids: &'a mut ReceiptIds,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 /// Where and when a receipt came.
@@ -148,7 +150,7 @@ impl Receipts<'_> {
             link: arrival.link,
             ..Envelope::default()
         };
-        let id = self.backlog.add(&envelope, sm.body, Place::Aside, self.users.id(""));
+        let id = self.backlog.add(&envelope, sm.body, Place::Aside, self.users.id("").into());
         self.shelter(&Message { id, envelope, sm }, claim == Claim::Early);
         let labels = self.connectors[arrival.connector].labels().clone();
         let account = self.account(arrival.connector, &labels);
@@ -225,10 +227,12 @@ impl Receipts<'_> {
         let Some(owner) = owner else { return Claim::Unwanted };
 
         let (id, sm) = (found.id_use.message, receipt.sm());
-        let smsc_id = receipt.tlv_id().or_else(|| receipt.text_id()).unwrap_or_default();
-        self.journal.receipt(arrival.connector, arrival.link, id, smsc_id, receipt.state_word());
+        let name = UserName::parse(&owner.user).name;
+        self.journal.receipt(arrival.connector, arrival.link, id, receipt, name);
         // One that was from a known phone before this answer may be a repeat of an earlier use's.
-        if receipt.is_final() && !arrival.is_from_recipient {
+        let closes = receipt.is_final() && !arrival.is_from_recipient;
+        self.ledger.receipt(&found.id_use, receipt, closes);
+        if closes {
             self.commit.check(self.receipt_ids.close(found, sm.source.tail(), self.now));
         }
         let name = self.connectors[arrival.connector].name().clone();

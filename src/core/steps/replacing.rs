@@ -177,6 +177,7 @@ impl Replacing<'_> {
         let policies = asking.incoming_policies(old, user);
         let before = asking.about_text(&policies, Direction::In, &was);
         let mut question = asking.about_text(&policies, Direction::In, &is);
+        asking.fit_to_user(&mut question, &is, user);
         excuse(&mut question, &counts([&before]));
         // While it is held, the DELAY policies will see the new text when they release it.
         if self.backlog.is_owed(old) {
@@ -221,7 +222,15 @@ impl Replacing<'_> {
                 |(policies, direction)| self.asking().about_text(policies, direction, &subject),
             );
         if let Some(mut question) = questions.get(passed.len()).cloned() {
+            let mut asking = self.asking();
+            if question.direction == Direction::In {
+                asking.fit_to_user(&mut question, &subject, user);
+            }
             excuse(&mut question, &trace.counted);
+            // The SMSC would get a new text, which cannot be held.
+            if let Some(stop) = asking.overrides(&subject, user).hold() {
+                question = Question::of(question.direction, stop);
+            }
             for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
                 check.mode = Mode::Reject;
             }

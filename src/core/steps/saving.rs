@@ -3,12 +3,14 @@
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::commit::{Answer, Commit};
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::links::Links;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::runways::Runways;
+use crate::core::parts::tries::Failure;
 use crate::ids::LinkId;
 use crate::smpp::Status;
-use crate::spool::Stored;
+use crate::spool::{Message, Stored};
 use crate::time::Time;
 
 const TRY_LATER: Status = Status::EsmeRmsgqful;
@@ -21,6 +23,7 @@ pub struct Saving<'a> {
     pub runways: &'a Runways,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 impl Saving<'_> {
@@ -76,7 +79,9 @@ impl Saving<'_> {
         for epoch in self.commit.poll_undone() {
             self.policies.refund(epoch.charges);
             for id in epoch.accepted {
-                if let Some(waiter) = self.backlog.take_back(id, TRY_LATER) {
+                let on_end =
+                    |message: &Message| self.ledger.failed(message, None, Failure::Unsaved, true);
+                if let Some(waiter) = self.backlog.take_back(id, TRY_LATER, on_end) {
                     self.commit.refuse(waiter.link, waiter.request, TRY_LATER);
                 }
             }

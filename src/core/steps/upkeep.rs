@@ -3,15 +3,16 @@
 use itertools::Itertools;
 
 use super::BATCH;
-use super::asking::Asking;
-use crate::config::Direction;
+use super::asking::{Asking, subject};
+use crate::config::{Direction, Mode};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::health::Standing;
 use crate::core::parts::policies::Policies;
+use crate::core::parts::review::Review;
 use crate::core::parts::runways::Manifest;
 use crate::core::parts::users::Users;
-use crate::ids::{ConnectorId, Id};
+use crate::ids::{ClassId, ConnectorId, Flow, Id};
 use crate::queue::{Decision, Place, State, Wait};
 use crate::spool::{Kind, Message};
 use crate::time::Time;
@@ -28,10 +29,11 @@ impl Upkeep<'_> {
     /// Queues a message that the spool held at the start. Returns whether it is an orphan.
     pub fn restore(&mut self, message: &Message) -> bool {
         let (envelope, user) = (&message.envelope, self.users.owner(message.envelope.user));
+        let flow = Flow { class: self.class_of(message), user };
         let may_go_straight = |&id: &_| {
             self.connectors[id].can_send()
                 && envelope.first_part.is_none()
-                && !self.backlog.queue().has_fresh(Place::Gate, user)
+                && !self.backlog.queue().has_fresh(Place::Gate, flow)
         };
         let place = match envelope.kind {
             Kind::Orphan | Kind::Relayed => Place::Aside,
@@ -44,11 +46,23 @@ impl Upkeep<'_> {
                 .filter(may_go_straight)
                 .map_or(Place::Gate, Place::Connector),
         };
-        self.backlog.restore(message, place, user);
+        self.backlog.restore(message, place, flow);
         if place != Place::Aside {
             self.backlog.queue_mut().release(message.id);
         }
         place == Place::Aside
+    }
+
+    fn class_of(&self, message: &Message) -> ClassId {
+        let parts = self.backlog.whole_of(message).map_or(&[][..], |whole| whole.parts());
+        let earlier = parts.first().filter(|&&first| first < message.id);
+        match earlier.and_then(|&first| self.backlog.queue().flow(first)) {
+            Some(flow) => flow.class,
+            None if message.envelope.kind != Kind::Submission => ClassId::default(),
+            None => {
+                self.policies.class_of(&subject(message, message.envelope.route, self.connectors))
+            }
+        }
     }
 
     /// Counts the messages that were about to leave when emgd ended, as if they had.
@@ -60,7 +74,9 @@ impl Upkeep<'_> {
         for id in manifest.ids() {
             let Some(record) = self.backlog.load(id) else { continue };
             let mut asking = step!(self => Asking { connectors, backlog, users, policies });
-            let ask = |&via| asking.on_leaving(record.message(), Place::Aside, Some(via)).checks;
+            let ask = |&via| {
+                asking.of_outgoing_policies(record.message(), Place::Aside, Some(via)).checks
+            };
             let checks: Vec<_> = ways.iter().flat_map(ask).unique_by(|check| check.key).collect();
             self.policies.count(&checks, Direction::Out, self.now);
             if let Some(whole) = self.backlog.edit_whole_of(record.message()) {
@@ -99,10 +115,13 @@ impl Upkeep<'_> {
     /// Checks a batch of the held messages after `cursor` against changed policies, and returns
     /// where to go on. The head of a line is asked again anyway. This finds the messages behind it
     /// to which the line's key no longer applies.
-    pub fn review(&mut self, cursor: Id) -> Option<Id> {
+    pub fn review(&mut self, review: Review, cursor: Id) -> Option<Id> {
         let mut ids: Vec<Id> = self.backlog.spool().ids_after(cursor).take(BATCH).collect();
         let is_any_held = self.backlog.queue().depths().any(|(.., held)| held > 0);
-        let next = ids.last().copied().filter(|_| is_any_held);
+        let next = ids.last().copied().filter(|_| is_any_held || review == Review::All);
+        if review == Review::All {
+            ids.iter().for_each(|&id| self.cancel_or_classify(id));
+        }
         ids.retain(|&id| self.backlog.queue().holder(id).is_some());
         for id in ids {
             let Some(record) = self.backlog.load(id) else { continue };
@@ -119,5 +138,18 @@ impl Upkeep<'_> {
             }
         }
         next
+    }
+
+    fn cancel_or_classify(&mut self, id: Id) {
+        let Some(record) = self.backlog.load(id) else { return };
+        let message = record.message();
+        let asking = step!(self => Asking { connectors, backlog, users, policies });
+        let is_cancelled = asking.stop(message, "").is_some_and(|check| check.mode == Mode::Reject);
+        if is_cancelled && !self.backlog.is_with_peer(id) {
+            self.backlog.cancel(&record);
+        } else {
+            let class = self.class_of(message);
+            self.backlog.queue_mut().set_class(id, class);
+        }
     }
 }

@@ -7,9 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::evidence::{Breach, Evidence};
+use crate::core::Action;
 use crate::simulation::ledger::{Bind, Message, Party, Try};
+use crate::simulation::orders::Order;
 use crate::simulation::pdu::{CANCEL_SM, OK, REPLACE_SM, Sm};
-use crate::simulation::scenario::{Fault, SECOND};
+use crate::simulation::scenario::{FULL_HOUR, Fault, SECOND};
 use crate::simulation::settings::{BYSTANDER, Condition, Field, Mode, Place, Policy, Window};
 use crate::simulation::story::seconds;
 use crate::time::Time;
@@ -76,6 +78,7 @@ impl<'a> Model<'a> {
     /// Whether it has applied in this mode all through `period`.
     fn is(&self, mode: Mode, period: &Range<Time>) -> bool {
         self.versions(period).all(|policy| policy.is_applied && policy.mode == mode)
+            && (!self.policy().lapses || period.end < FULL_HOUR)
     }
 
     /// Adds a message, or all the parts of a long one.
@@ -222,13 +225,25 @@ impl<'a> Model<'a> {
     }
 
     fn count(&mut self, sighting: Sighting<'a>, weight: u32, period: Range<Time>) {
-        if let Some(key) = self.key(sighting) {
+        if let Some(key) =
+            self.key(sighting).filter(|_| !self.may_be_allowed(sighting.message, &period))
+        {
             self.counts.entry(key).or_default().push(Count {
                 message: sighting.message,
                 weight,
                 period,
             });
         }
+    }
+
+    fn may_be_allowed(&self, message: &Message, period: &Range<Time>) -> bool {
+        let (user, orders) = (self.evidence.ledger.user(message), &self.evidence.scenario.orders);
+        let mut allowances =
+            orders.iter().filter(|it| it.kind == Action::Allow && it.when.start <= period.end);
+        // One that is lifted can last until the faults are over.
+        let has_ended = |order: &Order| order.ends_by_itself && order.when.end < period.start;
+        self.policy().is_incoming
+            && allowances.any(|it| it.covers(user, message.sm.phone()) && !has_ended(it))
     }
 
     /// None if the policy does not cover the message.
@@ -281,15 +296,21 @@ impl<'a> Model<'a> {
         let policy = self.policy();
         for (key, counts) in &self.counts {
             for first in counts {
-                let span = first.period.start..first.period.start + policy.span;
+                let start = first.period.start;
+                let span = match policy.window {
+                    Window::Calendar if start < FULL_HOUR => start..FULL_HOUR,
+                    _ => start..start + policy.span,
+                };
                 let within = || {
                     counts.iter().filter(|it| {
                         span.contains(&it.period.start) && span.contains(&it.period.end)
                     })
                 };
                 let end = within().map(|count| count.period.end).max().unwrap_or(span.start);
-                let (total, most) =
-                    (within().map(|count| count.weight).sum::<u32>(), self.most(span.start..end));
+                let (total, most) = (
+                    within().map(|count| count.weight).sum::<u32>(),
+                    self.most(first.message, span.start..end),
+                );
                 if total > most {
                     let (name, since) = (&policy.name, seconds(span.start));
                     let what = format!(
@@ -303,9 +324,15 @@ impl<'a> Model<'a> {
     }
 
     /// The most that one key may pass in `period`, with the manual's exceptions.
-    fn most(&self, period: Range<Time>) -> u32 {
+    fn most(&self, message: &Message, period: Range<Time>) -> u32 {
         let (policy, scenario) = (self.policy(), self.evidence.scenario);
+        let ledger = self.evidence.ledger;
         let limit = self.versions(&period).map(|policy| policy.limit).max().unwrap();
+        let limit = match policy.bobs_limit.filter(|_| ledger.user(message).name == "bob") {
+            // His replies have the policy's own, and may share his key.
+            Some(own) if policy.place == Place::Front => own.max(limit),
+            own => own.unwrap_or(limit),
+        };
         let mut most = limit;
         let (mut is_split, mut has_crash) = (false, false);
         for fault in

@@ -5,6 +5,8 @@ mod limits;
 mod long_messages;
 mod nobody_waits;
 mod nothing_lost;
+mod overrides;
+mod report;
 mod right_user;
 
 mod evidence;
@@ -17,6 +19,8 @@ pub use nothing_lost::owed;
 pub fn check(evidence: Evidence) -> Result<(), Breach> {
     nothing_lost::check(evidence)?;
     limits::check(evidence)?;
+    overrides::check(evidence)?;
+    report::check(evidence)?;
     right_user::check(evidence)?;
     nobody_waits::check(evidence)?;
     long_messages::check(evidence)

@@ -101,6 +101,11 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
         if evidence.now < deadline
             || message.tries.iter().any(|attempt| attempt.status() == Some(NOT_BOUND))
             || scenario.faults_in(message.came - RECOVERY..deadline).next().is_some()
+            || scenario.orders.iter().any(|it| {
+                it.user.is_none()
+                    && it.when.start <= deadline
+                    && message.came < it.when.end + RECOVERY
+            })
         {
             continue;
         }

@@ -207,11 +207,19 @@ fn is_true_cause(failure: &Failure, message: &Message, evidence: Evidence) -> bo
     };
     let is_error =
         |attempt: &Try| matches!(attempt.status(), Some(SYSTEM_ERROR | NOT_BOUND | TRY_LATER));
+    let is_blocked = |message: &Message| {
+        let mut blocks =
+            evidence.scenario.orders.iter().filter(|it| it.cancels && it.when.start <= failure.at);
+        blocks.any(|it| it.covers(ledger.user(message), message.sm.phone()))
+    };
     match failure.cause.as_str() {
         "expired" => whole_of(message, evidence).any(|part| {
             part.sm.validity.is_some_and(|seconds| part.came + seconds * SECOND <= failure.at)
         }),
-        "cancelled" => ledger.requests_about(message).any(|request| request.command == CANCEL_SM),
+        "cancelled" => {
+            is_blocked(message) || ledger.requests_about(message).any(|it| it.command == CANCEL_SM)
+        }
+        "rejected by a policy" if message.sm.part.is_some() && is_blocked(message) => true,
         "rejected by a policy" => {
             ledger.settings.iter().flat_map(|(_, it)| &it.policies).any(|policy| {
                 policy.mode == Mode::Reject && !policy.is_incoming

@@ -13,7 +13,7 @@ fn three_parts() -> (Backlog, [Record; 3]) {
         Draft { source: "1", destination: "2", text: &"x".repeat(400) }.parts(7, 0).unwrap();
     let records = [1, 2, 3].map(|number: u8| {
         let envelope = Envelope { first_part: Some(1), ..Envelope::default() };
-        let id = backlog.add(&envelope, &bodies[usize::from(number) - 1], OUT, UserId(0));
+        let id = backlog.add(&envelope, &bodies[usize::from(number) - 1], OUT, UserId(0).into());
         let part = Part::new(7, 3, number).unwrap();
         backlog.long_messages_mut().accept(Key(1), part, 1, id, Time::ZERO);
         backlog.load(id).unwrap()

@@ -9,6 +9,21 @@ use crate::time::Time;
 
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+/// Those of RFC 5322, and Europe's.
+const ZONES: [(&str, i8); 12] = [
+    ("est", -5),
+    ("edt", -4),
+    ("cst", -6),
+    ("cdt", -5),
+    ("mst", -7),
+    ("mdt", -6),
+    ("pst", -8),
+    ("pdt", -7),
+    ("cet", 1),
+    ("cest", 2),
+    ("eet", 2),
+    ("eest", 3),
+];
 /// The day number that spreadsheets give 1 January 1970.
 const SPREADSHEET_EPOCH: f64 = 25_569.0;
 
@@ -51,6 +66,27 @@ pub fn parse(text: &str, order: DateOrder) -> Option<Time> {
     };
     let civil = DateTime::new(year, month, day, hour, minute, second, nanoseconds as i32).ok()?;
     Some(offset(zone.trim())?.to_timestamp(civil).ok()?.into())
+}
+
+/// Whether it is a date with a time of day. A plain number could be anything.
+pub fn looks_like_time(text: &str) -> bool {
+    let is_time = |order| parse(text.trim(), order).is_some();
+    !is_number(text.trim()) && (is_time(DateOrder::Dmy) || is_time(DateOrder::Mdy))
+}
+
+pub fn is_number(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.' || byte == b',')
+        && number(text).is_some()
+}
+
+pub fn is_date(text: &str) -> bool {
+    looks_like_time(&format!("{text} 12:00")) && !text.contains(':')
+}
+
+pub fn is_time_of_day(text: &str) -> bool {
+    !text.contains('/')
+        && text.find(':').is_some_and(|colon| colon <= 2)
+        && looks_like_time(&format!("2000-01-01 {text}"))
 }
 
 fn iso(text: &str) -> Option<Time> {
@@ -100,6 +136,9 @@ fn calendar(date: &str, order: DateOrder) -> Option<(i16, i8, i8)> {
 }
 
 fn offset(zone: &str) -> Option<Offset> {
+    if let Some((_, hours)) = ZONES.iter().find(|(name, _)| *name == zone) {
+        return Offset::from_hours(*hours).ok();
+    }
     let zone = zone
         .trim_start_matches("utc")
         .trim_start_matches("gmt")
@@ -122,7 +161,7 @@ mod tests {
     fn one_moment_reads_alike_in_every_spelling() {
         let spellings = "2026-01-31T13:30:00Z|2026-01-31 13:30|2026-01-31T15:00:00.000+01:30|2026/1/31 08:30:00 -0500|\
                          31.01.2026 13:30:00,0|1/31/26 1:30 PM|31-Jan-2026 13:30|Sat, January 31, 2026 1:30:00 pm UTC|\
-                         1769866200|1769866200000|46053.5625|46053,5625|20260131133000|20260131T133000Z";
+                         1769866200|1769866200000|46053.5625|46053,5625|20260131133000|20260131T133000Z|2026-01-31 05:30:00 PST";
         for text in spellings.split('|') {
             assert_eq!(parse(text, DateOrder::Mdy), Some(Time(1_769_866_200_000_000)), "{text}");
         }
@@ -135,7 +174,7 @@ mod tests {
             "2026-01-31",
             "13:30:00",
             "2026-02-30 10:00",
-            "2026-01-31 13:30 CET",
+            "2026-01-31 13:30 IST",
             "#####",
             "1.7E+09",
         ] {

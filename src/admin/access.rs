@@ -1,0 +1,76 @@
+//! Who may use the ADMIN listener.
+
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use subtle::ConstantTimeEq;
+
+use super::api::Failure;
+use crate::config::Endpoint;
+
+enum Credentials {
+    None,
+    Bearer(Vec<u8>),
+    /// With the password alone.
+    Basic(Vec<u8>),
+}
+
+fn credentials(authorization: &str) -> Credentials {
+    match authorization.split_once(' ') {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
+            Credentials::Bearer(token.into())
+        }
+        Some((scheme, login)) if scheme.eq_ignore_ascii_case("Basic") => {
+            let login = BASE64_STANDARD.decode(login).unwrap_or_default();
+            Credentials::Basic(
+                login.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default().into(),
+            )
+        }
+        _ => Credentials::None,
+    }
+}
+
+/// The answer to a request that may not be served.
+pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
+    let (path, headers) = (request.uri().path(), request.headers());
+    let value = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
+    // Load balancers check health without a token, and learn nothing else by it.
+    if matches!(path, "/healthz" | "/readyz") {
+        return None;
+    }
+    let is_api = path == "/v1" || path.starts_with("/v1/");
+    let changes = is_api && !request.method().is_safe();
+    let is_token = |given: &[u8]| token.is_some_and(|token| given.ct_eq(token.as_bytes()).into());
+    let (status, cause) = match credentials(value(header::AUTHORIZATION)) {
+        Credentials::Bearer(given) if is_token(&given) => return None,
+        // A browser sends a password by itself, also for another site's page, so it changes nothing.
+        Credentials::Basic(given) if is_token(&given) && !changes => return None,
+        _ if token.is_some() && changes => {
+            (StatusCode::UNAUTHORIZED, "ADMIN_TOKEN is needed, as a bearer token")
+        }
+        _ if token.is_some() => (StatusCode::UNAUTHORIZED, "ADMIN_TOKEN is needed"),
+        _ if changes => {
+            (StatusCode::FORBIDDEN, "changes need ADMIN_TOKEN, and server.cfg sets none")
+        }
+        // A web page could otherwise read ours, by pointing its own host name at 127.0.0.1.
+        // A browser always sends a Host.
+        _ if headers.contains_key(header::HOST) && !is_loopback(value(header::HOST)) => {
+            (StatusCode::FORBIDDEN, "without ADMIN_TOKEN, the Host must be loopback")
+        }
+        _ => return None,
+    };
+    let scheme = if changes { "Bearer realm=\"emgd\"" } else { "Basic realm=\"emgd\"" };
+    let challenge =
+        (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, scheme)]);
+    Some(match is_api {
+        true => (challenge, Failure(status, cause.into())).into_response(),
+        false => (status, challenge, format!("{cause}\n")).into_response(),
+    })
+}
+
+fn is_loopback(host: &str) -> bool {
+    Endpoint::parse(host)
+        .or_else(|_| Endpoint::parse(&format!("{host}:80")))
+        .is_ok_and(|endpoint| endpoint.is_loopback())
+}

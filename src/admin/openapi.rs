@@ -1,0 +1,125 @@
+//! The OpenAPI description of `/v1/`, made from the operations' own types.
+
+use std::sync::LazyLock;
+
+use schemars::SchemaGenerator;
+use schemars::generate::SchemaSettings;
+use serde_json::{Map, Value, json};
+
+use super::operations::{self, Entry};
+
+/// The most bytes in a request's body, and in its path and query.
+pub const MAX_BODY: usize = 64 << 10;
+pub const MAX_URL: usize = 8 << 10;
+
+const FAILURES: [(&str, &str); 8] = [
+    ("400", "The request is not as described here."),
+    ("401", "ADMIN_TOKEN is missing or wrong."),
+    ("403", "No ADMIN_TOKEN is set, so nothing can be changed, and only loopback can read."),
+    ("404", "There is no such message or override."),
+    ("409", "It cannot be done as things stand, or as it is asked."),
+    ("413", "The body is over 64 KiB."),
+    ("414", "The path and the query are over 8 KiB."),
+    ("503", "The store or Redis has failed, or emgd is stopping."),
+];
+
+pub static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
+    let settings = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into());
+    let mut generator = settings.into_generator();
+    let path = |entry: &Entry| {
+        let method = if entry.changes { "post" } else { "get" };
+        (format!("/v1/{}", entry.path), json!({ method: operation(entry, &mut generator) }))
+    };
+    let paths: Map<String, Value> = operations::ALL.iter().map(path).collect();
+    let mut schemas = generator.take_definitions(true);
+    let error = json!({"error": {"type": "string"}});
+    schemas.insert(
+        "Error".into(),
+        json!({"type": "object", "properties": error, "required": ["error"]}),
+    );
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "emgd", "version": env!("CARGO_PKG_VERSION")},
+        "paths": paths,
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer", "description": "ADMIN_TOKEN"}},
+        },
+    })
+});
+
+fn content(schema: Value) -> Value {
+    json!({"application/json": {"schema": schema}})
+}
+
+fn operation(entry: &Entry, generator: &mut SchemaGenerator) -> Value {
+    let error = content(json!({"$ref": "#/components/schemas/Error"}));
+    let mut responses: Map<String, Value> = FAILURES
+        .iter()
+        .map(|(code, words)| (code.to_string(), json!({"description": words, "content": error})))
+        .collect();
+    let answer = content((entry.answer)(generator).into());
+    responses.insert("200".into(), json!({"description": "Done.", "content": answer}));
+    let request = Value::from((entry.request)(generator));
+    let mut operation = json!({
+        "operationId": entry.path.replace('/', "-"),
+        "summary": request["description"].as_str().and_then(|text| text.lines().next()),
+        "security": [{"token": []}],
+        "responses": responses,
+    });
+    if entry.changes {
+        operation["requestBody"] =
+            json!({"required": request.get("required").is_some(), "content": content(request)});
+    } else {
+        operation["parameters"] = parameters(&request);
+    }
+    operation
+}
+
+fn parameters(request: &Value) -> Value {
+    let parameter = |(name, schema): (&String, &Value)| {
+        // A query leaves out what JSON would have as null.
+        let mut schema = schema.clone();
+        if let Value::Array(types) = &schema["type"] {
+            schema["type"] = types[0].clone();
+        }
+        let is_required =
+            request["required"].as_array().is_some_and(|all| all.contains(&json!(name)));
+        let mut parameter = json!({"name": name, "in": "query", "required": is_required});
+        if let Some(description) = schema.as_object_mut().and_then(|it| it.remove("description")) {
+            parameter["description"] = description;
+        }
+        parameter["schema"] = schema;
+        parameter
+    };
+    request["properties"].as_object().into_iter().flatten().map(parameter).collect()
+}
+
+/// A query as the JSON of its operation's request. Only the description tells a number from a text.
+pub fn read_query(path: &str, query: &str) -> Result<Value, String> {
+    let parameters = &DESCRIPTION["paths"][format!("/v1/{path}")]["get"]["parameters"];
+    let parameters = || parameters.as_array().into_iter().flatten();
+    let mut request = Map::new();
+    for (name, text) in form_urlencoded::parse(query.as_bytes()) {
+        let parameter = parameters().find(|it| it["name"] == *name);
+        let schema = &parameter.ok_or_else(|| format!("there is no parameter {name:?}"))?["schema"];
+        let value = match schema.get("items").unwrap_or(schema)["type"].as_str() {
+            Some("integer") => {
+                text.parse::<u64>().map_err(|_| format!("{name}: expected a whole number"))?.into()
+            }
+            _ => Value::from(text),
+        };
+        match (request.get_mut(&*name), schema.get("items")) {
+            (Some(Value::Array(values)), _) => values.push(value),
+            (Some(_), _) => return Err(format!("{name} is given twice")),
+            (None, Some(_)) => drop(request.insert(name.into(), json!([value]))),
+            (None, None) => drop(request.insert(name.into(), value)),
+        }
+    }
+    let is_given = |parameter: &&Value| request.keys().any(|name| parameter["name"] == *name);
+    match parameters().filter(|it| it["required"] == true).find(|it| !is_given(it)) {
+        Some(missing) => Err(format!("the parameter {} is needed", missing["name"])),
+        None => Ok(request.into()),
+    }
+}

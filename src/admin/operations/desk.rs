@@ -1,0 +1,71 @@
+//! What all operations have in common, and the two that are about the daemon as a whole.
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::core::Unavailable;
+use crate::daemon::Handle;
+
+pub trait Operation: Serialize + DeserializeOwned + JsonSchema + Send + 'static {
+    /// After `/v1/`.
+    const PATH: &'static str;
+    const CHANGES: bool;
+    type Answer: Serialize + DeserializeOwned + JsonSchema;
+
+    fn run(self, desk: Desk) -> impl Future<Output = anyhow::Result<Self::Answer>> + Send;
+}
+
+/// Asks the daemon's main task, which alone can reload.
+pub type Reloading = (Reload, oneshot::Sender<anyhow::Result<Vec<String>>>);
+
+/// Where requests are served.
+#[derive(Clone)]
+pub struct Desk {
+    pub handle: Handle,
+    pub reloads: mpsc::Sender<Reloading>,
+}
+
+/// Show connectors, policies, queues and the most throttled keys
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Status {}
+
+impl Operation for Status {
+    const PATH: &'static str = "status";
+    const CHANGES: bool = false;
+    type Answer = crate::core::status::Status;
+
+    async fn run(self, desk: Desk) -> anyhow::Result<Self::Answer> {
+        desk.handle.status().await
+    }
+}
+
+/// Apply a changed configuration to the running daemon: all of it, or nothing
+#[derive(clap::Args, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Reload {
+    /// Apply it although it locks users out, who name a policy or a route that it lacks
+    #[arg(long)]
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Reloaded {
+    /// The warnings and the changes.
+    pub lines: Vec<String>,
+}
+
+impl Operation for Reload {
+    const PATH: &'static str = "reload";
+    const CHANGES: bool = true;
+    type Answer = Reloaded;
+
+    async fn run(self, desk: Desk) -> anyhow::Result<Reloaded> {
+        let (reply, outcome) = oneshot::channel();
+        let _ = desk.reloads.send((self, reply)).await;
+        Ok(Reloaded { lines: outcome.await.or(Err(Unavailable("the gateway is stopping")))?? })
+    }
+}

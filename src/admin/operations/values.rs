@@ -1,0 +1,141 @@
+//! Values that are read the same way from a command line and from JSON.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use itertools::Itertools;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::calendar;
+use crate::config::tagged_text;
+use crate::core::report::By;
+use crate::time::parse_span;
+
+const LONGEST_SPAN: Duration = Duration::from_secs(3660 * 86_400);
+
+/// Defines a text that `$read` can make a `$meaning` of. `$pattern` tells that to a schema's readers.
+macro_rules! checked_text {
+    ($name:ident: $meaning:ty = $read:expr, $pattern:literal) => {
+        #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+        #[serde(try_from = "String", into = "String")]
+        #[schemars(with = "String", inline, extend("pattern" = $pattern))]
+        pub struct $name {
+            text: String,
+            pub value: $meaning,
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+            fn from_str(text: &str) -> Result<$name, String> {
+                Ok($name { text: text.into(), value: $read(text)? })
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+            fn try_from(text: String) -> Result<$name, String> {
+                text.parse()
+            }
+        }
+
+        impl From<$name> for String {
+            fn from(checked: $name) -> String {
+                checked.text
+            }
+        }
+    };
+}
+
+checked_text!(Words: String = words, r"^[^\x00-\x1F\x7F]{1,255}$");
+checked_text!(Pattern: String = pattern, r"^([^\x00-\x1F\x7F*]{1,255}|[^\x00-\x1F\x7F*]{0,254}\*)$");
+checked_text!(Lasting: Duration = lasting, r"^ *\+?0*[1-9][0-9]{0,8} *[SMHDWsmhdw]? *$");
+checked_text!(Day: u16 = day, r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$");
+checked_text!(Tlv: (u16, String) = tagged_text, r"^[^:]+:");
+checked_text!(Grouping: Vec<By> = grouping, r"^(user|connector|country|day)(,(user|connector|country|day))*$");
+
+fn words(text: &str) -> Result<String, String> {
+    let is_sound = (1..=255).contains(&text.chars().count())
+        && !text.contains(|it: char| it.is_ascii_control());
+    is_sound.then(|| text.into()).ok_or("expected 1 to 255 characters on one line".into())
+}
+
+fn pattern(text: &str) -> Result<String, String> {
+    if text.strip_suffix('*').unwrap_or(text).contains('*') {
+        return Err("only the end may be a *".into());
+    }
+    words(text)
+}
+
+fn lasting(text: &str) -> Result<Duration, String> {
+    let span = Some(parse_span(text)?).filter(|span| !span.is_zero() && *span <= LONGEST_SPAN);
+    span.ok_or("expected a second to ten years".into())
+}
+
+fn day(text: &str) -> Result<u16, String> {
+    let date = jiff::civil::Date::strptime("%Y-%m-%d", text).ok().filter(|_| text.len() == 10);
+    date.map(calendar::number_of).ok_or("expected a date such as 2026-01-31".into())
+}
+
+fn grouping(text: &str) -> Result<Vec<By>, String> {
+    let by = |word: &str| By::ALL.into_iter().find(|by| by.word() == word);
+    let all: Option<Vec<By>> = text.split(',').unique().map(by).collect();
+    all.ok_or("expected user, connector, country or day, with commas".into())
+}
+
+/// How many items a page has at most.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "u64")]
+#[schemars(with = "u32", inline, extend("minimum" = 1, "maximum" = Limit::MOST.0))]
+pub struct Limit(pub usize);
+
+impl Limit {
+    pub const MOST: Limit = Limit(100_000);
+}
+
+impl Default for Limit {
+    fn default() -> Limit {
+        Limit(100)
+    }
+}
+
+impl TryFrom<u64> for Limit {
+    type Error = String;
+    fn try_from(number: u64) -> Result<Limit, String> {
+        let limit = usize::try_from(number).ok().filter(|it| (1..=Limit::MOST.0).contains(it));
+        limit.map(Limit).ok_or_else(|| format!("expected 1 to {}", Limit::MOST.0))
+    }
+}
+
+impl FromStr for Limit {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Limit, String> {
+        text.parse().unwrap_or(0_u64).try_into()
+    }
+}
+
+/// One page of a list.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "{T}Page")]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// The `after` that gives the next page. Null on the last.
+    pub next: Option<u64>,
+    /// What the list lacks, such as a node that could not be asked.
+    pub warnings: Vec<String>,
+}
+
+impl<T> Page<T> {
+    /// `items` has one more than the limit if there is another page, which starts after `place`.
+    pub fn of(mut items: Vec<T>, Limit(limit): Limit, place: impl Fn(&T) -> u64) -> Page<T> {
+        let has_more = items.len() > limit;
+        items.truncate(limit);
+        Page { next: items.last().filter(|_| has_more).map(place), items, warnings: Vec::new() }
+    }
+
+    /// Of a whole list, whose items have no other place than their number.
+    pub fn cut((mut all, warnings): (Vec<T>, Vec<String>), after: u64, limit: Limit) -> Page<T> {
+        all.drain(..all.len().min(after as usize));
+        Page { warnings, ..Page::of(all, limit, |_| after + limit.0 as u64) }
+    }
+}

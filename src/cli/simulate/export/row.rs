@@ -1,0 +1,191 @@
+//! Turns records into messages, undoing what spreadsheets do to them.
+
+use std::borrow::Cow;
+
+use anyhow::bail;
+use indicatif::ProgressBar;
+
+use super::columns::{self, Column};
+use super::dates::{self, DateOrder};
+use super::formats::Source;
+use super::layout::{Cells, Layout, Picker};
+use super::record::{AND, Other, Record};
+use crate::config::Field;
+use crate::sheet::{self, plain};
+use crate::smpp::Part;
+use crate::time::Time;
+
+#[derive(Clone)]
+pub struct Row {
+    pub line: u64,
+    pub time: Time,
+    pub user: Option<String>,
+    pub source: Option<String>,
+    pub destination: Option<String>,
+    pub text: Option<String>,
+    pub part: Option<Part>,
+    /// The message's, if it can have several rows.
+    pub id: Option<String>,
+}
+
+impl Row {
+    pub fn has(&self, field: Field) -> bool {
+        match field {
+            Field::Username => self.user.is_some(),
+            Field::Source(_) => self.source.is_some(),
+            Field::Destination(_) => self.destination.is_some(),
+            Field::Message | Field::Template => self.text.is_some(),
+            _ => matches!(field, Field::Connector | Field::OutConnector),
+        }
+    }
+}
+
+/// Why a record gives no row.
+pub enum Unfit {
+    Other(Other),
+    Unreadable(String),
+}
+
+pub struct Reader<'a> {
+    pub source: &'a Source,
+    pub layout: &'a Layout,
+    pub order: Option<DateOrder>,
+    /// Whether the day matters, and not only the time between rows.
+    pub needs_dates: bool,
+    pub has_guessed_encoding: bool,
+}
+
+fn time_cell<'a>(cells: &Cells<'a>) -> Cow<'a, str> {
+    let cell = |column: Column| str::from_utf8(cells[column as usize]?).ok().map(plain);
+    match (cell(Column::Date), cell(Column::Time)) {
+        (Some(date), Some(time)) => format!("{date} {time}").trim().to_owned().into(),
+        (date, time) => date.or(time).unwrap_or("").into(),
+    }
+}
+
+fn destination(cell: &str) -> Result<String, String> {
+    let number = sheet::phone_number(cell.trim_start_matches("tel:"))?;
+    number.map(Cow::into_owned).ok_or_else(|| format!("the destination {cell:?} is not a number"))
+}
+
+fn is_receipt(text: &str) -> bool {
+    text.starts_with("id:") && text.contains(" stat:")
+}
+
+impl Reader<'_> {
+    /// Shows `visit` each row in the file's order, for as long as that returns true.
+    pub fn read(
+        &mut self,
+        progress: &ProgressBar,
+        mut visit: impl FnMut(u64, Result<Row, Unfit>) -> bool,
+    ) -> anyhow::Result<()> {
+        let mut picker = Picker::new(self.layout);
+        self.source.read(progress, &mut |line, record| {
+            let cells = match record {
+                Record::Other(other) => return Ok(visit(line, Err(Unfit::Other(other)))),
+                Record::Unreadable(cause) => return Ok(visit(line, Err(Unfit::Unreadable(cause)))),
+                _ => picker.pick(&record),
+            };
+            let direction = cells[Column::Direction as usize].map(String::from_utf8_lossy);
+            if let Some(other) = direction.and_then(|cell| columns::other(&cell)) {
+                return Ok(visit(line, Err(Unfit::Other(other))));
+            }
+            let written = time_cell(&cells);
+            self.settle_order(line, &written)?;
+            let recipients =
+                cells[Column::Destination as usize].map(|cell| cell.split(|&it| it == AND as u8));
+            let mut recipients = recipients
+                .into_iter()
+                .flatten()
+                .map(Some)
+                .chain(cells[Column::Destination as usize].is_none().then_some(None));
+            Ok(recipients.all(|to| visit(line, self.convert(line, &written, &cells, to))))
+        })
+    }
+
+    fn settle_order(&mut self, line: u64, written: &str) -> anyhow::Result<()> {
+        let starts_with_year = written.bytes().take_while(u8::is_ascii_digit).count() >= 4;
+        if self.order.is_none()
+            && !starts_with_year
+            && dates::parse(written, DateOrder::Dmy) != dates::parse(written, DateOrder::Mdy)
+        {
+            self.order = Some(self.find_order(line, written)?);
+        }
+        Ok(())
+    }
+
+    fn convert(
+        &mut self,
+        line: u64,
+        written: &str,
+        cells: &Cells,
+        to: Option<&[u8]>,
+    ) -> Result<Row, Unfit> {
+        let mut cell = |column: Column| {
+            let bytes = cells[column as usize]?;
+            let text = str::from_utf8(bytes).inspect_err(|_| self.has_guessed_encoding = true);
+            Some(text.map_or_else(
+                |_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+                Cow::Borrowed,
+            ))
+        };
+        let text = cell(Column::Text).map(Cow::into_owned);
+        if text.as_deref().is_some_and(is_receipt) {
+            return Err(Unfit::Other(Other::Receipt));
+        }
+        let time = dates::parse(written, self.order.unwrap_or(DateOrder::Dmy));
+        let time = time.ok_or_else(|| {
+            Unfit::Unreadable(format!("{written:?} is not a date with a time of day"))
+        })?;
+        let part = cell(Column::Part).and_then(|part| {
+            let mut numbers = part.split('/');
+            let (number, total) = (numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?);
+            Part::new(numbers.next()?.parse().ok()?, total, number)
+        });
+        let source = |cell: Cow<str>| {
+            Ok(sheet::phone_number(&cell)?.unwrap_or(plain(&cell).into()).into_owned())
+        };
+        Ok(Row {
+            line,
+            time,
+            user: cell(Column::User).map(|user| plain(&user).into()),
+            source: cell(Column::Source).map(source).transpose().map_err(Unfit::Unreadable)?,
+            destination: to
+                .map(|to| destination(&latin1_unless_utf8(to)))
+                .transpose()
+                .map_err(Unfit::Unreadable)?,
+            text,
+            part,
+            id: cell(Column::Id).filter(|id| !id.is_empty()).map(Cow::into_owned),
+        })
+    }
+
+    /// Looks through the file for a date that can be read in only one order. If all rows are of one
+    /// day, the order changes no verdict.
+    fn find_order(&self, line: u64, written: &str) -> anyhow::Result<DateOrder> {
+        let (mut found, mut shifts) = (None, std::collections::HashSet::new());
+        let mut picker = Picker::new(self.layout);
+        self.source.read(&ProgressBar::hidden(), &mut |_, record| {
+            let written = time_cell(&picker.pick(&record));
+            match [DateOrder::Dmy, DateOrder::Mdy].map(|order| dates::parse(&written, order)) {
+                [Some(_), None] => found = Some(DateOrder::Dmy),
+                [None, Some(_)] => found = Some(DateOrder::Mdy),
+                [Some(a), Some(b)] => drop(shifts.insert(a.0.wrapping_sub(b.0))),
+                [None, None] => {}
+            }
+            Ok(found.is_none())
+        })?;
+        match found {
+            Some(order) => Ok(order),
+            None if shifts.len() == 1 && !self.needs_dates => Ok(DateOrder::Dmy),
+            None => bail!(
+                "line {line}: in {written:?} either the day or the month may come first; say which with --date-order dmy or mdy"
+            ),
+        }
+    }
+}
+
+/// A spreadsheet may group a number's digits with spaces that do not break.
+fn latin1_unless_utf8(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| encoding_rs::mem::decode_latin1(bytes), Cow::Borrowed)
+}

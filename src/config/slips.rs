@@ -1,0 +1,100 @@
+//! Warnings of what is sound as it is written, but can never match or will not do what was meant.
+
+use std::sync::Arc;
+
+use super::class::Class;
+use super::connector::Connector;
+use super::filter::{Cover, Pattern};
+use super::keywords::Kind;
+use super::routing::destination_flaw;
+use super::section::{Context, Section};
+use super::{Config, Direction, Field};
+
+pub(super) fn warn(context: &Context, config: &Config) {
+    for section in context.sections(Kind::Throttle) {
+        if let Ok(policy) = config.policy(&section.name()) {
+            of_cover(&section, &policy.cover, config);
+        }
+    }
+    for (index, section) in context.sections(Kind::Class).iter().enumerate() {
+        let Class { cover, .. } = &config.classes[index];
+        of_cover(section, cover, config);
+        let hides = |earlier: &&Class| [cover, &Cover::default()].contains(&&earlier.cover);
+        if let Some(Class { name, .. }) = config.classes[..index].iter().find(hides) {
+            section.warn("ONLY", &format!("it never matches, because CLASS {name} comes first"));
+        }
+    }
+    for section in context.sections(Kind::Connector) {
+        if let Some(connector) = config.connectors.iter().find(|it| it.name == section.name()) {
+            of_connector(&section, connector, config);
+        }
+    }
+    let mut incoming = config.connectors.iter().filter_map(|it| it.incoming()).peekable();
+    if incoming.peek().is_some()
+        && incoming.all(|it| it.route.is_some())
+        && !config.table.is_empty()
+    {
+        let text = "the routing table is never asked, because every incoming connector has a ROUTE";
+        context.general().warn("ROUTING", text);
+    }
+}
+
+fn of_connector(section: &Section, connector: &Connector, config: &Config) {
+    if section.has("THROUGHPUT") && connector.throughput.is_none() {
+        let text = "THROUGHPUT=0 means no limit; to hold messages, use `emgd pause`";
+        section.warn("THROUGHPUT", text);
+    }
+    let address = &connector.address;
+    let reaches = |listener: &&Arc<Connector>| {
+        listener.incoming().is_some()
+            && address.port != 0
+            && listener.address.listens_for(address)
+            && (address.is_loopback() || listener.address == *address)
+    };
+    if let Some(own) =
+        config.connectors.iter().find(reaches).filter(|_| connector.outgoing().is_some())
+    {
+        let text = format!("emgd itself listens there as {}, so messages can circle", own.name);
+        section.warn("ADDRESS", &text);
+    }
+}
+
+fn of_cover(section: &Section, cover: &Cover, config: &Config) {
+    for (keyword, filter) in cover.filters() {
+        for pattern in &filter.patterns {
+            let is_excepted = keyword == "ONLY"
+                && cover.except.iter().any(|except| {
+                    except.field == filter.field && except.matches(pattern.to_string().as_bytes())
+                });
+            let cause = is_excepted.then_some("EXCEPT leaves all of that out");
+            if let Some(cause) = cause.or_else(|| flaw(filter.field, pattern, config)) {
+                let field = filter.field;
+                section.warn(keyword, &format!("{field}:{pattern} never matches: {cause}"));
+            }
+        }
+    }
+}
+
+fn flaw(field: Field, pattern: &Pattern, config: &Config) -> Option<&'static str> {
+    let text = pattern.to_string();
+    let names = |direction: Direction| {
+        let mut connectors = config.connectors.iter();
+        connectors.any(|it| it.direction() == direction && pattern.matches(&it.name))
+    };
+    match field {
+        Field::Destination(_) if text.len() <= 2 && !text.contains('*') => {
+            Some("a prefix ends in *")
+        }
+        Field::Destination(_) => destination_flaw(
+            &text.replace('*', ""),
+            text.starts_with('0') && config.countries.is_set(),
+        ),
+        // A connector's own policies also see what phones send, which goes the other way.
+        Field::Connector | Field::OutConnector if !Direction::BOTH.into_iter().any(names) => {
+            Some("no connector has that name")
+        }
+        Field::SourcePort | Field::DestinationPort => None,
+        _ if field.is_number() && text.parse::<u8>().is_err() => Some("the field ends at 255"),
+        _ => None,
+    }
+}

@@ -1,0 +1,141 @@
+//! `emgd report`: adds up the stored counts. It runs away from the core's thread.
+
+use std::collections::{BTreeMap, HashMap};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::calendar;
+use crate::spool::{Day, Disk, Excerpt, Row, Stored, Sums};
+use crate::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum By {
+    User,
+    Connector,
+    Country,
+    Day,
+}
+
+impl By {
+    pub const ALL: [By; 4] = [By::User, By::Connector, By::Country, By::Day];
+
+    pub fn word(self) -> &'static str {
+        ["user", "connector", "country", "day"][self as usize]
+    }
+
+    /// A user is as records name one.
+    fn write(self, row: &Row, key: &mut String) {
+        match self {
+            By::User => key.push_str(row.user),
+            By::Connector => key.push_str(row.connector),
+            By::Country => {
+                key.extend(row.country.iter().filter(|&&it| it != 0).map(|&it| char::from(it)))
+            }
+            By::Day => key.push_str(itoa::Buffer::new().format(row.day)),
+        }
+    }
+}
+
+/// Nodes send this to each other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Query {
+    pub since: Day,
+    pub until: Day,
+    pub by: Vec<By>,
+}
+
+/// One node's counts, each under its values for `Query::by`.
+pub type Groups = Vec<(Vec<String>, Sums)>;
+
+/// A query as the core has prepared it.
+pub struct Count {
+    pub(super) excerpt: Excerpt,
+    pub(super) by: Vec<By>,
+    pub(super) wall: Time,
+}
+
+impl Count {
+    pub fn run(&self, disk: &dyn Disk) -> Stored<Groups> {
+        let (mut groups, mut key) = (HashMap::<String, Sums>::new(), String::new());
+        self.excerpt.read(disk, self.wall, |row, sums| {
+            key.clear();
+            for by in &self.by {
+                by.write(&row, &mut key);
+                key.push('\u{1}');
+            }
+            match groups.get_mut(&key) {
+                Some(group) => *group += sums,
+                None => drop(groups.insert(key.clone(), sums)),
+            }
+        })?;
+        let value = |(by, value): (&By, &str)| match (by, value.parse()) {
+            (By::Day, Ok(day)) => calendar::date_of(day).to_string(),
+            _ => value.into(),
+        };
+        let values = |key: &str| self.by.iter().zip(key.split('\u{1}')).map(value).collect();
+        Ok(groups.into_iter().map(|(key, sums)| (values(&key), sums)).collect())
+    }
+}
+
+/// The clients' messages that were accepted or rejected on the days asked for.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Line {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    /// The outgoing one. Empty for messages that were rejected before they had one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub connector: Option<String>,
+    /// The destination's ISO code. Empty where it has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub country: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub day: Option<String>,
+    pub accepted: i64,
+    pub rejected: i64,
+    /// Taken by an SMSC.
+    pub sent: i64,
+    /// The SMS that those took.
+    pub parts: i64,
+    pub delivered: i64,
+    /// Not sent after all, or with a receipt that says so.
+    pub failed: i64,
+    /// Still waiting, or without the receipt that they asked for.
+    pub pending: i64,
+}
+
+impl Line {
+    /// The lines for several nodes' groups, in the order of their values.
+    pub fn of(by: &[By], groups: impl IntoIterator<Item = (Vec<String>, Sums)>) -> Vec<Line> {
+        let mut joined = BTreeMap::<Vec<String>, Sums>::new();
+        for (values, sums) in groups {
+            *joined.entry(values).or_default() += sums;
+        }
+        joined.retain(|_, sums| *sums != Sums::default());
+        let line = |(values, sums): (Vec<String>, Sums)| {
+            let [user, connector, country, day] =
+                By::ALL.map(|wanted| values.get(by.iter().position(|&it| it == wanted)?).cloned());
+            let Sums { accepted, rejected, sent, parts, delivered, failed, pending, .. } = sums;
+            Line {
+                user,
+                connector,
+                country,
+                day,
+                accepted,
+                rejected,
+                sent,
+                parts,
+                delivered,
+                failed,
+                pending,
+            }
+        };
+        joined.into_iter().map(line).collect()
+    }
+
+    pub fn value(&self, by: By) -> &str {
+        [&self.user, &self.connector, &self.country, &self.day][by as usize]
+            .as_deref()
+            .unwrap_or("")
+    }
+}

@@ -1,0 +1,125 @@
+//! An override: a block, an allowance or a pause that an operator has ordered without an edit. Its
+//! JSON is stored, and shared by the nodes, so its field names are a promise.
+
+use std::fmt;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::logfmt::Escaped;
+use crate::throttle::Key;
+use crate::time::{Stamp, Time};
+
+/// For how long it is known that one was lifted, so that a node that was down learns of it.
+const MEMORY: Duration = Duration::from_secs(32 * 86_400);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Block,
+    Allow,
+    Pause,
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["block", "allow", "pause"][*self as usize])
+    }
+}
+
+/// The clients' messages that match all that is given. A value may end in `*`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Scope {
+    pub user: Option<String>,
+    pub to: Option<String>,
+    pub from: Option<String>,
+    /// The connector that they come by, or are to leave by.
+    pub connector: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Override {
+    pub id: u64,
+    pub kind: Action,
+    #[serde(flatten)]
+    pub scope: Scope,
+    /// The only policy that an allowance exempts from.
+    pub policy: Option<String>,
+    /// Whether a block ends the messages that wait, instead of holding them.
+    pub cancel: bool,
+    pub reason: Option<String>,
+    pub created: Stamp,
+    /// When it ends by itself.
+    pub until: Option<Stamp>,
+    pub lifted: Option<Stamp>,
+}
+
+impl Override {
+    /// As logs and traces name it.
+    pub fn name(&self) -> String {
+        format!("{}:{}", self.kind, self.id)
+    }
+
+    /// The key that holds its messages. The low bits are left to the queue.
+    pub fn key(&self) -> Key {
+        Key(self.id << 22)
+    }
+
+    pub fn id_of(key: Key) -> u64 {
+        key.0 >> 22
+    }
+
+    pub fn end(&self) -> Time {
+        self.until.map_or(Time::NEVER, |Stamp(until)| until)
+    }
+
+    /// When nobody needs to know of it any more.
+    pub fn forgotten(&self) -> Time {
+        self.lifted.map_or(Time::NEVER, |Stamp(lifted)| lifted + MEMORY).min(self.end())
+    }
+
+    /// Whether it takes the place of another with its id. Every node comes to the same answer.
+    pub fn supersedes(&self, other: &Override) -> bool {
+        (self.created, self.lifted) > (other.created, other.lifted)
+    }
+
+    /// The connector that it pauses as a whole, so that routes go past it.
+    pub fn paused_connector(&self) -> Option<&str> {
+        let Scope { user: None, to: None, from: None, connector } = &self.scope else {
+            return None;
+        };
+        connector.as_deref().filter(|_| self.kind == Action::Pause)
+    }
+}
+
+/// As the options of a command.
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scope { user, to, from, connector } = self;
+        let options = [("user", user), ("to", to), ("from", from), ("connector", connector)];
+        let given = options.into_iter().filter_map(|(name, value)| {
+            Some(format!("--{name} {}", Escaped(value.as_ref()?.as_bytes())))
+        });
+        f.write_str(&given.collect::<Vec<_>>().join(" "))
+    }
+}
+
+impl fmt::Display for Override {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.scope)?;
+        if let Some(policy) = &self.policy {
+            write!(f, " --policy {policy}")?;
+        }
+        if self.cancel {
+            f.write_str(" --cancel")?;
+        }
+        if let Some(until) = self.until {
+            write!(f, ", until {until} UTC")?;
+        }
+        if let Some(reason) = &self.reason {
+            write!(f, ", because {}", Escaped(reason.as_bytes()))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,108 @@
+//! The order in a policy's line that has messages of several flows: classes by weight, users in
+//! turn within a class, and each flow's oldest first.
+
+use std::collections::BTreeSet;
+
+use hashbrown::HashMap;
+use itertools::Itertools;
+
+use super::rota::Pending;
+use super::weights::{Classes, Weights};
+use crate::ids::{Flow, Id, UserId};
+
+/// The users of one class. Unlike a rota's, their turns are numbered, so one can be given back.
+#[derive(Default)]
+struct Rounds {
+    /// Each user's next round, and messages.
+    users: HashMap<UserId, (u64, BTreeSet<Id>)>,
+    order: BTreeSet<(u64, UserId)>,
+    round: u64,
+}
+
+impl Pending for Rounds {
+    fn is_empty(&self) -> bool {
+        self.users.is_empty()
+    }
+}
+
+impl Rounds {
+    fn edit<T>(&mut self, user: UserId, edit: impl FnOnce(&mut u64, &mut BTreeSet<Id>) -> T) -> T {
+        let (round, ids) = self.users.entry(user).or_insert((self.round + 1, BTreeSet::new()));
+        self.order.remove(&(*round, user));
+        let result = edit(round, ids);
+        if ids.is_empty() {
+            self.users.remove(&user);
+        } else {
+            self.order.insert((*round, user));
+        }
+        result
+    }
+
+    fn next(&self) -> Option<Id> {
+        let (_, user) = self.order.first()?;
+        self.users[user].1.first().copied()
+    }
+
+    fn pop(&mut self) -> Option<Id> {
+        let &(round, user) = self.order.first()?;
+        self.round = self.round.max(round);
+        self.edit(user, |round, ids| {
+            *round += 1;
+            ids.pop_first()
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Mix {
+    classes: Classes<Rounds>,
+}
+
+impl FromIterator<(Flow, Id)> for Mix {
+    fn from_iter<I: IntoIterator<Item = (Flow, Id)>>(members: I) -> Mix {
+        let mut mix = Mix::default();
+        // Mostly they are all of one flow, and a set is built far sooner from many at once.
+        for (flow, run) in &members.into_iter().chunk_by(|&(flow, _)| flow) {
+            let run: BTreeSet<Id> = run.map(|(_, id)| id).collect();
+            mix.classes.join(flow.class).edit(flow.user, |_, ids| {
+                if ids.is_empty() { *ids = run } else { ids.extend(run) }
+            });
+        }
+        mix
+    }
+}
+
+impl Mix {
+    pub fn add(&mut self, flow: Flow, id: Id) {
+        self.classes.join(flow.class).edit(flow.user, |_, ids| ids.insert(id));
+    }
+
+    /// For a message that was taken, and could not pass after all.
+    pub fn put_back(&mut self, flow: Flow, id: Id, weights: &Weights) {
+        self.classes.refund(flow.class, weights);
+        self.classes.join(flow.class).edit(flow.user, |round, ids| {
+            *round = round.saturating_sub(1);
+            ids.insert(id);
+        });
+    }
+
+    pub fn remove(&mut self, flow: Flow, id: Id) {
+        if let Some(rounds) = self.classes.get_mut(flow.class) {
+            rounds.edit(flow.user, |_, ids| ids.remove(&id));
+        }
+    }
+
+    pub fn members(&self, flow: Flow) -> Option<&BTreeSet<Id>> {
+        self.classes.get(flow.class)?.users.get(&flow.user).map(|(_, ids)| ids)
+    }
+
+    pub fn next(&self, weights: &Weights) -> Option<Id> {
+        self.classes.get(*self.classes.in_turn(weights).first()?)?.next()
+    }
+
+    pub fn pop(&mut self, weights: &Weights) -> Option<Id> {
+        let class = *self.classes.in_turn(weights).first()?;
+        self.classes.charge(class, weights);
+        self.classes.get_mut(class)?.pop()
+    }
+}

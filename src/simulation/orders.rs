@@ -1,0 +1,62 @@
+//! The overrides that an operator orders in the storm, and lifts again.
+
+use std::ops::Range;
+
+use super::dice::Dice;
+use super::settings::{USERS, User};
+use crate::core::{self, Action, Scope};
+use crate::time::Time;
+
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub when: Range<Time>,
+    pub node: usize,
+    pub kind: Action,
+    /// Never the bystander.
+    pub user: Option<&'static User>,
+    pub prefix: Option<&'static str>,
+    pub connector: Option<String>,
+    pub cancels: bool,
+    /// If not, it is lifted.
+    pub ends_by_itself: bool,
+}
+
+impl Order {
+    pub fn draw(dice: &mut Dice, start: Time, nodes: usize, connector: &str) -> Order {
+        let kind =
+            dice.pick(&[Action::Block, Action::Block, Action::Pause, Action::Pause, Action::Allow]);
+        let connector = (kind == Action::Pause && dice.percent(60)).then(|| connector.to_owned());
+        let user = (connector.is_none() || dice.percent(20)).then(|| &USERS[dice.index(3)]);
+        Order {
+            when: start..start + dice.millis(1000..=12_000),
+            node: dice.index(nodes),
+            kind,
+            user,
+            prefix: dice.maybe(30, &["4670"]).filter(|_| user.is_some()),
+            connector,
+            cancels: kind == Action::Block && dice.percent(40),
+            ends_by_itself: dice.percent(40),
+        }
+    }
+
+    /// It is known by its reason, which is `number`.
+    pub fn for_core(&self, number: usize) -> core::Order {
+        core::Order {
+            kind: self.kind,
+            scope: Scope {
+                user: self.user.map(|user| format!("{}/{}", user.database, user.name)),
+                to: self.prefix.map(|prefix| format!("{prefix}*")),
+                from: None,
+                connector: self.connector.clone(),
+            },
+            policy: None,
+            cancel: self.cancels,
+            reason: Some(number.to_string()),
+            span: self.ends_by_itself.then(|| self.when.end.since(self.when.start)),
+        }
+    }
+
+    pub fn covers(&self, user: &User, phone: &str) -> bool {
+        self.user.is_none_or(|own| own == user) && phone.starts_with(self.prefix.unwrap_or(""))
+    }
+}
