@@ -303,8 +303,24 @@ impl Queue {
         } else if lane.has_turns() {
             self.awaiting_sync.insert(place);
         }
-        taken.sort_unstable_by_key(|taken| taken.id);
+        self.oldest_first(&mut taken);
         taken
+    }
+
+    /// A limit may be reached in the middle of a batch, so where there are classes each flow keeps
+    /// the turns that it was given.
+    fn oldest_first(&self, taken: &mut [Taken]) {
+        if !self.lines.weights().are_set() {
+            return taken.sort_unstable_by_key(|taken| taken.id);
+        }
+        let share = |taken: &Taken| self.tickets.get(taken.id).map(|ticket| ticket.share);
+        let mut turns: Vec<usize> = (0..taken.len()).collect();
+        turns.sort_by_key(|&turn| share(&taken[turn]));
+        let mut sorted = taken.to_vec();
+        sorted.sort_unstable_by_key(|taken| (share(taken), taken.id));
+        for (turn, message) in turns.into_iter().zip(sorted) {
+            taken[turn] = message;
+        }
     }
 
     /// Moves the messages in `from` of the users that `is_meant` picks, but not those in hand or
