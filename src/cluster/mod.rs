@@ -26,7 +26,7 @@ use server::Server;
 
 use crate::config::{self, Name};
 use crate::connector::{Event, Outlet};
-use crate::core::{Input, Outage, Redis};
+use crate::core::{Input, Outage, Presence, Redis};
 use crate::throttle::{Inquiry, Key};
 
 /// What the cluster's threads have to say. It goes through `Cluster::hear`.
@@ -61,6 +61,8 @@ impl Cluster {
         on_news: Arc<dyn Fn(News) + Send + Sync>,
     ) -> anyhow::Result<(Cluster, News)> {
         let beacon = Arc::new(Beacon::default());
+        // Until the core has told its own, this node must not pass for one of the first release.
+        beacon.presence.store(Arc::new(Presence { takes_errands: true, ..Presence::default() }));
         let server = find(settings, &beacon).context("REDIS cannot be used")?;
         let mut heartbeat = Heartbeat::new(server.clone(), beacon.clone(), node, token)?;
         let first = match heartbeat.beat() {
