@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use export::{Column, Layout, Reader, Source};
+use export::{Column, DateOrder, EitherOrder, Layout, Reader, Source};
 use feed::{Feed, Sorting};
 use indicatif::{ProgressBar, ProgressStyle};
 pub use options::Options;
@@ -77,22 +77,44 @@ impl Trial<'_> {
         Ok(summary)
     }
 
+    /// Where the dates can be read two ways, it tries both.
     fn run(&self, layout: &Layout, rows: Option<&Path>) -> anyhow::Result<Summary> {
+        let doubt = match self.in_order(layout, self.options.date_order, rows) {
+            Err(error) if error.is::<EitherOrder>() => error,
+            outcome => return outcome,
+        };
+        let mut summary = self.in_order(layout, Some(DateOrder::Dmy), rows)?;
+        ensure!(summary.digest == self.in_order(layout, Some(DateOrder::Mdy), None)?.digest, doubt);
+        let note = "Dates were read with the day first; the other order gives the same verdicts.";
+        summary.notes.push(note.into());
+        Ok(summary)
+    }
+
+    fn in_order(
+        &self,
+        layout: &Layout,
+        order: Option<DateOrder>,
+        rows: Option<&Path>,
+    ) -> anyhow::Result<Summary> {
         let first = self.options.max_age.map_or(Sorting::Hopeful(USUAL_DISORDER), Sorting::Within);
-        match self.replay(layout, first, rows)? {
+        let reader = || Reader { source: &self.source, layout, order, has_guessed_encoding: false };
+        match self.replay(reader(), first, rows)? {
             Some(summary) => Ok(summary),
-            None => self.replay(layout, Sorting::Whole, rows)?.context("the file cannot be sorted"),
+            None => {
+                self.replay(reader(), Sorting::Whole, rows)?.context("the file cannot be sorted")
+            }
         }
     }
 
     /// None if the rows are not in the order that was hoped for.
     fn replay(
         &self,
-        layout: &Layout,
+        mut reader: Reader,
         sorting: Sorting,
         rows: Option<&Path>,
     ) -> anyhow::Result<Option<Summary>> {
-        let Trial { config, options, entrance, .. } = *self;
+        let (Trial { config, options, entrance, .. }, layout) = (self, reader.layout);
+        let entrance = *entrance;
         let (mut report, secret) = (Report::new(config, layout, rows)?, Secret::random()?);
         let users = entrance.users().unwrap_or_else(|error| {
             report.note(format!("Users' own policies and routes are left out: {error}"));
@@ -108,15 +130,6 @@ impl Trial<'_> {
             report.note("No column has the USERNAME, so all rows are taken as one user's; see --user and --column.".into());
             user = Some(String::new());
         }
-        let has_calendar =
-            config.policies.iter().any(|it| it.period.is_some() || !it.schedule.is_always());
-        let mut reader = Reader {
-            source: &self.source,
-            layout,
-            order: options.date_order,
-            needs_dates: has_calendar || options.rows.is_some(),
-            has_guessed_encoding: false,
-        };
         let style = ProgressStyle::with_template("{bar:40} {percent}%, {eta} left")?;
         let progress = ProgressBar::new(0).with_style(style);
 

@@ -188,7 +188,8 @@ impl Layout {
 
     /// Whether it is somebody's export, and not a file of just the columns that we read.
     pub fn is_foreign(&self) -> bool {
-        !self.left_out.is_empty() || self.name(Column::Direction).is_some()
+        let has_our_time = self.name(Column::Time).is_none_or(|it| it.eq_ignore_ascii_case("time"));
+        !self.left_out.is_empty() || self.name(Column::Direction).is_some() || !has_our_time
     }
 
     /// What each column is read from, and the names of those that are not read.

@@ -18,4 +18,4 @@ pub use dates::DateOrder;
 pub use formats::Source;
 pub use layout::Layout;
 pub use record::Other;
-pub use row::{Reader, Row, Unfit};
+pub use row::{EitherOrder, Reader, Row, Unfit};

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 
-use anyhow::bail;
 use indicatif::ProgressBar;
 
 use super::columns::{self, Column};
@@ -46,12 +45,20 @@ pub enum Unfit {
     Unreadable(String),
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "line {line}: in {written:?} either the day or the month may come first, and the verdicts \
+     differ; say which with --date-order dmy or mdy"
+)]
+pub struct EitherOrder {
+    line: u64,
+    written: String,
+}
+
 pub struct Reader<'a> {
     pub source: &'a Source,
     pub layout: &'a Layout,
     pub order: Option<DateOrder>,
-    /// Whether the day matters, and not only the time between rows.
-    pub needs_dates: bool,
     pub has_guessed_encoding: bool,
 }
 
@@ -160,28 +167,19 @@ impl Reader<'_> {
         })
     }
 
-    /// Looks through the file for a date that can be read in only one order. If all rows are of one
-    /// day, the order changes no verdict.
+    /// Looks through the file for a date that can be read in only one order.
     fn find_order(&self, line: u64, written: &str) -> anyhow::Result<DateOrder> {
-        let (mut found, mut shifts) = (None, std::collections::HashSet::new());
-        let mut picker = Picker::new(self.layout);
+        let (mut found, mut picker) = (None, Picker::new(self.layout));
         self.source.read(&ProgressBar::hidden(), &mut |_, record| {
             let written = time_cell(&picker.pick(&record));
             match [DateOrder::Dmy, DateOrder::Mdy].map(|order| dates::parse(&written, order)) {
                 [Some(_), None] => found = Some(DateOrder::Dmy),
                 [None, Some(_)] => found = Some(DateOrder::Mdy),
-                [Some(a), Some(b)] => drop(shifts.insert(a.0.wrapping_sub(b.0))),
-                [None, None] => {}
+                _ => {}
             }
             Ok(found.is_none())
         })?;
-        match found {
-            Some(order) => Ok(order),
-            None if shifts.len() == 1 && !self.needs_dates => Ok(DateOrder::Dmy),
-            None => bail!(
-                "line {line}: in {written:?} either the day or the month may come first; say which with --date-order dmy or mdy"
-            ),
-        }
+        Ok(found.ok_or_else(|| EitherOrder { line, written: written.into() })?)
     }
 }
 

@@ -10,6 +10,9 @@ use super::columns::Column;
 use super::dates;
 use super::record::{Record, Visit};
 
+/// A blank line that is put after the file. A row that ends in it has a quote that is still open.
+const END: &[u8] = b"\n\x1A";
+
 fn reader<R: Read>(text: R, separator: u8) -> csv::Reader<R> {
     let mut builder = csv::ReaderBuilder::new();
     builder.delimiter(separator).has_headers(false).flexible(true).from_reader(text)
@@ -42,7 +45,12 @@ fn find_header(sample: &[u8]) -> Option<(u8, usize, ByteRecord)> {
 
 /// Whether a cell goes on with a line that has a cell much like this row's time.
 fn has_swallowed_rows(row: &ByteRecord, separator: u8) -> bool {
-    let time = row.iter().find(|cell| has_time(cell)).unwrap_or_default();
+    let is_unix_time = |cell: &&[u8]| {
+        matches!((cell.len(), cell.first()), (10 | 13, Some(b'1')))
+            && cell.iter().all(u8::is_ascii_digit)
+    };
+    let time = row.iter().find(|cell| has_time(cell)).or(row.iter().find(is_unix_time));
+    let time = time.unwrap_or_default();
     let is_alike = |cell: &[u8]| {
         let shape = |byte: &u8| if byte.is_ascii_digit() { b'0' } else { *byte };
         time.len() >= 8
@@ -60,7 +68,7 @@ pub fn read(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result
     let (separator, header_index, header) = find_header(sample).context(expected)?;
     let is_blank =
         |cell: &[u8]| cell.iter().all(|&byte| byte.is_ascii_whitespace() || byte == 0x1A);
-    let (mut reader, mut row) = (reader(text, separator), ByteRecord::new());
+    let (mut reader, mut row) = (reader(text.chain(&END[1..]), separator), ByteRecord::new());
     for index in 0.. {
         if !reader.read_byte_record(&mut row)? {
             break;
@@ -70,10 +78,12 @@ pub fn read(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result
         }
         // The row's own position is that of the blank lines before it.
         let inner_lines = memchr::memchr_iter(b'\n', row.as_slice()).count() as u64;
-        let is_unclosed = reader.is_done();
-        let line = reader.position().line().saturating_sub(inner_lines + u64::from(!is_unclosed));
+        let unclosed = row.as_slice().strip_suffix(END);
+        let line =
+            reader.position().line().saturating_sub(inner_lines + u64::from(unclosed.is_none()));
+        let ends_the_file = unclosed.is_some_and(|row| row.trim_ascii_end().contains(&b'\n'));
         ensure!(
-            inner_lines == 0 || !has_swallowed_rows(&row, separator),
+            inner_lines == 0 || !ends_the_file && !has_swallowed_rows(&row, separator),
             "line {line}: a quote is not closed, so later rows read as part of this one"
         );
         let record = match row.iter().skip(header.len()).all(is_blank) {
