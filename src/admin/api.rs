@@ -89,5 +89,24 @@ async fn body(request: Request) -> Result<Value, Failure> {
         return Ok(json!({}));
     }
     let object = serde_json::from_slice(&bytes).map(Value::Object);
-    object.map_err(|error| malformed(format_args!("the body is not a JSON object: {error}")))
+    let mut object = object
+        .map_err(|error| malformed(format_args!("the body is not a JSON object: {error}")))?;
+    make_whole(&mut object);
+    Ok(object)
+}
+
+/// To JSON Schema, 7.0 is an integer too.
+fn make_whole(json: &mut Value) {
+    match json {
+        Value::Array(values) => values.iter_mut().for_each(make_whole),
+        Value::Object(fields) => fields.values_mut().for_each(make_whole),
+        _ => {
+            let float = json.as_f64().filter(|_| json.is_f64());
+            if let Some(whole) =
+                float.filter(|it| it.fract() == 0.0 && (0.0..u64::MAX as f64).contains(it))
+            {
+                *json = (whole as u64).into();
+            }
+        }
+    }
 }

@@ -2,8 +2,10 @@
 
 use std::sync::LazyLock;
 
+use schemars::Schema;
 use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
+use schemars::transform::{RecursiveTransform, Transform};
 use serde_json::{Map, Value, json};
 
 use super::operations::{self, Entry};
@@ -61,7 +63,9 @@ fn operation(entry: &Entry, generator: &mut SchemaGenerator) -> Value {
         .collect();
     let answer = content((entry.answer)(generator).into());
     responses.insert("200".into(), json!({"description": "Done.", "content": answer}));
-    let request = Value::from((entry.request)(generator));
+    let mut request = (entry.request)(generator);
+    RecursiveTransform(state_maximum).transform(&mut request);
+    let request = Value::from(request);
     let mut operation = json!({
         "operationId": entry.path.replace('/', "-"),
         "summary": request["description"].as_str().and_then(|text| text.lines().next()),
@@ -75,6 +79,12 @@ fn operation(entry: &Entry, generator: &mut SchemaGenerator) -> Value {
         operation["parameters"] = parameters(&request);
     }
     operation
+}
+
+fn state_maximum(schema: &mut Schema) {
+    if schema.get("format").is_some_and(|format| format == "uint64") {
+        schema.insert("maximum".into(), u64::MAX.into());
+    }
 }
 
 fn parameters(request: &Value) -> Value {

@@ -29,7 +29,7 @@ pub struct Trace {
     /// The `next` of the page before
     #[arg(skip)]
     #[serde(default)]
-    after: u32,
+    after: u64,
 }
 
 impl Operation for Trace {
@@ -48,7 +48,7 @@ impl Operation for Trace {
             let unknown = format!("no message {id} is known; its story is kept for DLR_EXPIRE");
             return Err(Missing([vec![unknown], left_out].concat().join("; ")).into());
         }
-        Ok(Page::cut((stories, left_out), self.after.into(), self.limit))
+        Ok(Page::cut((stories, left_out), self.after, self.limit))
     }
 }
 

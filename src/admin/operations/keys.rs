@@ -34,6 +34,7 @@ struct Described {
     system_type: Option<String>,
     /// The client's address
     #[arg(long)]
+    #[schemars(extend("anyOf" = [{"format": "ipv4"}, {"format": "ipv6"}]))]
     remote_ip: Option<IpAddr>,
     /// A TLV that it carries, such as 0x1400:campaign7
     #[arg(long, value_name = "TAG:TEXT")]

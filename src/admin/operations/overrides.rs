@@ -1,11 +1,16 @@
 //! `block`, `allow`, `pause`, `overrides` and `lift`.
 
+use std::time::Duration;
+
+use anyhow::ensure;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::desk::{Desk, Operation};
 use super::values::{Lasting, Limit, Page, Pattern, Words};
 use crate::core::{Action, Order, Override, Scope};
+
+const LONGEST_SPAN: Duration = Duration::from_secs(3660 * 86_400);
 
 #[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 struct Terms {
@@ -50,6 +55,7 @@ pub struct Added {
 }
 
 async fn add(desk: Desk, order: Order) -> anyhow::Result<Added> {
+    ensure!(order.span.is_none_or(|span| span <= LONGEST_SPAN), "--for takes at most ten years");
     let (added, warnings) = desk.handle.add_override(order).await?;
     Ok(Added { added, warnings })
 }

@@ -12,14 +12,15 @@ use crate::config::tagged_text;
 use crate::core::report::By;
 use crate::time::parse_span;
 
-const LONGEST_SPAN: Duration = Duration::from_secs(3660 * 86_400);
+/// A tag up to 65535, in hex or decimal, and a colon.
+const TLV: &str = r"^ *(0[xX]0*[0-9A-Fa-f]{1,4}|\+?0*([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])) *:";
 
-/// Defines a text that `$read` can make a `$meaning` of. `$pattern` tells that to a schema's readers.
+/// Defines a text that `$read` can make a `$meaning` of. The rest tells that to a schema's readers.
 macro_rules! checked_text {
-    ($name:ident: $meaning:ty = $read:expr, $pattern:literal) => {
+    ($name:ident: $meaning:ty = $read:expr, $keyword:literal = $rule:expr) => {
         #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
         #[serde(try_from = "String", into = "String")]
-        #[schemars(with = "String", inline, extend("pattern" = $pattern))]
+        #[schemars(with = "String", inline, extend($keyword = $rule))]
         pub struct $name {
             text: String,
             pub value: $meaning,
@@ -35,7 +36,7 @@ macro_rules! checked_text {
         impl TryFrom<String> for $name {
             type Error = String;
             fn try_from(text: String) -> Result<$name, String> {
-                text.parse()
+                text.parse().map_err(|cause| format!("{text:?}: {cause}"))
             }
         }
 
@@ -47,12 +48,12 @@ macro_rules! checked_text {
     };
 }
 
-checked_text!(Words: String = words, r"^[^\x00-\x1F\x7F]{1,255}$");
-checked_text!(Pattern: String = pattern, r"^([^\x00-\x1F\x7F*]{1,255}|[^\x00-\x1F\x7F*]{0,254}\*)$");
-checked_text!(Lasting: Duration = lasting, r"^ *\+?0*[1-9][0-9]{0,8} *[SMHDWsmhdw]? *$");
-checked_text!(Day: u16 = day, r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$");
-checked_text!(Tlv: (u16, String) = tagged_text, r"^[^:]+:");
-checked_text!(Grouping: Vec<By> = grouping, r"^(user|connector|country|day)(,(user|connector|country|day))*$");
+checked_text!(Words: String = words, "pattern" = r"^[^\x00-\x1F\x7F]{1,255}$");
+checked_text!(Pattern: String = pattern, "pattern" = r"^([^\x00-\x1F\x7F*]{1,255}|[^\x00-\x1F\x7F*]{0,254}\*)$");
+checked_text!(Lasting: Duration = lasting, "pattern" = r"^ *\+?0*[1-9][0-9]{0,8} *[SMHDWsmhdw]? *$");
+checked_text!(Day: u16 = day, "format" = "date");
+checked_text!(Tlv: (u16, String) = tagged_text, "pattern" = TLV);
+checked_text!(Grouping: Vec<By> = grouping, "pattern" = r"^(user|connector|country|day)(,(user|connector|country|day))*$");
 
 fn words(text: &str) -> Result<String, String> {
     let is_sound = (1..=255).contains(&text.chars().count())
@@ -68,8 +69,9 @@ fn pattern(text: &str) -> Result<String, String> {
 }
 
 fn lasting(text: &str) -> Result<Duration, String> {
-    let span = Some(parse_span(text)?).filter(|span| !span.is_zero() && *span <= LONGEST_SPAN);
-    span.ok_or("expected a second to ten years".into())
+    Some(parse_span(text)?)
+        .filter(|span| !span.is_zero())
+        .ok_or("expected at least a second".into())
 }
 
 fn day(text: &str) -> Result<u16, String> {
@@ -136,6 +138,6 @@ impl<T> Page<T> {
     /// Of a whole list, whose items have no other place than their number.
     pub fn cut((mut all, warnings): (Vec<T>, Vec<String>), after: u64, limit: Limit) -> Page<T> {
         all.drain(..all.len().min(after as usize));
-        Page { warnings, ..Page::of(all, limit, |_| after + limit.0 as u64) }
+        Page { warnings, ..Page::of(all, limit, |_| after.saturating_add(limit.0 as u64)) }
     }
 }
