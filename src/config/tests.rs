@@ -89,7 +89,7 @@ fn each_mistake_names_its_line_its_cause_and_the_nearest_word() {
             "DESTADR",
             ":3: error: KEYS=USERNAME,DESTADR: unknown field DESTADR; did you mean DESTADDR?",
         ),
-        ("LIMIT=3", "LIMIT=0", ":4: error: LIMIT=0: expected a whole number from 1 to 10000000"),
+        ("LIMIT=3", "LIMIT=-1", ":4: error: LIMIT=-1: expected a whole number from 0 to 10000000"),
         ("LIMIT=3", "LIMIT=3\nLIMIT=4", ":5: error: LIMIT is already set on line 4"),
         ("LIMIT=3", "LIMIT=3\nTAG=1:x", ":5: error: THROTTLE flood: TAG needs MODE=LOG"),
         (

@@ -25,6 +25,8 @@ struct Rig {
     synced: MemoryDisk,
     /// What the syncs under way will make of it.
     syncing: MemoryDisk,
+    /// Whether those two are kept, which is slow.
+    expects_power_cut: bool,
     now: Time,
     /// The phone of each try.
     tries: Vec<String>,
@@ -45,7 +47,16 @@ impl Rig {
         ));
         let core = Core::open(disk.clone(), Secret::default(), &config).unwrap();
         let (synced, syncing, tries) = Default::default();
-        let mut rig = Rig { core, disk, synced, syncing, now: Time(1_800_000_000_000_000), tries };
+        let expects_power_cut = !policies.is_empty();
+        let mut rig = Rig {
+            core,
+            disk,
+            synced,
+            syncing,
+            expects_power_cut,
+            now: Time(1_800_000_000_000_000),
+            tries,
+        };
         let users = [("users".into(), directory(&["ann", "bob"]))].into();
         let restored = rig.disk.restore(rig.core.engine().for_new(&config.policies), rig.now);
         rig.core.configure(rig.moment(), config.into(), users, restored);
@@ -96,7 +107,9 @@ impl Rig {
             for output in outputs {
                 match output {
                     Output::Sync { epoch, .. } => {
-                        self.syncing.copy_from(&self.disk);
+                        if self.expects_power_cut {
+                            self.syncing.copy_from(&self.disk);
+                        }
                         let (took, result) = (ROUND_TRIP, Ok(()));
                         inputs.push(Input::Synced(Synced { epoch, took, result }));
                     }

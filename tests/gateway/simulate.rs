@@ -68,14 +68,14 @@ fn a_file_gives_the_same_result_however_it_was_saved() {
 fn what_cannot_be_replayed_is_named_and_not_counted() {
     let gateway = gateway();
     let more = "2026-01-31 13:00:05,bob,Bank,4.67E+10,6\n2026-01-31 12:00:00,bob,Bank,46703,7\n";
-    let report = simulate(&gateway, format!("{TRAFFIC}{more}"), "");
+    let report = simulate(&gateway, format!("{TRAFFIC}{more}"), "--max-age 5M");
     assert_eq!([&report["messages"], &report["unreadable"], &report["late"]], [5, 1, 1]);
     assert_has(&report["notes"].to_string(), &["Line 7", "4.67E+10", "Line 8", "--max-age"]);
-    assert_eq!(simulate(&gateway, format!("{TRAFFIC}{more}"), "--max-age 2H")["late"], 0);
+    assert_eq!(simulate(&gateway, format!("{TRAFFIC}{more}"), "")["late"], 0);
 
     let report = simulate(&gateway, "time,destination\n1769866200,46\n", "");
     assert_has(&report["notes"].to_string(), &["each needs USERNAME"]);
-    gateway.write("traffic", "time,to\n01/02/2026 10:00,46\n02/02/2026 10:00,46\n");
+    gateway.write("traffic", "time,to\n01/02/2026 23:59:59,46\n02/02/2026 00:00,46\n");
     assert_has(&gateway.fail("simulate traffic"), &["line 2", "--date-order"]);
     gateway.write("traffic", "time,text\n1769866200,\"open\n1769866201,next\n");
     assert_has(&gateway.fail("simulate traffic"), &["line 2", "quote is not closed"]);

@@ -107,6 +107,12 @@ impl Gateway {
         String::from_utf8(output.stderr).unwrap()
     }
 
+    /// All that a command prints, whether it succeeds or not.
+    pub fn said(&self, arguments: &str) -> String {
+        let output = self.command(arguments).output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    }
+
     #[track_caller]
     pub fn json(&self, arguments: &str) -> Value {
         serde_json::from_str(&self.run(&format!("{arguments} --json"))).unwrap()

@@ -61,10 +61,26 @@ pub fn exchange(client: &mut Peer, smsc: &mut Peer, smsc_id: &str) -> String {
 
 /// A request to the ADMIN listener at port 12780. Returns the status and the body.
 pub fn http_get(gateway: &Gateway, path: &str, headers: &str) -> (u16, String) {
+    http(gateway, &format!("GET {path}"), headers, "")
+}
+
+pub fn http_post(
+    gateway: &Gateway,
+    path: &str,
+    headers: &str,
+    body: &str,
+) -> (u16, serde_json::Value) {
+    let headers = format!("{headers}Content-Length: {}\r\n", body.len());
+    let (status, answer) = http(gateway, &format!("POST {path}"), &headers, body);
+    (status, serde_json::from_str(&answer).unwrap())
+}
+
+fn http(gateway: &Gateway, target: &str, headers: &str, body: &str) -> (u16, String) {
     use std::io::{Read, Write};
     let mut stream = std::net::TcpStream::connect(gateway.address(12780)).unwrap();
     let host = if headers.contains("Host:") { "" } else { "Host: localhost\r\n" };
-    write!(stream, "GET {path} HTTP/1.1\r\n{host}{headers}Connection: close\r\n\r\n").unwrap();
+    let request = format!("{target} HTTP/1.1\r\n{host}{headers}Connection: close\r\n\r\n{body}");
+    stream.write_all(request.as_bytes()).unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.into())

@@ -19,6 +19,7 @@ pub const RECEIPTED_MESSAGE_ID: u16 = 0x001E;
 pub const MESSAGE_PAYLOAD: u16 = 0x0424;
 
 pub const QUEUE_FULL: u32 = 0x14;
+pub const SUBMIT_FAILED: u32 = 0x45;
 pub const THROTTLED: u32 = 0x58;
 
 #[derive(Clone, Debug, PartialEq)]
