@@ -61,12 +61,15 @@ pub fn render(status: &Status) -> Result<String> {
         &["connector", "event"],
     )?;
     let depth = gauge("queue_depth", "Messages in the spool.", &["kind", "connector"])?;
+    let held =
+        gauge("queue_held_messages", "Those of them that a policy holds.", &["kind", "connector"])?;
     let age = gauge(
         "queue_oldest_seconds",
         "Age of the oldest message in a queue.",
         &["kind", "connector"],
     )?;
-    let add_queue = |labels: [&str; 2], messages: u32, oldest: f64| {
+    let add_queue = |labels: [&str; 2], [messages, of_policies]: [u32; 2], oldest: f64| {
+        held.with_label_values(&labels).add(of_policies.into());
         depth.with_label_values(&labels).add(messages.into());
         let age = age.with_label_values(&labels);
         age.set(age.get().max(oldest));
@@ -94,10 +97,10 @@ pub fn render(status: &Status) -> Result<String> {
             events.with_label_values(&[name, event]).inc_by(count as f64)
         });
         if connector.direction == Direction::Out {
-            add_queue(["connector", name], 0, 0.0);
+            add_queue(["connector", name], [0, 0], 0.0);
         }
     }
-    ["incoming", "user"].into_iter().for_each(|kind| add_queue([kind, ""], 0, 0.0));
+    ["incoming", "user"].into_iter().for_each(|kind| add_queue([kind, ""], [0, 0], 0.0));
     for queue in &status.queues {
         // Users' queues are summed: a user's name may be a phone number.
         let labels = match queue.kind.as_str() {
@@ -105,7 +108,7 @@ pub fn render(status: &Status) -> Result<String> {
             "bind" => ["user", ""],
             kind => [kind, ""],
         };
-        add_queue(labels, queue.depth, queue.oldest_seconds);
+        add_queue(labels, [queue.depth, queue.held], queue.oldest_seconds);
     }
 
     let overload = &status.overload;
