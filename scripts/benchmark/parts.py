@@ -1,5 +1,6 @@
 """What the benchmark measures. Each part gives named figures for one build in one round."""
 
+import json
 import os
 import resource
 import socket
@@ -7,13 +8,16 @@ import statistics
 import struct
 import time
 import timeit
+import urllib.request
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 from jasmin_peer import through_jasmin
 from rig import (
+    ADMIN,
     HOST,
     PROXY,
     REDIS,
@@ -213,6 +217,50 @@ def simulate(build: str, _: Peers) -> Figures:
         yield "emgd simulate on 1,000,000 rows, s", seconds
 
 
+def post(path: str, request: dict[str, str]) -> None:
+    url, headers = f"http://{HOST}:{ADMIN}/v1/{path}", {"Authorization": "Bearer secret"}
+    urllib.request.urlopen(urllib.request.Request(url, json.dumps(request).encode(), headers))
+
+
+def daily(build: str, _: Peers) -> Figures:
+    """The three policies alone, and with a long list, users' own limits and overrides."""
+    with gateway(build, THREE_POLICIES):
+        plain = end_to_end()["per_second"]
+    general = f"ADMIN={HOST}:{ADMIN}\nADMIN_TOKEN=secret\n{THREE_POLICIES}"
+    users = ["bulk", *(f"user{n}" for n in range(9999))]
+    limits = {user: f"perRecipient:{100 + n}" for n, user in enumerate(users)}
+    with gateway(build, general, limits) as node, ThreadPoolExecutor() as threads:
+        with (node.directory / "list.txt").open("w") as numbers:
+            numbers.writelines(f"{46700000000 + 7 * n}\n" for n in range(5 * MILLION))
+        scopes = [{"to": f"4790{n:06}"} for n in range(5000)]
+        scopes += [{"to": f"45{n}*"} for n in range(2500)]
+        scopes += [{"user": f"user{n}", "to": "999*"} for n in range(2500)]
+        list(threads.map(lambda scope: post("block", scope), scopes))
+        traffic = threads.submit(end_to_end, "--rate 1000")
+        time.sleep(3)
+        node.configure(general + policy("optOut", "IN", "USERNAME\nONLY=DESTADDR@list.txt", 0))
+        seconds = timeit.timeit(lambda: node.command("reload"), number=1)
+        yield "A list of 5,000,000: the reload, s", seconds
+        yield "A list of 5,000,000: longest wait, ms", traffic.result()["arrival_ms"]["max"]
+        laden = end_to_end()["per_second"]
+    yield "With it, 10,000 own limits and 10,000 overrides: messages a second", laden
+    yield "With it, 10,000 own limits and 10,000 overrides: share of without", laden / plain
+
+
+def answers(build: str, _: Peers) -> Figures:
+    with gateway(build, "") as node, sink():
+        load(f"--count {10 * MILLION} --duration 10M --receipts")
+        yield "10,000,000 stored: disk, bytes for each", node.disk() / (10 * MILLION)
+        story = json.loads(node.command("trace 1234567 --json"))[0]
+        for command in (
+            "trace 7654321",
+            f"trace --to {story['destination']}",
+            "report --by user,connector,country,day",
+        ):
+            seconds = timeit.timeit(partial(node.command, command), number=1)
+            yield f"10,000,000 stored: {command}, s", seconds
+
+
 PARTS = {
     "speed": Part(speed, 5, other_proxies),
     "latency": Part(latency, 5, disk_alone),
@@ -221,4 +269,6 @@ PARTS = {
     "policies": Part(policies, 3),
     "binds": Part(binds, 1),
     "simulate": Part(simulate, 5),
+    "daily": Part(daily, 3),
+    "answers": Part(answers, 1),
 }

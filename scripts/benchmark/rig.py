@@ -16,7 +16,7 @@ from subprocess import DEVNULL
 from typing import Any
 
 HOST = "127.0.77.1"
-PROXY, SMSC, REDIS = 12775, 12776, 12779
+PROXY, SMSC, REDIS, ADMIN = 12775, 12776, 12779, 12780
 Json = dict[str, Any]
 Server = subprocess.Popen[bytes]
 
@@ -155,11 +155,13 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def gateway(binary: str, policies: str) -> Iterator[Node]:
+def gateway(binary: str, policies: str, throttles: Json | None = None) -> Iterator[Node]:
+    """`throttles` are more users, each with its column of that name."""
     with scratch() as directory:
         with sqlite3.connect(directory / "emg.db") as users:
-            users.execute("CREATE TABLE emguser (username, password)")
-            users.execute("INSERT INTO emguser VALUES ('bulk', 'secret'), ('other', 'secret')")
+            users.execute("CREATE TABLE emguser (username, password, throttle)")
+            rows = {"bulk": None, "other": None, **(throttles or {})}.items()
+            users.executemany("INSERT INTO emguser VALUES (?, 'secret', ?)", rows)
         node = Node(binary, directory)
         node.configure(policies)
         with node.stack:
