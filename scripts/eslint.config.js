@@ -3,6 +3,6 @@ const globals = require("globals");
 
 module.exports = [
   configs.recommended,
-  { files: ["src/**"], languageOptions: { sourceType: "script", globals: globals.browser } },
+  { files: ["src/**"], languageOptions: { sourceType: "module", globals: globals.browser } },
   { files: ["scripts/**", "tests/**"], languageOptions: { sourceType: "commonjs", globals: globals.node } },
 ];

@@ -68,10 +68,11 @@ impl Http {
             return Some(http);
         }
         let (token, stop) = (Token::new(token.into()), CancellationToken::new());
-        let script = ([(header::CONTENT_TYPE, "text/javascript")], include_str!("page.js"));
+        let script = |text: &'static str| get(([(header::CONTENT_TYPE, "text/javascript")], text));
         let routes = Router::new()
             .route("/", get(Html(include_str!("page.html"))))
-            .route("/page.js", get(script))
+            .route("/page.js", script(include_str!("page.js")))
+            .route("/draw.js", script(include_str!("draw.js")))
             .route("/status.json", get(status))
             .route("/metrics", get(metrics))
             .route("/healthz", get(async |desk| snapshot(desk).await.map(|_| "ok\n")))

@@ -1,105 +1,162 @@
 // @ts-check
-// Draws the status page from status.json. Text only ever enters the page as text nodes.
-"use strict";
+// The status page: what it shows, and the search and the overrides that go through the API.
+
+import { age, button, chart, element, fill, list, table } from "./draw.js";
+
+/** @import { Column, Row } from "./draw.js" */
 
 const REFRESH_MS = 2000;
-const BAR_SECONDS = 30;
-const BARS = 3600 / BAR_SECONDS;
+const MOST_OVERRIDES = 50;
+const MOST_STORIES = 20;
 
-/** @typedef {Record<string, any>} Row */
-/** @typedef {[string, (row: Row) => string | number | Node]} Column */
+const findForm = /** @type {HTMLFormElement} */ (document.getElementById("find"));
+const orderForm = /** @type {HTMLFormElement} */ (document.getElementById("order"));
+const token = /** @type {HTMLInputElement} */ (document.getElementById("token"));
 
-/** @param {string} tag @param {string} className @param {(string | Node)[]} children */
-function element(tag, className, ...children) {
-  const node = Object.assign(document.createElement(tag), { className });
-  node.append(...children);
-  return node;
+/** @param {string} name */
+function field(name) {
+  return /** @type {HTMLInputElement} */ (orderForm.elements.namedItem(name));
 }
 
-/** @param {string} tag @param {Record<string, string | number>} attributes @param {(string | Node)[]} children */
-function shape(tag, attributes, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  Object.entries(attributes).forEach(([name, value]) => node.setAttribute(name, String(value)));
-  node.append(...children);
-  return node;
+/** @param {string} path @param {RequestInit} [options] @returns {Promise<Row>} */
+async function ask(path, options) {
+  // A relative address would keep a password from the address bar, which fetch refuses.
+  const response = await fetch(new URL(path, location.origin + location.pathname), options);
+  const answer = await response.json();
+  if (!response.ok) throw Object.assign(new Error(answer.error), { status: response.status });
+  return answer;
 }
 
-/** @param {string} id @param {(string | Node)[]} children */
-function fill(id, ...children) {
-  document.getElementById(id)?.replaceChildren(...children);
+/** @param {unknown} error */
+function complaint(error) {
+  return element("span", "error", error instanceof Error ? error.message : String(error));
 }
 
-/** @param {number} seconds */
-function age(seconds) {
-  if (seconds < 120) return `${Math.round(seconds)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+/** @param {Row} override */
+function scope(override) {
+  const names = ["user", "to", "from", "connector", "policy", "key"].filter((name) => override[name]);
+  return names.map((name) => `${name} ${override[name]}`).join(", ");
 }
 
-/** @param {string} id @param {string} title @param {Row[]} rows @param {Column[]} columns */
-function table(id, title, rows, columns) {
-  if (rows.length === 0) return fill(id, element("h2", "", title), element("span", "none", "None"));
-  const kinds = columns.map(([, value]) => (typeof value(rows[0]) === "number" ? "number" : ""));
-  const head = element("tr", "", ...columns.map(([name], i) => element("th", kinds[i], name)));
-  const body = rows.map((row) => {
-    const values = columns.map(([, value]) => value(row));
-    const cells = values.map((v, i) => element("td", kinds[i], typeof v === "number" ? v.toLocaleString() : v));
-    return element("tr", "", ...cells);
-  });
-  fill(id, element("h2", "", title), element("table", "", head, ...body));
+/** @param {string} time */
+function shortTime(time) {
+  return time.slice(0, 19).replace("T", " ");
 }
 
-/**
- * @param {string} name @param {string} title @param {Row} totals
- * @param {[number, Row][]} timeline the totals at the start of each interval
- */
-function chart(name, title, totals, timeline) {
-  const newest = Math.floor((timeline.at(-1)?.[0] ?? 0) / BAR_SECONDS);
-  const bars = new Array(BARS).fill(0);
-  timeline.forEach(([at, before], i) => {
-    const bar = BARS - 1 - newest + Math.floor(at / BAR_SECONDS);
-    if (bar >= 0) bars[bar] += (timeline[i + 1]?.[1] ?? totals)[name] - before[name];
-  });
-  const peak = Math.max(...bars);
-  const rectangles = bars.map((count, x) => {
-    const height = count && Math.max(1, (100 * count) / peak);
-    return shape("rect", { x, y: 100 - height, width: 0.8, height }, shape("title", {}, String(count)));
-  });
-  const axis = ["an hour ago", `peak ${peak.toLocaleString()} in ${BAR_SECONDS} s`, "now"];
-  fill(
-    name,
-    element("h2", "", title),
-    element("div", "sum", bars.reduce((a, b) => a + b).toLocaleString()),
-    shape("svg", { viewBox: `0 0 ${BARS} 100`, preserveAspectRatio: "none", role: "img", "aria-label": title }, ...rectangles),
-    element("div", "axis", ...axis.map((text) => element("span", "", text))),
-  );
+/** Returns whether it was done. @param {string} path @param {Row} request @param {string} done */
+async function change(path, request, done) {
+  try {
+    const headers = { Authorization: `Bearer ${token.value.trim()}`, "Content-Type": "application/json" };
+    const answer = await ask(`v1/${path}`, { method: "POST", headers, body: JSON.stringify(request) });
+    const warnings = /** @type {string[]} */ (answer.warnings ?? []).map((it) => element("span", "pause", ` Note: ${it}.`));
+    fill("outcome", element("span", "done", `${done}: ${answer.kind} ${scope(answer)}.`), ...warnings);
+    await refresh();
+    return true;
+  } catch (error) {
+    fill("outcome", complaint(error));
+    (token.value ? orderForm : token).focus();
+    return false;
+  }
 }
 
-/** @param {Row} status @param {[number, Row][]} timeline */
-function draw(status, timeline) {
-  const node = status.cluster ? ` · node ${status.cluster.node} of ${status.cluster.peers.length + 1}` : "";
-  fill("about", `version ${status.version} · up ${age(status.uptime_seconds)}${node}`);
-  const alarms = [...status.alarms, ...(status.cluster?.disagreements ?? [])];
-  fill("alarms", ...alarms.map((alarm) => element("p", "", alarm)));
-  chart("passed", "Passed to an SMSC", status.totals, timeline);
-  chart("delayed", "Delayed", status.totals, timeline);
-  chart("rejected", "Rejected", status.totals, timeline);
-  table("connectors", "Connectors", status.connectors, [
+/** Fills in the form, so that nothing changes by one click. @param {Record<string, string>} values */
+function propose(values) {
+  for (const name of ["kind", "user", "to", "from", "connector", "for", "reason"]) field(name).value = values[name] ?? "";
+  field("connector").disabled = values.kind !== "pause";
+  orderForm.scrollIntoView({ block: "center" });
+  (token.value ? field("for") : token).focus();
+}
+
+/** @param {Row} story */
+function tell(story) {
+  const name = story.id === null ? "A message" : `Message ${story.id}`;
+  const title = element("h3", "", `${name} of ${story.user}, from ${story.source} to ${story.destination}: `);
+  title.append(element("span", story.state, story.state));
+  const labels = { state: "", connector: "connector ", policy: "by ", smsc_id: "the SMSC's id ", cause: "", error: "error " };
+  /** @param {Row} step */
+  const details = (step) => {
+    const told = Object.entries(labels).filter(([name]) => step[name]).map(([name, label]) => label + step[name]);
+    return [...told, ...(step.seconds === undefined ? [] : [`for ${age(step.seconds)}`])].join(", ");
+  };
+  return [title, table(story.events, [["Event", (s) => s.event], ["Time (UTC)", (s) => shortTime(s.time)], ["Details", details]])];
+}
+
+/** Digits can be an id as well as a number, so both are asked for. @param {string} wanted */
+async function search(wanted) {
+  if (!wanted) return fill("found");
+  const title = element("h2", "", `Messages for ${wanted}`);
+  try {
+    const pages = [await ask(`v1/trace?${new URLSearchParams({ to: wanted, limit: String(MOST_STORIES) })}`)];
+    if (/^\d{1,18}$/.test(wanted)) {
+      const none = (/** @type {Row} */ error) => (error.status === 404 ? { items: [], warnings: [] } : Promise.reject(error));
+      pages.unshift(await ask(`v1/trace?id=${wanted}`).catch(none));
+    }
+    const stories = pages.flatMap((page) => page.items);
+    const notes = [...new Set(pages.flatMap((page) => page.warnings))];
+    if (stories.length === 0) notes.push("None is known.");
+    if (pages.some((page) => page.next)) notes.push("There are older ones, which emgd trace shows.");
+    fill("found", title, ...stories.flatMap(tell), ...notes.map((note) => element("p", "none", note)));
+  } catch (error) {
+    fill("found", title, complaint(error));
+  }
+}
+
+/** @param {Row} status */
+function drawThrottled(status) {
+  /** @param {Row} hot */
+  const block = (hot) => {
+    const [, digits, to] = /DESTADDR(:-?\d+)?=(\S+)/.exec(hot.key) ?? [];
+    propose({ kind: "block", user: hot.user, to: to && (digits ? `${to}*` : to) });
+  };
+  list("hot", "Who is throttled most", status.hot_keys.slice(0, 8), [
+    ["User", (k) => k.user],
+    ["By", (k) => `${k.policy} (${k.direction})`],
+    ["Key", (k) => k.key.replace(`USERNAME=${k.user}`, "").trim()],
+    ["Times", (k) => k.count],
+    ["", (k) => button("Block…", () => block(k))],
+  ]);
+  list("queues", "Queues", status.queues, [
+    ["Queue", (q) => `${q.kind} ${q.name}`],
+    ["Why it waits", (q) => q.reason],
+    ["Oldest", (q) => age(q.oldest_seconds)],
+    ["Messages", (q) => q.depth],
+  ]);
+}
+
+/** @param {Row} status @param {Row[]} overrides */
+function drawOverrides(status, overrides) {
+  const part = status.overrides > overrides.length ? ` (the first ${overrides.length} of ${status.overrides})` : "";
+  list("overrides", `Overrides${part}`, overrides, [
+    ["Id", (o) => element("span", o.kind, `${o.kind} ${o.id}`)],
+    ["Messages", scope],
+    ["Ends (UTC)", (o) => (o.until ? shortTime(o.until) : "when it is lifted")],
+    ["Reason", (o) => o.reason ?? ""],
+    ["", (o) => button("Lift", () => change("lift", { id: o.id }, "Lifted"))],
+  ]);
+}
+
+/** @param {Row} status */
+function drawSettings(status) {
+  /** @param {Row} c */
+  const state = (c) =>
+    c.failing && c.binds ? element("span", "down", "failing") : element("span", c.state, c.error && !c.binds ? `${c.state}: ${c.error}` : c.state);
+  list("connectors", "Connectors", status.connectors, [
     ["Name", (c) => c.name],
     ["Address", (c) => c.address],
-    ["State", (c) => c.failing && c.binds ? element("span", "down", "failing")
-      : element("span", c.state, c.error && !c.binds ? `${c.state}: ${c.error}` : c.state)],
+    ["State", state],
     ["Binds", (c) => c.binds],
     ["Received", (c) => c.received],
     ["Refused", (c) => c.refused],
     ["Queued", (c) => c.queued],
     ["Sent", (c) => c.sent],
     ["Failed", (c) => c.failed],
+    ["", (c) => (c.direction === "in" || c.on_hold ? "" : button("Pause…", () => propose({ kind: "pause", connector: c.name })))],
   ]);
   /** @param {string} title @param {string} name @returns {Column} */
   const both = (title, name) => [title, (p) => p.incoming[name] + p.outgoing[name]];
-  table("policies", "Policies", status.policies, [
+  list("policies", "Policies", status.policies, [
     ["Name", (p) => p.name],
-    ["Settings", (p) => p.settings],
+    ["Settings", (p) => p.in_force],
     both("Keys", "keys"),
     both("Passed", "passed"),
     both("Delayed", "delayed"),
@@ -107,29 +164,41 @@ function draw(status, timeline) {
     both("Logged", "logged"),
     ["Holds", (p) => p.held],
   ]);
-  table("queues", "Queues", status.queues, [
-    ["Queue", (q) => `${q.kind} ${q.name}`],
-    ["Oldest", (q) => age(q.oldest_seconds)],
-    ["Messages", (q) => q.depth],
-    ["Held by a policy", (q) => q.held],
-  ]);
-  table("hot", "Most throttled keys", status.hot_keys.slice(0, 10), [
-    ["Policy", (k) => `${k.policy} (${k.direction})`],
-    ["Key", (k) => k.key],
-    ["Times", (k) => k.count],
-  ]);
 }
 
 async function refresh() {
   try {
-    // A relative address would keep a password from the address bar, which fetch refuses.
-    const response = await fetch(new URL("status.json", location.origin + location.pathname));
-    const { status, timeline } = await response.json();
-    draw(status, timeline);
+    const { status, timeline } = await ask("status.json");
+    const overrides = status.overrides ? (await ask(`v1/overrides?limit=${MOST_OVERRIDES}`)).items : [];
+    const node = status.cluster ? ` · node ${status.cluster.node} of ${status.cluster.peers.length + 1}` : "";
+    fill("about", `version ${status.version} · up ${age(status.uptime_seconds)}${node}`);
+    const alarms = [...status.alarms, ...(status.cluster?.disagreements ?? [])];
+    fill("alarms", ...alarms.map((alarm) => element("p", "", alarm)));
+    chart("passed", "Passed to an SMSC", status.totals, timeline);
+    chart("delayed", "Delayed", status.totals, timeline);
+    chart("rejected", "Rejected", status.totals, timeline);
+    drawThrottled(status);
+    drawOverrides(status, overrides);
+    drawSettings(status);
   } catch {
     fill("alarms", element("p", "", "emgd does not answer. What is shown may be out of date."));
   }
-  setTimeout(refresh, REFRESH_MS);
 }
 
-refresh();
+async function keepFresh() {
+  await refresh();
+  setTimeout(keepFresh, REFRESH_MS);
+}
+
+findForm.onsubmit = (event) => {
+  event.preventDefault();
+  search(String(new FormData(findForm).get("wanted")).trim());
+};
+field("kind").onchange = () => (field("connector").disabled = field("kind").value !== "pause");
+orderForm.onsubmit = async (event) => {
+  event.preventDefault();
+  const given = [...new FormData(orderForm)].map(([name, value]) => [name, String(value).trim()]);
+  const { kind, ...request } = Object.fromEntries(given.filter(([, value]) => value));
+  if (await change(kind, request, "In force")) Object.keys(request).forEach((name) => (field(name).value = ""));
+};
+keepFresh();

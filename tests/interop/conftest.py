@@ -14,6 +14,8 @@ import smpplib.smpp
 
 HERE = Path(__file__).parent
 PATIENCE = 30
+MARKUP = "<img src=x>"
+TOKEN = "s3cret"
 
 
 def wait_for(look):
@@ -164,3 +166,17 @@ def smsc(serve, tmp_path):
 def gateway(serve, tmp_path, smsc):
     """Set up from the example configuration, and yet to be started."""
     return Gateway(serve, tmp_path / "emg", smsc)
+
+
+@pytest.fixture
+def admin(gateway, smsc):
+    """The port of a gateway that has passed one message, holds two and has rejected two."""
+    port = free_port()
+    gateway.edit("#ADMIN=127.0.0.1:9775", f"ADMIN=127.0.0.1:{port}\nADMIN_TOKEN={TOKEN}")
+    gateway.edit("KEYS=USERNAME,DESTADDR", "KEYS=DESTADDR,MESSAGE")
+    gateway.edit("LIMIT=10\nTIMESPAN=1M", "LIMIT=1\nTIMESPAN=1H")
+    gateway.start()
+    alice = Client(gateway.port)
+    assert [alice.submit(MARKUP, b"confidential").status for _ in range(5)] == [0, 0, 0, 0x58, 0x58]
+    smsc.messages(1)
+    return port

@@ -14,7 +14,7 @@ use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::{Journal, Totals, Traffic};
 use crate::core::parts::links::Links;
 use crate::core::parts::nodes::Nodes;
-use crate::core::parts::policies::{Counting, Policies, Verdicts};
+use crate::core::parts::policies::{Counting, Hot, Policies, Verdicts};
 use crate::core::parts::users::Users;
 use crate::core::steps::step;
 use crate::queue::Place;
@@ -107,6 +107,9 @@ pub struct HotKey {
     pub policy: Name,
     pub direction: Direction,
     pub key: String,
+    /// Whose message it throttled first.
+    #[serde(default)]
+    pub user: String,
     pub count: u64,
 }
 
@@ -216,9 +219,9 @@ impl Reporter<'_> {
     }
 
     fn hot_keys(&self) -> Vec<HotKey> {
-        let hot_key = |(id, (direction, key), count): (PolicyId, &(Direction, String), u64)| {
+        let hot_key = |(id, Hot { direction, key, user }, count): (PolicyId, &Hot, u64)| {
             let policy = self.policies.engine().policy(id).name.clone();
-            HotKey { policy, direction: *direction, key: key.clone(), count }
+            HotKey { policy, direction: *direction, key: key.clone(), user: user.clone(), count }
         };
         let mut hot_keys: Vec<HotKey> = self.policies.hot_keys().map(hot_key).collect();
         hot_keys.sort_by_key(|hot| std::cmp::Reverse(hot.count));

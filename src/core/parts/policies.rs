@@ -81,7 +81,15 @@ struct Tally {
     /// How many evictions the log has told of.
     evictions_told: u64,
     thinning: Thinning,
-    hot: HotKeys<(Direction, String)>,
+    hot: HotKeys<Hot>,
+}
+
+/// A key that is throttled often.
+pub struct Hot {
+    pub direction: Direction,
+    pub key: String,
+    /// Whose message it throttled first.
+    pub user: String,
 }
 
 /// Questions of which the first `judged` have their verdicts.
@@ -399,9 +407,11 @@ impl Policies {
             };
             *count += 1;
             let policy = self.engine.policy(check.policy);
-            tally
-                .hot
-                .heat(check.key, now, || (direction, subject.describe(policy, check.key, false)));
+            tally.hot.heat(check.key, now, || Hot {
+                direction,
+                key: subject.describe(policy, check.key, false),
+                user: subject.user.into(),
+            });
             let Some(skipped) = tally.thinning.admit(policy.log_every, policy.log_interval, now)
             else {
                 continue;
@@ -462,8 +472,8 @@ impl Policies {
         Verdicts { keys: self.engine.keys(id, direction), ..counted.unwrap_or_default() }
     }
 
-    /// The most throttled keys, each with its policy, direction and count.
-    pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &(Direction, String), u64)> {
+    /// The most throttled keys, each with its policy and count.
+    pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &Hot, u64)> {
         let tallies =
             (0..).zip(&self.tallies).filter_map(|(id, it)| Some((PolicyId(id), it.as_ref()?)));
         tallies.flat_map(|(id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
