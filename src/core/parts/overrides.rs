@@ -15,7 +15,7 @@ use crate::time::Time;
 const NOTE: &str = "override";
 const LAST_NUMBER: &str = "last override";
 
-/// The fields of a scope, from the one that tells most messages apart.
+/// Of a scope.
 const FIELDS: usize = 4;
 
 fn patterns(scope: &Scope) -> [Option<&str>; FIELDS] {
@@ -67,7 +67,7 @@ impl Covering<'_> {
 pub struct Overrides {
     /// Also those that have been lifted lately.
     all: BTreeMap<u64, Override>,
-    /// Those in force, each under the first field that it has, without its `*`.
+    /// Those in force, each under one of its values, without the `*`.
     index: [Prefixes<Vec<u64>>; FIELDS],
     in_force: usize,
     /// When each is forgotten.
@@ -89,16 +89,21 @@ impl Overrides {
         (self.last_id / step + 1) * step + u64::from(node.unwrap_or(0))
     }
 
-    fn place(scope: &Scope) -> (usize, &[u8]) {
-        let mut given = (0..).zip(patterns(scope)).filter_map(|(field, it)| Some((field, it?)));
-        let (field, pattern) = given.next().unwrap_or_default();
-        (field, pattern.trim_end_matches('*').as_bytes())
+    /// Where in the index one with this scope can be.
+    fn places(scope: &Scope) -> impl Iterator<Item = (usize, &[u8])> {
+        let given = (0..).zip(patterns(scope));
+        given.filter_map(|(field, it)| Some((field, it?.trim_end_matches('*').as_bytes())))
     }
 
     fn insert(&mut self, new: Override) {
         if new.lifted.is_none() {
-            let (field, prefix) = Overrides::place(&new.scope);
-            self.index[field].entry(prefix).push(new.id);
+            // Under the value that fewest others have, so that no message meets a long list.
+            let crowd = |&(field, prefix): &(usize, &[u8])| -> usize {
+                self.index[field].of(prefix).map(Vec::len).sum()
+            };
+            if let Some((field, prefix)) = Overrides::places(&new.scope).min_by_key(crowd) {
+                self.index[field].entry(prefix).push(new.id);
+            }
             self.in_force += 1;
         }
         self.timers.insert((new.forgotten(), new.id));
@@ -114,11 +119,12 @@ impl Overrides {
         if old.lifted.is_some() {
             return None;
         }
-        let (field, prefix) = Overrides::place(&old.scope);
-        let ids = self.index[field].entry(prefix);
-        ids.retain(|&other| other != id);
-        if ids.is_empty() {
-            self.index[field].remove(prefix);
+        for (field, prefix) in Overrides::places(&old.scope) {
+            let ids = self.index[field].entry(prefix);
+            ids.retain(|&other| other != id);
+            if ids.is_empty() {
+                self.index[field].remove(prefix);
+            }
         }
         self.in_force -= 1;
         Some(old)
@@ -172,12 +178,9 @@ impl Overrides {
 
     /// Those in force with just this scope.
     pub fn with_scope<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a Override> {
-        let (field, prefix) = Overrides::place(scope);
-        self.index[field]
-            .of(prefix)
-            .flatten()
-            .map(|id| &self.all[id])
-            .filter(|it| it.scope == *scope)
+        let lists =
+            Overrides::places(scope).flat_map(|(field, prefix)| self.index[field].of(prefix));
+        lists.flatten().map(|id| &self.all[id]).filter(move |it| it.scope == *scope)
     }
 
     /// `user` has the name of the DB section.
