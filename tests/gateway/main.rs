@@ -35,6 +35,7 @@ mod policies;
 mod probe;
 mod receipt_owners;
 mod receipts;
+mod recipes;
 mod redis_servers;
 mod reload;
 mod routing;
