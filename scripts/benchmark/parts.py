@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import socket
 import statistics
@@ -14,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from jasmin_peer import through_jasmin
 from rig import (
@@ -247,6 +249,18 @@ def daily(build: str, _: Peers) -> Figures:
     yield "With it, 10,000 own limits and 10,000 overrides: share of without", laden / plain
 
 
+def pumping(build: str, _: Peers) -> Figures:
+    """The second recipe, with limits so high that all passes and is counted."""
+    manual = (Path(__file__).parent / "../../docs/recipes.md").read_text()
+    recipe = manual.split("## Pumping, with confirmations")[1].split("```")[1].removeprefix("cfg")
+    speeds = []
+    for policies in (THREE_POLICIES, re.sub(r"LIMIT=\d+", "LIMIT=10000000", recipe)):
+        with gateway(build, policies):
+            speeds.append(end_to_end()["per_second"])
+    yield "The recipe against pumping: messages a second", speeds[1]
+    yield "The recipe against pumping: share of the three policies'", speeds[1] / speeds[0]
+
+
 def answers(build: str, _: Peers) -> Figures:
     with gateway(build, "") as node, sink():
         load(f"--count {10 * MILLION} --duration 10M --receipts")
@@ -270,5 +284,6 @@ PARTS = {
     "binds": Part(binds, 1),
     "simulate": Part(simulate, 5),
     "daily": Part(daily, 3),
+    "pumping": Part(pumping, 3),
     "answers": Part(answers, 1),
 }

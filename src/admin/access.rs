@@ -6,30 +6,36 @@ use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use subtle::ConstantTimeEq;
 
-use super::api::Failure;
+use super::failure::Failure;
 use crate::config::Endpoint;
 
-enum Credentials {
+/// The one route that takes a user's own login, which it checks itself.
+pub const USERS_ROUTE: &str = "/v1/confirm";
+
+pub enum Credentials {
     None,
     Bearer(Vec<u8>),
-    /// With the password alone.
-    Basic(Vec<u8>),
+    Basic { user: String, password: Vec<u8> },
 }
 
-fn credentials(authorization: &str) -> Credentials {
-    match authorization.split_once(' ') {
+pub fn credentials(request: &Request) -> Credentials {
+    let authorization =
+        request.headers().get(header::AUTHORIZATION).and_then(|it| it.to_str().ok());
+    match authorization.and_then(|it| it.split_once(' ')) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => {
             Credentials::Bearer(token.into())
         }
         Some((scheme, login)) if scheme.eq_ignore_ascii_case("Basic") => {
             let login = BASE64_STANDARD.decode(login).unwrap_or_default();
-            Credentials::Basic(
-                login.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default().into(),
-            )
+            let mut halves = login.splitn(2, |&byte| byte == b':');
+            let user = String::from_utf8_lossy(halves.next().unwrap_or_default()).into();
+            Credentials::Basic { user, password: halves.next().unwrap_or_default().into() }
         }
         _ => Credentials::None,
     }
 }
+
+pub const CHALLENGE: &str = "Basic realm=\"emgd\"";
 
 /// The answer to a request that may not be served.
 pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
@@ -41,11 +47,16 @@ pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
     }
     let is_api = path == "/v1" || path.starts_with("/v1/");
     let changes = is_api && !request.method().is_safe();
+    let is_users = changes && path == USERS_ROUTE;
     let is_token = |given: &[u8]| token.is_some_and(|token| given.ct_eq(token.as_bytes()).into());
-    let (status, cause) = match credentials(value(header::AUTHORIZATION)) {
+    let (status, cause) = match credentials(request) {
         Credentials::Bearer(given) if is_token(&given) => return None,
+        Credentials::Basic { .. } if is_users => return None,
+        _ if is_users => {
+            (StatusCode::UNAUTHORIZED, "the user's name and password are needed, as HTTP Basic")
+        }
         // A browser sends a password by itself, also for another site's page, so it changes nothing.
-        Credentials::Basic(given) if is_token(&given) && !changes => return None,
+        Credentials::Basic { password, .. } if is_token(&password) && !changes => return None,
         _ if token.is_some() && changes => {
             (StatusCode::UNAUTHORIZED, "ADMIN_TOKEN is needed, as a bearer token")
         }
@@ -60,7 +71,7 @@ pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
         }
         _ => return None,
     };
-    let scheme = if changes { "Bearer realm=\"emgd\"" } else { "Basic realm=\"emgd\"" };
+    let scheme = if changes && !is_users { "Bearer realm=\"emgd\"" } else { CHALLENGE };
     let challenge =
         (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, scheme)]);
     Some(match is_api {

@@ -1,44 +1,24 @@
 //! The operations over HTTP, under `/v1/`. Every answer is JSON, also an error.
 
+use std::net::SocketAddr;
+
 use axum::Json;
-use axum::extract::{Request, State};
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
+use super::access::{self, Credentials};
+use super::failure::Failure;
 use super::openapi::{self, MAX_BODY, MAX_URL};
-use super::operations::{self, Desk, Malformed};
-use crate::core::{Missing, Unavailable};
-use crate::spool::StoreError;
-
-pub struct Failure(pub StatusCode, pub String);
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({"error": self.1}))).into_response()
-    }
-}
-
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Failure {
-        let status = if error.is::<Malformed>() {
-            StatusCode::BAD_REQUEST
-        } else if error.is::<Missing>() {
-            StatusCode::NOT_FOUND
-        } else if error.is::<Unavailable>()
-            || error.is::<StoreError>()
-            || error.is::<redis::RedisError>()
-        {
-            StatusCode::SERVICE_UNAVAILABLE
-        } else {
-            StatusCode::CONFLICT
-        };
-        Failure(status, format!("{error:#}"))
-    }
-}
+use super::operations::{self, Desk};
 
 /// The caller has checked the token.
-pub async fn serve(State(desk): State<Desk>, request: Request) -> Result<Response, Failure> {
+pub async fn serve(
+    State(desk): State<Desk>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    request: Request,
+) -> Result<Response, Failure> {
     let url = request.uri().clone();
     if url.path_and_query().is_some_and(|it| it.as_str().len() > MAX_URL) {
         return Err(Failure(
@@ -61,11 +41,31 @@ pub async fn serve(State(desk): State<Desk>, request: Request) -> Result<Respons
             .into_response());
     }
     let Some(entry) = entry else { return Ok(Json(&*openapi::DESCRIPTION).into_response()) };
-    let json = match url.query() {
+    let mut login = None;
+    if let Credentials::Basic { user, password } = access::credentials(&request)
+        && entry.changes
+    {
+        login = desk.handle.login(from.ip().to_canonical(), user, &password).await?;
+        if login.is_none() {
+            let failure = Failure(StatusCode::UNAUTHORIZED, "wrong name or password".into());
+            return Ok(([(header::WWW_AUTHENTICATE, access::CHALLENGE)], failure).into_response());
+        }
+    }
+    let mut json = match url.query() {
         Some(_) if entry.changes => return Err(malformed("this takes a JSON body, and no query")),
         None if entry.changes => body(request).await?,
         query => openapi::read_query(path, query.unwrap_or("")).map_err(malformed)?,
     };
+    if let Some(user) = login {
+        let name = user.split_once('/').map_or(&*user, |(_, name)| name);
+        if !json["user"].is_null() && json["user"] != name && json["user"] != user {
+            return Err(Failure(
+                StatusCode::FORBIDDEN,
+                "a user can confirm only their own messages".into(),
+            ));
+        }
+        json["user"] = user.into();
+    }
     // A change that has begun is finished, although the client may leave.
     let answer = tokio::spawn((entry.run)(desk, json)).await.map_err(anyhow::Error::new)??;
     Ok(Json(answer).into_response())

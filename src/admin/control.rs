@@ -16,6 +16,7 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::operations::{self, Desk, Operation, Reload};
+use crate::config::Name;
 
 const FILE_NAME: &str = "emgd.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -26,6 +27,12 @@ pub enum Request {
     Order(Order),
     Status,
     Snapshot,
+    /// With changes as they are stored, in hex.
+    Teach {
+        memory: Name,
+        signature: u64,
+        changes: String,
+    },
     /// By its path.
     Operation(String, serde_json::Value),
 }
@@ -137,6 +144,11 @@ async fn serve(mut stream: UnixStream, desk: Desk, stops: mpsc::Sender<Asker>) {
         }
         Ok(Request::Status) => asker.reply(desk.handle.status().await).await,
         Ok(Request::Snapshot) => asker.reply(desk.handle.snapshot().await).await,
+        Ok(Request::Teach { memory, signature, changes }) => {
+            let taught =
+                async { desk.handle.teach(memory, signature, hex::decode(changes)?).await };
+            asker.reply(taught.await).await
+        }
         Ok(Request::Operation(path, json)) => match operations::find(&path) {
             Some(entry) => asker.reply((entry.run)(desk, json).await).await,
             None => asker.reply(Err::<(), _>(anyhow!(unknown))).await,

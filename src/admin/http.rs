@@ -12,7 +12,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{any, get};
-use axum::serve::Listener;
+use axum::serve::{Listener, ListenerExt};
 use axum::{Json, Router};
 use tokio::io::DuplexStream;
 use tokio::net::TcpListener;
@@ -85,8 +85,11 @@ impl Http {
         listener.local_addr().iter().for_each(|at| {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
+        // The tap is what lets a handler ask for its client's address.
+        let bounded =
+            Bounded { listener: listener.clone(), visits: VecDeque::new() }.tap_io(|_| {});
         tokio::spawn(
-            axum::serve(Bounded { listener: listener.clone(), visits: VecDeque::new() }, routes)
+            axum::serve(bounded, routes.into_make_service_with_connect_info::<SocketAddr>())
                 .with_graceful_shutdown(stop.clone().cancelled_owned())
                 .into_future(),
         );

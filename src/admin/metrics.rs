@@ -116,7 +116,7 @@ pub fn render(status: &Status) -> Result<String> {
         ("ready", "Whether messages are taken.", flag(status.ready)),
         ("store_failed", "Whether the store is out of use.", flag(status.store_failed)),
         ("alarms", "Alarms that are raised.", status.alarms.len() as f64),
-        ("overrides", "Blocks, allowances and pauses in force.", status.overrides as f64),
+        ("overrides", "Blocks, allowances, pauses and bans in force.", status.overrides as f64),
         ("overload_alarm", "Whether the overload alarm is raised.", flag(overload.alarm)),
         (
             "overload_total_intensity",

@@ -3,6 +3,7 @@
 mod access;
 mod api;
 pub mod control;
+mod failure;
 mod http;
 mod metrics;
 mod openapi;

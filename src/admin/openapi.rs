@@ -8,6 +8,7 @@ use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
 use serde_json::{Map, Value, json};
 
+use super::access::USERS_ROUTE;
 use super::operations::{self, Entry};
 
 /// The most bytes in a request's body, and in its path and query.
@@ -46,7 +47,8 @@ pub static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
         "paths": paths,
         "components": {
             "schemas": schemas,
-            "securitySchemes": {"token": {"type": "http", "scheme": "bearer", "description": "ADMIN_TOKEN"}},
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer", "description": "ADMIN_TOKEN"},
+                "login": {"type": "http", "scheme": "basic", "description": "A user's name and password"}},
         },
     })
 });
@@ -72,6 +74,9 @@ fn operation(entry: &Entry, generator: &mut SchemaGenerator) -> Value {
         "security": [{"token": []}],
         "responses": responses,
     });
+    if format!("/v1/{}", entry.path) == USERS_ROUTE {
+        operation["security"] = json!([{"login": []}, {"token": []}]);
+    }
     if entry.changes {
         operation["requestBody"] =
             json!({"required": request.get("required").is_some(), "content": content(request)});

@@ -1,5 +1,7 @@
 //! `emgd demo`
 
+mod pumping;
+
 use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -24,6 +26,9 @@ pub struct Options {
     /// End after the show, instead of staying up for your own client
     #[arg(long)]
     exit: bool,
+    /// Show an SMS pumping attack being stopped while real sign-ins pass
+    #[arg(long)]
+    pumping: bool,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -31,12 +36,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let operator = TcpListener::bind("127.0.0.1:0").await?;
     let (proxy, admin) = (free_port(2775).await?, free_port(9775).await?);
     let password = hex::encode(&Secret::random()?.0[..4]);
-    furnish(dir.path(), proxy, operator.local_addr()?, admin, &password)?;
+    furnish(dir.path(), proxy, operator.local_addr()?, admin, &password, options.pumping)?;
 
     let clock = Clock::start();
     let (arrival, arrivals) = flume::bounded(16);
     tokio::spawn(smsc::serve(operator.into(), move |messages: &[Sm]| {
-        for sm in messages {
+        for sm in messages.iter().filter(|_| !options.pumping) {
             tell(
                 clock,
                 &format!("SMSC got   {:?} for {}", sm.text(), sm.destination.digits.escape_ascii()),
@@ -44,10 +49,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             let _ = arrival.try_send(());
         }
     }));
-    let serving = tokio::spawn(Server::start(dir.path(), Echo::None).await?.run());
-    say!("emgd stands between a client and a simulated SMSC, with two policies:");
-    say!("  incoming: 3 messages to a recipient in 15 minutes; more are rejected");
-    say!("  outgoing: 1 message to a recipient in a second; more are delayed\n");
+    let server = Server::start(dir.path(), Echo::None).await?;
+    let (handle, serving) = (server.daemon.handle.clone(), tokio::spawn(server.run()));
     let address = Endpoint { host: proxy.ip().to_string(), port: proxy.port() };
     let mut login = Login {
         address: Some(address),
@@ -56,13 +59,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         tls: false,
         ca_file: None,
     };
-    let accepted = show(&mut login, clock).await?;
-    for _ in 0..accepted {
-        tokio::time::timeout(Duration::from_secs(30), arrivals.recv_async())
-            .await
-            .context("a message did not arrive")??;
+    if options.pumping {
+        pumping::show(&mut login, &handle, clock).await?;
+    } else {
+        show(&mut login, &arrivals, clock).await?;
     }
-    say!("\nTwo passed at once, two were delayed, and one was rejected.");
+    drop(handle);
     if options.exit {
         rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::TERM)?;
     } else {
@@ -84,8 +86,14 @@ fn tell(clock: Clock, event: &str) {
     say!("{:5.1} s  {event}", clock.elapsed().as_secs_f64());
 }
 
-/// Returns how many messages were accepted.
-async fn show(login: &mut Login, clock: Clock) -> anyhow::Result<usize> {
+async fn show(
+    login: &mut Login,
+    arrivals: &flume::Receiver<()>,
+    clock: Clock,
+) -> anyhow::Result<()> {
+    say!("emgd stands between a client and a simulated SMSC, with two policies:");
+    say!("  incoming: 3 messages to a recipient in 15 minutes; more are rejected");
+    say!("  outgoing: 1 message to a recipient in a second; more are delayed\n");
     let (mut client, mut accepted) = (Client::bind(login, false).await?, 0);
     let codes = ["code 1", "code 2", "code 3", "code 4"].map(|text| ("99912345", text));
     for (destination, text) in codes.into_iter().chain([("99967890", "hello")]) {
@@ -99,7 +107,13 @@ async fn show(login: &mut Login, clock: Clock) -> anyhow::Result<usize> {
         }
     }
     client.unbind().await;
-    Ok(accepted)
+    for _ in 0..accepted {
+        tokio::time::timeout(Duration::from_secs(30), arrivals.recv_async())
+            .await
+            .context("a message did not arrive")??;
+    }
+    say!("\nTwo passed at once, two were delayed, and one was rejected.");
+    Ok(())
 }
 
 /// The usual port if it is free, else any.
@@ -117,6 +131,7 @@ fn furnish(
     operator: SocketAddr,
     admin: SocketAddr,
     password: &str,
+    with_recipe: bool,
 ) -> anyhow::Result<()> {
     let text = super::init::STARTER
         .replace("127.0.0.1:2776", &operator.to_string())
@@ -124,7 +139,10 @@ fn furnish(
         .replace("#ADMIN=127.0.0.1:9775", &format!("ADMIN={admin}"))
         .replace("10 messages a minute", "1 message a second")
         .replace("LIMIT=10\nTIMESPAN=1M", "LIMIT=1\nTIMESPAN=1S");
-    std::fs::write(dir.join(config::FILE_NAME), text)?;
+    std::fs::write(
+        dir.join(config::FILE_NAME),
+        text + if with_recipe { pumping::recipe() } else { "" },
+    )?;
     let (database, hash) =
         (dir.join("emg.db"), Password::hash(password.as_bytes()).map_err(anyhow::Error::msg)?);
     edit::create(&database)?;

@@ -12,6 +12,7 @@ mod backup;
 mod demo;
 mod explain;
 mod init;
+mod learn;
 mod load;
 mod manual;
 mod overrides;
@@ -37,7 +38,7 @@ use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 use crate::admin::Server;
 use crate::admin::control::{Order, Request, ask, call};
-use crate::admin::operations::{Allow, Block, Lift, Pause, Reload, Reset};
+use crate::admin::operations::{Allow, Block, Confirm, Lift, Pause, Reload, Reset};
 use crate::config::Problems;
 use crate::logs::Echo;
 
@@ -90,7 +91,7 @@ enum Verb {
     Block(Block),
     Allow(Allow),
     Pause(Pause),
-    /// List the blocks, allowances and pauses that are in force
+    /// List the blocks, allowances, pauses and bans that are in force
     Overrides {
         /// Print JSON
         #[arg(long)]
@@ -98,6 +99,9 @@ enum Verb {
     },
     Lift(Lift),
     Reset(Reset),
+    Confirm(Confirm),
+    /// Teach the policies with LEARN or KNOWN from an export of past traffic
+    Learn(simulate::Input),
     /// List or cancel messages that wait in the spool
     #[command(subcommand)]
     Queue(queue::Verb),
@@ -181,6 +185,10 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Overrides { json } => overrides::list(&dir, json),
         Verb::Lift(request) => overrides::lift(&dir, &request),
         Verb::Reset(request) => call(&dir, &request).map(|cleared| say!("{}", cleared.done)),
+        Verb::Confirm(request) => {
+            call(&dir, &request).map(|it| say!("Confirmed message {}", it.confirmed))
+        }
+        Verb::Learn(input) => learn::run(&dir, &input),
         Verb::Queue(verb) => queue::run(&dir, verb),
         Verb::Backup { into } => backup::run(&dir, &into),
         Verb::Salvage => salvage::run(&dir),

@@ -31,9 +31,14 @@ pub fn list(dir: &Path, as_json: bool) -> anyhow::Result<()> {
     }
     say!("Overrides in force: {}", all.len());
     let rows = all.iter().map(|it| {
-        let policy = it.policy.as_ref().map(|name| format!(" --policy {name}")).unwrap_or_default();
-        let scope = format!("{}{policy}{}", it.scope, if it.cancel { " --cancel" } else { "" });
-        row![it.id, it.kind, scope, it.created, or_dash(it.until), or_dash(it.reason.as_ref())]
+        row![
+            it.id,
+            it.kind,
+            it.target(),
+            it.created,
+            or_dash(it.until),
+            or_dash(it.reason.as_ref())
+        ]
     });
     table::print("ID|KIND|MESSAGES|SINCE (UTC)|UNTIL (UTC)|REASON", rows);
     Ok(())

@@ -37,7 +37,8 @@ pub fn run(dir: &Path, Options { mut request, csv, json }: Options) -> anyhow::R
     }
     table::warn(&Vec::from_iter(warnings));
     let by = request.by();
-    let titles = by.iter().map(|by| by.word()).chain(COUNTS);
+    let cost = lines.iter().any(|line| line.cost.is_some()).then_some("cost");
+    let titles = by.iter().map(|by| by.word()).chain(COUNTS).chain(cost);
     if json {
         table::print_json(&lines)?;
     } else if csv {
@@ -62,5 +63,6 @@ pub fn run(dir: &Path, Options { mut request, csv, json }: Options) -> anyhow::R
 fn cells(line: &Line, by: &[By], show: impl Fn(By, &str) -> String) -> Vec<String> {
     let Line { accepted, rejected, sent, parts, delivered, failed, pending, .. } = line;
     let values = by.iter().map(|&by| show(by, line.value(by)));
-    values.chain(row![accepted, rejected, sent, parts, delivered, failed, pending]).collect()
+    let counts = row![accepted, rejected, sent, parts, delivered, failed, pending];
+    values.chain(counts).chain(line.cost.map(|cost| cost.to_string())).collect()
 }

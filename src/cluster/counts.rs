@@ -7,10 +7,14 @@ use bytes::{Buf, BufMut};
 use redis::{Connection, RedisResult, Script};
 
 use crate::config::{Direction, Window};
-use crate::throttle::{Check, Inquiry, Key, Reading, Rule};
+use crate::throttle::{
+    Check, Clues, Inquiry, KNOWN_AFTER, KNOWN_FOR, Key, Memo, Peaks, PolicyId, Reading, Rule,
+    Standing,
+};
 use crate::time::{Time, micros};
 
-pub static JUDGE: LazyLock<Script> = LazyLock::new(|| script(include_str!("judge.lua")));
+pub const JUDGE_CODE: &str = concat!(include_str!("guard.lua"), include_str!("judge.lua"));
+pub static JUDGE: LazyLock<Script> = LazyLock::new(|| script(JUDGE_CODE));
 static BOOK: LazyLock<Script> = LazyLock::new(|| script(include_str!("book.lua")));
 
 /// The last key of every script.
@@ -26,6 +30,10 @@ const FREE: u8 = 1;
 const FULL: u8 = 2;
 const GREYLISTED: u8 = 3;
 const TOO_BIG: u8 = 4;
+const GUARDED: u8 = 5;
+const EXEMPT: u8 = 6;
+const BANNED: u8 = 7;
+const LEARNING: u8 = 8;
 
 const COUNTS: &str = "emgd:count:";
 const OLDER: &[u8] = b":older";
@@ -56,6 +64,11 @@ pub fn answer(
             let (name, rules) = &inquiry.policies[&check.policy];
             pack(check, &rules[question.direction], now, &mut packed);
             names.extend(check.shared_key.map(|key| list_name(name, key)));
+            if let (Some(key), Some(clues)) = (check.shared_key, &check.clues) {
+                pack_clues(clues, &mut packed);
+                let further = further_keys(check.policy, key, clues);
+                names.extend(further.map(|(id, key)| list_name(&inquiry.policies[&id].0, key)));
+            }
         }
     }
     for name in &names {
@@ -70,31 +83,80 @@ pub fn answer(
         .flat_map(|question| &mut question.checks)
         .filter(|check| check.shared_key.is_some())
     {
-        let fields = (|| {
-            Ok::<_, bytes::TryGetError>((
-                reply.try_get_u8()?,
-                reply.try_get_f64()?,
-                reply.try_get_f64()?,
-            ))
-        })();
-        let (code, wait, count) = fields.map_err(std::io::Error::from)?;
-        check.count = count as u32;
-        check.reading = match code {
-            FREE => Some(Reading::Free),
-            FULL => Some(Reading::Full { until: now + Duration::from_micros(wait as u64) }),
-            GREYLISTED => Some(Reading::Greylisted),
-            TOO_BIG => Some(Reading::TooBig),
-            _ => None,
+        unpack(&mut reply, check, now).map_err(std::io::Error::from)?;
+    }
+    Ok(())
+}
+
+/// From the layouts of READING in judge.lua and STANDING in guard.lua.
+fn unpack(reply: &mut &[u8], check: &mut Check, now: Time) -> Result<(), bytes::TryGetError> {
+    let (code, wait) = (reply.try_get_u8()?, reply.try_get_f64()?);
+    check.count = reply.try_get_f64()? as u32;
+    check.reading = match code {
+        FREE => Some(Reading::Free),
+        FULL => Some(Reading::Full { until: now + Duration::from_micros(wait as u64) }),
+        GREYLISTED => Some(Reading::Greylisted),
+        TOO_BIG => Some(Reading::TooBig),
+        EXEMPT => Some(Reading::Exempt),
+        BANNED => Some(Reading::Banned),
+        LEARNING => Some(Reading::Learning),
+        _ => None,
+    };
+    if let Some(clues) = &mut check.clues {
+        clues.standing = Standing {
+            is_known: reply.try_get_u8()? == 1,
+            is_counted: reply.try_get_u8()? == 1,
+            is_first_week: reply.try_get_u8()? == 1,
+            peak: reply.try_get_f64()? as u32,
+            confirmations: reply.try_get_f64()? as u32,
+            ..clues.standing
         };
     }
     Ok(())
 }
 
+/// The keys that a check's clues need, each with its policy or memory.
+fn further_keys(
+    policy: PolicyId,
+    key: Key,
+    clues: &Clues,
+) -> impl Iterator<Item = (PolicyId, Key)> {
+    let shared = |memo: Memo| Some((memo.memory, memo.shared_key?));
+    let keys = [
+        clues.acquaintance.and_then(shared),
+        clues.recipient_key(key).map(|key| (policy, key)),
+        (clues.guard.credit > 0).then(|| (policy, Clues::credit_key(key))),
+        clues.pupil.map(|pupil| (pupil.memory, key)),
+        clues.pupil.and_then(shared),
+    ];
+    keys.into_iter().flatten()
+}
+
+/// In the layout of CLUES in guard.lua.
+fn pack_clues(clues: &Clues, out: &mut Vec<u8>) {
+    let Clues { guard, standing, .. } = clues;
+    let flags = [
+        clues.acquaintance.is_some(),
+        clues.recipient.is_some(),
+        clues.is_confirmation,
+        standing.is_known,
+        standing.is_banned,
+        standing.is_first_week,
+    ];
+    out.extend(flags.map(u8::from));
+    [standing.peak, guard.learn, guard.credit].into_iter().for_each(|number| out.put_u32(number));
+    [KNOWN_AFTER, KNOWN_FOR, Peaks::MEMORY]
+        .into_iter()
+        .for_each(|span| out.put_f64(micros(span) as f64));
+}
+
 /// In the layout of CHECK in judge.lua.
 fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     let (code, wait) = match check.reading {
+        None if check.clues.is_some() => (GUARDED, Duration::ZERO),
         None => (UNREAD, Duration::ZERO),
-        Some(Reading::Free | Reading::Exempt) => (FREE, Duration::ZERO),
+        Some(Reading::Banned) => (BANNED, Duration::ZERO),
+        Some(Reading::Free | Reading::Exempt | Reading::Learning) => (FREE, Duration::ZERO),
         Some(Reading::Full { until }) => (FULL, until.since(now)),
         Some(Reading::Greylisted) => (GREYLISTED, Duration::ZERO),
         Some(Reading::TooBig) => (TOO_BIG, Duration::ZERO),

@@ -2,11 +2,13 @@
 --
 -- A key has marks as in throttle/tally.rs. Its own value is the newest, which is all that most keys
 -- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
--- them. KEYS has a key for each check that comes unread, and then the list of each. The reply has a
--- reading for each of those checks. Times are microseconds.
+-- them. KEYS has a key for each check that comes unread, with those that its clues need, and then the
+-- list of each. The reply has a reading for each of those checks. Times are microseconds.
 local CHECK, MARK, READING = '>BBI4I4I4I4I4ddddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
+-- The first is UNREAD with clues.
+local GUARDED, EXEMPT, BANNED, LEARNING = 5, 6, 7, 8
 
 local call, spread, pack, unpack = redis.call, unpack, struct.pack, struct.unpack
 local keys, questions, records = KEYS, ARGV[1], ARGV[2] == '1'
@@ -102,8 +104,8 @@ local function time_of(key, rank)
 end
 
 -- The reading, with FULL the wait, and the key's count.
-local function read(key, check, ahead)
-  local count, base, limit = 0, 0, check.limit
+local function read(key, check, ahead, limit)
+  local count, base = 0, 0
   if newest[key] then
     count, base = load(key, check.span)
   end
@@ -121,6 +123,21 @@ local function read(key, check, ahead)
   local first = blocker - rounds * limit
   local start = first < counted and time_of(key, base + first) or check.at
   return FULL, start + check.span + check.round * rounds - now, count
+end
+
+local function read_guarded(key, check, clues)
+  local limit = guard.limit(clues, check.limit, newest, function(other)
+    return newest[other] and load(other, check.span) or 0
+  end)
+  local reading, wait, count = read(key, check, 0, limit)
+  if clues.is_known or clues.is_counted and not clues.is_banned then
+    reading = EXEMPT
+  elseif clues.is_banned then
+    reading = BANNED
+  elseif clues.is_first_week and reading ~= FREE then
+    reading = LEARNING
+  end
+  return reading, wait, count
 end
 
 -- The key's newest mark once the check is recorded.
@@ -142,8 +159,19 @@ local function advanced(key, check)
   return pack(MARK, check.at, before + weight, check.weight)
 end
 
--- These three go by the index into KEYS.
-local reply, checks, readings = {}, {}, {}
+local function record(key, check)
+  newest[key] = advanced(key, check)
+  call('SET', key, newest[key], 'PX', check.lifetime)
+end
+
+local used = 0
+local function next_key()
+  used = used + 1
+  return keys[used]
+end
+
+-- These go by the number of the check among those that come unread.
+local reply, check_keys, checks, readings, all_clues = {}, {}, {}, {}, {}
 local held, position, last = {}, 1, 0
 while position <= #questions do
   local high, low, incoming = questions:byte(position, position + 2)
@@ -152,17 +180,27 @@ while position <= #questions do
   for _ = 1, high * 256 + low do
     local check = check_at(position)
     position = position + CHECK_SIZE
-    local reading, wait, count, key = check.reading, check.wait, 0, nil
-    if reading == UNREAD then
-      last = last + 1
-      key = keys[last]
-      if not (rejected and records) then
-        reading, wait, count = read(key, check, check.ahead + (held[key] or 0))
+    local reading, wait, count, key, clues = check.reading, check.wait, 0, nil, nil
+    if reading == UNREAD or reading == GUARDED then
+      last, used = last + 1, used + 1
+      key = keys[used]
+      if reading == GUARDED then
+        clues, position = guard.unpack(questions, position, next_key), position + guard.SIZE
       end
-      checks[last], readings[last] = check, reading
+      if rejected and records then
+        reading = UNREAD
+      elseif clues then
+        reading, wait, count = read_guarded(key, check, clues)
+      else
+        reading, wait, count = read(key, check, check.ahead + (held[key] or 0), check.limit)
+      end
+      check_keys[last], checks[last], readings[last] = key, check, reading
       reply[last] = reading == FREE and count == 0 and UNUSED or pack(READING, reading, wait, count)
+      if clues then
+        all_clues[last], reply[last] = clues, reply[last] .. guard.standing(clues)
+      end
     end
-    if reading ~= FREE and check.mode ~= LOG then
+    if reading ~= FREE and reading ~= EXEMPT and reading ~= LEARNING and check.mode ~= LOG then
       if check.mode ~= DELAY or reading ~= FULL or wait > check.patience then
         rejected = true
       elseif wait > longest then
@@ -174,11 +212,17 @@ while position <= #questions do
     held[holder] = (held[holder] or 0) + 1
   end
   for index = first, records and last or 0 do
-    local key, check, reading = keys[index], checks[index], readings[index]
+    local check, reading, clues = checks[index], readings[index], all_clues[index]
     local taken = not rejected and (longest < 0 or incoming == 1 and check.mode ~= DELAY)
-    if reading == FREE and taken or reading == GREYLISTED and (taken or rejected) then
-      newest[key] = advanced(key, check)
-      call('SET', key, newest[key], 'PX', check.lifetime)
+    local counts = (reading == FREE or reading == LEARNING) and taken
+    if counts or reading == GREYLISTED and (taken or rejected) then
+      record(check_keys[index], check)
+    end
+    if clues and counts and clues.recipient_key then
+      record(clues.recipient_key, check)
+    end
+    if clues and (counts or taken and reading == EXEMPT) then
+      guard.meet(clues, newest)
     end
   end
 end

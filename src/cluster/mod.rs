@@ -142,7 +142,7 @@ impl Cluster {
         &self.errands
     }
 
-    /// Answers an inquiry that records nothing.
+    /// Answers an inquiry apart from those about messages.
     pub fn read(&self, mut inquiry: Inquiry) -> Chore<Inquiry> {
         let server = self.server.clone();
         Box::new(move || {

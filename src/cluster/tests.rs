@@ -31,7 +31,7 @@ impl Redis {
         let connection =
             (0..1000).find_map(|_| client.get_connection().inspect_err(|_| pause()).ok());
         let script =
-            ["local now = tonumber(redis.call('GET', 'now'))\n", include_str!("judge.lua")]
+            ["local now = tonumber(redis.call('GET', 'now'))\n", super::counts::JUDGE_CODE]
                 .concat();
         Redis { server, connection: connection.unwrap(), script: Script::new(&script), _dir: dir }
     }
@@ -46,8 +46,11 @@ impl Redis {
             engine.judge(read, now);
             questions = rest;
             // With nothing of a shared policy left here, only Redis can give the next verdicts.
-            let mut shared = engine.ids();
-            shared.retain(|&id| engine.policy(id).shared);
+            // Peaks are the nodes' to learn.
+            let mut shared = engine.stored_ids();
+            shared.retain(|&id| {
+                engine.policy(id).shared && !engine.policy(id).name.ends_with("~peaks")
+            });
             shared.into_iter().for_each(|id| engine.clear(id));
         }
     }
@@ -111,4 +114,39 @@ fn as_time_passes_redis_reaches_the_verdicts_of_the_local_engine() {
             assert_eq!(here, there, "{policies}");
         }
     }
+}
+
+#[test]
+fn through_two_weeks_of_pumping_redis_reaches_the_verdicts_of_the_local_engine() {
+    const POLICIES: [&str; 5] = [
+        "KEYS=DESTADDR:-1 LIMIT=2 COUNT=RECIPIENTS BAN=2H KNOWN=DESTADDR",
+        "KEYS=USERNAME LIMIT=2 LEARN=1.5 KNOWN=DESTADDR",
+        "KEYS=DESTADDR:1 LIMIT=3 TIMESPAN=6H CREDIT=2 KNOWN=DESTADDR",
+        "LIMIT=4 TIMESPAN=1D LEARN=2 CREDIT=1 COUNT=RECIPIENTS",
+        "LIMIT=3 CREDIT=1 MODE=LOG",
+    ];
+    let (mut redis, mut random) = (Redis::start(), fastrand::Rng::with_seed(14));
+    let mut readings = std::collections::HashSet::new();
+    for round in 0..10 {
+        redis::cmd("FLUSHALL").exec(&mut redis.connection).unwrap();
+        let policies = [round, random.usize(..)].map(|n| POLICIES[n % POLICIES.len()]).join("|");
+        let [mut local, mut shared] = [(); 2].map(|()| cases::engine("p", &policies));
+        share(&mut shared);
+        let mut now = cases::NOW;
+        while now < cases::NOW + Duration::from_secs(13 * 86_400) {
+            now = now + Duration::from_secs(random.choice([1, 1, 1, 60, 900, 9000]).unwrap());
+            let (to, confirms) = (random.u16(100..400).to_string(), random.u8(..5) == 0);
+            let [mut here, mut there] = [&mut local, &mut shared].map(|engine| match confirms {
+                true => [cases::confirmation(engine, &to)],
+                false => [cases::question(engine, Direction::In, &to)],
+            });
+            local.judge(&mut here, now);
+            redis.judge(&mut shared, &mut there, now);
+            let [here, there] =
+                [here, there].map(|[it]| Vec::from_iter(it.checks.iter().map(|it| it.reading)));
+            assert_eq!(here, there, "{policies}");
+            readings.extend(here.iter().flatten().map(std::mem::discriminant));
+        }
+    }
+    assert_eq!(readings.len(), 5, "free, full, exempt, banned and learning");
 }

@@ -4,14 +4,16 @@ use std::fmt;
 
 use super::problem::did_you_mean;
 use super::value::{self, Parsed};
-use crate::smpp::Address;
+use crate::smpp::{Address, Country, NUMBER_TYPES};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Field {
     Username,
-    /// The first so many digits, or all.
-    Destination(Option<u32>),
-    Source(Option<u32>),
+    /// The first so many digits, or all. Below 0, all but the last so many.
+    Destination(Option<i32>),
+    Source(Option<i32>),
+    Country,
+    NumberType,
     Message,
     Template,
     SourceTon,
@@ -30,10 +32,12 @@ pub enum Field {
     Tlv(u16),
 }
 
-const NAMES: [(&str, Field); 18] = [
+const NAMES: [(&str, Field); 20] = [
     ("USERNAME", Field::Username),
     ("DESTADDR", Field::Destination(None)),
     ("SOURCEADDR", Field::Source(None)),
+    ("COUNTRY", Field::Country),
+    ("NUMBERTYPE", Field::NumberType),
     ("MESSAGE", Field::Message),
     ("TEMPLATE", Field::Template),
     ("SOURCEADDRTON", Field::SourceTon),
@@ -65,7 +69,11 @@ impl Field {
                 did_you_mean(&name, NAMES.map(|(n, _)| n))
             ));
         };
-        let digits = || argument.map(value::number(1..=20)).transpose();
+        let digits = |text: &str| match text.strip_prefix('-') {
+            Some(last) => value::number(1..=20)(last).map(|it| -(it as i32)),
+            None => value::number(1..=20)(text).map(|it| it as i32),
+        };
+        let digits = || argument.map(digits).transpose();
         match field {
             Field::Destination(_) => digits().map(Field::Destination),
             Field::Source(_) => digits().map(Field::Source),
@@ -79,10 +87,27 @@ impl Field {
         matches!(self, Field::Message | Field::Template | Field::Tlv(_))
     }
 
+    /// Whether a message's story has the field, so that a confirmation can find its key.
+    pub fn is_in_story(self) -> bool {
+        use Field::*;
+        matches!(self, Username | Destination(_) | Source(_) | Country | NumberType | Connector)
+    }
+
     /// A value or a pattern as an operator has written it, spelt as the field's values are compared.
     pub fn spell(self, text: &str) -> Parsed<String> {
         Ok(match self {
             Field::Template => Field::template(text),
+            Field::Country | Field::NumberType => {
+                let word = text.to_ascii_uppercase();
+                match self {
+                    _ if word.contains('*') => {}
+                    Field::Country if word.as_bytes() == Country::NONE => {}
+                    Field::Country => drop(Country::parse(&word)?),
+                    _ if NUMBER_TYPES.contains(&&*word) => {}
+                    _ => return Err(format!("expected one of {}", NUMBER_TYPES.join(", "))),
+                }
+                word
+            }
             Field::Destination(_) | Field::Source(_) => {
                 let (start, rest) = text.split_at(text.find('*').unwrap_or(text.len()));
                 Address::normal_text(start) + rest

@@ -1,8 +1,10 @@
 //! The options outside any section.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::keywords::Kind;
+use super::prices::Prices;
 use super::section::Section;
 use super::value::{self, DAY, Parsed, SECOND, number, span, word};
 use super::{Endpoint, Name, PerDirection, Tls};
@@ -15,6 +17,7 @@ pub struct General {
     pub default_database: Option<Name>,
     pub default_country: Option<Country>,
     pub zone: Zone,
+    pub prices: Option<Arc<Prices>>,
     pub sync: bool,
     pub receipt_lifetime: Duration,
     pub max_intensity: Option<f64>,
@@ -61,6 +64,7 @@ pub(super) fn read(section: &Section) -> General {
         default_database: section.get("DBPROFILE", |name| section.context.named(Kind::Db, name)),
         default_country: section.get("DEFAULT_COUNTRY", Country::parse),
         zone: section.get("TIMEZONE", Zone::parse).unwrap_or_default(),
+        prices: section.get("PRICES", |file| Prices::read(section, file).map(Arc::new)),
         sync: section.flag("SYNC").unwrap_or(true),
         receipt_lifetime: section.get("DLR_EXPIRE", span(SECOND..=366 * DAY)).unwrap_or(7 * DAY),
         max_intensity: section.get("MAX_INTENSITY", value::rate).flatten(),

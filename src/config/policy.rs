@@ -1,11 +1,14 @@
 //! THROTTLE sections.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::field::{self, Field};
 use super::filter::Cover;
+use super::guard::Guard;
 use super::keywords::Kind;
+use super::prices::{Money, Prices};
 use super::section::Section;
 use super::value::{self, DAY, Parsed, SECOND, number, span, word};
 use super::{Direction, General, Name, PerDirection};
@@ -41,6 +44,35 @@ impl fmt::Display for Mode {
 pub enum Count {
     Messages,
     Parts,
+    Recipients,
+    Cost,
+}
+
+const COUNTS: [(&str, Count); 4] = [
+    ("MESSAGES", Count::Messages),
+    ("PARTS", Count::Parts),
+    ("RECIPIENTS", Count::Recipients),
+    ("COST", Count::Cost),
+];
+
+impl Count {
+    /// Whether each SMS of a long message counts.
+    pub fn is_by_part(self) -> bool {
+        matches!(self, Count::Parts | Count::Cost)
+    }
+
+    /// A LIMIT, or a user's own, as it is counted.
+    pub fn parse_limit(self, text: &str) -> Parsed<u32> {
+        match self {
+            Count::Cost => Money::parse(text).map(Money::as_limit),
+            _ => number(0..=MAX_LIMIT)(text),
+        }
+    }
+
+    /// A count or a limit as operators write it.
+    pub fn amount(self, counted: u32) -> f64 {
+        if self == Count::Cost { Money::of_count(counted).as_f64() } else { counted.into() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,6 +102,9 @@ pub struct Policy {
     sampled: bool,
     pub window: Window,
     pub count: Count,
+    /// Set with COUNT=COST.
+    pub prices: Option<Arc<Prices>>,
+    pub guard: Guard,
     reject_status: Option<Status>,
     pub max_delay: Option<Duration>,
     pub cover: Cover,
@@ -98,6 +133,8 @@ impl Policy {
             sampled: false,
             window: Window::Sliding { every: 1 },
             count: Count::Messages,
+            prices: None,
+            guard: Guard::default(),
             reject_status: None,
             max_delay: None,
             cover: Cover::default(),
@@ -107,6 +144,22 @@ impl Policy {
             log_interval: None,
             shared: false,
         }
+    }
+
+    /// One that only stores something for this one, for so long.
+    pub fn memory(&self, name: &str, keys: &[Field], span: Duration) -> Policy {
+        Policy {
+            keys: keys.into(),
+            span,
+            max_keys: self.max_keys,
+            shared: self.shared,
+            ..Policy::shut(name)
+        }
+    }
+
+    /// Whether a check of it needs more than a count.
+    pub fn is_guard(&self) -> bool {
+        self.guard.is_set() || self.count == Count::Recipients
     }
 
     pub fn is_only_outgoing(&self) -> bool {
@@ -128,13 +181,21 @@ impl Policy {
 
     /// Clients send again after 0x58, so what can never pass by waiting a little gets 0x45.
     pub fn reject_status(&self, is_shut: bool) -> Status {
-        let usual = if is_shut { Status::EsmeRsubmitfail } else { Status::EsmeRthrottled };
+        let is_final = is_shut || self.guard.ban.is_some();
+        let usual = if is_final { Status::EsmeRsubmitfail } else { Status::EsmeRthrottled };
         self.reject_status.unwrap_or(usual)
     }
 
     /// Every field that the policy reads.
     pub fn fields(&self) -> impl Iterator<Item = Field> {
-        self.keys.iter().copied().chain(self.cover.fields())
+        let recipient = matches!(self.count, Count::Recipients | Count::Cost)
+            .then_some(Field::Destination(None));
+        self.keys
+            .iter()
+            .copied()
+            .chain(self.cover.fields())
+            .chain(self.guard.known)
+            .chain(recipient)
     }
 
     /// As it is displayed, but with the mode that is in force where MODE is left out.
@@ -159,7 +220,7 @@ impl Policy {
         if !self.keys.is_empty() {
             add(format!("KEYS={}", self.keys_text()));
         }
-        add(format!("LIMIT={}", self.written_limit));
+        add(format!("LIMIT={}", self.count.amount(self.written_limit)));
         match self.period {
             Some(period) => add(format!("TIMESPAN={} WINDOW=CALENDAR", period.word())),
             None if self.has_timespan() => add(format!("TIMESPAN={}", Span(self.span))),
@@ -176,14 +237,15 @@ impl Policy {
                 add(format!("WINDOW=FIXED BEFORE_COUNT={before_count}"))
             }
         }
-        if self.count == Count::Parts {
-            add("COUNT=PARTS".into());
+        if self.count != Count::Messages {
+            add(format!("COUNT={}", value::spelling(&COUNTS, &self.count)));
         }
+        self.prices.iter().for_each(|prices| add(format!("(prices {prices:?})")));
         self.max_delay.iter().for_each(|&delay| add(format!("MAX_DELAY={}", Span(delay))));
         if self.period.is_some() || !self.schedule.is_always() {
             add(format!("TIMEZONE={}{}", self.zone, self.schedule));
         }
-        text += &self.cover.to_string();
+        text += &format!("{}{}", self.guard, self.cover);
         text.trim_start().to_owned()
     }
 }
@@ -252,7 +314,8 @@ fn is_named(section: &Section) -> PerDirection<bool> {
 
 pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
     let long = span(SECOND..=31 * DAY);
-    let limit = section.require("LIMIT", number(0..=MAX_LIMIT));
+    let count = section.get("COUNT", word(&COUNTS)).unwrap_or(Count::Messages);
+    let limit = section.require("LIMIT", |text| count.parse_limit(text));
     let window = section.get("WINDOW", word(&WINDOWS));
     let timespan = match limit {
         Some(0) if !section.has("TIMESPAN") => Some((Duration::ZERO, None)),
@@ -266,7 +329,6 @@ pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
         section.get("BEFORE_COUNT", number(1..=limit.unwrap_or(u32::MAX))).unwrap_or(0);
     let written_limit = limit.unwrap_or(1);
     let (every, effective) = if sampled { sampling(written_limit) } else { (1, written_limit) };
-    let counts = [("MESSAGES", Count::Messages), ("PARTS", Count::Parts)];
     let status = section.get("REJECT_STATUS", number(1..=u32::MAX));
     let policy = Policy {
         name: section.name(),
@@ -284,7 +346,9 @@ pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
         is_named: is_named(section),
         sampled,
         window: if fixed { Window::Fixed { before_count } } else { Window::Sliding { every } },
-        count: section.get("COUNT", word(&counts)).unwrap_or(Count::Messages),
+        count,
+        prices: general.prices.clone().filter(|_| count == Count::Cost),
+        guard: Guard::read(section),
         reject_status: status.map(Status::from),
         max_delay: section.get("MAX_DELAY", &long),
         cover: Cover::read(section),
@@ -295,6 +359,7 @@ pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
         shared: section.get("SCOPE", word(&[("SHARED", true), ("LOCAL", false)])).unwrap_or(true),
     };
     check_combinations(section, &policy);
+    check_guard(section, &policy);
     limit.and(timespan).map(|_| policy)
 }
 
@@ -319,6 +384,13 @@ fn check_combinations(section: &Section, policy: &Policy) {
             delays,
             "BEFORE_COUNT cannot be used with DELAY; set MODE=REJECT or MODE=LOG",
         ),
+        (
+            "COUNT",
+            policy.count == Count::Cost && !section.context.general().has("PRICES"),
+            "COUNT=COST needs the general option PRICES",
+        ),
+        ("COUNT", policy.count == Count::Cost && policy.sampled, "COST cannot be SAMPLED"),
+        ("BEFORE_COUNT", policy.count == Count::Cost, "BEFORE_COUNT cannot count COST"),
         ("TAG", policy.mode != Some(Mode::Log), "TAG needs MODE=LOG"),
     ];
     for (keyword, conflict, text) in conflicts {
@@ -340,5 +412,30 @@ fn check_combinations(section: &Section, policy: &Policy) {
     }
     if policy.max_delay.is_some() && !delays {
         section.warn("MAX_DELAY", "MAX_DELAY has no effect, because the policy never delays");
+    }
+}
+
+fn check_guard(section: &Section, policy: &Policy) {
+    let recipients = (policy.count == Count::Recipients).then_some(("COUNT", "COUNT=RECIPIENTS"));
+    let written = Guard::KEYWORDS.into_iter().filter(|it| section.has(it)).map(|it| (it, it));
+    let unknown = policy.keys.iter().find(|field| !field.is_in_story());
+    for (keyword, option) in written.chain(recipients) {
+        let cause = match (keyword, unknown) {
+            _ if policy.is_named[Direction::Out] => "is for THROTTLE_IN alone".into(),
+            _ if policy.mode == Some(Mode::Delay) => "cannot be used with DELAY".into(),
+            _ if policy.limit == 0 => "needs a LIMIT above 0".into(),
+            _ if policy.window != (Window::Sliding { every: 1 }) || policy.period.is_some() => {
+                "needs an exact sliding window".into()
+            }
+            ("LEARN", _) if policy.span > DAY => "needs a TIMESPAN of at most 1D".into(),
+            ("CREDIT", _) if policy.count == Count::Cost => {
+                "cannot raise a limit that is money".into()
+            }
+            ("CREDIT", Some(field)) => {
+                format!("cannot count by {field}, which a confirmation lacks")
+            }
+            _ => continue,
+        };
+        section.error(keyword, &format!("{option} {cause}"));
     }
 }

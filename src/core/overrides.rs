@@ -1,5 +1,5 @@
-//! An override: a block, an allowance or a pause that an operator has ordered without an edit. Its
-//! JSON is stored, and shared by the nodes, so its field names are a promise.
+//! An override: a block, an allowance or a pause that an operator has ordered without an edit, or a
+//! ban that a policy has made. Its JSON is stored, and shared by the nodes, so its field names are a promise.
 
 use std::fmt;
 use std::time::Duration;
@@ -20,11 +20,13 @@ pub enum Action {
     Block,
     Allow,
     Pause,
+    /// Made by a policy with BAN, for one of its keys.
+    Ban,
 }
 
 impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["block", "allow", "pause"][*self as usize])
+        f.pad(["block", "allow", "pause", "ban"][*self as usize])
     }
 }
 
@@ -44,8 +46,14 @@ pub struct Override {
     pub kind: Action,
     #[serde(flatten)]
     pub scope: Scope,
-    /// The only policy that an allowance exempts from.
+    /// The only policy that an allowance exempts from, or that of a ban.
     pub policy: Option<String>,
+    /// The key that is banned, in words.
+    #[serde(default)]
+    pub key: Option<String>,
+    /// The hash by which that key is counted, in hex.
+    #[serde(default)]
+    pub hash: Option<String>,
     /// Whether a block ends the messages that wait, instead of holding them.
     pub cancel: bool,
     pub reason: Option<String>,
@@ -70,6 +78,18 @@ impl Override {
         key.0 >> 22
     }
 
+    pub fn banned(&self) -> Option<Key> {
+        u64::from_str_radix(self.hash.as_ref()?, 16).ok().map(Key)
+    }
+
+    /// Which messages it is about, in words.
+    pub fn target(&self) -> String {
+        let policy =
+            self.policy.as_ref().map(|name| format!(" --policy {name}")).unwrap_or_default();
+        let scope = self.key.clone().unwrap_or_else(|| self.scope.to_string());
+        format!("{scope}{policy}{}", if self.cancel { " --cancel" } else { "" })
+    }
+
     pub fn end(&self) -> Time {
         self.until.map_or(Time::NEVER, |Stamp(until)| until)
     }
@@ -81,7 +101,7 @@ impl Override {
 
     /// Whether it takes the place of another with its id. Every node comes to the same answer.
     pub fn supersedes(&self, other: &Override) -> bool {
-        (self.created, self.lifted) > (other.created, other.lifted)
+        (self.created, self.lifted, self.until) > (other.created, other.lifted, other.until)
     }
 
     /// The connector that it pauses as a whole, so that routes go past it.
@@ -107,13 +127,7 @@ impl fmt::Display for Scope {
 
 impl fmt::Display for Override {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.kind, self.scope)?;
-        if let Some(policy) = &self.policy {
-            write!(f, " --policy {policy}")?;
-        }
-        if self.cancel {
-            f.write_str(" --cancel")?;
-        }
+        write!(f, "{} {}", self.kind, self.target())?;
         if let Some(until) = self.until {
             write!(f, ", until {until} UTC")?;
         }

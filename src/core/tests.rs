@@ -220,7 +220,7 @@ fn a_power_cut_at_any_moment_leaves_all_that_has_been_sent_counted() {
         let (user, destination) = (Some("ann".into()), Some("1".into()));
         let (probe, now) = (Probe { user, destination, ..Probe::default() }, restarted.moment());
         let explanation = restarted.core.prober(now).explain(&probe, &mut Previews::default());
-        let count = explanation.unwrap().policies[0].count as usize;
+        let count = explanation.unwrap().policies[0].count.as_u64().unwrap() as usize;
         assert!((rig.tries.len()..=100).contains(&count), "{count} of {}", rig.tries.len());
     }
     assert_eq!(rig.tries.len(), 100);

@@ -1,6 +1,7 @@
 //! The core as a whole. It owns the parts and hands them to the steps, and has no rules of its own.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -28,6 +29,7 @@ use super::parts::review::{Review, Reviews};
 use super::parts::runways::Runways;
 use super::parts::users::Users;
 use super::steps::binds::{self, Binds};
+use super::steps::confirming::Confirming;
 use super::steps::dispatch::Dispatch;
 use super::steps::endings::Endings;
 use super::steps::hints::Hints;
@@ -49,7 +51,7 @@ use crate::smpp::Frames;
 use crate::spool::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
 use crate::throttle::{Alarm, Engine, Inquiry, Overload, Question, Secret};
 use crate::time::{Lead, Moment, Time};
-use crate::users::Directories;
+use crate::users::{Directories, User};
 
 /// One cycle is any number of `handle_input`, then `handle_timeout`, `poll_write` and
 /// `handle_written`. No request leaves before the last of those, which makes the cycle's outputs.
@@ -451,6 +453,7 @@ impl Core {
         for task in self.agenda.take_tasks() {
             self.run(task);
         }
+        self.overruling().note_bans();
         let fault = self.backlog.take_fault();
         self.commit.check(fault);
         let batch = self.commit.may_write().then(|| self.batch())?;
@@ -657,6 +660,27 @@ impl Core {
     pub fn overruler(&mut self, now: Moment) -> Overruling<'_> {
         self.set_time(now);
         self.overruling()
+    }
+
+    pub fn confirmer(&mut self, now: Moment) -> Confirming<'_> {
+        self.set_time(now);
+        step!(self => Confirming { commit, users, policies, ledger })
+    }
+
+    pub fn teach(
+        &mut self,
+        now: Moment,
+        memory: &str,
+        signature: u64,
+        changes: &[u8],
+    ) -> anyhow::Result<()> {
+        self.set_time(now);
+        self.policies.teach(memory, signature, changes, self.now)
+    }
+
+    /// The users who may log in with this name from there, each as `--user` would name it.
+    pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
+        self.users.logins(name, address)
     }
 
     /// The overrides in force whose ids are above `after`, oldest first.

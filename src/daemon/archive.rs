@@ -1,9 +1,9 @@
-//! `trace` and `report`, for this node and for all. The store is read away from the core's thread.
+//! `trace`, `report` and `confirm`, for this node and for all. The store is read away from the core's thread.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
@@ -12,12 +12,23 @@ use super::handle::Handle;
 use crate::cluster::Errands;
 use crate::core::report::{self, Groups, Line};
 use crate::core::trace::{self, Story};
+use crate::core::{Missing, Unavailable};
+use crate::ids::Id;
 
 /// What one node asks of another, as JSON. The answer is a `Result` with the error in words.
 #[derive(Serialize, Deserialize)]
 enum Errand {
     Trace(trace::Query),
     Report(report::Query),
+    Confirm(trace::Query),
+}
+
+/// What a node has done about a confirmation.
+#[derive(Serialize, Deserialize)]
+enum Confirmed {
+    Now(Id),
+    Before,
+    NoMessage,
 }
 
 /// With a sentence for each node that is not in it.
@@ -43,7 +54,56 @@ impl Handle {
             self.ask_others(Errand::Report(query.clone()))
         );
         let (more, left_out) = others?;
-        Ok((Line::of(&query.by, own?.into_iter().chain(more)), left_out))
+        let has_prices = self.with_core(|core, now| core.archivist(now).has_prices()).await?;
+        Ok((Line::of(&query.by, has_prices, own?.into_iter().chain(more)), left_out))
+    }
+
+    /// The nodes are asked one by one, so that only one confirms a message. Returns its id.
+    pub async fn confirm(&self, query: trace::Query) -> anyhow::Result<Id> {
+        let (mut outcomes, mut is_whole) =
+            (vec![self.own_confirmation(query.clone()).await?], true);
+        for other in self.with_core(|core, now| core.archivist(now).other_nodes()).await? {
+            if !matches!(outcomes.last(), Some(Confirmed::Now(_))) {
+                let (more, left_out) =
+                    self.ask(vec![other], Errand::Confirm(query.clone())).await?;
+                outcomes.extend(more);
+                is_whole &= left_out.is_empty();
+            }
+        }
+        match outcomes.last() {
+            Some(&Confirmed::Now(id)) => Ok(id),
+            _ if outcomes.iter().any(|it| matches!(it, Confirmed::Before)) => {
+                bail!("it has been confirmed already")
+            }
+            _ if is_whole => bail!(Missing("no such message was accepted lately".into())),
+            _ => bail!(Unavailable("a node that may have the message could not be asked")),
+        }
+    }
+
+    async fn own_confirmation(&self, query: trace::Query) -> anyhow::Result<Confirmed> {
+        let turn = self.confirming.lock().await;
+        let search = self.with_core(|core, now| core.archivist(now).search_latest(query)).await??;
+        let store = self.call(|driver| driver.store()).await?;
+        let stories = spawn_blocking(move || search.run(&*store)).await??;
+        let Some(confirmation) = stories.iter().find_map(Story::confirmation) else {
+            return Ok(if stories.is_empty() { Confirmed::NoMessage } else { Confirmed::Before });
+        };
+        let id = confirmation.id;
+        let chore = self.call(move |driver| {
+            let (core, now) = driver.core();
+            let inquiry = core.confirmer(now).confirm(&confirmation)?;
+            driver.cycle();
+            anyhow::Ok(
+                inquiry.zip(driver.cluster()).map(|(inquiry, cluster)| cluster.read(inquiry)),
+            )
+        });
+        let chore = chore.await??;
+        drop(turn);
+        if let Some(chore) = chore {
+            // If Redis is away, the credit counts on this node alone, as its messages do meanwhile.
+            let _ = spawn_blocking(chore).await?;
+        }
+        Ok(Confirmed::Now(id))
     }
 
     async fn own_stories(&self, query: trace::Query) -> anyhow::Result<Vec<Story>> {
@@ -80,14 +140,20 @@ impl Handle {
         self.call(|driver| driver.cluster().map(|cluster| cluster.errands().clone())).await
     }
 
-    /// Each node answers with a list, and those are joined.
     async fn ask_others<T: DeserializeOwned>(&self, errand: Errand) -> anyhow::Result<FromAll<T>> {
+        self.ask(self.with_core(|core, now| core.archivist(now).other_nodes()).await?, errand).await
+    }
+
+    /// Each node answers with a list, and those are joined.
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        nodes: Vec<(u16, Option<&'static str>)>,
+        errand: Errand,
+    ) -> anyhow::Result<FromAll<T>> {
         let (mut all, mut left_out) = (Vec::new(), Vec::new());
         let Some(errands) = self.errands().await? else { return Ok((all, left_out)) };
         let (question, mut answers) = (serde_json::to_string(&errand)?, JoinSet::new());
-        for (node, obstacle) in
-            self.with_core(|core, now| core.archivist(now).other_nodes()).await?
-        {
+        for (node, obstacle) in nodes {
             let (errands, question) = (errands.clone(), question.clone());
             answers.spawn(async move {
                 match obstacle {
@@ -123,6 +189,7 @@ impl Handle {
     async fn run_errand(&self, json: &str) -> anyhow::Result<serde_json::Value> {
         Ok(match serde_json::from_str(json)? {
             Errand::Trace(query) => serde_json::to_value(self.own_stories(query).await?)?,
+            Errand::Confirm(query) => serde_json::to_value([self.own_confirmation(query).await?])?,
             Errand::Report(query) => serde_json::to_value(self.own_groups(query).await?)?,
         })
     }

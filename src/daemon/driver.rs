@@ -155,7 +155,7 @@ impl Driver {
         self.core.configure(self.clock.read(), config.clone(), self.directories.clone(), restored);
         let engine = self.core.engine();
         let span_of = |id| (engine.policy(id).name.clone(), engine.longest_span(id));
-        let spans = engine.ids().into_iter().map(span_of).collect();
+        let spans = engine.stored_ids().into_iter().map(span_of).collect();
         self.keeper.post(|shelf| shelf.set_spans(spans));
     }
 
@@ -212,7 +212,7 @@ impl Driver {
         self.carry_out_all(self.clock.now());
     }
 
-    fn cycle(&mut self) {
+    pub fn cycle(&mut self) {
         self.core.handle_timeout(self.clock.read());
         let now = self.clock.read();
         let written = self.core.poll_write(now).map_or(Ok(()), |batch| self.store.write(batch));

@@ -1,5 +1,6 @@
 //! Operators' requests to the running core. Whatever takes long is done here, off its thread.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::driver::{Driver, Mailbox};
-use crate::config::Config;
+use crate::config::{Config, Name};
 use crate::core::status::Status;
 use crate::core::{
     Core, Explanation, Listing, Order, Override, Previews, Probe, Reset, Selection, Unavailable,
@@ -16,11 +17,15 @@ use crate::ids::Id;
 use crate::spool::Restored;
 use crate::store::{Keeper, Shelf};
 use crate::time::Moment;
+use crate::users::Gate;
 
 #[derive(Clone)]
 pub struct Handle {
     pub(super) mailbox: Mailbox,
     pub(super) keeper: Keeper,
+    /// Held from the search for a message to its confirmation, so that none is confirmed twice.
+    pub(super) confirming: Arc<tokio::sync::Mutex<()>>,
+    pub(super) gate: Arc<Gate>,
 }
 
 impl Handle {
@@ -69,7 +74,7 @@ impl Handle {
     /// Reads the stored counts of the policies that a configuration adds.
     pub(super) async fn restore_counts(&self, config: Arc<Config>) -> anyhow::Result<Restored> {
         let engine = self.call(move |driver| driver.engine_for(&config)).await?;
-        if engine.ids().is_empty() {
+        if engine.stored_ids().is_empty() {
             return Ok(Restored::default());
         }
         self.keeper.call(|shelf| shelf.load(engine)).await
@@ -100,19 +105,28 @@ impl Handle {
     }
 
     /// Clears the probe's key, or with an empty probe the whole policy. Returns what it did.
-    pub async fn reset(&self, policy: String, probe: Probe) -> anyhow::Result<String> {
-        let reset: Reset = self
-            .look(move |core, now, previews| core.prober(now).plan_reset(&policy, &probe, previews))
+    pub async fn reset(
+        &self,
+        policy: String,
+        probe: Probe,
+        forgets: bool,
+    ) -> anyhow::Result<String> {
+        let Reset { targets, words: done } = self
+            .look(move |core, now, previews| {
+                core.prober(now).plan_reset(&policy, &probe, forgets, previews)
+            })
             .await?;
-        let done = reset.words.clone();
-        let chore = self.call(move |driver| {
-            let (core, now) = driver.core();
-            core.prober(now).reset(&reset);
-            let cluster = driver.cluster().filter(|_| reset.policy.shared)?;
-            Some(cluster.reset(&reset.policy.name, reset.shared_keys()))
-        });
-        if let Some(chore) = chore.await? {
-            spawn_blocking(chore).await??;
+        for target in targets {
+            let chore = self.call(move |driver| {
+                let (core, now) = driver.core();
+                core.prober(now).reset(&target);
+                core.overruler(now).lift_bans(&target.policy.name, target.banned_keys().as_deref());
+                let cluster = driver.cluster().filter(|_| target.policy.shared)?;
+                Some(cluster.reset(&target.policy.name, target.shared_keys()))
+            });
+            if let Some(chore) = chore.await? {
+                spawn_blocking(chore).await??;
+            }
         }
         self.with_core(|core, _| core.review_held()).await?;
         self.call(Driver::save).await?.map(|()| done)
@@ -135,7 +149,48 @@ impl Handle {
 
     pub async fn lift(&self, id: u64) -> anyhow::Result<Override> {
         let lifted = self.with_core(move |core, now| core.overruler(now).lift(id)).await??;
-        self.call(Driver::save).await?.map(|()| lifted)
+        self.call(Driver::save).await??;
+        if let (Some(key), Some(policy)) =
+            (lifted.banned(), lifted.policy.as_deref().map(Name::from))
+        {
+            let chore =
+                self.call(move |driver| Some(driver.cluster()?.reset(&policy, Some(vec![key]))));
+            if let Some(chore) = chore.await? {
+                spawn_blocking(chore).await??;
+            }
+        }
+        Ok(lifted)
+    }
+
+    /// Takes in what `emgd learn` has found, and returns once that is durable.
+    pub async fn teach(
+        &self,
+        memory: Name,
+        signature: u64,
+        changes: Vec<u8>,
+    ) -> anyhow::Result<()> {
+        self.with_core(move |core, now| core.teach(now, &memory, signature, &changes)).await??;
+        self.call(Driver::save).await?
+    }
+
+    /// Whose login this is, as `--user` would name them.
+    pub async fn login(
+        &self,
+        address: IpAddr,
+        name: String,
+        password: &[u8],
+    ) -> anyhow::Result<Option<String>> {
+        let (users, now) =
+            self.with_core(move |core, now| (core.logins(&name, address), now.steady)).await?;
+        for (name, user) in &users {
+            if self.gate.check(address, Some(user), password, now).await {
+                return Ok(Some(name.clone()));
+            }
+        }
+        if users.is_empty() {
+            self.gate.check(address, None, password, now).await;
+        }
+        Ok(None)
     }
 
     /// Up to `most` of those in force whose ids are above `after`.

@@ -84,7 +84,7 @@ impl Daemon {
         let keeper = driver.keeper();
         let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
         connectors.apply(prepared);
-        let handle = Handle { mailbox, keeper };
+        let handle = Handle { mailbox, keeper, confirming: Arc::default(), gate: Arc::default() };
         Ok(Daemon {
             dir: dir.into(),
             user_poll: poll_users(&users, &logs),

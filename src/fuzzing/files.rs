@@ -8,7 +8,7 @@ use crate::cli::simulate::{Options, summarise};
 use crate::config::from_text;
 use crate::smpp::Sm;
 
-const GATEWAY: &str = "THROTTLE_IN=flood
+const GATEWAY: &str = "THROTTLE_IN=flood,guard
 THROTTLE_OUT=pace
 DEFAULT_COUNTRY=SE
 THROTTLE flood <
@@ -16,6 +16,16 @@ KEYS=USERNAME,DESTADDR:6
 LIMIT=3
 TIMESPAN=15M
 ONLY=DESTADDR:+46*,47*
+>
+THROTTLE guard <
+KEYS=COUNTRY,DESTADDR:-3
+COUNT=RECIPIENTS
+LIMIT=2
+TIMESPAN=1H
+BAN=1H
+LEARN=2
+CREDIT=1
+KNOWN=DESTADDR
 >
 THROTTLE pace <
 KEYS=TEMPLATE
@@ -87,7 +97,7 @@ pub fn routing(bytes: &[u8]) {
 }
 
 pub fn lists() -> Vec<Vec<u8>> {
-    vec![b"\xef\xbb\xbfName;Phone\r\n\"A; B\";+46 70-123 45 67\r\n\r\nC;4671*\r\nD;4,6701234568E+10 # why".into()]
+    vec![b"\xef\xbb\xbfName;Phone\r\n\"A; B\";+46 70-123 45 67\r\n\r\nC;4671*\r\nD;4,6701234568E+10 # why".into(), b"Prefix;Price\n+46;0,045\n*;1\n".into()]
 }
 
 pub fn list(bytes: &[u8]) {
@@ -99,11 +109,14 @@ pub fn list(bytes: &[u8]) {
         {
             assert!(config.classes[0].cover.only.iter().all(|filter| !filter.matches(&[0xFF])));
         }
+        if let Ok(config) = from_text(format!("PRICES={}\n{GATEWAY}", path.display())) {
+            config.general.prices.unwrap().of(b"46701234567").as_weight(255);
+        }
     });
 }
 
 pub fn exports() -> Vec<Vec<u8>> {
-    let files: [&[u8]; 8] = [
+    let files: [&[u8]; 9] = [
         b"time,user,source,destination,text\n2026-01-02 03:04:05,ann,Shop,+46701234567,\"a, 1\"\n1767323046.5,ann,,0701234567,a 2\n",
         b"\xef\xbb\xbfsep=;\r\nDate;Time;To;Body\r\n13.01.2026;3:04 PM;4,67E+10;h\xe4\r\n1/2/26;03:04;'4670.0;x\r\n",
         b"{\"ts\":\"2026-01-02T03:04:05+01:00\",\"to\":46701234567,\"text\":\"a\"}\n{\"ts\":1767323046000,\"to\":\"1\"}\n",
@@ -111,6 +124,7 @@ pub fn exports() -> Vec<Vec<u8>> {
         b"time\tto\n45000.5\t4670\nFri, 02 Jan 2026 03:04:05 +0000\t4670\n",
         b"{\"page\": 1, \"messages\": [\n{\"id\": 7, \"status\": \"sent\", \"sentAt\": \"2026-01-02 03:04\", \"to\": [{\"number\": \"46701234567\"}]}]}",
         b"2026-01-02 03:04:05 Sent SMS [SMSC:a] [SVC:ann] [from:S] [to:46701] [flags:-1:2:-1] [msg:2:0061] [udh:6:050003070201]\n",
+        b"time,user,to,confirmed\n1,ann,46701234567,2.5\n9999999999,ann,46701234567,yes\n",
         b"When;Who;Number;Direction\r2026-01-02 04:00;ann;46701234567;out\r2026-01-02 03:00;ann;46701234567;MO\r",
     ];
     files.map(Vec::from).into()

@@ -61,7 +61,7 @@ impl Redis {
         self.mail.remove(&node).unwrap_or_default()
     }
 
-    /// As `cluster/judge.lua`.
+    /// As `cluster/judge.lua`, with BAN and COUNT=RECIPIENTS of `guard.lua`.
     pub fn judge(&mut self, inquiry: &mut Inquiry, now: Time) {
         let mut held: HashMap<Key, u32> = HashMap::new();
         for question in &mut inquiry.questions {
@@ -77,6 +77,16 @@ impl Redis {
                         }
                         reading => reading,
                     });
+                    if let Some(clues) = &check.clues {
+                        let times = clues.recipient_key(key).and_then(|key| self.counts.get(&key));
+                        if clues.standing.is_banned {
+                            check.reading = Some(Reading::Banned);
+                        } else if times
+                            .is_some_and(|it| it.iter().any(|&at| at + rule(check).span > now))
+                        {
+                            check.reading = Some(Reading::Exempt);
+                        }
+                    }
                 }
                 let is_patient =
                     |until: Time| check.patience.is_none_or(|most| until <= inquiry.now + most);
@@ -101,7 +111,10 @@ impl Redis {
                 let counts_now =
                     longest.is_none() || direction == Direction::In && check.mode != Mode::Delay;
                 if let Some(key) = check.shared_key.filter(|_| counts_now) {
-                    self.record(key, &rule(check), check.weight, now);
+                    let recipient = check.clues.as_ref().and_then(|it| it.recipient_key(key));
+                    for key in recipient.into_iter().chain([key]) {
+                        self.record(key, &rule(check), check.weight, now);
+                    }
                 }
             }
         }

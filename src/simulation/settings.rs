@@ -79,6 +79,9 @@ pub struct Policy {
     pub mode: Mode,
     pub window: Window,
     pub counts_parts: bool,
+    pub counts_recipients: bool,
+    /// For so many seconds.
+    pub ban: Option<u32>,
     pub max_delay: Option<u32>,
     pub is_local: bool,
 }
@@ -190,6 +193,8 @@ impl Settings {
             mode: Mode::Delay,
             window: Window::Sliding,
             counts_parts: false,
+            counts_recipients: false,
+            ban: None,
             max_delay: None,
             is_local: false,
         });
@@ -205,7 +210,7 @@ impl Settings {
                 policy.limit = dice.pick(&LIMITS);
                 format!("{} gets LIMIT={}", policy.name, policy.limit)
             }
-            (1, Some(policy)) if policy.window != Window::Calendar => {
+            (1, Some(policy)) if policy.window != Window::Calendar && !policy.is_guard() => {
                 policy.mode = dice.pick(&MODES);
                 format!("{} gets MODE={:?}", policy.name, policy.mode)
             }
@@ -352,6 +357,8 @@ impl Policy {
         let is_by_user =
             is_incoming && keys.contains(&Username) && !matches!(place, Place::Connector(_));
         let is_hourly = window == Some(Window::Calendar);
+        let is_guard = is_incoming && window.is_none() && !lapses && dice.percent(30);
+        let counts_recipients = is_guard && dice.percent(50);
         Policy {
             name: format!("p{number}"),
             is_applied: true,
@@ -364,15 +371,26 @@ impl Policy {
             bobs_limit: dice.maybe(60, &LIMITS).filter(|_| is_by_user),
             lapses,
             span: Duration::from_secs(if is_hourly { 3600 } else { dice.pick(&[1, 1, 2, 5]) }),
-            mode: if is_hourly { Mode::Reject } else { dice.pick(&MODES) },
+            mode: if is_hourly || is_guard { Mode::Reject } else { dice.pick(&MODES) },
             window: window.unwrap_or(Window::Sliding),
-            counts_parts: dice.percent(30),
+            counts_parts: !counts_recipients && dice.percent(30),
+            counts_recipients,
+            ban: dice.maybe(70, &[1, 4]).filter(|_| is_guard),
             max_delay: dice.maybe(20, &[2, 10]),
             is_local: dice.percent(30),
         }
     }
 
+    fn is_guard(&self) -> bool {
+        self.counts_recipients || self.ban.is_some()
+    }
+
     fn lines(&self, connectors: &[Connector]) -> Vec<String> {
+        let count = match (self.counts_parts, self.counts_recipients) {
+            (true, _) => "PARTS",
+            (_, true) => "RECIPIENTS",
+            _ => "MESSAGES",
+        };
         let condition = |condition| match condition {
             Condition::Username(name) => format!("USERNAME:{name}"),
             Condition::DestinationStarts(digits) => format!("DESTADDR:{digits}*"),
@@ -381,7 +399,7 @@ impl Policy {
         };
         let mut lines = vec![
             format!("LIMIT={} TIMESPAN={} MODE={:?}", self.limit, self.span.as_secs(), self.mode),
-            format!("COUNT={}", if self.counts_parts { "PARTS" } else { "MESSAGES" }),
+            format!("COUNT={count}"),
             format!("SCOPE={}", if self.is_local { "LOCAL" } else { "SHARED" }),
             format!("EXCEPT=USERNAME:{}", BYSTANDER.name),
         ];
@@ -389,6 +407,7 @@ impl Policy {
             let keywords: Vec<&str> = self.keys.iter().map(|field| field.keyword()).collect();
             lines.push(format!("KEYS={}", keywords.join(",")));
         }
+        lines.extend(self.ban.map(|seconds| format!("BAN={seconds}")));
         lines.extend(self.only.map(|it| format!("ONLY={}", condition(it))));
         lines.extend(self.except.map(|it| format!("EXCEPT={}", condition(it))));
         match (self.mode, self.max_delay) {

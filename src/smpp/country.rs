@@ -42,6 +42,9 @@ thread_local! {
 }
 
 impl Country {
+    /// The code for a number that is in no country.
+    pub const NONE: [u8; 2] = *b"ZZ";
+
     pub fn parse(code: &str) -> Result<Country, String> {
         let is_known = |&it: &Region| PHONE_NUMBER_UTIL.get_country_code_for_region(it).is_some();
         let region = code.parse().ok().filter(is_known);
@@ -83,7 +86,7 @@ impl Country {
 
     /// Its ISO code.
     pub fn code(self) -> [u8; 2] {
-        self.0.as_region_str().as_bytes().try_into().unwrap_or(*b"ZZ")
+        self.0.as_region_str().as_bytes().try_into().unwrap_or(Country::NONE)
     }
 
     /// Whether these digits start with its country code and are long enough to go on with a number.

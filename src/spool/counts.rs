@@ -87,7 +87,7 @@ pub fn read_changes(bytes: &[u8], since: Time, now: Time) -> impl Iterator<Item 
     })
 }
 
-fn write_change(change: &Change) -> [u8; CHANGE_BYTES] {
+pub fn write_change(change: &Change) -> [u8; CHANGE_BYTES] {
     let (kind, charge) = match change {
         Change::Record(charge) => (0, charge),
         Change::Refund(charge) => (1, charge),

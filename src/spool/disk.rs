@@ -38,17 +38,23 @@ pub enum Table {
     SmscIds,
     Traces,
     Counts,
+    /// These two expire as well. Keys that grow at several places of one table would have it
+    /// rewritten again and again, so the bulk has its own.
+    Stories,
+    Ledger,
 }
 
 impl Table {
     /// Stored by position.
-    pub const ALL: [Table; 6] = [
+    pub const ALL: [Table; 8] = [
         Table::Notes,
         Table::Pages,
         Table::LongMessages,
         Table::SmscIds,
         Table::Traces,
         Table::Counts,
+        Table::Stories,
+        Table::Ledger,
     ];
 }
 

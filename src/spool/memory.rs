@@ -33,7 +33,7 @@ impl MemoryDisk {
     /// Gives an engine's policies their counts.
     pub fn restore(&self, mut engine: Engine, now: Time) -> Restored {
         let mut loaded = Vec::new();
-        for id in engine.ids() {
+        for id in engine.stored_ids() {
             let entries = Entry::all_of(&engine.policy(id).name, self).unwrap();
             let Some(entry) = Entry::join(&entries) else {
                 loaded.push(Loaded::default());

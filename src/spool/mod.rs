@@ -22,7 +22,7 @@ mod stories;
 mod totals;
 mod traces;
 
-pub use counts::{Counts, Entry, Loaded, Restored, read_changes};
+pub use counts::{Counts, Entry, Loaded, Restored, read_changes, write_change};
 pub use disk::{Batch, Disk, StoreError, Stored, Table, Visit, unexpired};
 #[cfg(any(test, fuzzing))]
 pub use memory::{MemoryDisk, MemoryFile};

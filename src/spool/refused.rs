@@ -76,7 +76,7 @@ impl Refused {
         if self.is_changed {
             for (number, piece) in &self.pieces {
                 batch.put(
-                    Table::Traces,
+                    Table::Ledger,
                     [&[REFUSED][..], &number.to_be_bytes()].concat(),
                     piece.clone(),
                 );
@@ -92,7 +92,7 @@ impl Refused {
 
     /// Shows `visit` all that are stored, in no order.
     pub fn read(disk: &dyn Disk, wall: Time, mut visit: impl FnMut(Refusal)) -> Stored<()> {
-        disk.browse(Table::Traces, &[REFUSED], &mut |_, value| {
+        disk.browse(Table::Ledger, &[REFUSED], &mut |_, value| {
             take_all(disk, unexpired(value, wall).unwrap_or_default())?
                 .into_iter()
                 .for_each(&mut visit);

@@ -67,6 +67,8 @@ pub enum Event<'a> {
         cause: &'a str,
         status: Option<u32>,
     },
+    /// The application has said that its code was used.
+    Confirmed,
 }
 
 /// Stored by position.
@@ -158,7 +160,7 @@ impl Stories {
     pub fn write(&self, batch: &mut Batch) {
         for (block, (stamp, value)) in &self.unwritten {
             let key = [&[EVENTS][..], block, &stamp.0.to_be_bytes()].concat();
-            batch.put(Table::Traces, key, value.clone());
+            batch.put(Table::Stories, key, value.clone());
         }
         for (index, list) in self.lists.iter().enumerate() {
             let is_whole = index + 1 < self.lists.len() && !list.has_gaps;
@@ -166,7 +168,7 @@ impl Stories {
                 let key =
                     [&[INDEX][..], &self.step.to_be_bytes(), &list.number.to_be_bytes()].concat();
                 let entries = if is_whole { list.entries.as_flattened() } else { &[] };
-                batch.put(Table::Traces, key, [&expiring(list.expires, 0), entries].concat());
+                batch.put(Table::Ledger, key, [&expiring(list.expires, 0), entries].concat());
             }
         }
     }
@@ -179,7 +181,7 @@ impl Stories {
 
     /// What another thread needs in order to read them.
     pub fn key(&self, wall: Time) -> StoryKey {
-        StoryKey { secret: self.secret, since: wall - self.lifetime, wall }
+        StoryKey { secret: self.secret, since: wall - self.lifetime, wall, first: None }
     }
 }
 
@@ -207,13 +209,15 @@ pub struct StoryKey {
     /// What is older is not told, although it was stored under a longer DLR_EXPIRE.
     pub since: Time,
     pub wall: Time,
+    /// With the distance between two ids: a search by number goes back no further than this id.
+    pub first: Option<(u16, Id)>,
 }
 
 impl StoryKey {
     /// The chapters that may have a message to this destination, oldest first.
     pub fn chapters(&self, disk: &dyn Disk, destination: &[u8]) -> Stored<BTreeSet<Chapter>> {
         let (digest, mut chapters) = (digest(self.secret, destination), BTreeSet::new());
-        disk.browse(Table::Traces, &[INDEX], &mut |mut key, value| {
+        let mut visit = |mut key: &[u8], value: &[u8]| {
             let (Some(entries), Ok(_), Ok(step), Ok(number)) = (
                 unexpired(value, self.wall),
                 key.try_get_u8(),
@@ -232,7 +236,17 @@ impl StoryKey {
                 chapters.extend((0..BLOCKS_IN_LIST).map(chapter));
             }
             Ok(true)
-        })?;
+        };
+        if let Some((step, first)) = self.first {
+            let start = [&[INDEX][..], &step.to_be_bytes()].concat();
+            let number = first / (BLOCKS_IN_LIST * TRACES_IN_BLOCK * u64::from(step));
+            let from = [&start[..], &number.to_be_bytes()].concat();
+            disk.scan(Table::Ledger, &from, &mut |key, value| {
+                Ok(key.starts_with(&start) && visit(key, value)?)
+            })?;
+        } else {
+            disk.browse(Table::Ledger, &[INDEX], &mut visit)?;
+        }
         chapters.retain(|chapter| chapter.step > 0);
         Ok(chapters)
     }
@@ -245,7 +259,7 @@ impl StoryKey {
         mut visit: impl FnMut(Time, Happening),
     ) -> Stored<()> {
         let start = [&[EVENTS][..], &block(first, step)].concat();
-        disk.browse(Table::Traces, &start, &mut |key, value| {
+        disk.browse(Table::Stories, &start, &mut |key, value| {
             let time = Time(key.last_chunk().map_or(0, |stamp| u64::from_be_bytes(*stamp)));
             if let Some(events) = unexpired(value, self.wall).filter(|_| time > self.since) {
                 take_all(disk, events)?.into_iter().for_each(|happening| visit(time, happening));

@@ -194,7 +194,7 @@ impl Totals {
             let expires = Time::ZERO + DAY * (u32::from(day) + KEPT_DAYS);
             let mut value = expiring(expires, 48 * sheet.rows.0.len());
             sheet.rows.write(&mut value);
-            batch.put(Table::Traces, sheet_key(day, sheet.number), value);
+            batch.put(Table::Ledger, sheet_key(day, sheet.number), value);
         }
         (0..=values).for_each(|number| batch.delete(Table::Notes, change_key(number)));
         notes::put(batch, LAST_SHEET, &self.last_sheet);
@@ -251,7 +251,7 @@ impl Excerpt {
             Ok(true)
         };
         read(&self.lines)?;
-        disk.browse(Table::Traces, &[SHEETS], &mut |mut key, value| {
+        disk.browse(Table::Ledger, &[SHEETS], &mut |mut key, value| {
             let (Ok(_), Ok(day), Ok(number)) =
                 (key.try_get_u8(), key.try_get_u16(), key.try_get_u64())
             else {

@@ -35,6 +35,16 @@ impl Home {
     }
 
     /// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
+    /// That of a daemon which is running.
+    pub fn secret_of(emg_dir: &Path) -> Stored<Secret> {
+        let path = emg_dir.join("spool").join(SECRET);
+        let bytes = fs::read(&path).map_err(failed_at(&path))?;
+        bytes
+            .try_into()
+            .map(Secret)
+            .map_err(|_| StoreError::Damaged(path, "it is not 16 bytes".into()))
+    }
+
     pub(super) fn secret(&self) -> Stored<Secret> {
         let path = self.path.join(SECRET);
         let damaged = |cause: &str| StoreError::Damaged(path.clone(), cause.into());

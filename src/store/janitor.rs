@@ -44,7 +44,8 @@ fn run(store: &MessageStore, lifetimes: &flume::Receiver<Duration>) {
             Err(RecvTimeoutError::Disconnected) => return,
         }
         if since_expiry.elapsed() >= rest {
-            let _ = [Table::SmscIds, Table::Traces].map(|table| store.tables.compact(table));
+            let expiring = [Table::SmscIds, Table::Traces, Table::Stories, Table::Ledger];
+            let _ = expiring.map(|table| store.tables.compact(table));
             since_expiry = Clock::start();
         }
     }

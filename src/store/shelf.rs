@@ -92,7 +92,7 @@ impl Shelf {
         if self.store.last() != self.saved.0 || self.histories.has_strays() {
             self.checkpoint(false)?;
         }
-        let ids = engine.ids();
+        let ids = engine.stored_ids();
         self.histories.make_dirs(ids.iter().map(|&id| &*engine.policy(id).name))?;
         let mut loaded = Vec::new();
         for id in ids {

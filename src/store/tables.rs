@@ -22,6 +22,8 @@ pub const FORMAT: Format = Format {
         Family { name: "mappings", expiring: true },
         Family { name: "traces", expiring: true },
         Family { name: "counts", expiring: false },
+        Family { name: "stories", expiring: true },
+        Family { name: "ledger", expiring: true },
     ],
 };
 
@@ -47,6 +49,8 @@ impl Tables {
     }
 
     pub fn open(path: &Path, may_grow: bool) -> Stored<Tables> {
+        // A spool of this version need not have the last two, which hold no messages.
+        let may_grow = may_grow || Database::families_in(path) == Table::Stories as usize;
         Ok(Tables { path: path.into(), db: Some(Database::open(path, FORMAT, may_grow)?).into() })
     }
 

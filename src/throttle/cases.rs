@@ -27,6 +27,9 @@ const CASES: &[(&str, Direction, &str, &str)] = &[
     ("LIMIT=3 WINDOW=FIXED BEFORE_COUNT=2 MODE=LOG", In, "1 1 1 1", "l0 + + l0"),
     ("LIMIT=2 WINDOW=FIXED", Out, "1 1 1 1 1", "+ + d0:1 d0:1 d0:2"),
     ("KEYS=DESTADDR:2 LIMIT=1 EXCEPT=DESTADDR:461", In, "461 461 462 463 47", "+ + + r0 +"),
+    ("KEYS=DESTADDR:-1 LIMIT=2 COUNT=RECIPIENTS", In, "11 11 12 13 12 21", "+ + + r0 + +"),
+    ("LIMIT=2 COUNT=RECIPIENTS|KEYS=DESTADDR LIMIT=1", In, "1 1 2 3", "+ r1 + r0"),
+    ("LIMIT=1 LEARN=3|LIMIT=2", In, "1 1 1", "+ l0 r1"),
     ("LIMIT=3 SCOPE=LOCAL|KEYS=DESTADDR LIMIT=1", In, "1 1 2 2 3 4 4", "+ r1 + r1 + r0 r0"),
     ("KEYS=DESTADDR LIMIT=1 SCOPE=LOCAL|LIMIT=2", In, "1 1 2 3 3", "+ r0 + r1 r1"),
 ];
@@ -59,6 +62,13 @@ pub fn question(engine: &mut Engine, direction: Direction, message: &str) -> Que
     let ask =
         Ask { position: parts.map_or(Position::Whole, Position::First), ..Ask::whole(direction) };
     engine.question(&engine.ids(), ask, &Subject::new(&sm, "user"))
+}
+
+/// The question that confirms a message to this destination.
+pub fn confirmation(engine: &mut Engine, destination: &str) -> Question {
+    let body = Draft { source: "", destination, text: "" }.body();
+    let sm = Sm::parse(Command::SubmitSm, &body).unwrap();
+    engine.confirmation(&engine.ids(), &Subject::new(&sm, "user"))
 }
 
 pub const NOW: Time = Time(1_800_000_000_000_000);

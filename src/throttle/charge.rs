@@ -31,3 +31,17 @@ pub enum Change {
     Refund(Charge),
     Reset(Charge),
 }
+
+impl Change {
+    pub fn charge(self) -> Charge {
+        let (Change::Record(charge) | Change::Refund(charge) | Change::Reset(charge)) = self;
+        charge
+    }
+
+    /// The same at another time.
+    pub fn moved(mut self, to: impl FnOnce(Time) -> Time) -> Change {
+        let (Change::Record(charge) | Change::Refund(charge) | Change::Reset(charge)) = &mut self;
+        charge.at = to(charge.at);
+        self
+    }
+}

@@ -1,14 +1,18 @@
 //! All policies with their history: puts questions, reaches verdicts, and keeps a journal of what
 //! it recorded for whoever stores it.
 
+mod guarding;
+
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
+use self::guarding::{Memories, Role, with_memories};
 use super::almanac::Almanac;
 use super::inquiry::Inquiry;
+use super::peaks::Peaks;
 use super::table::Table;
 use super::{
     Ask, Change, Charge, Check, Key, PolicyId, Position, Question, Reading, Rule, Secret, Subject,
@@ -25,6 +29,8 @@ struct Throttle {
     /// A digest of the name and KEYS, the same on every node.
     identity: u64,
     tables: PerDirection<Table>,
+    role: Role,
+    peaks: Peaks,
     almanac: Almanac,
     journal: Vec<Change>,
     evicted: u64,
@@ -37,6 +43,8 @@ impl Throttle {
         fields.sort_by_key(Field::to_string);
         Throttle {
             identity: identity(&policy),
+            role: Role::of(&policy),
+            peaks: Peaks::default(),
             policy,
             fields,
             tables: PerDirection::default(),
@@ -52,6 +60,10 @@ impl Throttle {
 pub struct Engine {
     throttles: Vec<Throttle>,
     current: Vec<PolicyId>,
+    /// By id.
+    memories: Vec<Memories>,
+    /// Until when each key is banned. Where nodes count together, it is the shared key.
+    bans: HashMap<Key, Time>,
     /// Of all policies that there have ever been.
     ids: HashMap<Name, PolicyId>,
     /// Those whose journals are not empty.
@@ -79,6 +91,12 @@ impl Engine {
     /// A policy keeps its history as long as it keeps its name and its KEYS. Returns those whose KEYS
     /// have changed.
     pub fn configure(&mut self, policies: &[Arc<Policy>]) -> Vec<PolicyId> {
+        let changed = self.set(&with_memories(policies));
+        self.memories = self.throttles.iter().map(|it| self.find_memories(&it.policy)).collect();
+        changed
+    }
+
+    fn set(&mut self, policies: &[Arc<Policy>]) -> Vec<PolicyId> {
         let (mut current, mut changed) = (Vec::new(), Vec::new());
         for policy in policies {
             let next = PolicyId(self.throttles.len() as u32);
@@ -110,9 +128,10 @@ impl Engine {
 
     /// An engine like this one, for those of the policies that this one lacks.
     pub fn for_new(&self, policies: &[Arc<Policy>]) -> Engine {
-        let new = policies.iter().filter(|policy| self.id(&policy.name).is_none());
+        let mut new = with_memories(policies);
+        new.retain(|policy| self.id(&policy.name).is_none());
         let mut engine = Engine::new(self.secret, self.wire_margin);
-        engine.configure(&new.cloned().collect::<Vec<_>>());
+        engine.set(&new);
         engine
     }
 
@@ -127,6 +146,15 @@ impl Engine {
 
     /// The policies of the configuration, in its order.
     pub fn ids(&self) -> Vec<PolicyId> {
+        self.current.iter().copied().filter(|&id| !self.is_memory(id)).collect()
+    }
+
+    pub fn is_memory(&self, id: PolicyId) -> bool {
+        self.throttles[id.0 as usize].role != Role::Policy
+    }
+
+    /// Those, and then their memories.
+    pub fn stored_ids(&self) -> Vec<PolicyId> {
         self.current.clone()
     }
 
@@ -221,6 +249,9 @@ impl Engine {
 
     /// A check of the subject's key, whether or not the policy covers it.
     pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
+        let is_guard =
+            direction == Direction::In && self.throttles[id.0 as usize].policy.is_guard();
+        let clues = is_guard.then(|| self.clues(id, subject));
         let Throttle { policy, fields, identity, .. } = &self.throttles[id.0 as usize];
         self.scratch.clear();
         self.scratch.extend_from_slice(&(identity ^ direction as u64).to_le_bytes());
@@ -240,6 +271,7 @@ impl Engine {
             reading: None,
             count: 0,
             recorded: None,
+            clues,
         }
     }
 
@@ -251,6 +283,9 @@ impl Engine {
         };
         if check.is_shut() {
             return Reading::Full { until: lapse };
+        }
+        if check.clues.is_some() {
+            return self.read_guarded(check, now).lapsing_at(lapse);
         }
         let (mut rule, mut demand) = (self.rule_at(check.policy, direction, now), check.demand());
         let throttle = &mut self.throttles[check.policy.0 as usize];
@@ -311,6 +346,9 @@ impl Engine {
                     check.recorded = Some(self.record(check, direction, now));
                 }
             }
+            if question.checks.iter().any(|check| check.clues.is_some()) {
+                self.remember(question, now);
+            }
         }
     }
 
@@ -352,11 +390,14 @@ impl Engine {
         questions.truncate(count);
         let mut inquiry = Inquiry { questions, policies: BTreeMap::new(), now, records };
         for check in inquiry.questions.iter().flat_map(|question| &question.checks) {
-            inquiry.policies.entry(check.policy).or_insert_with(|| {
-                let rules =
-                    PerDirection::from_fn(|direction| self.rule_at(check.policy, direction, now));
-                (self.policy(check.policy).name.clone(), rules)
-            });
+            let memories =
+                check.clues.iter().flat_map(|it| it.acquaintance.into_iter().chain(it.pupil));
+            for id in memories.map(|memo| memo.memory).chain([check.policy]) {
+                inquiry.policies.entry(id).or_insert_with(|| {
+                    let rules = PerDirection::from_fn(|direction| self.rule_at(id, direction, now));
+                    (self.policy(id).name.clone(), rules)
+                });
+            }
         }
         inquiry
     }
@@ -377,19 +418,20 @@ impl Engine {
                 // Redis does not know that the wait ends in time.
                 check.patience.take_if(|most| lapse <= now + *most);
                 if check.shared_key.is_some() {
+                    self.recall(check, now);
                     continue;
                 }
                 let reading = self.read(check, question.direction, now);
                 let earlier = claimed.entry(check.key).or_default();
                 let room = check.limit.saturating_sub(check.count);
-                let fits = reading == Reading::Free && *earlier + check.weight <= room;
+                let fits = reading == Reading::Free && earlier.saturating_add(check.weight) <= room;
                 if *earlier > 0 && !fits && !stuck.contains(&check.key) {
                     return index;
                 }
-                if room == 0 && check.mode != Mode::Delay {
+                if room == 0 && check.mode != Mode::Delay && check.clues.is_none() {
                     stuck.insert(check.key);
                 }
-                *earlier += check.weight;
+                *earlier = earlier.saturating_add(check.weight);
                 check.reading = Some(reading);
             }
             question.checks = checks;
@@ -413,18 +455,22 @@ impl Engine {
 
     /// Makes a change that is already stored.
     pub fn replay(&mut self, id: PolicyId, change: Change) -> Time {
-        let (Change::Record(charge) | Change::Refund(charge) | Change::Reset(charge)) = change;
-        let Charge { direction, key, weight, mut at } = charge;
+        let Charge { direction, key, weight, mut at } = change.charge();
         let rule = self.rule(id, direction);
         let throttle = &mut self.throttles[id.0 as usize];
         let table = &mut throttle.tables[direction];
-        match change {
-            Change::Record(_) => at = table.record(&rule, key, weight, at),
-            Change::Refund(_) => table.refund(key, weight, at),
-            Change::Reset(_) => table.reset(key),
+        match (throttle.role, change) {
+            (Role::Peaks, _) => throttle.peaks.apply(change),
+            (Role::Known, Change::Record(_)) => {
+                table.reset(key);
+                table.record(&rule, key, 1, at);
+            }
+            (_, Change::Record(_)) => at = table.record(&rule, key, weight, at),
+            (_, Change::Refund(_)) => table.refund(key, weight, at),
+            (_, Change::Reset(_)) => table.reset(key),
         }
         let most = throttle.policy.max_keys as usize;
-        if table.len() > most {
+        if table.len() > most && throttle.role == Role::Policy {
             table.forget_aged(rule.span, at, table.len() - most);
             throttle.evicted += table.evict(most) as u64;
         }
@@ -446,7 +492,7 @@ impl Engine {
 
     pub fn clear(&mut self, id: PolicyId) {
         let throttle = &mut self.throttles[id.0 as usize];
-        (throttle.tables, throttle.journal) = Default::default();
+        (throttle.tables, throttle.peaks, throttle.journal) = Default::default();
     }
 
     /// Removes some keys whose messages have all aged out. Returns whether none is left.
@@ -454,7 +500,9 @@ impl Engine {
         /// About a millisecond of work.
         const BUDGET: usize = 4096;
         let mut finished = true;
+        self.bans.retain(|_, until| *until > now);
         for &id in &self.current {
+            self.throttles[id.0 as usize].peaks.forget_aged(now);
             for direction in Direction::BOTH {
                 let span = self.rule(id, direction).span;
                 finished &=
@@ -469,7 +517,9 @@ impl Engine {
 fn identity(policy: &Policy) -> u64 {
     let mut fields: Vec<String> = policy.keys.iter().map(Field::to_string).collect();
     fields.sort();
-    Secret::default().hash(format!("{} {}", policy.name, fields.join(",")).as_bytes()).0
+    // Money and messages do not add up.
+    let unit = if policy.count == Count::Cost { " cost" } else { "" };
+    Secret::default().hash(format!("{} {}{unit}", policy.name, fields.join(",")).as_bytes()).0
 }
 
 /// How a policy takes the message on this occasion and what it counts as, or None if it has no say.
@@ -481,12 +531,15 @@ fn demand(policy: &Policy, ask: Ask, subject: &Subject) -> Option<(Mode, u32)> {
         }
         _ => return None,
     };
-    let weight = match (policy.count, ask.position, mode) {
-        (Count::Parts, Position::Whole, _) => subject.sm.segments(),
-        (Count::Parts, _, Mode::Delay) => 1,
-        (Count::Parts, Position::First(total), _) => total.into(),
+    let parts = match (policy.count.is_by_part(), ask.position, mode) {
+        (true, Position::Whole, _) => subject.sm.segments(),
+        (true, _, Mode::Delay) => 1,
+        (true, Position::First(total), _) => total.into(),
         (_, Position::Later, _) => return None,
-        (Count::Messages, ..) => 1,
+        (false, ..) => 1,
     };
-    Some((mode, weight))
+    let weight = policy.prices.as_ref().map_or(parts, |prices| {
+        prices.of(&subject.sm.destination.international(subject.country)).as_weight(parts)
+    });
+    (weight > 0).then_some((mode, weight))
 }

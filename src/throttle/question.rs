@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Charge, Demand, Key, PolicyId, Reading};
+use super::{Charge, Clues, Demand, Key, PolicyId, Reading};
 use crate::config::{Direction, Mode};
 use crate::time::Time;
 
@@ -35,7 +35,7 @@ pub enum Position {
 }
 
 /// One policy's share of a question.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Check {
     pub policy: PolicyId,
     pub mode: Mode,
@@ -55,6 +55,7 @@ pub struct Check {
     pub count: u32,
     /// When the message counts from, once it is recorded.
     pub recorded: Option<Time>,
+    pub clues: Option<Box<Clues>>,
 }
 
 impl Check {
@@ -85,6 +86,7 @@ impl Check {
             reading: Some(Reading::Full { until }),
             count: 0,
             recorded: None,
+            clues: None,
         }
     }
 }
@@ -182,14 +184,21 @@ impl Question {
             // A message that is delayed outgoing is asked again, and triggers its LOG policies then.
             Verdict::Delay { .. } if self.direction == Direction::Out => None,
             _ if check.mode == Mode::Log && check.is_triggered() => Some(Effect::Logged),
+            _ if check.reading == Some(Reading::Learning) => Some(Effect::Logged),
             _ => check.recorded.map(|_| Effect::Passed),
         }
     }
 
     /// What the verdict has had the policies record.
     pub fn charges(&self) -> impl Iterator<Item = (PolicyId, Charge)> {
-        self.checks.iter().filter_map(|&Check { policy, key, weight, recorded, .. }| {
-            Some((policy, Charge { direction: self.direction, key, weight, at: recorded? }))
+        let recorded = self.checks.iter().filter_map(|check| Some((check, check.recorded?)));
+        recorded.flat_map(move |(check, at)| {
+            let recipient = check.clues.as_ref().and_then(|clues| clues.recipient_key(check.key));
+            let keys =
+                std::iter::once((check.key, check.weight)).chain(recipient.map(|key| (key, 1)));
+            keys.map(move |(key, weight)| {
+                (check.policy, Charge { direction: self.direction, key, weight, at })
+            })
         })
     }
 
@@ -200,7 +209,7 @@ impl Question {
             let reading = check.reading.unwrap_or_else(|| read(check));
             check.reading = Some(reading);
             match (check.mode, reading) {
-                (_, Reading::Free | Reading::Exempt) | (Mode::Log, _) => {}
+                (_, Reading::Free | Reading::Exempt | Reading::Learning) | (Mode::Log, _) => {}
                 (Mode::Delay, Reading::Full { until })
                     if check.patience.is_none_or(|most| until <= now + most) =>
                 {
@@ -227,6 +236,10 @@ impl Question {
             Verdict::Delay { .. } => self.direction == Direction::In && check.mode != Mode::Delay,
             Verdict::Reject { .. } => return check.reading == Some(Reading::Greylisted),
         };
-        taken && matches!(check.reading, Some(Reading::Free | Reading::Greylisted))
+        taken
+            && matches!(
+                check.reading,
+                Some(Reading::Free | Reading::Greylisted | Reading::Learning)
+            )
     }
 }

@@ -15,9 +15,16 @@ pub enum Reading {
     Greylisted,
     /// More parts than the LIMIT, so that no wait would help.
     TooBig,
+    Banned,
+    /// Over its limit in the first week of LEARN. It passes, and is counted and logged.
+    Learning,
 }
 
 impl Reading {
+    pub fn lets_pass(self) -> bool {
+        matches!(self, Reading::Free | Reading::Exempt | Reading::Learning)
+    }
+
     /// No message waits longer than its policy is in force.
     pub(super) fn lapsing_at(self, lapse: Time) -> Reading {
         match self {

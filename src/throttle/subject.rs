@@ -7,7 +7,7 @@ use siphasher::sip::SipHasher13;
 
 use crate::config::{Class, Cover, Field, Filter, Policy};
 use crate::ids::ClassId;
-use crate::smpp::{Country, Sm};
+use crate::smpp::{Country, Sm, number_type};
 
 /// A keyed hash of a policy, a direction and the values of the policy's KEYS.
 ///
@@ -62,8 +62,12 @@ impl<'a> Subject<'a> {
     /// Appends a field's value, spelt as it is compared.
     fn value(&self, field: Field, out: &mut Vec<u8>) {
         let sm = self.sm;
-        let address = |out: &mut Vec<u8>, normal: &[u8], digits: Option<u32>| {
-            out.extend_from_slice(&normal[..normal.len().min(digits.unwrap_or(u32::MAX) as usize)]);
+        let address = |out: &mut Vec<u8>, normal: &[u8], digits: Option<i32>| {
+            let length = match digits.unwrap_or(i32::MAX) {
+                first @ 0.. => normal.len().min(first as usize),
+                last => normal.len().saturating_sub(last.unsigned_abs() as usize),
+            };
+            out.extend_from_slice(&normal[..length]);
         };
         let number = |out: &mut Vec<u8>, n: u16| out.extend(itoa::Buffer::new().format(n).bytes());
         match field {
@@ -72,6 +76,13 @@ impl<'a> Subject<'a> {
                 address(out, &sm.destination.international(self.country), digits)
             }
             Field::Source(digits) => address(out, &sm.source.normal(), digits),
+            Field::Country => {
+                let country = Country::of(&sm.destination.international(self.country));
+                out.extend(country.map_or(Country::NONE, Country::code));
+            }
+            Field::NumberType => {
+                out.extend(number_type(&sm.destination.international(self.country)).bytes())
+            }
             Field::Message => sm.alphabet().decode(sm.content(), out),
             Field::Template => {
                 let start = out.len();
@@ -123,6 +134,16 @@ impl<'a> Subject<'a> {
             filter.matches(scratch)
         };
         cover.only.iter().all(&mut matches) && !cover.except.iter().any(matches)
+    }
+
+    /// As `is_covered_by`, for a message of which only its story is left.
+    pub(super) fn may_be_covered_by(&self, cover: &Cover) -> bool {
+        let mut known = cover.filters().filter(|(_, filter)| filter.field.is_in_story());
+        known.all(|(keyword, filter)| {
+            let mut value = Vec::new();
+            self.value(filter.field, &mut value);
+            filter.matches(&value) == (keyword == "ONLY")
+        })
     }
 
     /// The key in words. Unless `with_content`, a digest stands in for what the message says.

@@ -97,6 +97,11 @@ impl Table {
         }
     }
 
+    /// The time of a key that has just one message.
+    pub fn time(&self, key: Key) -> Option<Time> {
+        self.shards.get(shard_of(key))?.get(key).time()
+    }
+
     /// The key's count, and whether more messages fit.
     pub fn read(&mut self, rule: &Rule, key: Key, demand: Demand, now: Time) -> (u32, Reading) {
         let cell = self.shards.get(shard_of(key)).map_or(Cell::ABSENT, |shard| shard.get(key));

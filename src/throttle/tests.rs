@@ -82,7 +82,7 @@ fn keys_age_out_and_max_keys_drops_the_one_nearest_expiry() {
 #[test]
 fn a_refund_gives_back_exactly_its_own_place() {
     let mut engine = engine("p", "LIMIT=2 MODE=DELAY");
-    let first = judge(&mut engine, In, "1", NOW).checks[0];
+    let first = judge(&mut engine, In, "1", NOW).checks.remove(0);
     judge(&mut engine, In, "1", NOW + HOUR / 4);
     engine.apply(
         first.policy,

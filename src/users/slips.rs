@@ -52,7 +52,11 @@ pub fn of(config: &Config, directories: &Directories) -> Vec<String> {
     }
     let mut limited: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for user in all(directories) {
-        for own in user.throttle.iter().filter(|own| own.limit() > Some(0)) {
+        for own in user
+            .throttle
+            .iter()
+            .filter(|own| config.policy(&own.name).is_ok_and(|it| own.limit(it) > Some(0)))
+        {
             limited.entry(&own.name).or_default().push(&user.name);
         }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ipnet::Ipv4Net;
 
 use super::Password;
-use crate::config::{Config, MAX_LIMIT, Name, Route};
+use crate::config::{Config, Name, Policy, Route};
 use crate::throttle::{Engine, PolicyId};
 
 /// An item of `emguser.throttle`: `daily`, or with the user's own limit, `daily:5000`.
@@ -30,21 +30,21 @@ impl OwnPolicy {
         column.split(',').map(str::trim).filter(|item| !item.is_empty()).map(parse).collect()
     }
 
-    pub fn limit(&self) -> Option<u32> {
-        self.limit.as_ref()?.parse().ok().filter(|&limit| limit <= MAX_LIMIT)
+    /// The user's own limit in the policy that it names.
+    pub fn limit(&self, policy: &Policy) -> Option<u32> {
+        policy.count.parse_limit(self.limit.as_ref()?).ok()
     }
 
     /// Checks a whole column.
     pub fn check_all(all: &[OwnPolicy], config: &Config) -> Result<(), String> {
         for (index, own) in all.iter().enumerate() {
             let policy = config.policy(&own.name)?;
-            let differs =
-                |other: &OwnPolicy| other.name == own.name && other.limit() != own.limit();
-            if own.limit.is_some() && own.limit().is_none() {
-                return Err(format!(
-                    "{own}: expected a limit from 0 to {MAX_LIMIT} after the colon"
-                ));
-            } else if own.limit() > Some(0) && !policy.has_timespan() {
+            let differs = |other: &OwnPolicy| {
+                other.name == own.name && other.limit(policy) != own.limit(policy)
+            };
+            if let Some(Err(expected)) = own.limit.as_ref().map(|it| policy.count.parse_limit(it)) {
+                return Err(format!("{own}: after the colon, {expected}"));
+            } else if own.limit(policy) > Some(0) && !policy.has_timespan() {
                 return Err(format!("{own}: the policy has no TIMESPAN"));
             } else if all[..index].iter().any(differs) {
                 return Err(format!("{} is named twice, with different limits", own.name));
@@ -111,7 +111,11 @@ impl User {
 
     /// The user's own limits, by the ids of their policies.
     pub fn limits(&self, engine: &Engine) -> Vec<(PolicyId, u32)> {
-        self.throttle.iter().filter_map(|own| engine.id(&own.name).zip(own.limit())).collect()
+        let limit = |own: &OwnPolicy| {
+            let id = engine.id(&own.name)?;
+            Some((id, own.limit(engine.policy(id))?))
+        };
+        self.throttle.iter().filter_map(limit).collect()
     }
 
     pub fn may_bind_from(&self, address: IpAddr, connector: &str) -> bool {

@@ -33,6 +33,7 @@ mod overrides;
 mod own_limits;
 mod policies;
 mod probe;
+mod pumping;
 mod receipt_owners;
 mod receipts;
 mod recipes;

@@ -29,6 +29,7 @@ fn every_configuration_verifies_and_every_link_leads_somewhere() {
             let gateway = Gateway::new(config);
             gateway.write("routing.txt", &examples(&page, "routing").concat());
             gateway.write("optouts.txt", "");
+            gateway.write("prices.txt", &examples(&page, "prices").concat());
             assert_has(&gateway.run("verify"), &["is sound"]);
             verified += 1;
         }

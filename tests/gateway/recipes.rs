@@ -27,6 +27,7 @@ fn cooked(heading: &str) -> (Gateway, Peer) {
     let sections = recipe(heading, "cfg").replace("smsc.example.net:2776", "HOST:12777");
     let mut gateway = Gateway::new(&(setup().text() + &sections));
     gateway.write("optouts.txt", NUMBER);
+    gateway.write("prices.txt", &recipe(heading, "prices"));
     gateway.start();
     let alice = gateway.bind("alice");
     (gateway, alice)
@@ -70,11 +71,20 @@ fn one_text_to_many_is_stopped_whatever_number_it_holds() {
 }
 
 #[test]
-fn a_pumped_range_is_stopped_and_other_ranges_are_not() {
-    let (_gateway, mut alice) = cooked("## Pumping");
-    let range = |prefix| (100..400).map(move |n| sm(&format!("{prefix}{n}"), "code"));
-    let counts = ["+99912345", "99912346", "46701234"].map(|to| accepted(&mut alice, range(to)));
-    assert_eq!(counts, [20, 20, 300]);
+fn a_pumped_range_is_stopped_from_the_first_day_and_other_ranges_are_not() {
+    for heading in ["## Pumping\n", "## Pumping, with confirmations\n"] {
+        let (_gateway, mut alice) = cooked(heading);
+        let statuses = alice.statuses((100..400).map(|n| sm(&format!("998901234{n}"), "code")));
+        assert_eq!(statuses, [vec![0; 8], vec![SUBMIT_FAILED; 292]].concat());
+        assert_eq!(accepted(&mut alice, [sm(NUMBER, "code")]), 1);
+    }
+}
+
+#[test]
+fn spending_is_capped_and_premium_numbers_are_refused() {
+    let (gateway, mut alice) = cooked("## Cap what");
+    assert_eq!(accepted(&mut alice, numbered("4790012345", 210)), 200);
+    assert_eq!(gateway.bind("bob").statuses([sm("449098790000", "")]), [SUBMIT_FAILED]);
 }
 
 #[test]
@@ -164,12 +174,9 @@ fn marketing_waits_for_the_morning() {
     let rows = format!("2026-07-01T18:59:00Z,{NUMBER},Sale\n2026-07-01T19:00:00Z,{NUMBER},Sale");
     gateway
         .write("traffic", &format!("time,to,text\n{rows}\n2026-07-01T23:00:00Z,{NUMBER},Code 1"));
-    let report = gateway.json("simulate traffic");
+    let report = gateway.json("simulate traffic --rows rows.csv");
     assert_eq!([&report["passed"], &report["delayed"]], [2, 1]);
-    assert_eq!(
-        report["policies"][0]["delay_seconds"]["max"].as_f64().unwrap().round(),
-        11.0 * 3600.0
-    );
+    assert_has(&gateway.read("rows.csv"), &[&format!(",delay,night,{},", 11 * 3600)]);
 }
 
 #[test]

@@ -88,6 +88,10 @@ impl Operation for Explain {
 pub struct Reset {
     /// The name of a THROTTLE section
     policy: String,
+    /// Also forget what LEARN and KNOWN have learned
+    #[arg(long)]
+    #[serde(default)]
+    learned: bool,
     #[command(flatten)]
     #[serde(flatten)]
     message: Described,
@@ -105,6 +109,8 @@ impl Operation for Reset {
     type Answer = Cleared;
 
     async fn run(self, desk: Desk) -> anyhow::Result<Cleared> {
-        Ok(Cleared { done: desk.handle.reset(self.policy, self.message.into()).await? })
+        Ok(Cleared {
+            done: desk.handle.reset(self.policy, self.message.into(), self.learned).await?,
+        })
     }
 }

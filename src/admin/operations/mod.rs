@@ -2,6 +2,7 @@
 //! command's options, the JSON under `/v1/` and its OpenAPI description.
 
 mod archive;
+mod confirm;
 mod desk;
 mod keys;
 mod overrides;
@@ -11,6 +12,7 @@ mod values;
 use std::pin::Pin;
 
 pub use archive::{Report, Trace};
+pub use confirm::Confirm;
 use desk::Status;
 pub use desk::{Desk, Operation, Reload, Reloading};
 pub use keys::{Explain, Reset};
@@ -67,6 +69,7 @@ pub static ALL: &[Entry] = &[
     entry::<Cancel>(),
     entry::<Reset>(),
     entry::<Reload>(),
+    entry::<Confirm>(),
 ];
 
 pub fn find(path: &str) -> Option<&'static Entry> {

@@ -129,7 +129,7 @@ impl Operation for Pause {
     }
 }
 
-/// List the blocks, allowances and pauses that are in force, oldest first
+/// List the blocks, allowances, pauses and bans that are in force, oldest first
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Overrides {
@@ -151,7 +151,7 @@ impl Operation for Overrides {
     }
 }
 
-/// End a block, an allowance or a pause
+/// End a block, an allowance, a pause or a ban
 #[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Lift {

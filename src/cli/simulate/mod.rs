@@ -2,6 +2,7 @@
 
 mod export;
 mod feed;
+mod lessons;
 mod options;
 mod questions;
 mod replay;
@@ -14,7 +15,8 @@ use anyhow::{Context, ensure};
 use export::{Column, DateOrder, EitherOrder, Layout, Reader, Source};
 use feed::{Feed, Sorting};
 use indicatif::{ProgressBar, ProgressStyle};
-pub use options::Options;
+pub use lessons::Lessons;
+pub use options::{Input, Options};
 use questions::{Entrance, Questioner};
 use replay::Replay;
 use report::{Report, Summary};
@@ -34,35 +36,56 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     } else {
         summary.print()
     }
-    ensure!(summary.messages > 0, "{} has no row that can be replayed", options.file.display());
+    ensure!(
+        summary.messages > 0,
+        "{} has no row that can be replayed",
+        options.input.file.display()
+    );
     Ok(())
 }
 
 pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> {
+    try_out(config, &options.input, options.rows.as_deref(), None)
+}
+
+/// With a daemon's secret, so that the summary's lessons are of use to it.
+pub fn rehearse(config: &Config, input: &Input, secret: Secret) -> anyhow::Result<Summary> {
+    try_out(config, input, None, Some(secret))
+}
+
+fn try_out(
+    config: &Config,
+    options: &Input,
+    rows: Option<&Path>,
+    pupil: Option<Secret>,
+) -> anyhow::Result<Summary> {
     let name = options.file.display();
     let source = Source::open(options.file.clone(), options.encoding)
         .with_context(|| format!("cannot read {name}"))?;
-    let rows = options.rows.as_ref().and_then(|rows| rows.canonicalize().ok());
+    let existing = rows.and_then(|rows| rows.canonicalize().ok());
     ensure!(
-        rows.is_none() || rows != options.file.canonicalize().ok(),
+        existing.is_none() || existing != options.file.canonicalize().ok(),
         "--rows would overwrite {name}"
     );
-    let trial = Trial { config, options, entrance: Entrance::choose(config, options)?, source };
-    trial.settle().with_context(|| name.to_string())
+    let trial =
+        Trial { config, options, entrance: Entrance::choose(config, options)?, source, pupil };
+    trial.settle(rows).with_context(|| name.to_string())
 }
 
 struct Trial<'a> {
     config: &'a Config,
-    options: &'a Options,
+    options: &'a Input,
+    /// The secret of the daemon that is to learn from it.
+    pupil: Option<Secret>,
     entrance: Entrance<'a>,
     source: Source,
 }
 
 impl Trial<'_> {
     /// Where two columns fit equally well, it tries both.
-    fn settle(&self) -> anyhow::Result<Summary> {
+    fn settle(&self, rows: Option<&Path>) -> anyhow::Result<Summary> {
         let layout = Layout::find(&self.source, &self.options.columns)?;
-        let summary = self.run(&layout, self.options.rows.as_deref())?;
+        let summary = self.run(&layout, rows)?;
         for doubt in &layout.doubts {
             let choices = [&self.options.columns[..], std::slice::from_ref(doubt)].concat();
             let other = self.run(&Layout::find(&self.source, &choices)?, None)?;
@@ -115,7 +138,8 @@ impl Trial<'_> {
     ) -> anyhow::Result<Option<Summary>> {
         let (Trial { config, options, entrance, .. }, layout) = (self, reader.layout);
         let entrance = *entrance;
-        let (mut report, secret) = (Report::new(config, layout, rows)?, Secret::random()?);
+        let (mut report, secret) =
+            (Report::new(config, layout, rows)?, self.pupil.map_or_else(Secret::random, Ok)?);
         let users = entrance.users().unwrap_or_else(|error| {
             report.note(format!("Users' own policies and routes are left out: {error}"));
             Default::default()
@@ -137,8 +161,9 @@ impl Trial<'_> {
         let (sender, batches) = flume::bounded(8);
         let feed = Feed::new(Questioner::new(entrance, users, user, secret), sender);
         let (is_whole, summary) = std::thread::scope(|scope| {
-            let summary =
-                scope.spawn(|| Replay::new(config, entrance, secret, report).run(batches));
+            let summary = scope.spawn(|| {
+                Replay::new(config, entrance, secret, report).run(batches, self.pupil.is_some())
+            });
             (feed.run(&mut reader, sorting, &progress), summary.join())
         });
         progress.finish_and_clear();

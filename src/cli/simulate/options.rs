@@ -8,15 +8,12 @@ use crate::time::parse_span;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The file needs a time for each message, and may have its user, source, destination and text. \
+    after_help = "The file needs a time for each message, and may have its user, source, destination, text and the time when it was confirmed. \
                   The columns are found by their names and values, and rows may come in any order."
 )]
-pub struct Options {
+pub struct Input {
     /// CSV, JSON, Kannel's access log, or the log of an incoming connector
     pub file: PathBuf,
-    /// The configuration to try [default: server.cfg in --dir]
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
     /// The incoming connector that the traffic comes by [default: the first]
     #[arg(long)]
     pub connector: Option<String>,
@@ -35,6 +32,15 @@ pub struct Options {
     /// The file's encoding, such as windows-1251 [default: UTF-8 or UTF-16, else windows-1252]
     #[arg(long, value_parser = encoding)]
     pub encoding: Option<&'static encoding_rs::Encoding>,
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    pub input: Input,
+    /// The configuration to try [default: server.cfg in --dir]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// Write each row's verdict to this CSV file
     #[arg(long, value_name = "FILE")]
     pub rows: Option<PathBuf>,

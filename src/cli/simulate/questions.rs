@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::Context;
 use hashbrown::HashMap;
 
-use super::Options;
 use super::export::Row;
+use super::options::Input;
 use crate::config::{Config, Connector, Direction, Field, PerDirection, Policy, Route};
 use crate::ids::{Flow, UserId};
 use crate::queue::{Assemblies, Belonging};
@@ -23,6 +23,8 @@ pub struct Submission {
     pub route: usize,
     pub flow: Flow,
     pub questions: PerDirection<Question>,
+    /// What counts its confirmation, if it has one.
+    pub confirmation: Option<Box<Question>>,
     /// The policies that cannot be asked, each with a field that the row lacks.
     pub unasked: Vec<(Direction, PolicyId, Field)>,
 }
@@ -36,7 +38,7 @@ pub struct Entrance<'a> {
 
 impl<'a> Entrance<'a> {
     /// The connector that is asked for, or whose log the file is, or else the first.
-    pub fn choose(config: &'a Config, options: &Options) -> anyhow::Result<Entrance<'a>> {
+    pub fn choose(config: &'a Config, options: &Input) -> anyhow::Result<Entrance<'a>> {
         let incoming = || config.connectors.iter().filter(|it| it.incoming().is_some());
         let named = |name: &str| incoming().find(|it| *it.name == *name);
         let logged = options
@@ -174,7 +176,18 @@ impl<'a> Questioner<'a> {
             self.engine.question(&askable, Ask { direction, position, owed: None }, &subject)
         });
         questions[Direction::In].set_limits(&profile.limits);
+        let confirmation =
+            row.confirmed.map(|_| self.engine.confirmation(&profile.policies, &subject).into());
         let flow = Flow { class: subject.class(&config.classes), user: profile.id };
-        Some(Box::new(Submission { row, body, is_later_part, route, flow, questions, unasked }))
+        Some(Box::new(Submission {
+            row,
+            body,
+            is_later_part,
+            route,
+            flow,
+            questions,
+            confirmation,
+            unasked,
+        }))
     }
 }

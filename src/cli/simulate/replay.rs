@@ -1,20 +1,23 @@
 //! Takes rows through the incoming and the outgoing policies, to an SMSC that is always ready.
 
+use std::collections::BTreeMap;
+
 use anyhow::Context;
 use hashbrown::HashMap;
 use itertools::Itertools;
 
 use super::feed::Entry;
+use super::lessons::Lessons;
 use super::questions::{Entrance, Submission};
 use super::report::{Report, Summary};
 use crate::config::{Config, Direction, Mode};
 use crate::ids::{ConnectorId, Id};
 use crate::queue::{LineId, Place, Queue};
-use crate::throttle::{Engine, PolicyId, Secret, Verdict};
+use crate::throttle::{Engine, PolicyId, Question, Secret, Verdict};
 use crate::time::{Lead, Moment, Time};
 
-/// The engine takes time 0 for no time, and a file may count from 0.
-const START: std::time::Duration = std::time::Duration::from_secs(1);
+/// The engine dates some things a few days back, and a file may count from 0.
+const START: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
 
 /// A row that has yet to be sent or rejected.
 struct PendingRow {
@@ -32,6 +35,9 @@ pub struct Replay<'a> {
     engine: Engine,
     queue: Queue,
     held: HashMap<Id, PendingRow>,
+    /// Those of accepted rows, by when they come.
+    confirmations: BTreeMap<(Time, Id), Box<Question>>,
+    lessons: Lessons,
     last_id: Id,
     now: Time,
     report: Report,
@@ -49,16 +55,22 @@ impl<'a> Replay<'a> {
             engine,
             queue,
             held: HashMap::new(),
+            confirmations: BTreeMap::new(),
+            lessons: Lessons::default(),
             last_id: 0,
             now: Time::ZERO,
             report,
         }
     }
 
-    pub fn run(mut self, batches: flume::Receiver<Vec<Entry>>) -> anyhow::Result<Summary> {
+    pub fn run(
+        mut self,
+        batches: flume::Receiver<Vec<Entry>>,
+        teaches: bool,
+    ) -> anyhow::Result<Summary> {
         for batch in batches {
             self.engine.forget_aged(self.now);
-            self.engine.drain_journals(|_, _, _| {});
+            self.drain_journals(teaches);
             let submissions = batch.iter().filter_map(|entry| match entry {
                 Entry::Submission(submission) => Some(submission),
                 _ => None,
@@ -73,14 +85,36 @@ impl<'a> Replay<'a> {
                 }
             }
         }
+        self.confirm(Time::NEVER);
+        self.drain_journals(teaches);
         self.advance(Time(u64::MAX - 1))?;
         for (_, pending) in self.held.into_iter().sorted_by_key(|&(id, _)| id) {
             self.report.held_for_good(&pending.submission.row, pending.holder)?;
         }
-        self.report.finish()
+        let mut summary = self.report.finish()?;
+        summary.lessons = self.lessons;
+        Ok(summary)
+    }
+
+    fn drain_journals(&mut self, teaches: bool) {
+        self.engine.drain_journals(|engine, id, changes| {
+            if teaches {
+                self.lessons.note(engine, id, changes.iter().map(|it| it.moved(|at| at - START)));
+            }
+        });
+    }
+
+    /// Counts the confirmations that have come by then. They bear on nothing that is held.
+    fn confirm(&mut self, time: Time) {
+        while let Some(first) = self.confirmations.first_entry().filter(|it| it.key().0 <= time) {
+            let ((at, _), mut question) = first.remove_entry();
+            self.engine.judge(std::slice::from_mut(&mut question), at);
+        }
     }
 
     fn submit(&mut self, submission: Box<Submission>) -> anyhow::Result<()> {
+        self.confirm(submission.row.time + START);
+        self.lessons.reach(submission.row.time);
         self.advance(submission.row.time + START)?;
         self.now = self.now.max(submission.row.time + START);
         if submission.is_later_part {
@@ -132,6 +166,13 @@ impl<'a> Replay<'a> {
         let describe = |policy: &_, key| self.entrance.describe(submission, policy, key);
         pending.affected_by =
             self.report.verdict(&question, holder, describe).or(pending.affected_by);
+        if !matches!(question.verdict, Verdict::Reject { .. })
+            && (place, line) == (Place::Gate, None)
+            && let Some((at, question)) =
+                submission.row.confirmed.zip(submission.confirmation.clone())
+        {
+            self.confirmations.insert((self.now.max(at + START), id), question);
+        }
         if let Verdict::Delay { by, .. } = question.verdict {
             if line.is_none() {
                 self.queue.admit(id, place, submission.flow);

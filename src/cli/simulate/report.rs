@@ -42,6 +42,8 @@ pub struct Summary {
     /// The same for two runs that give every line the same verdict.
     #[serde(skip)]
     pub digest: u64,
+    #[serde(skip)]
+    pub lessons: super::lessons::Lessons,
     policies: Vec<PolicySummary>,
     pub notes: Vec<String>,
 }

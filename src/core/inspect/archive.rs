@@ -42,6 +42,19 @@ impl Archivist<'_> {
         Ok(Search { key: self.ledger.story_key(), query })
     }
 
+    /// As `search`, for a message to confirm. That is asked for often, so it goes back less far.
+    pub fn search_latest(&self, query: trace::Query) -> anyhow::Result<Search> {
+        const LATEST: u64 = 500_000;
+        let (mut search, spool) = (self.search(query)?, self.backlog.spool());
+        let step = self.config.general.id_step();
+        search.key.first = Some((step as u16, spool.last_id().saturating_sub(LATEST * step)));
+        Ok(search)
+    }
+
+    pub fn has_prices(&self) -> bool {
+        self.config.general.prices.is_some()
+    }
+
     /// Ends each story that goes on with what its message waits for now.
     pub fn complete_stories(&mut self, query: &trace::Query, stories: &mut Vec<Story>) {
         if let Some(id) = query.id.filter(|&id| id > 0 && stories.is_empty())

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::Number;
 
-use crate::config::{self, Config, Direction, Field, Mode, Name, Policy, did_you_mean};
+use crate::config::{self, Config, Count, Direction, Field, Mode, Name, Policy, did_you_mean};
 use crate::core::overrides::Override;
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
@@ -19,7 +20,9 @@ use crate::core::steps::routing::is_full;
 use crate::ids::{ConnectorId, Flow, Id, UserId, UserName};
 use crate::queue::Place;
 use crate::smpp::{Command, Draft, Sm};
-use crate::throttle::{Ask, Check, Key, Overload, PolicyId, Question, Reading, Subject, Verdict};
+use crate::throttle::{
+    Ask, Check, Clues, Key, Memo, Overload, PolicyId, Question, Reading, Standing, Subject, Verdict,
+};
 use crate::time::{Moment, Time};
 
 /// A message that the operator describes.
@@ -56,8 +59,9 @@ pub struct Finding {
     pub policy: Name,
     pub direction: Direction,
     pub key: String,
-    pub count: u32,
-    pub limit: u32,
+    /// Money, with COUNT=COST.
+    pub count: Number,
+    pub limit: Number,
     /// Where that limit comes from.
     pub limit_from: String,
     /// False outside the policy's HOURS and DAYS.
@@ -72,15 +76,25 @@ pub struct Finding {
 
 /// What `reset` is about to clear.
 pub struct Reset {
-    pub policy: Arc<Policy>,
-    /// The key in each direction, or None for all keys.
-    keys: Option<Vec<(Direction, Check)>>,
+    /// The policy, and then those of its memories that are to forget.
+    pub targets: Vec<Target>,
     pub words: String,
 }
 
-impl Reset {
+pub struct Target {
+    pub policy: Arc<Policy>,
+    /// Each with its shared key. None for all keys.
+    keys: Option<Vec<(Direction, Key, Option<Key>)>>,
+}
+
+impl Target {
     pub fn shared_keys(&self) -> Option<Vec<Key>> {
-        Some(self.keys.as_ref()?.iter().filter_map(|(_, check)| check.shared_key).collect())
+        Some(self.keys.as_ref()?.iter().filter_map(|&(_, _, shared)| shared).collect())
+    }
+
+    /// The keys as bans have them.
+    pub fn banned_keys(&self) -> Option<Vec<Key>> {
+        Some(self.keys.as_ref()?.iter().map(|&(_, key, shared)| shared.unwrap_or(key)).collect())
     }
 }
 
@@ -97,7 +111,9 @@ impl Probe {
     fn lacks(&self, field: Field) -> Option<&'static str> {
         let (is_given, option) = match field {
             Field::Username => (self.user.is_some(), "--user"),
-            Field::Destination(_) => (self.destination.is_some(), "--to"),
+            Field::Destination(_) | Field::Country | Field::NumberType => {
+                (self.destination.is_some(), "--to")
+            }
             Field::Source(_) => (self.source.is_some(), "--from"),
             Field::Message | Field::Template => (self.text.is_some(), "--text"),
             Field::RemoteIp => (self.remote.is_some(), "--remote-ip"),
@@ -214,13 +230,13 @@ impl<'a> Prober<'a> {
         drop(covering);
         let flow = Flow { class: self.policies.class_of(&subject), user: way.user };
         let mut notes = self.notes(&way);
+        let mut is_refused = way.to.is_none() && block.is_none();
         let mut steps = vec![(Direction::In, Place::Gate, &way.profile.policies, block)];
         if let Some(id) = way.to {
             let ids = self.connectors[id].outgoing_policies();
             steps.push((Direction::Out, Place::Connector(id), ids, hold));
         }
         let (mut sentences, mut policies) = (Vec::new(), Vec::new());
-        let mut is_refused = way.to.is_none() && block.is_none();
         if is_refused {
             sentences.push("refused with 0x0B, because it has no route".to_owned());
         }
@@ -235,7 +251,9 @@ impl<'a> Prober<'a> {
             self.policies.preview(&mut question, previews, self.now);
             if !is_refused {
                 sentences.extend(
-                    stop.map(|stop| self.stopped(&stop)).or_else(|| self.sentence(&question)),
+                    stop.as_ref()
+                        .map(|stop| self.stopped(stop))
+                        .or_else(|| self.sentence(&question)),
                 );
                 is_refused = stop.is_some() || matches!(question.verdict, Verdict::Reject { .. });
             }
@@ -341,17 +359,29 @@ impl<'a> Prober<'a> {
             && way.profile.limits.iter().any(|&(id, _)| id == check.policy);
         let verdict = match question.verdict {
             Verdict::Reject { by } if by == index => "reject".into(),
+            _ if check.reading == Some(Reading::Learning) => "log".into(),
             _ if check.is_triggered() => check.mode.to_string().to_lowercase(),
             _ => "pass".into(),
+        };
+        let floor = if is_own { "emguser.throttle" } else { "LIMIT" };
+        let (limit, limit_from) = match &check.clues {
+            Some(clues) => guarded_limit(check, clues, policy, floor),
+            None => (check.limit, floor.into()),
+        };
+        let is_spared =
+            check.clues.as_ref().is_some_and(|it| it.standing.is_known || it.standing.is_counted);
+        let amount = |counted: u32| match policy.count {
+            Count::Cost => Number::from_f64(policy.count.amount(counted)).unwrap_or(0.into()),
+            _ => counted.into(),
         };
         Finding {
             policy: policy.name.clone(),
             direction: question.direction,
             key: subject.describe(policy, check.key, true),
-            count: check.count,
-            limit: check.limit,
-            limit_from: if is_own { "emguser.throttle" } else { "LIMIT" }.into(),
-            in_force: check.reading != Some(Reading::Exempt),
+            count: amount(check.count),
+            limit: amount(limit),
+            limit_from,
+            in_force: is_spared || check.reading != Some(Reading::Exempt),
             ahead: check.ahead,
             verdict,
             free_in_seconds: wait.map(|wait| wait.as_secs_f64()),
@@ -364,12 +394,17 @@ impl<'a> Prober<'a> {
         &mut self,
         name: &str,
         probe: &Probe,
+        forgets: bool,
         previews: &mut Previews,
     ) -> anyhow::Result<Reset> {
         let policy = self.config.policy(name).map_err(anyhow::Error::msg)?.clone();
         let id = self.policies.engine().id(name).context("the policy is not in force")?;
+        let forgotten = if forgets { "; what was learned is forgotten too" } else { "" };
         if *probe == Probe::default() {
-            return Ok(Reset { policy, keys: None, words: format!("Cleared all keys of {name}") });
+            let memories = self.policies.engine().memories_of(id).filter(|_| forgets);
+            let targets =
+                [id].into_iter().chain(memories).map(|id| self.target(id, None)).collect();
+            return Ok(Reset { targets, words: format!("Cleared all keys of {name}{forgotten}") });
         }
         if let Some((field, option)) =
             policy.keys.iter().find_map(|&field| Some((field, probe.lacks(field)?)))
@@ -383,28 +418,48 @@ impl<'a> Prober<'a> {
         let sm = self.parse(&body)?;
         let way = self.way(probe, &sm)?;
         let subject = self.subject(probe, &sm, &way);
-        let keys = Direction::BOTH.map(|direction| {
-            let checks = [self.policies.check(id, direction, &subject)][..].into();
-            let mut question = Question { direction, checks, verdict: Verdict::Pass };
+        let checks = Direction::BOTH.map(|direction| {
+            let mut question =
+                Question::of(direction, self.policies.check(id, direction, &subject));
             self.policies.preview(&mut question, previews, self.now);
-            (direction, question.checks[0])
+            (direction, question.checks.remove(0))
         });
-        let key = subject.describe(&policy, keys[0].1.key, true);
-        let words = match keys.iter().map(|(_, check)| check.count).sum() {
-            0_u32 => format!("Nothing to clear: {name} has no count for {key}"),
-            count => format!("Cleared {key} in {name}, where it had a count of {count}"),
+        let keys =
+            checks.iter().map(|(direction, check)| (*direction, check.key, check.shared_key));
+        let (mut targets, incoming) = (vec![self.target(id, Some(keys.collect()))], &checks[0].1);
+        if let Some(clues) = incoming.clues.as_ref().filter(|_| forgets) {
+            let peaks = clues.pupil.map(|it| Memo {
+                key: incoming.key,
+                shared_key: incoming.shared_key,
+                ..it
+            });
+            for Memo { memory, key, shared_key } in clues.acquaintance.into_iter().chain(peaks) {
+                targets.push(self.target(memory, Some(vec![(Direction::In, key, shared_key)])));
+            }
+        }
+        let key = subject.describe(&policy, incoming.key, true);
+        let words = match checks.iter().map(|(_, check)| check.count).sum() {
+            0_u32 if !forgets => format!("Nothing to clear: {name} has no count for {key}"),
+            count => {
+                let count = policy.count.amount(count);
+                format!("Cleared {key} in {name}, where it had a count of {count}{forgotten}")
+            }
         };
-        Ok(Reset { policy, keys: Some(keys.into()), words })
+        Ok(Reset { targets, words })
+    }
+
+    fn target(&self, id: PolicyId, keys: Option<Vec<(Direction, Key, Option<Key>)>>) -> Target {
+        Target { policy: self.policies.engine().policy(id).clone(), keys }
     }
 
     /// Clears what this node counts. Redis is the caller's to clear.
-    pub fn reset(&mut self, Reset { policy, keys, .. }: &Reset) {
+    pub fn reset(&mut self, Target { policy, keys }: &Target) {
         let Some(id) = self.policies.engine().id(&policy.name) else { return };
         match keys {
             None => self.policies.clear(id),
             Some(keys) => {
-                for (direction, check) in keys {
-                    self.policies.reset_key(id, *direction, check.key, self.now);
+                for &(direction, key, _) in keys {
+                    self.policies.reset_key(id, direction, key, self.now);
                 }
             }
         }
@@ -412,4 +467,27 @@ impl<'a> Prober<'a> {
         self.journal
             .announce(format_args!("{what} of THROTTLE {} was reset by command", policy.name));
     }
+}
+
+/// A guarding policy's limit for a key, with where that comes from and what else decides.
+fn guarded_limit(check: &Check, clues: &Clues, policy: &Policy, floor: &str) -> (u32, String) {
+    let Standing { is_known, is_banned, is_counted, is_first_week, peak, confirmations } =
+        clues.standing;
+    let base = clues.base(check.limit);
+    let origin = match base > check.limit {
+        true => format!("learned from a peak of {}", policy.count.amount(peak)),
+        false => floor.into(),
+    };
+    let more = [
+        (confirmations > 0)
+            .then(|| format!("{} earned by {confirmations} confirmed", clues.earned())),
+        is_first_week.then(|| "only logs in its first week".into()),
+        is_known.then(|| {
+            format!("exempt, as the {} is known", clues.guard.known.unwrap_or(Field::Country))
+        }),
+        is_counted.then(|| "this recipient is counted already".into()),
+        is_banned.then(|| "banned".into()),
+    ];
+    let words: Vec<String> = [origin].into_iter().chain(more.into_iter().flatten()).collect();
+    (base.saturating_add(clues.earned()), words.join("; "))
 }

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::calendar;
+use crate::config::Money;
 use crate::spool::{Day, Disk, Excerpt, Row, Stored, Sums};
 use crate::time::Time;
 
@@ -102,11 +103,18 @@ pub struct Line {
     pub failed: i64,
     /// Still waiting, or without the receipt that they asked for.
     pub pending: i64,
+    /// Of the parts, by PRICES as it was when they were sent. Left out without that option.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cost: Option<f64>,
 }
 
 impl Line {
     /// The lines for several nodes' groups, in the order of their values.
-    pub fn of(by: &[By], groups: impl IntoIterator<Item = (Vec<String>, Sums)>) -> Vec<Line> {
+    pub fn of(
+        by: &[By],
+        has_prices: bool,
+        groups: impl IntoIterator<Item = (Vec<String>, Sums)>,
+    ) -> Vec<Line> {
         let mut joined = BTreeMap::<Vec<String>, Sums>::new();
         for (values, sums) in groups {
             *joined.entry(values).or_default() += sums;
@@ -115,7 +123,7 @@ impl Line {
         let line = |(values, sums): (Vec<String>, Sums)| {
             let [user, connector, country, day] =
                 By::ALL.map(|wanted| values.get(by.iter().position(|&it| it == wanted)?).cloned());
-            let Sums { accepted, rejected, sent, parts, delivered, failed, pending, .. } = sums;
+            let Sums { accepted, rejected, sent, parts, delivered, failed, pending, cost } = sums;
             Line {
                 user,
                 connector,
@@ -128,6 +136,7 @@ impl Line {
                 delivered,
                 failed,
                 pending,
+                cost: has_prices.then(|| Money(cost.max(0) as u64).as_f64()),
             }
         };
         joined.into_iter().map(line).collect()

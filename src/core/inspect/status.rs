@@ -173,7 +173,13 @@ impl Reporter<'_> {
         let failing =
             connectors.flat_map(|connector| [connector.alarm(), connector.status_alarm()]);
         let of_redis = self.nodes.lesser_alarms().iter().cloned();
-        general.into_iter().chain(failing).flatten().chain(of_redis).collect()
+        general
+            .into_iter()
+            .chain(failing)
+            .flatten()
+            .chain(of_redis)
+            .chain(self.policies.alarms())
+            .collect()
     }
 
     fn connector(&self, settings: &config::Connector) -> Option<ConnectorStatus> {

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::core::steps::confirming::Confirmation;
 use crate::ids::{Id, UserName};
 use crate::smpp::{Address, StatusName};
 use crate::spool::{Chapter, Disk, Event, Happening, Message, Refusal, Refused, Stored, StoryKey};
@@ -46,7 +47,7 @@ pub struct Story {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Step {
     pub time: Stamp,
-    /// `refused`, `accepted`, `held`, `released`, `tried`, `sent`, `receipt`, `failed` or `waiting`.
+    /// `refused`, `accepted`, `held`, `released`, `tried`, `sent`, `receipt`, `confirmed`, `failed` or `waiting`.
     pub event: String,
     #[serde(flatten)]
     pub details: Details,
@@ -83,8 +84,23 @@ impl Story {
         self.events.first().map(|step| step.time)
     }
 
+    /// None if it has been confirmed, or its beginning is not known.
+    pub fn confirmation(&self) -> Option<Confirmation> {
+        let accepted = self.events.first().filter(|step| step.event == "accepted")?;
+        self.events.iter().all(|step| step.event != "confirmed").then_some(())?;
+        Some(Confirmation {
+            id: self.id?,
+            copy: self.place - self.id?,
+            user: self.user.clone(),
+            connector: accepted.details.connector.clone()?,
+            source: self.source.clone(),
+            destination: self.destination.clone(),
+        })
+    }
+
     pub(super) fn push(&mut self, time: Time, event: &str, details: Details) {
-        if let Some(held) = self.events.last_mut().filter(|step| step.event == "held") {
+        let last = self.events.iter_mut().rfind(|step| step.event != "confirmed");
+        if let Some(held) = last.filter(|step| step.event == "held") {
             held.details.seconds = Some(time.since(held.time.0).as_millis() as f64 / 1000.0);
         }
         self.events.push(Step { time: Stamp(time), event: event.into(), details });
@@ -105,6 +121,7 @@ impl Story {
                 ("held", "waiting")
             }
             Event::Released => ("released", "waiting"),
+            Event::Confirmed => ("confirmed", ""),
             Event::Rejected { by } => {
                 self.rejected_by = some(by);
                 return;
@@ -197,7 +214,7 @@ impl Search {
                 found.extend(self.stories(disk, chapter)?.into_values().rev());
             }
         }
-        if id.is_none() {
+        if id.is_none() && self.key.first.is_none() {
             Refused::read(disk, self.key.wall, |refusal| {
                 if Time(refusal.at) > self.key.since
                     && self.wants(refusal.user, refusal.destination)

@@ -5,10 +5,11 @@
 
 use std::borrow::Cow;
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use super::tries::Failure;
 use crate::calendar::{self, Period, Zone};
-use crate::config::{Config, Countries, Name};
+use crate::config::{Config, Countries, Name, Prices};
 use crate::ids::Id;
 use crate::smpp::receipt::{Receipt, state_word};
 use crate::smpp::{Country, Sm, Status};
@@ -29,6 +30,7 @@ pub struct Ledger {
     first_id: Id,
     countries: Countries,
     zone: Zone,
+    prices: Option<Arc<Prices>>,
     /// The day that was last asked for.
     day: (Range<Time>, Day),
     wall: Time,
@@ -62,6 +64,7 @@ impl Ledger {
             first_id,
             countries: Countries::default(),
             zone: Zone::default(),
+            prices: None,
             day: Default::default(),
             wall: Time::ZERO,
             lead: Lead::default(),
@@ -73,6 +76,7 @@ impl Ledger {
         self.refused.set_lifetime(config.general.receipt_lifetime);
         self.countries = config.countries.clone();
         self.zone = config.general.zone.clone();
+        self.prices = config.general.prices.clone();
         self.day = Default::default();
     }
 
@@ -155,8 +159,10 @@ impl Ledger {
     ) -> Option<Booking> {
         let (sm, row) = (&message.sm, self.row(message, phone));
         let is_pending = sm.wants_every_receipt();
-        let (parts, pending) = (sm.segments().into(), is_pending.into());
-        *self.end(message.id, row, via) += Sums { sent: 1, parts, pending, ..Sums::default() };
+        let (parts, pending) = (i64::from(sm.segments()), is_pending.into());
+        let cost = self.prices.as_ref().map_or(0, |prices| prices.of(phone).0 as i64 * parts);
+        *self.end(message.id, row, via) +=
+            Sums { sent: 1, parts, pending, cost, ..Sums::default() };
         self.tell(message, Event::Sent { connector: via, smsc_id });
         let Row { day, country, .. } = row;
         sm.wants_any_receipt().then(|| Booking { day, country, connector: via.clone(), is_pending })
@@ -200,6 +206,10 @@ impl Ledger {
                 sums.failed += 1;
             }
         }
+    }
+
+    pub fn confirmed(&mut self, id: Id, copy: u64) {
+        self.stories.add(&Happening { id, copy, event: Event::Confirmed }, self.wall);
     }
 
     pub fn write(&mut self, batch: &mut Batch) {

@@ -1,6 +1,7 @@
 //! The parts that have state. Each keeps its own, and knows nothing of the steps that use it.
 
 pub mod accounts;
+pub mod attacks;
 pub mod attempt;
 pub mod backlog;
 pub mod commit;

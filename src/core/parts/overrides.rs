@@ -9,7 +9,7 @@ use crate::core::overrides::{Action, Override, Scope};
 use crate::ids::UserName;
 use crate::prefixes::Prefixes;
 use crate::spool::{Notes, Stored};
-use crate::throttle::{Check, Engine, Question, Subject};
+use crate::throttle::{Check, Engine, Key, Question, Subject};
 use crate::time::Time;
 
 const NOTE: &str = "override";
@@ -70,6 +70,8 @@ pub struct Overrides {
     /// Those in force, each under one of its values, without the `*`.
     index: [Prefixes<Vec<u64>>; FIELDS],
     in_force: usize,
+    /// The id of the latest ban in force of each key.
+    bans: BTreeMap<Key, u64>,
     /// When each is forgotten.
     timers: BTreeSet<(Time, u64)>,
     last_id: u64,
@@ -104,6 +106,7 @@ impl Overrides {
             if let Some((field, prefix)) = Overrides::places(&new.scope).min_by_key(crowd) {
                 self.index[field].entry(prefix).push(new.id);
             }
+            self.bans.extend(new.banned().map(|key| (key, new.id)));
             self.in_force += 1;
         }
         self.timers.insert((new.forgotten(), new.id));
@@ -126,8 +129,15 @@ impl Overrides {
                 self.index[field].remove(prefix);
             }
         }
+        if let Some(key) = old.banned().filter(|key| self.bans.get(key) == Some(&id)) {
+            self.bans.remove(&key);
+        }
         self.in_force -= 1;
         Some(old)
+    }
+
+    pub fn ban_of(&self, key: Key) -> Option<&Override> {
+        self.all.get(self.bans.get(&key)?)
     }
 
     pub fn is_news(&self, told: &Override) -> bool {

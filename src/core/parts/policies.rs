@@ -6,20 +6,22 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use anyhow::Context;
 use hashbrown::HashMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::attacks::Attacks;
 use super::journal::{Journal, Log, TIMELINE};
 use super::overrides::Overrides;
 use crate::config::{Class, Config, Direction, Mode, Name, PerDirection};
 use crate::core::overrides::Override;
 use crate::ids::{ClassId, Id, LinkId};
 use crate::smpp::{Sm, Status};
-use crate::spool::{Batch, Counts, Restored};
+use crate::spool::{Batch, Counts, Restored, read_changes};
 use crate::throttle::{
-    Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Reading,
-    Secret, Subject, Thinning, Verdict,
+    Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Secret,
+    Subject, Thinning, Verdict,
 };
 use crate::time::{Lead, Span, Time};
 
@@ -65,13 +67,13 @@ pub struct About<'a> {
 #[derive(Default)]
 pub struct Previews {
     wanted: Vec<Question>,
-    known: HashMap<(Key, u32), (u32, Option<Reading>)>,
+    known: HashMap<(Key, u32), Check>,
 }
 
 impl Previews {
     pub fn answered(inquiry: &Inquiry) -> Previews {
         let checks = inquiry.questions.iter().flat_map(|question| &question.checks);
-        let known = checks.map(|check| ((check.key, check.ahead), (check.count, check.reading)));
+        let known = checks.map(|check| ((check.key, check.ahead), check.clone()));
         Previews { wanted: Vec::new(), known: known.collect() }
     }
 }
@@ -92,6 +94,14 @@ pub struct Hot {
     pub user: String,
 }
 
+/// A ban that a verdict has made or renewed.
+pub struct Ban {
+    pub policy: Name,
+    pub key: Key,
+    pub words: String,
+    pub until: Time,
+}
+
 /// Questions of which the first `judged` have their verdicts.
 struct Awaited {
     questions: Vec<Question>,
@@ -110,6 +120,8 @@ pub struct Policies {
     /// Oldest first, which is how Redis answers.
     awaited: VecDeque<Awaited>,
     inquiries: Vec<Inquiry>,
+    new_bans: Vec<Ban>,
+    attacks: Attacks,
 }
 
 impl Policies {
@@ -123,6 +135,8 @@ impl Policies {
             tallies: Vec::new(),
             awaited: VecDeque::new(),
             inquiries: Vec::new(),
+            new_bans: Vec::new(),
+            attacks: Attacks::default(),
         }
     }
 
@@ -130,7 +144,7 @@ impl Policies {
         self.gather_counts();
         self.classes = config.classes.clone();
         let mut afresh = self.engine.configure(&config.policies);
-        for (id, loaded) in restored.engine.ids().into_iter().zip(restored.loaded) {
+        for (id, loaded) in restored.engine.stored_ids().into_iter().zip(restored.loaded) {
             let name = &restored.engine.policy(id).name;
             self.counts.follow(name, loaded.last);
             afresh.extend(self.engine.id(name).filter(|_| loaded.is_afresh));
@@ -138,6 +152,9 @@ impl Policies {
         self.engine.adopt(restored.engine);
         for id in afresh {
             self.clear(id);
+            if self.engine.is_memory(id) {
+                continue;
+            }
             let name = &self.engine.policy(id).name;
             journal.announce(format_args!(
                 "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
@@ -289,14 +306,15 @@ impl Policies {
         for check in
             question.checks.iter_mut().filter(|check| is_together && check.shared_key.is_some())
         {
-            if let Some(&(count, reading)) = previews.known.get(&(check.key, check.ahead)) {
-                check.count = count;
-                check.reading = reading;
+            if let Some(known) = previews.known.get(&(check.key, check.ahead)) {
+                (check.count, check.reading) = (known.count, known.reading);
+                check.clues = known.clues.clone();
                 continue;
             }
             // As LOG, it stands in the way of no other that is read with it.
-            let checks = [Check { mode: Mode::Log, ..*check }][..].into();
-            previews.wanted.push(Question { direction, checks, verdict: Verdict::Pass });
+            previews
+                .wanted
+                .push(Question::of(direction, Check { mode: Mode::Log, ..check.clone() }));
         }
         self.engine.preview(question, now);
     }
@@ -376,6 +394,72 @@ impl Policies {
     }
 }
 
+/// Against pumping.
+impl Policies {
+    /// Counts a message's confirmation here. Returns what Redis must be told.
+    pub fn confirm(&mut self, ids: &[PolicyId], subject: &Subject, now: Time) -> Option<Inquiry> {
+        let mut questions = [self.engine.confirmation(ids, subject)];
+        let is_shared = matches!(self.counting, Counting::Together(_))
+            && questions[0].checks.iter().any(|check| check.shared_key.is_some());
+        let inquiry = is_shared.then(|| self.engine.inquiry(&questions, now, true));
+        self.engine.judge(&mut questions, now);
+        inquiry
+    }
+
+    /// Takes in what `emgd learn` has found, as stored changes.
+    pub fn teach(
+        &mut self,
+        memory: &str,
+        signature: u64,
+        changes: &[u8],
+        now: Time,
+    ) -> anyhow::Result<()> {
+        let id = self.engine.id(memory).filter(|&id| self.engine.signature(id) == signature);
+        let id =
+            id.context("the running emgd has other policies than server.cfg; reload it first")?;
+        for change in read_changes(changes, now - self.engine.longest_span(id), now) {
+            self.engine.teach(id, change, now);
+        }
+        Ok(())
+    }
+
+    pub fn poll_bans(&mut self) -> Vec<Ban> {
+        std::mem::take(&mut self.new_bans)
+    }
+
+    pub fn ban(&mut self, key: Key, until: Time) {
+        self.engine.set_ban(key, Some(until));
+    }
+
+    /// If it is a ban, ends it and clears its key's count, which would bring it back at once.
+    pub fn pardon(&mut self, lifted: &Override, now: Time) {
+        let Some(key) = lifted.banned() else { return };
+        self.engine.set_ban(key, None);
+        if let Some(id) = lifted.policy.as_ref().and_then(|name| self.engine.id(name)) {
+            self.reset_key(id, Direction::In, key, now);
+        }
+    }
+
+    pub fn alarms(&self) -> impl Iterator<Item = String> {
+        self.attacks.alarms().map(ToString::to_string)
+    }
+
+    /// Notes a guarding policy's refusal.
+    fn suspect(&mut self, check: &Check, subject: &Subject, now: Time, journal: &mut Journal) {
+        let Some(clues) = &check.clues else { return };
+        let policy = self.engine.policy(check.policy);
+        let words = || subject.describe(policy, check.key, false);
+        if let Some(until) = clues.new_ban {
+            let key = check.shared_key.unwrap_or(check.key);
+            self.new_bans.push(Ban { policy: policy.name.clone(), key, words: words(), until });
+        }
+        let named = || format!("{} in {}", words(), policy.name);
+        if let Some(attack) = self.attacks.refused(subject.user, check.key, now, named) {
+            journal.announce(format_args!("ALARM: {attack}"));
+        }
+    }
+}
+
 /// What operators are told.
 impl Policies {
     /// Counts and logs a verdict. A delay is told only if it `is_news`.
@@ -388,6 +472,9 @@ impl Policies {
         journal: &mut Journal,
     ) {
         let (direction, subject) = (question.direction, &about.subject);
+        if let Verdict::Reject { by } = question.verdict {
+            self.suspect(&question.checks[by], subject, now, journal);
+        }
         for (index, check) in question.checks.iter().enumerate() {
             let (Some(effect), Some(Some(tally))) =
                 (question.effect(index), self.tallies.get_mut(check.policy.0 as usize))
@@ -450,6 +537,9 @@ impl Policies {
 
     /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
     pub fn tick(&mut self, now: Time, journal: &mut Journal) {
+        for attack in self.attacks.poll_over(now) {
+            journal.announce(format_args!("Alarm cleared: {attack}"));
+        }
         for (id, tally) in (0..).map(PolicyId).zip(&mut self.tallies) {
             let Some(tally) = tally else { continue };
             tally.hot.forget_before(now - TIMELINE);
@@ -484,6 +574,7 @@ impl Policies {
 mod tests {
     use super::*;
     use crate::testing::config;
+    use crate::throttle::Reading;
 
     const NOW: Time = Time(1_000_000);
 

@@ -1,8 +1,10 @@
 //! Who the users are, and what applies to each one's messages.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use itertools::Itertools;
 
 use super::databases::Databases;
 use crate::config::{Config, Connector, Direction, Name, Route};
@@ -163,6 +165,21 @@ impl Users {
     /// Without the database, as policies and logs have it.
     pub fn name(&self, user: UserId) -> &str {
         UserName::parse(self.stored(user)).name
+    }
+
+    pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
+        let login = |connector: &Arc<Connector>| {
+            let section = &connector.incoming()?.database;
+            let user = self.directories.get(section)?.get(name)?;
+            let may = user.enabled && user.may_bind_from(address, &connector.name);
+            may.then(|| (format!("{section}/{name}"), user.clone()))
+        };
+        self.config
+            .connectors
+            .iter()
+            .filter_map(login)
+            .unique_by(|(name, _)| name.clone())
+            .collect()
     }
 
     /// The user's section and name. Nodes have their own labels, so this is how they tell each other.

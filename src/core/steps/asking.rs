@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::config::{Count, Direction, Mode};
+use crate::config::{Direction, Mode};
 use crate::core::parts::backlog::Backlog;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::overrides::Covering;
@@ -43,12 +43,12 @@ pub fn subject<'a>(
 
 /// Whether each part of a long message waits for this check by itself.
 pub fn is_by_part(check: &Check, policies: &Policies) -> bool {
-    check.mode == Mode::Delay && policies.engine().policy(check.policy).count == Count::Parts
+    check.mode == Mode::Delay && policies.engine().policy(check.policy).count.is_by_part()
 }
 
 fn reads_text(id: PolicyId, policies: &Policies) -> bool {
     let policy = policies.engine().policy(id);
-    policy.count == Count::Parts || policy.fields().any(|field| field.is_content())
+    policy.count.is_by_part() || policy.fields().any(|field| field.is_content())
 }
 
 /// Those of a question's keys to which another text can make a difference.

@@ -10,6 +10,7 @@ pub(super) use step;
 
 pub mod asking;
 pub mod binds;
+pub mod confirming;
 pub mod deliveries;
 pub mod dispatch;
 pub mod endings;

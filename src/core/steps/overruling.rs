@@ -13,11 +13,12 @@ use crate::core::parts::commit::Commit;
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::journal::Journal;
 use crate::core::parts::nodes::Nodes;
-use crate::core::parts::policies::Policies;
+use crate::core::parts::policies::{Ban, Policies};
 use crate::core::parts::review::{Review, Reviews};
 use crate::core::parts::users::Users;
 use crate::spool::Notes;
-use crate::time::{Moment, Stamp, Time};
+use crate::throttle::Key;
+use crate::time::{Lead, Moment, Stamp, Time};
 
 pub struct Overruling<'a> {
     pub now: Time,
@@ -59,6 +60,8 @@ impl Overruling<'_> {
             kind,
             scope,
             policy,
+            key: None,
+            hash: None,
             cancel,
             reason,
             created: Stamp(self.clock.wall),
@@ -122,7 +125,45 @@ impl Overruling<'_> {
         })?;
         let lifted = Override { lifted: Some(Stamp(self.clock.wall)), ..known.clone() };
         self.put(lifted.clone());
+        // Two nodes may have banned a key at once.
+        if let Some(policy) = lifted.policy.as_deref().filter(|_| lifted.kind == Action::Ban) {
+            self.lift_bans(policy, Some(&Vec::from_iter(lifted.banned())));
+        }
         Ok(lifted)
+    }
+
+    /// Those of some of a policy's keys, or of all.
+    pub fn lift_bans(&mut self, policy: &str, keys: Option<&[Key]>) {
+        let is_meant = |it: &&Override| {
+            it.policy.as_deref() == Some(policy)
+                && it.banned().is_some_and(|key| keys.is_none_or(|keys| keys.contains(&key)))
+        };
+        let bans: Vec<Override> =
+            self.policies.overrides().after(0).filter(is_meant).cloned().collect();
+        for ban in bans {
+            self.put(Override { lifted: Some(Stamp(self.clock.wall)), ..ban });
+        }
+    }
+
+    /// Makes overrides of the bans that verdicts have made or renewed.
+    pub fn note_bans(&mut self) {
+        for Ban { policy, key, words, until } in self.policies.poll_bans() {
+            let (general, overrides) = (&self.config.general, self.policies.overrides());
+            let ban = overrides.ban_of(key).cloned().unwrap_or_else(|| Override {
+                id: overrides.next_id(general.id_step(), general.node),
+                kind: Action::Ban,
+                scope: Scope::default(),
+                policy: Some(policy.to_string()),
+                key: Some(words),
+                hash: Some(format!("{:016x}", key.0)),
+                cancel: false,
+                reason: None,
+                created: Stamp(self.clock.wall),
+                until: None,
+                lifted: None,
+            });
+            self.put(Override { until: Some(Stamp(Lead::of(*self.clock).to_wall(until))), ..ban });
+        }
     }
 
     /// Takes in what the other nodes know.
@@ -135,12 +176,18 @@ impl Overruling<'_> {
     }
 
     fn put(&mut self, new: Override) {
-        if let Some(old) = self.policies.overrides_mut().put(new.clone(), self.notes) {
+        let old = self.policies.overrides_mut().put(new.clone(), self.notes);
+        let is_renewal =
+            new.lifted.is_none() && old.as_ref().is_some_and(|it| it.created == new.created);
+        if let Some(old) = old.filter(|_| !is_renewal) {
             self.journal.announce(format_args!("Override {} is lifted: {old}", old.id));
             self.follow(&old, false);
+            self.policies.pardon(&old, self.now);
         }
         if new.lifted.is_none() {
-            self.journal.announce(format_args!("Override {} is in force: {new}", new.id));
+            if !is_renewal {
+                self.journal.announce(format_args!("Override {} is in force: {new}", new.id));
+            }
             self.follow(&new, true);
         }
     }
@@ -161,7 +208,9 @@ impl Overruling<'_> {
     /// A new block or pause meets each message as that is about to leave. Otherwise those that wait
     /// must be looked at again.
     fn follow(&mut self, changed: &Override, is_in_force: bool) {
-        if changed.cancel && is_in_force {
+        if let Some(key) = changed.banned() {
+            self.policies.ban(key, Lead::of(*self.clock).to_steady(changed.end()));
+        } else if changed.cancel && is_in_force {
             self.reviews.begin(Review::All);
         } else if (changed.kind == Action::Allow) == is_in_force {
             self.backlog.queue_mut().wake_policies();

@@ -307,10 +307,13 @@ impl<'a> Model<'a> {
                     })
                 };
                 let end = within().map(|count| count.period.end).max().unwrap_or(span.start);
-                let (total, most) = (
-                    within().map(|count| count.weight).sum::<u32>(),
-                    self.most(first.message, span.start..end),
-                );
+                let total = match policy.counts_recipients {
+                    true => {
+                        BTreeSet::from_iter(within().map(|it| it.message.sm.phone())).len() as u32
+                    }
+                    false => within().map(|count| count.weight).sum(),
+                };
+                let most = self.most(first.message, span.start..end);
                 if total > most {
                     let (name, since) = (&policy.name, seconds(span.start));
                     let what = format!(
@@ -327,6 +330,8 @@ impl<'a> Model<'a> {
     fn most(&self, message: &Message, period: Range<Time>) -> u32 {
         let (policy, scenario) = (self.policy(), self.evidence.scenario);
         let ledger = self.evidence.ledger;
+        let period =
+            if policy.counts_recipients { period.start - policy.span..period.end } else { period };
         let limit = self.versions(&period).map(|policy| policy.limit).max().unwrap();
         let limit = match policy.bobs_limit.filter(|_| ledger.user(message).name == "bob") {
             // His replies have the policy's own, and may share his key.
@@ -350,7 +355,8 @@ impl<'a> Model<'a> {
             // A share is at least one message, and a node that has not seen the other takes all.
             most += 2 * if has_crash || policy.counts_parts { limit } else { (limit / 2).max(1) };
         }
-        if policy.window == Window::Fixed { 2 * most } else { most }
+        // Those who were counted in the TIMESPAN before can still be written to.
+        if policy.window == Window::Fixed || policy.counts_recipients { 2 * most } else { most }
     }
 }
 

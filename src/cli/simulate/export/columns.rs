@@ -18,6 +18,8 @@ pub enum Column {
     Direction,
     /// The message's, where it can have a row for each of its states.
     Id,
+    /// When the application said that the code was used.
+    Confirmed,
 }
 
 /// Words that can stand beside a name without changing what it means.
@@ -80,6 +82,7 @@ fn names(column: Column) -> (&'static [&'static str], &'static str) {
             "",
         ),
         Column::Id => (&["sid uuid messageid msgid messageuuid messagesid", "id"], ""),
+        Column::Confirmed => (&["confirmed confirmation verified"], TIMES),
         Column::Date => (&[], ""),
     }
 }
@@ -118,14 +121,24 @@ fn without<'a>(list: &str, mut name: &'a str) -> &'a str {
 }
 
 impl Column {
-    pub const ALL: [Column; 9] = {
+    pub const ALL: [Column; 10] = {
         use Column::*;
-        [Time, Date, User, Source, Destination, Text, Part, Direction, Id]
+        [Time, Date, User, Source, Destination, Text, Part, Direction, Id, Confirmed]
     };
 
     pub fn word(self) -> &'static str {
-        ["time", "date", "user", "source", "destination", "text", "part", "direction", "id"]
-            [self as usize]
+        [
+            "time",
+            "date",
+            "user",
+            "source",
+            "destination",
+            "text",
+            "part",
+            "direction",
+            "id",
+            "confirmed",
+        ][self as usize]
     }
 
     /// How well a name fits: 0 is best, and None not at all. What is nested fits a little worse.

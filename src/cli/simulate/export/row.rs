@@ -23,6 +23,7 @@ pub struct Row {
     pub destination: Option<String>,
     pub text: Option<String>,
     pub part: Option<Part>,
+    pub confirmed: Option<Time>,
     /// The message's, if it can have several rows.
     pub id: Option<String>,
 }
@@ -32,7 +33,9 @@ impl Row {
         match field {
             Field::Username => self.user.is_some(),
             Field::Source(_) => self.source.is_some(),
-            Field::Destination(_) => self.destination.is_some(),
+            Field::Destination(_) | Field::Country | Field::NumberType => {
+                self.destination.is_some()
+            }
             Field::Message | Field::Template => self.text.is_some(),
             _ => matches!(field, Field::Connector | Field::OutConnector),
         }
@@ -128,6 +131,7 @@ impl Reader<'_> {
         cells: &Cells,
         to: Option<&[u8]>,
     ) -> Result<Row, Unfit> {
+        let order = self.order.unwrap_or(DateOrder::Dmy);
         let mut cell = |column: Column| {
             let bytes = cells[column as usize]?;
             let text = str::from_utf8(bytes).inspect_err(|_| self.has_guessed_encoding = true);
@@ -140,7 +144,7 @@ impl Reader<'_> {
         if text.as_deref().is_some_and(is_receipt) {
             return Err(Unfit::Other(Other::Receipt));
         }
-        let time = dates::parse(written, self.order.unwrap_or(DateOrder::Dmy));
+        let time = dates::parse(written, order);
         let time = time.ok_or_else(|| {
             Unfit::Unreadable(format!("{written:?} is not a date with a time of day"))
         })?;
@@ -149,6 +153,18 @@ impl Reader<'_> {
             let (number, total) = (numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?);
             Part::new(numbers.next()?.parse().ok()?, total, number)
         });
+        let confirmed = match cell(Column::Confirmed).map(|it| plain(&it).to_lowercase()).as_deref()
+        {
+            None | Some("" | "-" | "0" | "no" | "false" | "null") => None,
+            Some("1" | "yes" | "true") => Some(time),
+            Some(_) => {
+                let written = cell(Column::Confirmed).unwrap_or_default();
+                let at = dates::parse(plain(&written), order);
+                Some(at.ok_or_else(|| {
+                    Unfit::Unreadable(format!("{written:?} is not the time of a confirmation"))
+                })?)
+            }
+        };
         let source = |cell: Cow<str>| {
             Ok(sheet::phone_number(&cell)?.unwrap_or(plain(&cell).into()).into_owned())
         };
@@ -163,6 +179,7 @@ impl Reader<'_> {
                 .map_err(Unfit::Unreadable)?,
             text,
             part,
+            confirmed,
             id: cell(Column::Id).filter(|id| !id.is_empty()).map(Cow::into_owned),
         })
     }

@@ -1,0 +1,60 @@
+//! `emgd learn`: replays an export as `simulate` does, and hands the daemon what was learned.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use itertools::Itertools;
+
+use super::simulate::{self, Lessons};
+use crate::admin::control::{self, Request};
+use crate::config::{self, Config};
+use crate::spool::write_change;
+use crate::store::Home;
+use crate::time::Time;
+
+const DAY: Duration = Duration::from_secs(86_400);
+/// So many fit in a request, and take the core a few milliseconds.
+const CHANGES_AT_ONCE: usize = 10_000;
+
+pub fn run(dir: &Path, input: &simulate::Input) -> anyhow::Result<()> {
+    let config = Config::load_for_command(&dir.join(config::FILE_NAME))?;
+    ensure!(
+        config.policies.iter().any(|policy| policy.guard.learn > 0 || policy.guard.known.is_some()),
+        "no policy has LEARN or KNOWN, so there is nothing to learn"
+    );
+    control::ask::<serde::de::IgnoredAny>(dir, &Request::Status)?;
+    let summary = simulate::rehearse(&config, input, Home::secret_of(dir)?)?;
+    summary.print();
+    let Lessons { changes, times } = summary.lessons;
+    let (first, last) = times.context("the file has no row that can be replayed")?;
+    ensure!(
+        !changes.is_empty(),
+        "no policy with LEARN or KNOWN has covered a row, so nothing was learned"
+    );
+
+    let now = Time::wall();
+    let whole_days = |from: Time, to: Time| to.since(from).as_secs() / DAY.as_secs();
+    let later = DAY * whole_days(last, now) as u32;
+    let earlier =
+        if last > now { DAY * (whole_days(now, last) as u32 + 1) } else { Duration::ZERO };
+    for ((memory, signature), changes) in changes {
+        // Of a recipient, the latest that was noted counts.
+        for some in &changes.into_iter().rev().chunks(CHANGES_AT_ONCE) {
+            let moved = some.map(|change| change.moved(|at| at + later - earlier));
+            let changes = hex::encode(moved.flat_map(|it| write_change(&it)).collect::<Vec<u8>>());
+            control::ask::<()>(
+                dir,
+                &Request::Teach { memory: memory.clone(), signature, changes },
+            )?;
+        }
+    }
+    say!("\nLearned from {} messages over {} days.", summary.messages, whole_days(first, last) + 1);
+    if !(later + earlier).is_zero() {
+        say!("The file's last day was taken as the latest, whatever its date.");
+    }
+    if last.since(first) < 7 * DAY {
+        say!("That is less than a week, so LEARN only logs until the week is full.");
+    }
+    Ok(())
+}

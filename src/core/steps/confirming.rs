@@ -1,0 +1,47 @@
+//! An application's word that the code in a message was used.
+
+use anyhow::Context;
+
+use crate::core::parts::commit::Commit;
+use crate::core::parts::ledger::Ledger;
+use crate::core::parts::policies::Policies;
+use crate::core::parts::users::Users;
+use crate::ids::{Id, UserName};
+use crate::smpp::{Command, Draft, Sm};
+use crate::throttle::{Inquiry, Subject};
+use crate::time::Time;
+
+pub struct Confirming<'a> {
+    pub now: Time,
+    pub commit: &'a Commit,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub ledger: &'a mut Ledger,
+}
+
+/// A message that has not been confirmed before, as its story has it.
+pub struct Confirmation {
+    pub id: Id,
+    /// Which recipient of a submit_multi it is.
+    pub copy: u64,
+    /// As records name one.
+    pub user: String,
+    pub connector: String,
+    pub source: String,
+    pub destination: String,
+}
+
+impl Confirming<'_> {
+    /// Returns what Redis must be told.
+    pub fn confirm(&mut self, confirmation: &Confirmation) -> anyhow::Result<Option<Inquiry>> {
+        self.commit.ensure_well()?;
+        let Confirmation { id, copy, user, connector, source, destination } = confirmation;
+        let body = Draft { source, destination, text: "" }.body();
+        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("its story cannot be read")?;
+        let subject = Subject { connector, ..Subject::new(&sm, UserName::parse(user).name) };
+        let user = self.users.id(user);
+        let profile = self.users.profile(user, connector, self.policies.engine());
+        self.ledger.confirmed(*id, *copy);
+        Ok(self.policies.confirm(&profile.policies, &subject, self.now))
+    }
+}
