@@ -135,7 +135,10 @@ fn through_two_weeks_of_pumping_redis_reaches_the_verdicts_of_the_local_engine()
         let mut now = cases::NOW;
         while now < cases::NOW + Duration::from_secs(13 * 86_400) {
             now = now + Duration::from_secs(random.choice([1, 1, 1, 60, 900, 9000]).unwrap());
-            let (to, confirms) = (random.u16(100..400).to_string(), random.u8(..5) == 0);
+            // Some are regulars, and some are in the range that is walked today.
+            let walked = 1000 + 10 * (now.since(cases::NOW).as_secs() / 86_400) + random.u64(..10);
+            let to = if random.bool() { walked } else { random.u64(100..400) }.to_string();
+            let confirms = random.u8(..8) == 0;
             let [mut here, mut there] = [&mut local, &mut shared].map(|engine| match confirms {
                 true => [cases::confirmation(engine, &to)],
                 false => [cases::question(engine, Direction::In, &to)],

@@ -187,7 +187,7 @@ fn check(context: &Context) -> Config {
         files: context.files(),
         warnings: Problems::default(),
     };
-    slips::warn(context, &config);
+    config.warn_of_slips(context);
     config
 }
 

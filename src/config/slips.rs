@@ -10,32 +10,36 @@ use super::routing::destination_flaw;
 use super::section::{Context, Section};
 use super::{Config, Direction, Field};
 
-pub(super) fn warn(context: &Context, config: &Config) {
-    for section in context.sections(Kind::Throttle) {
-        if let Ok(policy) = config.policy(&section.name()) {
-            of_cover(&section, &policy.cover, config);
+impl Config {
+    pub(super) fn warn_of_slips(&self, context: &Context) {
+        for section in context.sections(Kind::Throttle) {
+            if let Ok(policy) = self.policy(&section.name()) {
+                of_cover(&section, &policy.cover, self);
+            }
         }
-    }
-    for (index, section) in context.sections(Kind::Class).iter().enumerate() {
-        let Class { cover, .. } = &config.classes[index];
-        of_cover(section, cover, config);
-        let hides = |earlier: &&Class| [cover, &Cover::default()].contains(&&earlier.cover);
-        if let Some(Class { name, .. }) = config.classes[..index].iter().find(hides) {
-            section.warn("ONLY", &format!("it never matches, because CLASS {name} comes first"));
+        for (index, section) in context.sections(Kind::Class).iter().enumerate() {
+            let Class { cover, .. } = &self.classes[index];
+            of_cover(section, cover, self);
+            let hides = |earlier: &&Class| [cover, &Cover::default()].contains(&&earlier.cover);
+            if let Some(Class { name, .. }) = self.classes[..index].iter().find(hides) {
+                section
+                    .warn("ONLY", &format!("it never matches, because CLASS {name} comes first"));
+            }
         }
-    }
-    for section in context.sections(Kind::Connector) {
-        if let Some(connector) = config.connectors.iter().find(|it| it.name == section.name()) {
-            of_connector(&section, connector, config);
+        for section in context.sections(Kind::Connector) {
+            if let Some(connector) = self.connectors.iter().find(|it| it.name == section.name()) {
+                of_connector(&section, connector, self);
+            }
         }
-    }
-    let mut incoming = config.connectors.iter().filter_map(|it| it.incoming()).peekable();
-    if incoming.peek().is_some()
-        && incoming.all(|it| it.route.is_some())
-        && !config.table.is_empty()
-    {
-        let text = "the routing table is never asked, because every incoming connector has a ROUTE";
-        context.general().warn("ROUTING", text);
+        let mut incoming = self.connectors.iter().filter_map(|it| it.incoming()).peekable();
+        if incoming.peek().is_some()
+            && incoming.all(|it| it.route.is_some())
+            && !self.table.is_empty()
+        {
+            let text =
+                "the routing table is never asked, because every incoming connector has a ROUTE";
+            context.general().warn("ROUTING", text);
+        }
     }
 }
 
