@@ -234,6 +234,8 @@ def daily(build: str, _: Peers) -> Figures:
     with gateway(build, general, limits) as node, ThreadPoolExecutor() as threads:
         with (node.directory / "list.txt").open("w") as numbers:
             numbers.writelines(f"{46700000000 + 7 * n}\n" for n in range(5 * MILLION))
+        # Or one of emgd's syncs would wait for that file.
+        os.sync()
         scopes = [{"to": f"4790{n:06}"} for n in range(5000)]
         scopes += [{"to": f"45{n}*"} for n in range(2500)]
         scopes += [{"user": f"user{n}", "to": "999*"} for n in range(2500)]

@@ -236,12 +236,13 @@ impl Engine {
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
             if subject.is_covered_by(&policy.cover, &mut self.scratch) {
                 let patience = policy.max_delay.filter(|_| ask.position != Position::Later);
-                question.checks.push(Check {
-                    mode,
-                    weight,
-                    patience,
-                    ..self.check(id, ask.direction, subject)
-                });
+                let mut check = self.check(id, ask.direction, subject);
+                (check.mode, check.weight, check.patience) = (mode, weight, patience);
+                if mode == Mode::Delay {
+                    // It was accepted before a reload made this a guard, so no ban may refuse it.
+                    check.clues = None;
+                }
+                question.checks.push(check);
             }
         }
         question

@@ -327,3 +327,19 @@ fn the_demo_stops_an_attack_while_sign_ins_pass() {
     let stopped = shown.split_once("passed, and ").and_then(|(_, rest)| rest.split(' ').next());
     assert!(stopped.unwrap().parse::<u32>().unwrap() > 760, "{shown}");
 }
+
+#[test]
+fn neither_an_own_limit_of_0_nor_a_message_that_was_accepted_meets_a_ban() {
+    let rule = |options| setup().throttle_in("p", &format!("KEYS=USERNAME TIMESPAN=1H {options}"));
+    let (gateway, mut alice, mut smsc) = rule("LIMIT=1 MODE=DELAY").link();
+    assert_eq!(alice.statuses(numbered("1", 2)), [0, 0]);
+    gateway.reload(&rule("LIMIT=1 BAN=1H"));
+    assert_eq!(alice.statuses(numbered("1", 1)), [SUBMIT_FAILED]);
+    gateway.reload(&rule("LIMIT=2 BAN=1H"));
+    assert_eq!(smsc.texts(2), ["1", "2"]);
+
+    gateway.run("user set bob --throttle p:0");
+    assert_eq!(gateway.bind("bob").statuses(numbered("1", 20)), [SUBMIT_FAILED; 20]);
+    assert_eq!(gateway.json("overrides").as_array().unwrap().len(), 1);
+    assert_eq!(gateway.json("status")["alarms"], json!([]));
+}

@@ -446,7 +446,7 @@ impl Policies {
 
     /// Notes a guarding policy's refusal.
     fn suspect(&mut self, check: &Check, subject: &Subject, now: Time, journal: &mut Journal) {
-        let Some(clues) = &check.clues else { return };
+        let Some(clues) = check.clues.as_ref().filter(|_| !check.is_shut()) else { return };
         let policy = self.engine.policy(check.policy);
         let words = || subject.describe(policy, check.key, false);
         if let Some(until) = clues.new_ban {

@@ -201,7 +201,9 @@ impl Engine {
     /// Draws the lessons of a verdict, once its counts are recorded.
     pub(super) fn remember(&mut self, question: &mut Question, now: Time) {
         let rejecter = if let Verdict::Reject { by } = question.verdict { Some(by) } else { None };
-        for (index, check) in question.checks.iter_mut().enumerate() {
+        // A user whose own limit is 0 is not under attack.
+        for (index, check) in question.checks.iter_mut().enumerate().filter(|(_, it)| !it.is_shut())
+        {
             let (Some(clues), Some(reading)) = (&mut check.clues, check.reading) else { continue };
             let charge = |key, weight| Charge { direction: Direction::In, key, weight, at: now };
             if !reading.lets_pass() {
