@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import time
@@ -42,13 +43,16 @@ def serve():
     servers = []
 
     def start(port, *command, **options):
-        servers.append(subprocess.Popen([str(word) for word in command], **options))
+        # In a process group of its own, so that a server that is a script ends with its children.
+        words = [str(word) for word in command]
+        servers.append(subprocess.Popen(words, start_new_session=True, **options))
         wait_for(lambda: listens(port))
         return servers[-1]
 
     yield start
     for server in servers:
-        server.kill()
+        if server.poll() is None:
+            os.killpg(server.pid, signal.SIGKILL)
         server.wait()
 
 
