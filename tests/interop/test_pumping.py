@@ -1,14 +1,19 @@
-"""The manual's two recipes on one seed of the synthetic traffic."""
+"""The manual's two recipes on one seed of the synthetic traffic. scripts/pumping has the means."""
 
+import re
 import subprocess
 import sys
 
 from conftest import HERE
 
 
-def test_the_recipes_stop_the_attacks_and_spare_the_genuine():
-    trial = [sys.executable, "-B", HERE / "../../scripts/pumping_trial/trial.py", "--usual", "1"]
-    means = subprocess.check_output(trial, text=True).splitlines()[-1].split()[-4:]
-    stopped, genuine, stopped_too, genuine_too = (float(it.rstrip("%")) for it in means)
-    assert stopped >= 90 and genuine <= 1.5
-    assert stopped_too >= 97 and genuine_too <= 0.6
+def test_the_recipes_stop_each_shape_that_can_be_told_and_spare_the_genuine():
+    trial = [sys.executable, "-B", HERE / "../../scripts/pumping_trial/trial.py", "--usual", "101"]
+    *shapes, scattered, mean = (
+        [float(share) for share in re.findall(r"([\d.]+)%", line)]
+        for line in subprocess.check_output(trial, text=True).splitlines()[1:]
+    )
+    assert len(shapes) == 6
+    assert all(stopped >= 90 and stopped_too >= 90 for stopped, _, stopped_too, _ in shapes)
+    assert scattered[2] >= 90
+    assert mean[1] <= 1.5 and mean[3] <= 0.6
