@@ -21,6 +21,11 @@ pub struct Home {
     _lock: File,
 }
 
+fn parse_secret(bytes: Vec<u8>, path: &Path) -> Stored<Secret> {
+    let damaged = |_| StoreError::Damaged(path.into(), "it is not 16 bytes".into());
+    bytes.try_into().map(Secret).map_err(damaged)
+}
+
 impl Home {
     pub fn open(emg_dir: &Path) -> Stored<Home> {
         let path = emg_dir.join(SPOOL);
@@ -34,25 +39,20 @@ impl Home {
         Ok(Home { path: path.clone(), _lock: lock })
     }
 
-    /// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
     /// That of a daemon which is running.
     pub fn secret_of(emg_dir: &Path) -> Stored<Secret> {
-        let path = emg_dir.join("spool").join(SECRET);
-        let bytes = fs::read(&path).map_err(failed_at(&path))?;
-        bytes
-            .try_into()
-            .map(Secret)
-            .map_err(|_| StoreError::Damaged(path, "it is not 16 bytes".into()))
+        let path = emg_dir.join(SPOOL).join(SECRET);
+        parse_secret(fs::read(&path).map_err(failed_at(&path))?, &path)
     }
 
+    /// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
     pub(super) fn secret(&self) -> Stored<Secret> {
         let path = self.path.join(SECRET);
-        let damaged = |cause: &str| StoreError::Damaged(path.clone(), cause.into());
         match fs::read(&path) {
-            Ok(bytes) => bytes.try_into().map(Secret).map_err(|_| damaged("it is not 16 bytes")),
+            Ok(bytes) => parse_secret(bytes, &path),
             Err(error) if error.kind() != ErrorKind::NotFound => Err(failed_at(&path)(error)),
             Err(_) if self.path.join(MESSAGES).join(FORMAT_FILE).exists() => {
-                Err(damaged("it is missing"))
+                Err(StoreError::Damaged(path, "it is missing".into()))
             }
             Err(_) => self.renew_secret(),
         }
