@@ -11,9 +11,8 @@ use crate::admin::control::{self, Request};
 use crate::config::{self, Config};
 use crate::spool::write_change;
 use crate::store::Home;
-use crate::time::Time;
+use crate::time::{DAY, Time};
 
-const DAY: Duration = Duration::from_secs(86_400);
 /// So many fit in a request, and take the core a few milliseconds.
 const CHANGES_AT_ONCE: usize = 10_000;
 

@@ -8,10 +8,11 @@ use ipnet::IpNet;
 use super::keywords::{INCOMING_ONLY, Kind, OUTGOING_ONLY};
 use super::outgoing::{self, Outgoing};
 use super::section::Section;
-use super::value::{self, DAY, number, span, word};
+use super::value::{self, number, span, word};
 use super::{Direction, Endpoint, General, Name, PerDirection, Route, Tls};
 use crate::ids::Base;
 use crate::smpp::Country;
+use crate::time::DAY;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Connector {

@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::keywords::Kind;
 use super::prices::Prices;
 use super::section::Section;
-use super::value::{self, DAY, Parsed, SECOND, number, span, word};
+use super::value::{self, Parsed, SECOND, number, span, word};
 use super::{Endpoint, Name, PerDirection, Tls};
 use crate::calendar::Zone;
 use crate::smpp::Country;
+use crate::time::DAY;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct General {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::field::Field;
 use super::section::Section;
-use super::value::{DAY, Parsed, SECOND, number, span, word};
-use crate::time::Span;
+use super::value::{Parsed, SECOND, number, span, word};
+use crate::time::{DAY, Span};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Guard {

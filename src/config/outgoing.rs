@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::Name;
 use super::section::Section;
-use super::value::{self, DAY, Parsed, number, span, word};
+use super::value::{self, Parsed, number, span, word};
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::{Address, Bind, Dialect, Role, Severity, Status};
+use crate::time::DAY;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outgoing {

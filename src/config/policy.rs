@@ -10,11 +10,11 @@ use super::guard::Guard;
 use super::keywords::Kind;
 use super::prices::{Money, Prices};
 use super::section::Section;
-use super::value::{self, DAY, Parsed, SECOND, number, span, word};
+use super::value::{self, Parsed, SECOND, number, span, word};
 use super::{Direction, General, Name, PerDirection};
 use crate::calendar::{self, Hours, Period, Schedule, Zone};
 use crate::smpp::Status;
-use crate::time::Span;
+use crate::time::{DAY, Span};
 
 pub const MAX_LIMIT: u32 = 10_000_000;
 const DEFAULT_MAX_KEYS: u32 = 10_000_000;

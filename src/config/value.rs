@@ -17,7 +17,6 @@ pub type Name = Arc<str>;
 pub type Parsed<T> = Result<T, String>;
 
 pub const SECOND: Duration = Duration::from_secs(1);
-pub const DAY: Duration = Duration::from_secs(86_400);
 
 pub fn text(value: &str) -> Parsed<String> {
     if value.is_empty() { Err("the value is empty".into()) } else { Ok(value.into()) }

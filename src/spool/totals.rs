@@ -14,13 +14,12 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::{Batch, Disk, Stored, Table, append, expiring, take_all, unexpired};
 use super::notes;
-use crate::time::Time;
+use crate::time::{DAY, Time};
 
 const SHEETS: u8 = b's';
 const CHANGES: &[u8] = b"report ";
 const LAST_SHEET: &str = "last sheet";
 const MOST_CHANGES: u32 = 4096;
-const DAY: Duration = Duration::from_secs(86_400);
 /// So long after its start in UTC, a day has been over for 400 days in every time zone.
 const KEPT_DAYS: u32 = 402;
 /// A sheet that has not changed for so long leaves the memory.

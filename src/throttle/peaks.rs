@@ -6,9 +6,8 @@ use hashbrown::HashMap;
 
 use super::charge::{Change, Charge};
 use super::subject::Key;
-use crate::time::Time;
+use crate::time::{DAY, Time};
 
-const DAY: Duration = Duration::from_secs(86_400);
 /// A day teaches from when it is so many days old, which keeps a flood that stays under its limit
 /// from raising that at once.
 const LAG: u64 = 3;
