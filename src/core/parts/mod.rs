@@ -24,6 +24,7 @@ pub mod review;
 pub mod runways;
 pub mod sender;
 pub mod signs;
+pub mod tallies;
 pub mod text_counts;
 pub mod throughput;
 pub mod tries;

@@ -1,4 +1,4 @@
-//! The policies at work: where their verdicts come from, and the logs and counts of what they were.
+//! The policies at work: where their verdicts come from, and what follows from them.
 //!
 //! With Redis a verdict comes later. Only one batch of questions is out for each direction, so what
 //! this node counts by itself cannot change between a reading and its verdict.
@@ -8,39 +8,26 @@ use std::time::Duration;
 
 use anyhow::Context;
 use hashbrown::HashMap;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 use super::attacks::Attacks;
-use super::journal::{Journal, Log, TIMELINE};
+use super::journal::Journal;
 use super::overrides::Overrides;
-use crate::config::{Class, Config, Direction, Mode, Name, PerDirection};
+use super::tallies::{About, Hot, Tallies, Verdicts};
+use crate::config::{Class, Config, Direction, Mode, Name};
 use crate::core::overrides::Override;
-use crate::ids::{ClassId, Id, LinkId};
+use crate::ids::ClassId;
 use crate::smpp::{Sm, Status};
 use crate::spool::{Batch, Counts, Restored, read_changes};
 use crate::throttle::{
-    Ask, Change, Charge, Check, Effect, Engine, HotKeys, Inquiry, Key, PolicyId, Question, Secret,
-    Subject, Thinning, Verdict,
+    Ask, Change, Charge, Check, Engine, Inquiry, Key, PolicyId, Question, Secret, Subject, Verdict,
 };
-use crate::time::{Lead, Span, Time};
+use crate::time::{Lead, Time};
 
-/// How many of a policy's most throttled keys are tracked.
-const HOT_KEYS: usize = 128;
 /// How much longer than its TIMESPAN an outgoing policy counts a message. The time from the verdict
 /// to the peer varies, and without a margin a slow first message and a quick later one could fall
 /// into one span there. A verdict from Redis has further to go.
 const WIRE_MARGIN: Duration = Duration::from_millis(10);
 const SHARED_WIRE_MARGIN: Duration = Duration::from_millis(25);
-
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Verdicts {
-    pub passed: u64,
-    pub delayed: u64,
-    pub rejected: u64,
-    pub logged: u64,
-    pub keys: usize,
-}
 
 /// Where the shared policies count.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -53,13 +40,6 @@ pub enum Counting {
     Split(u32),
     /// Redis is away, and they give no verdicts.
     Suspended,
-}
-
-/// The message that a verdict is about, as the logs name it.
-pub struct About<'a> {
-    pub subject: Subject<'a>,
-    pub link: LinkId,
-    pub id: Option<Id>,
 }
 
 /// Readings from Redis for a look that counts nothing. The look is taken once to learn which it
@@ -76,22 +56,6 @@ impl Previews {
         let known = checks.map(|check| ((check.key, check.ahead), check.clone()));
         Previews { wanted: Vec::new(), known: known.collect() }
     }
-}
-
-struct Tally {
-    verdicts: PerDirection<Verdicts>,
-    /// How many evictions the log has told of.
-    evictions_told: u64,
-    thinning: Thinning,
-    hot: HotKeys<Hot>,
-}
-
-/// A key that is throttled often.
-pub struct Hot {
-    pub direction: Direction,
-    pub key: String,
-    /// Whose message it throttled first.
-    pub user: String,
 }
 
 /// A ban that a verdict has made or renewed.
@@ -115,8 +79,7 @@ pub struct Policies {
     classes: Vec<Class>,
     counts: Counts,
     counting: Counting,
-    /// By id. None for a policy that is gone.
-    tallies: Vec<Option<Tally>>,
+    tallies: Tallies,
     /// Oldest first, which is how Redis answers.
     awaited: VecDeque<Awaited>,
     inquiries: Vec<Inquiry>,
@@ -132,7 +95,7 @@ impl Policies {
             classes: Vec::new(),
             counts: Counts::default(),
             counting: Counting::Alone,
-            tallies: Vec::new(),
+            tallies: Tallies::default(),
             awaited: VecDeque::new(),
             inquiries: Vec::new(),
             new_bans: Vec::new(),
@@ -160,22 +123,7 @@ impl Policies {
                 "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
             ));
         }
-        let mut old = std::mem::take(&mut self.tallies);
-        for id in self.engine.ids() {
-            let index = id.0 as usize;
-            self.tallies.resize_with(self.tallies.len().max(index + 1), || None);
-            self.tallies[index] = old.get_mut(index).and_then(Option::take);
-            self.tallies[index].get_or_insert_with(|| Tally {
-                verdicts: PerDirection::default(),
-                evictions_told: 0,
-                thinning: Thinning::default(),
-                hot: HotKeys::new(HOT_KEYS),
-            });
-            let policy = self.engine.policy(id);
-            journal.line(Log::Policy(id), LinkId::NONE, |line| {
-                line.text(&format!("Policy {}: {policy}", policy.name));
-            });
-        }
+        self.tallies.configure(&self.engine, journal);
     }
 
     pub fn engine(&self) -> &Engine {
@@ -471,102 +419,26 @@ impl Policies {
         now: Time,
         journal: &mut Journal,
     ) {
-        let (direction, subject) = (question.direction, &about.subject);
         if let Verdict::Reject { by } = question.verdict {
-            self.suspect(&question.checks[by], subject, now, journal);
+            self.suspect(&question.checks[by], &about.subject, now, journal);
         }
-        for (index, check) in question.checks.iter().enumerate() {
-            let (Some(effect), Some(Some(tally))) =
-                (question.effect(index), self.tallies.get_mut(check.policy.0 as usize))
-            else {
-                continue;
-            };
-            let counts = &mut tally.verdicts[direction];
-            let (count, words) = match effect {
-                Effect::Passed => {
-                    counts.passed += 1;
-                    continue;
-                }
-                Effect::Delayed(_) if !is_news => continue,
-                Effect::Delayed(_) => (&mut counts.delayed, "Delaying message"),
-                Effect::Rejected => (&mut counts.rejected, "Rejecting message"),
-                Effect::Logged => (&mut counts.logged, "Triggered by message"),
-            };
-            *count += 1;
-            let policy = self.engine.policy(check.policy);
-            tally.hot.heat(check.key, now, || Hot {
-                direction,
-                key: subject.describe(policy, check.key, false),
-                user: subject.user.into(),
-            });
-            let Some(skipped) = tally.thinning.admit(policy.log_every, policy.log_interval, now)
-            else {
-                continue;
-            };
-            let shows_text = journal.shows_text();
-            journal.line(Log::Policy(check.policy), about.link, |line| {
-                line.text(words).field("direction", direction.word()).field("user", subject.user);
-                line.field("from", subject.sm.source.digits)
-                    .field("to", subject.sm.destination.digits);
-                line.field(
-                    "connector",
-                    [subject.connector, subject.out_connector][direction as usize],
-                );
-                if let Some(id) = about.id {
-                    line.number("id", id);
-                }
-                if let Effect::Delayed(until) = effect
-                    && until < Time::NEVER
-                {
-                    line.show("delay", Span(until.since(now)));
-                }
-                if skipped > 0 {
-                    line.number("skipped", skipped);
-                }
-                if shows_text {
-                    line.field("text", subject.sm.text());
-                }
-            });
-        }
-        match question.verdict {
-            Verdict::Reject { .. } => journal.rejected(),
-            Verdict::Delay { .. } if is_news => journal.delayed(),
-            _ => {}
-        }
+        self.tallies.report(&self.engine, question, about, is_news, now, journal);
     }
 
-    /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
     pub fn tick(&mut self, now: Time, journal: &mut Journal) {
         for attack in self.attacks.poll_over(now) {
             journal.announce(format_args!("Alarm cleared: {attack}"));
         }
-        for (id, tally) in (0..).map(PolicyId).zip(&mut self.tallies) {
-            let Some(tally) = tally else { continue };
-            tally.hot.forget_before(now - TIMELINE);
-            let (name, evicted) = (&self.engine.policy(id).name, self.engine.evicted(id));
-            if std::mem::replace(&mut tally.evictions_told, evicted) < evicted {
-                let text = format_args!(
-                    "THROTTLE {name} is at MAX_KEYS and has forgotten {evicted} keys early"
-                );
-                journal.report(LinkId::NONE, name, text);
-            }
-        }
+        self.tallies.tick(&self.engine, now, journal);
     }
 
     pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
-        let counted = self
-            .tallies
-            .get(id.0 as usize)
-            .and_then(Option::as_ref)
-            .map(|tally| tally.verdicts[direction]);
-        Verdicts { keys: self.engine.keys(id, direction), ..counted.unwrap_or_default() }
+        Verdicts { keys: self.engine.keys(id, direction), ..self.tallies.verdicts(id, direction) }
     }
 
     /// The most throttled keys, each with its policy and count.
     pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &Hot, u64)> {
-        let tallies =
-            (0..).zip(&self.tallies).filter_map(|(id, it)| Some((PolicyId(id), it.as_ref()?)));
-        tallies.flat_map(|(id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
+        self.tallies.hot_keys()
     }
 }
 
