@@ -1,18 +1,15 @@
 //! The core as a whole. It owns the parts and hands them to the steps, and has no rules of its own.
 
+mod nodes;
+mod operators;
+
 use std::collections::VecDeque;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::agenda::{Agenda, Asked, Suspended, Task};
-use super::inspect::archive::Archivist;
-use super::inspect::listing::Lister;
-use super::inspect::probe::Prober;
-use super::inspect::status::{Reporter, Status};
-use super::io::{Input, Outage, Output, Peer, Redis, View};
-use super::overrides::Override;
+use super::io::{Input, Output, Peer, Redis};
 use super::parts::backlog::Backlog;
 use super::parts::commit::Commit;
 use super::parts::connectors::Connectors;
@@ -22,14 +19,13 @@ use super::parts::ledger::Ledger;
 use super::parts::links::{Links, Parting};
 use super::parts::nodes::Nodes;
 use super::parts::overrides::Overrides;
-use super::parts::policies::{Counting, Policies, Previews};
+use super::parts::policies::{Counting, Policies};
 use super::parts::receipt_ids::ReceiptIds;
 use super::parts::relays::Relays;
 use super::parts::review::{Review, Reviews};
 use super::parts::runways::Runways;
 use super::parts::users::Users;
 use super::steps::binds::{self, Binds};
-use super::steps::confirming::Confirming;
 use super::steps::dispatch::Dispatch;
 use super::steps::endings::Endings;
 use super::steps::hints::Hints;
@@ -45,13 +41,13 @@ use super::steps::saving::Saving;
 use super::steps::upkeep::Upkeep;
 use super::steps::{BATCH, step};
 use crate::config::{Config, Direction};
-use crate::ids::{ConnectorId, Id, LinkId};
+use crate::ids::{ConnectorId, LinkId};
 use crate::queue::Place;
 use crate::smpp::Frames;
 use crate::spool::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
-use crate::throttle::{Alarm, Engine, Inquiry, Overload, Question, Secret};
+use crate::throttle::{Alarm, Engine, Overload, Question, Secret};
 use crate::time::{Lead, Moment, Time};
-use crate::users::{Directories, User};
+use crate::users::Directories;
 
 /// One cycle is any number of `handle_input`, then `handle_timeout`, `poll_write` and
 /// `handle_written`. No request leaves before the last of those, which makes the cycle's outputs.
@@ -573,144 +569,6 @@ impl Core {
             .into_iter()
             .chain(messages.into_iter().filter(|_| is_well))
             .fold(Time::NEVER, Time::min)
-    }
-}
-
-/// Several nodes.
-impl Core {
-    fn heard(&mut self, mut view: View) {
-        self.overruling().merge(std::mem::take(&mut view.overrides));
-        let has_changed = self.nodes.heard(view, self.now, &mut self.notes, &mut self.journal);
-        self.follow_redis();
-        self.prolong();
-        let alive: Vec<u16> = self.nodes.alive().collect();
-        for node in self.nodes.others().filter(|node| !alive.contains(node)).collect::<Vec<_>>() {
-            self.binds().down(LinkId::of_node(node), false);
-        }
-        for node in alive {
-            self.binds().meet(node);
-            if has_changed {
-                self.binds().stir(LinkId::of_node(node));
-            }
-        }
-    }
-
-    fn unless_outage<T>(&mut self, answer: Result<T, String>) -> Option<T> {
-        answer.map_err(|cause| self.lose_redis(Outage { cause, is_taken: false })).ok()
-    }
-
-    fn lose_redis(&mut self, outage: Outage) {
-        self.nodes.lose_redis(outage, &mut self.journal);
-        self.follow_redis();
-    }
-
-    fn follow_redis(&mut self) {
-        if self.policies.counting() != self.nodes.counting() {
-            self.set_counting();
-            self.backlog.queue_mut().wake_policies();
-            self.backlog.queue_mut().stir_all();
-        }
-    }
-
-    fn set_counting(&mut self) {
-        let counting = self.nodes.counting();
-        self.policies.set_counting(counting);
-        match counting {
-            Counting::Together(_) => self.connectors.set_rates(1, true),
-            Counting::Alone => self.connectors.set_rates(1, false),
-            Counting::Split(_) | Counting::Suspended => {
-                self.connectors.set_rates(self.nodes.sharing(), false)
-            }
-        }
-    }
-
-    fn prolong(&mut self) {
-        if let Some((policy, span)) = self.nodes.poll_prolong(&mut self.notes) {
-            self.outputs.push_back(Output::Redis(Redis::Prolong(policy, span)));
-        }
-    }
-
-    fn announce_presence(&mut self) {
-        if self.nodes.id().is_some() {
-            let receivers = self.links.receiving_users().map(|user| self.users.shortest_name(user));
-            self.outputs.push_back(Output::Redis(Redis::Announce(self.nodes.presence(receivers))));
-        }
-    }
-}
-
-/// What operators ask.
-impl Core {
-    /// The daemon adds what is about the process.
-    pub fn status(&mut self, now: Moment) -> Status {
-        self.set_time(now);
-        step!(self => Reporter { config, users, connectors, links, policies, overload, nodes, backlog, commit, journal }).status()
-    }
-
-    pub fn prober(&mut self, now: Moment) -> Prober<'_> {
-        self.set_time(now);
-        step!(self => Prober { clock, config, connectors, overload, backlog, users, policies, journal })
-    }
-
-    pub fn lister(&mut self, now: Moment) -> Lister<'_> {
-        self.set_time(now);
-        step!(self => Lister { clock, config, connectors, links, commit, users, policies, backlog })
-    }
-
-    /// `Driver::save` makes what it does durable.
-    pub fn overruler(&mut self, now: Moment) -> Overruling<'_> {
-        self.set_time(now);
-        self.overruling()
-    }
-
-    pub fn confirmer(&mut self, now: Moment) -> Confirming<'_> {
-        self.set_time(now);
-        step!(self => Confirming { commit, users, policies, ledger })
-    }
-
-    pub fn teach(
-        &mut self,
-        now: Moment,
-        memory: &str,
-        signature: u64,
-        changes: &[u8],
-    ) -> anyhow::Result<()> {
-        self.set_time(now);
-        self.policies.teach(memory, signature, changes, self.now)
-    }
-
-    /// The users who may log in with this name from there, each as `--user` would name it.
-    pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
-        self.users.logins(name, address)
-    }
-
-    /// The overrides in force whose ids are above `after`, oldest first.
-    pub fn overrides(&self, after: u64) -> impl Iterator<Item = &Override> {
-        self.policies.overrides().after(after)
-    }
-
-    /// Whether some of what waits has yet to meet the latest change.
-    pub fn is_reviewing(&self) -> bool {
-        self.reviews.under_way().is_some()
-    }
-
-    pub fn archivist(&mut self, now: Moment) -> Archivist<'_> {
-        self.set_time(now);
-        step!(self => Archivist { clock, config, users, connectors, links, policies, nodes, backlog, ledger })
-    }
-
-    /// What to ask Redis, if a look has wanted readings that it did not have.
-    pub fn inquiry_for(&mut self, previews: &Previews) -> Option<Inquiry> {
-        self.policies.inquiry_for(previews, self.now)
-    }
-
-    /// Why the store is out of use.
-    pub fn store_failure(&self) -> Option<&str> {
-        self.commit.failure()
-    }
-
-    /// The highest id that has been given.
-    pub fn last_id(&self) -> Id {
-        self.backlog.spool().last_id()
     }
 }
 
