@@ -198,8 +198,8 @@ impl Handle {
         self.with_core(move |core, _| core.overrides(after).take(most).cloned().collect()).await
     }
 
-    /// Lists up to `most` messages from after a place in the spool, and cancels them if `cancels`. It takes a batch at a time, so
-    /// that traffic goes on meanwhile.
+    /// Lists up to `most` messages from after a place in the spool, and cancels them if `cancels`.
+    /// It takes a batch at a time, so that traffic goes on meanwhile.
     pub async fn walk_queue(
         &self,
         selection: Selection,

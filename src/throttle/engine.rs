@@ -290,8 +290,7 @@ impl Engine {
         let (mut rule, mut demand) = (self.rule_at(check.policy, direction, now), check.demand());
         let throttle = &mut self.throttles[check.policy.0 as usize];
         if let Some(nodes) = self.split_among.filter(|_| throttle.policy.shared) {
-            // A share is never so small that a message could not pass at all.
-            demand.limit = (demand.limit / nodes).max(check.weight).min(demand.limit);
+            demand.limit = share_of(demand.limit, nodes, check.weight);
             if let Window::Fixed { before_count } = &mut rule.window {
                 *before_count = demand.limit.min(*before_count);
             }
@@ -454,6 +453,11 @@ impl Engine {
         }
         finished
     }
+}
+
+/// One node's share of a limit. It is never so small that a message could not pass at all.
+fn share_of(limit: u32, nodes: u32, weight: u32) -> u32 {
+    (limit / nodes).max(weight).min(limit)
 }
 
 /// Stored keys depend on this digest, so it must never change.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::{Engine, Throttle};
+use super::{Engine, Throttle, share_of};
 use crate::config::{Count, Direction, Field, MAX_LIMIT, Mode, Policy};
 use crate::throttle::clues::{Clues, KNOWN_AFTER, KNOWN_FOR, Memo, Standing};
 use crate::throttle::peaks::Peaks;
@@ -182,8 +182,8 @@ impl Engine {
             clues.standing.confirmations = count(Clues::credit_key(check.key));
         }
         // Each node has counted only its own confirmations, so those are a share already.
-        let base = clues.base(check.limit);
-        demand.limit = (base / nodes).max(check.weight).min(base).saturating_add(clues.earned());
+        let share = share_of(clues.base(check.limit), nodes, check.weight);
+        demand.limit = share.saturating_add(clues.earned());
         let (count, reading) = table.read(&rule, check.key, demand, now);
         check.count = count;
         match clues.standing {
@@ -300,14 +300,13 @@ impl Engine {
         Some(until)
     }
 
-    /// For a ban that was stored, or that another node has made. None lifts it.
-    pub fn set_ban(&mut self, key: Key, until: Option<Time>) {
-        match until {
-            Some(until) => {
-                let end = self.bans.entry(key).or_default();
-                *end = until.max(*end);
-            }
-            None => drop(self.bans.remove(&key)),
-        }
+    /// For a ban that was stored, or that another node has made.
+    pub fn adopt_ban(&mut self, key: Key, until: Time) {
+        let end = self.bans.entry(key).or_default();
+        *end = until.max(*end);
+    }
+
+    pub fn lift_ban(&mut self, key: Key) {
+        self.bans.remove(&key);
     }
 }
