@@ -68,6 +68,31 @@ fn an_unmarked_receipt_finds_the_node_that_sent_or_else_is_a_reply() {
 }
 
 #[test]
+fn an_overdue_answer_holds_up_no_other_nodes_unmarked_receipt_and_still_gets_its_own() {
+    let redis = redis();
+    let [a, b] =
+        nodes(&setup().outgoing("TEXT_RECEIPTS MO_USER=bob RESPONSETIMEOUT=1"), &redis.url());
+    let (mut of_a, mut of_b) = (a.smsc_bind(), a.smsc_bind());
+    let (mut alice, mut bob) = (a.bind("alice"), b.bind("bob"));
+    let slow = bob.submit(&sm("2", "").with_receipt()).unwrap();
+    if of_b.is_quiet() {
+        std::mem::swap(&mut of_a, &mut of_b);
+    }
+    let overdue = of_b.read();
+    of_b.accept("repeat");
+
+    let ids = ["a1", "a2"].map(|smsc_id| exchange(&mut alice, &mut of_a, smsc_id));
+    a.wait_until_empty();
+    assert_eq!([of_b.deliver(&unmarked("a1")), of_b.deliver(&receipt("a2", "DELIVRD"))], [0, 0]);
+    assert_eq!([alice.receive().report().0, alice.receive().report().0], ids);
+
+    assert_eq!(of_b.deliver(&unmarked("b1")), 0);
+    assert!(bob.is_quiet());
+    of_b.reply(&overdue, 0, b"b1\0");
+    assert_eq!(bob.receive().report().0, slow);
+}
+
+#[test]
 fn a_status_means_what_the_connector_says_and_is_shown_whole() {
     let listed = setup().outgoing("RETRY_STATUS=0x45,0x4A1 PAUSE_STATUS=0x4A2 FAIL_STATUS=0x08");
     let (gateway, mut alice, mut smsc) = setup().link();

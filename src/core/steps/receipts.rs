@@ -48,6 +48,7 @@ pub(super) struct Arrival<'a> {
     /// Whether it is another node that could not match it.
     pub is_relayed: bool,
     /// For one that is only presumed to be a receipt, the nodes that could not, two bytes for each.
+    /// A node is there once if it wants it back for an overdue answer, and twice if it is done.
     pub tried: &'a [u8],
     /// Whether its source is known to be a recipient. Then it is about no message to another.
     pub is_from_recipient: bool,
@@ -56,6 +57,11 @@ pub(super) struct Arrival<'a> {
 impl Arrival<'_> {
     pub fn new(link: LinkId, connector: ConnectorId, at: Time) -> Arrival<'static> {
         Arrival { link, connector, at, is_relayed: false, tried: &[], is_from_recipient: false }
+    }
+
+    /// How often a node is among those that have tried.
+    fn passes(&self, node: u16) -> usize {
+        self.tried.as_chunks().0.iter().filter(|&&tried| tried == node.to_be_bytes()).count()
     }
 }
 
@@ -281,10 +287,12 @@ impl Receipts<'_> {
         let is_worth_keeping = id.is_some() && self.has_overdue(connector);
         let has_hint = claim == Claim::Unknown && self.hints().unmatched(connector, receipt);
         if receipt.is_presumed() && claim == Claim::Unknown {
-            if !is_worth_keeping {
-                self.pass_round(arrival, receipt);
+            // It waits for an overdue answer only when the other nodes have had a look.
+            if is_worth_keeping && self.nodes.alive().all(|node| arrival.passes(node) > 0) {
+                return true;
             }
-            return is_worth_keeping;
+            self.pass_round(arrival, receipt, is_worth_keeping);
+            return false;
         }
         let others = self.nodes.others().filter(|_| id.is_some() && !receipt.is_presumed());
         let others: Vec<u16> = others.filter(|_| !arrival.is_relayed).collect();
@@ -319,16 +327,20 @@ impl Receipts<'_> {
 
     /// What only reads like a receipt goes to one node after the other, because the last that cannot
     /// match it must take it for a reply.
-    fn pass_round(&mut self, arrival: Arrival, receipt: &Receipt) {
+    fn pass_round(&mut self, arrival: Arrival, receipt: &Receipt, wants_it_back: bool) {
         // It may be just the store that has kept it from matching.
         if !self.commit.is_well() {
             return;
         }
-        let tried = [arrival.tried, &self.nodes.id().unwrap_or(0).to_be_bytes()].concat();
-        let is_untried = |node: &u16| !tried.as_chunks().0.contains(&node.to_be_bytes());
-        let next = self.nodes.alive().chain(self.nodes.others()).find(is_untried);
+        let own = self.nodes.id().unwrap_or(0).to_be_bytes();
+        let tried = [arrival.tried, &own.repeat(if wants_it_back { 1 } else { 2 })].concat();
+        let arrival = Arrival { tried: &tried, ..arrival };
+        let unasked = self.nodes.alive().find(|&node| arrival.passes(node) == 0);
+        let next = unasked.or_else(|| {
+            self.nodes.alive().chain(self.nodes.others()).find(|&node| arrival.passes(node) < 2)
+        });
         match next {
-            Some(node) => self.relay(node, Arrival { tried: &tried, ..arrival }, receipt.sm()),
+            Some(node) => self.relay(node, arrival, receipt.sm()),
             None => self.take_as_reply(arrival, receipt),
         }
     }
@@ -390,7 +402,7 @@ impl Receipts<'_> {
     pub fn expire(&mut self, orphan: Id) {
         self.revisit(orphan, |receipts, arrival, receipt| {
             if receipts.claim(arrival, receipt, false) == Claim::Unknown && receipt.is_presumed() {
-                receipts.pass_round(arrival, receipt);
+                receipts.pass_round(arrival, receipt, false);
             }
             false
         });
