@@ -30,6 +30,9 @@ mod logs;
 #[allow(clippy::disallowed_methods)]
 mod store;
 
+#[allow(clippy::disallowed_methods)]
+mod background;
+
 mod core;
 
 mod users;

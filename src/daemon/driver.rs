@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::background;
 use crate::cluster::{Cluster, News};
 use crate::config::{Config, Name};
 use crate::connector::{Event, Outlet, UserDbs};
@@ -75,7 +76,8 @@ impl Driver {
         clock: Clock,
         mailbox: Mailbox,
     ) -> anyhow::Result<(Driver, usize)> {
-        let (mut shelf, secret, notice) = Shelf::open(home, config.general.id_step(), clock)?;
+        let (mut shelf, secret, notice) =
+            background::start(|| Shelf::open(home, config.general.id_step(), clock))??;
         notice.iter().for_each(|notice| logs.announce(notice));
         let (store, reports) = (shelf.store().clone(), mailbox.clone());
         let core = Core::open(store.clone(), secret, config)?;
@@ -96,8 +98,8 @@ impl Driver {
             is_running: true,
             mailbox,
             syncer: Syncer::start(store.clone(), on_sync)?,
-            janitor: Janitor::start(store.clone())?,
-            keeper: Keeper::start(shelf)?,
+            janitor: background::start(|| Janitor::start(store.clone()))??,
+            keeper: background::start(|| Keeper::start(shelf))??,
             store,
         };
         driver.configure(config, user_dbs, restored);

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 pub use pdu::Flow;
 use repeats::{Admission, Repeats};
 
+use crate::background;
 use crate::config::{General, Name};
 use crate::ids::LinkId;
 use crate::logfmt::Line;
@@ -82,7 +83,8 @@ impl Logs {
         outputs.extend(
             (echo != Echo::None).then(|| Outlet::new("stderr", io::stderr(), shared.clone())),
         );
-        let folder = Outlet::new("logs", Folder::new(dir.into(), shared.clone()), shared.clone());
+        let files = Folder::new(dir.into(), shared.clone());
+        let folder = background::start(|| Outlet::new("logs", files, shared.clone()))?;
         let logs = Logs {
             shared,
             folder: folder.into(),
