@@ -17,7 +17,6 @@ use super::{
     Ask, Change, Charge, Check, Key, PolicyId, Position, Question, Reading, Rule, Secret, Subject,
     Verdict,
 };
-use crate::calendar::Period;
 use crate::config::{Count, Direction, Field, Mode, Name, PerDirection, Policy, Window};
 use crate::time::{Lead, Time};
 
@@ -27,6 +26,9 @@ struct Throttle {
     fields: Vec<Field>,
     /// A digest of the name and KEYS, the same on every node.
     identity: u64,
+    /// All of each that does not depend on the time.
+    rules: PerDirection<Rule>,
+    reads_text: bool,
     tables: PerDirection<Table>,
     role: Role,
     peaks: Peaks,
@@ -37,11 +39,13 @@ struct Throttle {
 }
 
 impl Throttle {
-    fn new(policy: Arc<Policy>) -> Throttle {
+    fn new(policy: Arc<Policy>, wire_margin: Duration) -> Throttle {
         let mut fields = policy.keys.clone();
         fields.sort_by_key(Field::to_string);
         Throttle {
             identity: identity(&policy),
+            rules: PerDirection([Duration::ZERO, wire_margin].map(|it| Rule::of(&policy, it))),
+            reads_text: policy.count.is_by_part() || policy.fields().any(Field::is_content),
             role: Role::of(&policy),
             peaks: Peaks::default(),
             policy,
@@ -101,11 +105,13 @@ impl Engine {
             let next = PolicyId(self.throttles.len() as u32);
             let id = *self.ids.entry(policy.name.clone()).or_insert(next);
             current.push(id);
-            let fresh = Throttle::new(policy.clone());
+            let fresh = Throttle::new(policy.clone(), self.wire_margin);
             match self.throttles.get_mut(id.0 as usize) {
                 Some(old) if old.is_current && old.identity == fresh.identity => {
-                    old.policy = fresh.policy;
-                    old.almanac = fresh.almanac;
+                    let Throttle { tables, peaks, journal, evicted, .. } =
+                        std::mem::replace(old, fresh);
+                    (old.tables, old.peaks, old.journal, old.evicted) =
+                        (tables, peaks, journal, evicted);
                 }
                 Some(old) => {
                     changed.extend(old.is_current.then_some(id));
@@ -193,12 +199,16 @@ impl Engine {
         if direction == Direction::Out { self.wire_margin } else { Duration::ZERO }
     }
 
-    /// All of it that does not depend on the time.
+    /// Whether another text can make a difference to the policy.
+    pub fn reads_text(&self, id: PolicyId) -> bool {
+        self.throttles.get(id.0 as usize).is_some_and(|throttle| throttle.reads_text)
+    }
+
     fn rule(&self, id: PolicyId, direction: Direction) -> Rule {
-        let policy = self.policy(id);
-        let span = policy.span + self.margin(direction);
-        let round = policy.period.map_or(span, Period::usual);
-        Rule { span, window: policy.window, head_start: Duration::ZERO, round }
+        match self.throttles.get(id.0 as usize) {
+            Some(throttle) => throttle.rules[direction],
+            None => Rule::of(self.policy(id), self.margin(direction)),
+        }
     }
 
     fn rule_at(&mut self, id: PolicyId, direction: Direction, now: Time) -> Rule {

@@ -8,7 +8,8 @@ use std::time::Duration;
 use smallvec::{SmallVec, smallvec};
 
 use super::reading::Reading;
-use crate::config::Window;
+use crate::calendar::Period;
+use crate::config::{Policy, Window};
 use crate::time::Time;
 
 /// What a policy comes to in one direction, at one time.
@@ -127,6 +128,13 @@ impl Tally {
 }
 
 impl Rule {
+    /// With a `margin` on its TIMESPAN, and as yet no head start.
+    pub fn of(policy: &Policy, margin: Duration) -> Rule {
+        let span = policy.span + margin;
+        let round = policy.period.map_or(span, Period::usual);
+        Rule { span, window: policy.window, head_start: Duration::ZERO, round }
+    }
+
     /// Whether the demand fits behind `count` recorded messages.
     pub fn read(
         &self,

@@ -46,14 +46,9 @@ pub fn is_by_part(check: &Check, policies: &Policies) -> bool {
     check.mode == Mode::Delay && policies.engine().policy(check.policy).count.is_by_part()
 }
 
-fn reads_text(id: PolicyId, policies: &Policies) -> bool {
-    let policy = policies.engine().policy(id);
-    policy.count.is_by_part() || policy.fields().any(|field| field.is_content())
-}
-
 /// Those of a question's keys to which another text can make a difference.
 pub fn text_counts(question: &Question, policies: &Policies) -> TextCounts {
-    let checks = question.checks.iter().filter(|check| reads_text(check.policy, policies));
+    let checks = question.checks.iter().filter(|check| policies.engine().reads_text(check.policy));
     checks.map(|check| (check.key.0, check.weight)).collect()
 }
 
@@ -205,7 +200,7 @@ impl Asking<'_> {
         subject: &Subject,
     ) -> Question {
         let policies: SmallVec<[PolicyId; 4]> =
-            policies.iter().copied().filter(|&id| reads_text(id, self.policies)).collect();
+            policies.iter().copied().filter(|&id| self.policies.engine().reads_text(id)).collect();
         self.policies.question(&policies, Ask::whole(direction), subject)
     }
 
@@ -226,7 +221,7 @@ impl Asking<'_> {
             text_counts(&question, self.policies)
         });
         let connector = &self.connectors[via];
-        if connector.outgoing_policies().iter().any(|&id| reads_text(id, self.policies)) {
+        if connector.outgoing_policies().iter().any(|&id| self.policies.engine().reads_text(id)) {
             let subject = subject(message, connector.name(), self.connectors);
             let question = self.about_text(connector.outgoing_policies(), Direction::Out, &subject);
             counts.extend(text_counts(&question, self.policies));
