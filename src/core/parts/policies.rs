@@ -411,14 +411,18 @@ impl Policies {
 /// What operators are told.
 impl Policies {
     /// Counts and logs a verdict. A delay is told only if it `is_news`.
-    pub fn report(
+    pub fn report<'a>(
         &mut self,
         question: &Question,
-        about: &About,
+        about: impl FnOnce() -> About<'a>,
         is_news: bool,
         now: Time,
         journal: &mut Journal,
     ) {
+        if !question.checks.iter().any(Check::is_triggered) {
+            return self.tallies.count_pass(question);
+        }
+        let about = &about();
         if let Verdict::Reject { by } = question.verdict {
             self.suspect(&question.checks[by], &about.subject, now, journal);
         }

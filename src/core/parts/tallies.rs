@@ -68,6 +68,15 @@ impl Tallies {
         }
     }
 
+    /// As `report`, for a verdict that has triggered no policy.
+    pub fn count_pass(&mut self, question: &Question) {
+        for check in question.checks.iter().filter(|check| check.recorded.is_some()) {
+            if let Some(Some(tally)) = self.0.get_mut(check.policy.0 as usize) {
+                tally.verdicts[question.direction].passed += 1;
+            }
+        }
+    }
+
     /// Counts and logs a verdict. A delay is told only if it `is_news`.
     pub fn report(
         &mut self,

@@ -277,12 +277,13 @@ impl Dispatch<'_> {
         if !question.checks.is_empty() {
             // An incoming delay was told of at intake, so only a change of line is news at the gate.
             let is_news = has_moved && (direction == Direction::Out || line.is_some());
-            let via = opening.and_then(|opening| opening.connector);
-            let out_connector = via.map_or(message.envelope.route, |id| self.connectors[id].name());
-            let subject = subject(message, out_connector, self.connectors);
-            let about =
-                About { subject, link: message.envelope.link, id: Some(message.public_id()) };
-            self.policies.report(question, &about, is_news, self.now, self.journal);
+            let about = || {
+                let via = opening.and_then(|opening| opening.connector);
+                let route = via.map_or(message.envelope.route, |id| self.connectors[id].name());
+                let subject = subject(message, route, self.connectors);
+                About { subject, link: message.envelope.link, id: Some(message.public_id()) }
+            };
+            self.policies.report(question, about, is_news, self.now, self.journal);
             if let Some(by) =
                 is_delayed.then(|| self.policies.decider(question)).flatten().filter(|_| has_moved)
             {

@@ -138,11 +138,17 @@ impl Intake<'_> {
                 Some(status) => Err(status),
                 None => Ok(self.accept(from, sm, offer, &plan, question, alias)),
             };
-            let subject =
-                from.subject(sm, self.users.name(plan.flow.user), plan.route, self.connectors);
-            let about =
-                About { subject, link: from.link, id: result.ok().map(|id| alias.unwrap_or(id)) };
-            self.policies.report(question, &about, true, self.now, self.journal);
+            let about = || About {
+                subject: from.subject(
+                    sm,
+                    self.users.name(plan.flow.user),
+                    plan.route,
+                    self.connectors,
+                ),
+                link: from.link,
+                id: result.ok().map(|id| alias.unwrap_or(id)),
+            };
+            self.policies.report(question, about, true, self.now, self.journal);
             result
         });
         if let Err(status) = result {

@@ -267,8 +267,8 @@ impl Replacing<'_> {
         subject: Subject,
         id: Id,
     ) -> Result<(), Status> {
-        let about = About { subject, link: request.from.link, id: Some(id) };
-        self.policies.report(question, &about, true, self.now, self.journal);
+        let about = || About { subject, link: request.from.link, id: Some(id) };
+        self.policies.report(question, about, true, self.now, self.journal);
         self.policies.rejection(question).map_or(Ok(()), Err)
     }
 }
