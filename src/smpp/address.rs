@@ -74,7 +74,7 @@ impl<'a> Address<'a> {
     }
 }
 
-fn is_all_digits(text: &[u8]) -> bool {
+pub(super) fn is_all_digits(text: &[u8]) -> bool {
     // Whole words have no branch for each byte. The last may overlap the one before.
     let are_digits =
         |word: &[u8; 8]| word.iter().fold(true, |all, byte| all & byte.is_ascii_digit());

@@ -10,7 +10,7 @@ use rlibphonenumber::{
     NumberLengthType, PHONE_NUMBER_UTIL, PhoneNumber, PhoneNumberFormat, Region,
 };
 
-use super::Address;
+use super::address::{Address, is_all_digits};
 
 /// Types of number (§5.2.5).
 const UNKNOWN: u8 = 0;
@@ -58,15 +58,19 @@ impl Country {
 
     /// The country of a number with its country code.
     pub fn of(number: &[u8]) -> Option<Country> {
-        let is_number = (FEWEST_DIGITS..=MOST_DIGITS).contains(&number.len())
-            && number[0] != b'0'
-            && number.iter().all(u8::is_ascii_digit);
+        if !matches!(number, [b'1'..=b'9', ..])
+            || !(FEWEST_DIGITS..=MOST_DIGITS).contains(&number.len())
+            || !is_all_digits(number)
+        {
+            return None;
+        }
         let start = |length: usize| {
             number.iter().take(length).fold(0, |start, digit| start * 10 + u32::from(digit - b'0'))
         };
-        let mut lengths = (1..=3).filter(|_| is_number);
-        let (length, (main, is_shared)) =
-            lengths.find_map(|length| Some((length, CODES[start(length) as usize]?)))?;
+        let code = start(3) as usize;
+        let (length, (main, is_shared)) = [(1, code / 100), (2, code / 10), (3, code)]
+            .into_iter()
+            .find_map(|(length, code)| Some((length, CODES[code]?)))?;
         if !is_shared {
             return Some(main);
         }

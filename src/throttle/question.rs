@@ -190,16 +190,21 @@ impl Question {
     }
 
     /// What the verdict has had the policies record.
-    pub fn charges(&self) -> impl Iterator<Item = (PolicyId, Charge)> {
-        let recorded = self.checks.iter().filter_map(|check| Some((check, check.recorded?)));
-        recorded.flat_map(move |(check, at)| {
-            let recipient = check.clues.as_ref().and_then(|clues| clues.recipient_key(check.key));
-            let keys =
-                std::iter::once((check.key, check.weight)).chain(recipient.map(|key| (key, 1)));
-            keys.map(move |(key, weight)| {
-                (check.policy, Charge { direction: self.direction, key, weight, at })
-            })
-        })
+    pub fn charges(&self) -> Vec<(PolicyId, Charge)> {
+        let mut charges = Vec::new();
+        self.add_charges(&mut charges);
+        charges
+    }
+
+    pub fn add_charges(&self, charges: &mut Vec<(PolicyId, Charge)>) {
+        for &Check { policy, key, weight, recorded, ref clues, .. } in &self.checks {
+            let Some(at) = recorded else { continue };
+            let charge = Charge { direction: self.direction, key, weight, at };
+            charges.push((policy, charge));
+            if let Some(key) = clues.as_ref().and_then(|clues| clues.recipient_key(key)) {
+                charges.push((policy, Charge { key, weight: 1, ..charge }));
+            }
+        }
     }
 
     /// Asks the checks in order, up to the first that rejects.

@@ -10,7 +10,7 @@ use crate::core::io::Unavailable;
 use crate::ids::{Base, Id, LinkId};
 use crate::smpp::{Command, Header, OK, Status};
 use crate::spool::{StoreError, Stored};
-use crate::throttle::{Charge, Key, PolicyId};
+use crate::throttle::{Charge, Key, PolicyId, Question};
 use crate::time::Time;
 
 const RECOVERY_PAUSE: Duration = Duration::from_secs(1);
@@ -58,6 +58,18 @@ pub struct Epoch {
     /// What to undo if it cannot be saved.
     pub accepted: Vec<Id>,
     pub charges: Vec<(PolicyId, Charge)>,
+}
+
+impl Epoch {
+    /// An empty one, with room for as much as this has.
+    fn successor(&self) -> Epoch {
+        Epoch {
+            answers: Vec::with_capacity(self.answers.len()),
+            accepted: Vec::with_capacity(self.accepted.len()),
+            charges: Vec::with_capacity(self.charges.len()),
+            ..Epoch::default()
+        }
+    }
 }
 
 /// What the outgoing policies have passed in this cycle, to undo if it does not leave after all.
@@ -158,13 +170,13 @@ impl Commit {
         self.current.answers.push(Answer { link, header, body, or_else: Some(or_else) });
     }
 
-    pub fn accept(&mut self, id: Id, charges: impl Iterator<Item = (PolicyId, Charge)>) {
+    pub fn accept(&mut self, id: Id, question: &Question) {
         self.current.accepted.push(id);
-        self.current.charges.extend(charges);
+        question.add_charges(&mut self.current.charges);
     }
 
-    pub fn leave(&mut self, charges: impl Iterator<Item = (PolicyId, Charge)>) {
-        self.leaving.charges.extend(charges);
+    pub fn leave(&mut self, question: &Question) {
+        question.add_charges(&mut self.leaving.charges);
     }
 
     pub fn leave_whole(&mut self, first: Id, keys: Vec<Key>) {
@@ -207,7 +219,8 @@ impl Commit {
     /// Ends the cycle, whose writes are done. Returns the epoch to sync and how many answers wait
     /// for it, if it needs a sync. Without `syncs`, none does.
     pub fn seal(&mut self, last_id: Id, syncs: bool) -> Option<(u64, usize)> {
-        let mut epoch = std::mem::take(&mut self.current);
+        let next = self.current.successor();
+        let mut epoch = std::mem::replace(&mut self.current, next);
         let has_news = std::mem::replace(&mut self.last_id, last_id) < last_id;
         let is_proof = self.needs_proof();
         self.leaving.charges.clear();

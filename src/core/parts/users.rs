@@ -31,6 +31,8 @@ pub struct Profile {
 
 struct Entry {
     stored: Name,
+    /// Without the database.
+    name: Name,
     /// By incoming connector. Emptied when the configuration or the users change.
     profiles: Vec<(Name, Arc<Profile>)>,
 }
@@ -87,7 +89,8 @@ impl Users {
         }
         let (stored, id) = (Name::from(stored), UserId(self.entries.len() as u32));
         self.ids.insert(stored.clone(), id);
-        self.entries.push(Entry { stored, profiles: Vec::new() });
+        let name = UserName::parse(&stored).name.into();
+        self.entries.push(Entry { stored, name, profiles: Vec::new() });
         id
     }
 
@@ -164,7 +167,7 @@ impl Users {
 
     /// Without the database, as policies and logs have it.
     pub fn name(&self, user: UserId) -> &str {
-        UserName::parse(self.stored(user)).name
+        &self.entries[user.0 as usize].name
     }
 
     pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {

@@ -154,6 +154,7 @@ impl Dispatch<'_> {
         let (place, wanted) = (round.place, round.hand.len().min(round.most));
         let mut room = (place != Place::Gate).then(|| self.sending().room(place, |_| wanted));
         let mut questions = Vec::with_capacity(wanted);
+        round.batch.reserve(wanted);
         while let Some(Taken { id, line }) =
             round.hand.pop_front_if(|next| place == Place::Gate || self.is_safe(next.id))
         {

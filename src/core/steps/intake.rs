@@ -69,7 +69,7 @@ impl Intake<'_> {
         let Request { from, header, .. } = request;
         match result {
             Ok(id) if self.waits_upstream(from, id) => {
-                let charges = question.into_iter().flat_map(Question::charges).collect();
+                let charges = question.map(Question::charges).unwrap_or_default();
                 self.backlog.await_upstream(
                     id,
                     Waiter { link: from.link, request: *header, charges },
@@ -228,7 +228,7 @@ impl Intake<'_> {
         let tagged = self.policies.tagged(sm, &self.policies.tags(question));
         let id =
             self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.flow);
-        self.commit.accept(id, question.charges());
+        self.commit.accept(id, question);
         if !is_held && offer.part.is_none() {
             self.backlog.text_counts_mut().keep(id, text_counts(question, self.policies));
         }

@@ -88,12 +88,11 @@ impl Outcome<'_> {
     }
 
     pub fn settle(&mut self, sent: Sent, ending: Ending) {
-        let record = sent.record.clone();
-        let message = record.message();
+        let message = sent.record.message();
         match (sent.via.filter(|_| message.envelope.kind == Kind::Submission), ending) {
             (Some(via), Ending::Answered(OK, body)) => self.taken(message, &sent, via, body),
-            (Some(via), _) => self.not_taken(message, sent, via, ending),
-            (None, _) => self.delivery_ended(message, sent, ending),
+            (Some(via), _) => self.not_taken(sent.record.clone().message(), sent, via, ending),
+            (None, _) => self.delivery_ended(sent.record.clone().message(), sent, ending),
         }
     }
 

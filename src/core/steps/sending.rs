@@ -261,7 +261,7 @@ impl Sending<'_> {
         let mut met = self.backlog.attempt(message.id).map(|a| a.met.clone()).unwrap_or_default();
         met.keys.extend(question.checks.iter().map(|check| check.key));
         met.tags.extend(self.policies.tags(question));
-        self.commit.leave(question.charges());
+        self.commit.leave(question);
         let held = self.note_part(message, question, link);
         self.backlog.queue_mut().set_in_flight(message.id);
 
