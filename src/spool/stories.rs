@@ -11,7 +11,7 @@ use bytes::Buf;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Batch, Disk, Stored, Table, append, expiring, take_all, unexpired};
-use super::traces::{Block, TRACES_IN_BLOCK, block};
+use super::traces::{Block, TRACES_IN_BLOCK};
 use crate::config::General;
 use crate::ids::Id;
 use crate::throttle::Secret;
@@ -126,7 +126,7 @@ impl Stories {
 
     pub fn add(&mut self, happening: &Happening, wall: Time) {
         let (_, value) =
-            self.unwritten.entry(block(happening.id, self.step)).or_insert_with(|| {
+            self.unwritten.entry(Block::of(happening.id, self.step)).or_insert_with(|| {
                 self.stamp = wall.max(Time(self.stamp.0 + 1));
                 (self.stamp, expiring(wall + self.lifetime, 1024))
             });
@@ -137,7 +137,7 @@ impl Stories {
     }
 
     fn index(&mut self, id: Id, destination: &[u8], wall: Time) {
-        let block_of = |id: Id| id / (TRACES_IN_BLOCK * u64::from(self.step));
+        let block_of = |id| Block::of(id, self.step).number;
         let (number, place) = (block_of(id) / BLOCKS_IN_LIST, block_of(id) % BLOCKS_IN_LIST);
         if self.lists.last().is_none_or(|last| last.number != number) {
             let has_gaps = number <= block_of(self.last_old_id) / BLOCKS_IN_LIST;
@@ -159,7 +159,7 @@ impl Stories {
 
     pub fn write(&self, batch: &mut Batch) {
         for (block, (stamp, value)) in &self.unwritten {
-            let key = [&[EVENTS][..], block, &stamp.0.to_be_bytes()].concat();
+            let key = [&[EVENTS][..], &block.key(), &stamp.0.to_be_bytes()].concat();
             batch.put(Table::Stories, key, value.clone());
         }
         for (index, list) in self.lists.iter().enumerate() {
@@ -258,7 +258,7 @@ impl StoryKey {
         Chapter { first, step }: Chapter,
         mut visit: impl FnMut(Time, Happening),
     ) -> Stored<()> {
-        let start = [&[EVENTS][..], &block(first, step)].concat();
+        let start = [&[EVENTS][..], &Block::of(first, step).key()].concat();
         disk.browse(Table::Stories, &start, &mut |key, value| {
             let time = Time(key.last_chunk().map_or(0, |stamp| u64::from_be_bytes(*stamp)));
             if let Some(events) = unexpired(value, self.wall).filter(|_| time > self.since) {

@@ -18,7 +18,23 @@ pub(super) const TRACES_IN_BLOCK: u64 = 256;
 /// It ends each key, except in format 1.
 const FORMAT: u8 = 2;
 
-pub(super) type Block = [u8; 10];
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Block {
+    /// The distance between two of its ids.
+    step: u16,
+    pub number: u64,
+}
+
+impl Block {
+    pub fn of(id: Id, step: u16) -> Block {
+        Block { step, number: id / (TRACES_IN_BLOCK * u64::from(step)) }
+    }
+
+    /// What the keys of its values start with.
+    pub fn key(self) -> Vec<u8> {
+        [&self.step.to_be_bytes()[..], &self.number.to_be_bytes()].concat()
+    }
+}
 
 /// Stored by position.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,7 +120,7 @@ impl Traces {
 
     /// `own_id` is that of the message in the spool, which the copies of a submit_multi do not share.
     pub fn add(&mut self, trace: &Trace<&str, &[u8]>, own_id: Id, now: Time) {
-        let unwritten = self.unwritten.entry(block(trace.id, self.step)).or_insert_with(|| {
+        let unwritten = self.unwritten.entry(Block::of(trace.id, self.step)).or_insert_with(|| {
             Unwritten { made: now, first: own_id, value: expiring(now + self.lifetime, 1024) }
         });
         append(&mut unwritten.value, &(trace, &trace.counted[..]));
@@ -124,9 +140,10 @@ impl Traces {
             }
             Ok(true)
         };
-        for block in [1, General::NODES].map(|step| block(id, step)) {
-            self.disk.scan(Table::Traces, &block, &mut |key, value| match key
-                .strip_prefix(&block)
+        for block in [1, General::NODES].map(|step| Block::of(id, step)) {
+            let start = block.key();
+            self.disk.scan(Table::Traces, &start, &mut |key, value| match key
+                .strip_prefix(&start[..])
                 .and_then(<[u8]>::split_first_chunk)
             {
                 Some((made, rest)) => read(value, Time(u64::from_be_bytes(*made)), rest.len() > 8),
@@ -141,7 +158,8 @@ impl Traces {
 
     pub fn write(&self, batch: &mut Batch) {
         for (block, Unwritten { made, first, value }) in &self.unwritten {
-            let key = [block, &made.0.to_be_bytes()[..], &first.to_be_bytes(), &[FORMAT]].concat();
+            let key =
+                [&block.key(), &made.0.to_be_bytes()[..], &first.to_be_bytes(), &[FORMAT]].concat();
             batch.put(Table::Traces, key, value.clone());
         }
     }
@@ -160,11 +178,4 @@ fn take_trace(bytes: &mut &[u8], has_counts: bool) -> postcard::Result<Trace> {
     }
     *bytes = rest;
     Ok(trace)
-}
-
-pub(super) fn block(id: Id, step: u16) -> Block {
-    let mut block = [0; 10];
-    block[..2].copy_from_slice(&step.to_be_bytes());
-    block[2..].copy_from_slice(&(id / (TRACES_IN_BLOCK * u64::from(step))).to_be_bytes());
-    block
 }
