@@ -106,3 +106,50 @@ impl Mix {
         self.classes.get_mut(class)?.pop()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::ClassId;
+
+    fn flow(class: u32, user: u32) -> Flow {
+        Flow { class: ClassId(class), user: UserId(user) }
+    }
+
+    /// Each flow has a hundred ids, and the first flow's start at 0.
+    fn mix(flows: &[Flow]) -> Mix {
+        (0..100 * flows.len()).map(|id| (flows[id / 100], id as Id)).collect()
+    }
+
+    /// How many of the next turns each of two flows gets.
+    fn shares(mix: &mut Mix, weights: &Weights, turns: usize) -> (usize, usize) {
+        let second = (0..turns).filter(|_| mix.pop(weights).unwrap() >= 100).count();
+        (turns - second, second)
+    }
+
+    #[test]
+    fn classes_share_by_weight_and_one_that_is_done_leaves_its_turns_to_the_rest() {
+        let (mut mix, weights) = (mix(&[flow(0, 1), flow(1, 1)]), Weights::new(&[4]));
+        assert_eq!(shares(&mut mix, &weights, 50), (10, 40));
+        assert_eq!(shares(&mut mix, &weights, 150), (90, 60));
+        assert_eq!(mix.pop(&weights), None);
+    }
+
+    #[test]
+    fn a_class_saves_no_turns_up_while_it_is_idle() {
+        let (mut mix, weights) = (mix(&[flow(0, 1)]), Weights::new(&[1]));
+        assert_eq!(shares(&mut mix, &weights, 50), (50, 0));
+        (100..200).for_each(|id| mix.add(flow(1, 1), id));
+        assert_eq!(shares(&mut mix, &weights, 11), (5, 6));
+    }
+
+    #[test]
+    fn users_take_turns_and_a_message_that_is_put_back_keeps_its_turn() {
+        let (mut mix, weights) = (mix(&[flow(0, 1), flow(0, 2)]), Weights::default());
+        assert_eq!([(); 3].map(|()| mix.pop(&weights).unwrap()), [0, 100, 1]);
+        mix.put_back(flow(0, 1), 1, &weights);
+        mix.remove(flow(0, 2), 101);
+        assert_eq!(mix.next(&weights), Some(1));
+        assert_eq!([(); 3].map(|()| mix.pop(&weights).unwrap()), [1, 102, 2]);
+    }
+}
