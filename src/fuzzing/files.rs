@@ -1,11 +1,12 @@
 //! What users write.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use clap::{Args, FromArgMatches};
 
 use crate::cli::simulate::{Options, summarise};
-use crate::config::from_text;
+use crate::config::{Config, from_text};
 use crate::smpp::Sm;
 
 const GATEWAY: &str = "THROTTLE_IN=flood,guard
@@ -105,11 +106,11 @@ pub fn list(bytes: &[u8]) {
         let filters =
             ["DESTADDR", "USERNAME"].map(|field| format!("ONLY={field}@{}", path.display()));
         if let Ok(config) =
-            from_text(format!("CLASS listed <\n{}\n>\n{GATEWAY}", filters.join("\n")))
+            from_text(format!("DEFAULT_COUNTRY=SE\nCLASS listed <\n{}\n>", filters.join("\n")))
         {
             assert!(config.classes[0].cover.only.iter().all(|filter| !filter.matches(&[0xFF])));
         }
-        if let Ok(config) = from_text(format!("PRICES={}\n{GATEWAY}", path.display())) {
+        if let Ok(config) = from_text(format!("PRICES={}", path.display())) {
             config.general.prices.unwrap().of(b"46701234567").as_weight(255);
         }
     });
@@ -131,10 +132,11 @@ pub fn exports() -> Vec<Vec<u8>> {
 }
 
 pub fn traffic(bytes: &[u8]) {
+    static CONFIG: LazyLock<Config> = LazyLock::new(|| from_text(GATEWAY).unwrap());
     with_file(bytes, |path| {
         let command = Options::augment_args(clap::Command::new("simulate"));
         let options = Options::from_arg_matches(&command.get_matches_from([path, path])).unwrap();
-        if let Ok(summary) = summarise(&from_text(GATEWAY).unwrap(), &options) {
+        if let Ok(summary) = summarise(&CONFIG, &options) {
             assert!(summary.messages as usize <= bytes.len());
         }
     });
