@@ -79,12 +79,17 @@ pub struct Config {
 impl Config {
     /// Reads the server.cfg in `dir`, under the overrides of the environment.
     pub fn load(dir: &Path) -> Result<Config, Problems> {
-        load(&dir.join(FILE_NAME), Needs::All)
+        load(&dir.join(FILE_NAME), None, Needs::All)
     }
 
     /// For a command, which can do without the options that only the service's environment has.
     pub fn load_for_command(file: &Path) -> Result<Config, Problems> {
-        load(file, Needs::WhatIsThere)
+        load(file, None, Needs::WhatIsThere)
+    }
+
+    /// The same for a draft. The files that it names are beside it, or else in the node's directory.
+    pub fn load_draft(file: &Path, node: &Path) -> Result<Config, Problems> {
+        load(file, Some(node), Needs::WhatIsThere)
     }
 
     pub fn policy(&self, name: &str) -> Result<&Arc<Policy>, String> {
@@ -135,13 +140,14 @@ enum Needs {
 }
 
 #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
-fn load(path: &Path, needs: Needs) -> Result<Config, Problems> {
+fn load(path: &Path, fallback: Option<&Path>, needs: Needs) -> Result<Config, Problems> {
     let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
-    read(path, &bytes, env::variables(), needs)
+    read(path, fallback, &bytes, env::variables(), needs)
 }
 
 fn read(
     path: &Path,
+    fallback: Option<&Path>,
     bytes: &[u8],
     variables: Vec<(String, String)>,
     needs: Needs,
@@ -158,7 +164,7 @@ fn read(
     let overrides = env::overrides(&file, variables, &mut problems);
     let merged = Figment::from(file).merge(overrides).extract::<Tree>();
     let tree = merged.map_err(|error| Problems::unreadable(path, &error))?;
-    let context = Context::new(path.parent().unwrap_or(Path::new(".")), &tree, problems);
+    let context = Context::new(path.parent().unwrap_or(Path::new(".")), fallback, &tree, problems);
     let config = check(&context);
     let mut problems = context.into_problems();
     if needs == Needs::WhatIsThere {
@@ -198,7 +204,7 @@ fn database(section: &Section) -> Option<(Name, PathBuf)> {
 
 #[cfg(any(test, fuzzing))]
 pub fn from_text(text: impl AsRef<[u8]>) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), text.as_ref(), Vec::new(), Needs::All)
+    read(Path::new(FILE_NAME), None, text.as_ref(), Vec::new(), Needs::All)
 }
 
 #[cfg(test)]

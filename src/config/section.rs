@@ -14,6 +14,8 @@ use crate::smpp::Country;
 /// The whole file, which sections need in order to check the names that they use.
 pub struct Context<'a> {
     dir: &'a Path,
+    /// Where to look for a file that is not in `dir`.
+    fallback: Option<&'a Path>,
     tree: &'a Tree,
     problems: RefCell<Problems>,
     /// The files that have been named.
@@ -21,8 +23,13 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub fn new(dir: &'a Path, tree: &'a Tree, problems: Problems) -> Self {
-        Context { dir, tree, problems: problems.into(), files: RefCell::default() }
+    pub fn new(
+        dir: &'a Path,
+        fallback: Option<&'a Path>,
+        tree: &'a Tree,
+        problems: Problems,
+    ) -> Self {
+        Context { dir, fallback, tree, problems: problems.into(), files: RefCell::default() }
     }
 
     pub fn into_problems(self) -> Problems {
@@ -138,8 +145,11 @@ impl Section<'_> {
         if self.is_bare(keyword) { Some(true) } else { self.get(keyword, value::boolean) }
     }
 
+    #[expect(clippy::disallowed_methods, reason = "it is part of Config::load")]
     pub fn path(&self, file: &str) -> Parsed<PathBuf> {
         let path = self.context.dir.join(value::text(file)?);
+        let other = self.context.fallback.map(|dir| dir.join(file));
+        let path = other.filter(|other| !path.exists() && other.exists()).unwrap_or(path);
         self.context.files.borrow_mut().insert(path.clone());
         Ok(path)
     }

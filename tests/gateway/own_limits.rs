@@ -59,3 +59,14 @@ fn one_that_cannot_be_read_is_refused() {
         assert_has(&gateway.fail(&format!("user set alice --throttle {slip}")), &["quota"]);
     }
 }
+
+#[test]
+fn a_draft_that_lies_elsewhere_is_simulated_with_the_nodes_users() {
+    let draft = setup().throttle_in("daily", "KEYS=USERNAME LIMIT=9 TIMESPAN=1D");
+    let gateway = draft.prepare();
+    gateway.run("user set alice --throttle daily:1");
+    std::fs::create_dir(gateway.path("drafts")).unwrap();
+    gateway.write("drafts/new.cfg", &gateway.read("server.cfg"));
+    gateway.write("traffic", "time,user,to\n1767323046,alice,1\n1767323047,alice,2\n");
+    assert_eq!(gateway.json("simulate traffic --config drafts/new.cfg")["rejected"], 1);
+}

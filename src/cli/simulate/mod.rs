@@ -28,8 +28,8 @@ use crate::throttle::Secret;
 const USUAL_DISORDER: Duration = Duration::from_secs(300);
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
-    let config =
-        Config::load_for_command(&options.config.clone().unwrap_or(dir.join(config::FILE_NAME)))?;
+    let file = options.config.clone().unwrap_or(dir.join(config::FILE_NAME));
+    let config = Config::load_draft(&file, dir)?;
     let summary = summarise(&config, options)?;
     if options.json {
         super::table::print_json(&summary)?
