@@ -12,6 +12,7 @@ use crate::time::{DAY, Time};
 /// from raising that at once.
 const LAG: u64 = 3;
 const LAST_DAY: u64 = 14;
+const FIRST_WEEK: Duration = Duration::from_secs(7 * 86_400);
 
 fn day_of(time: Time) -> u64 {
     time.since(Time::ZERO).as_secs() / DAY.as_secs()
@@ -63,6 +64,22 @@ impl Peaks {
         first.map_or(Duration::ZERO, |day| now.since(day.first))
     }
 
+    /// Whether a pupil's first week is behind it. Each of its later days has a peak of 1 to say so,
+    /// which outlasts a break.
+    pub fn has_graduated(&self, pupil: Key, now: Time) -> bool {
+        let is_later_day = |day: &Day| day.peak > 0 && day_of(day.first) + LAST_DAY >= day_of(now);
+        self.days(pupil).iter().any(is_later_day) || self.experience(pupil, now) >= FIRST_WEEK
+    }
+
+    /// One for whom there is no room has no first week, since that would never end.
+    pub fn is_first_week(&self, pupil: Key, now: Time) -> bool {
+        self.has_room_for(pupil) && !self.has_graduated(pupil, now)
+    }
+
+    fn has_room_for(&self, key: Key) -> bool {
+        self.days.len() < Peaks::MOST_KEYS || self.days.contains_key(&key)
+    }
+
     /// Whether a change would make a difference. `Record` has a count, and `Refund` freezes its day.
     pub fn is_news(&self, change: Change) -> bool {
         let Charge { key, weight, at, .. } = change.charge();
@@ -71,7 +88,7 @@ impl Peaks {
             (Change::Reset(_), _) => true,
             (Change::Record(_), Some(day)) => day.frozen.is_none() && weight > day.peak,
             (Change::Refund(_), Some(day)) => day.frozen.is_none(),
-            (_, None) => self.days.len() < Peaks::MOST_KEYS || self.days.contains_key(&key),
+            (_, None) => self.has_room_for(key),
         }
     }
 
@@ -149,5 +166,6 @@ mod tests {
         }
         assert_eq!((peaks.days.len(), learned(&peaks, 103)), (Peaks::MOST_KEYS, 40));
         assert!(peaks.is_news(Change::Record(on(101, 1))));
+        assert!(!peaks.is_first_week(Key(0), on(101, 0).at));
     }
 }

@@ -190,6 +190,7 @@ fn learning_only_logs_for_a_week_and_is_not_taught_by_an_attack() {
     assert_eq!(rejected(&[5, 5, 5, 5, 5, 5, 900]), 0);
     assert_eq!(rejected(&[&[5; 8][..], &[100; 20]].concat()), 20 * (100 - 15));
     assert_eq!(rejected(&[&[5; 8][..], &[10, 10, 10, 30, 30, 30, 90]].concat()), 0);
+    assert_eq!(rejected(&[&[5; 20][..], &[0; 8], &[5; 6], &[100]].concat()), 100 - 15);
     assert_eq!(rejected(&[&[50][..], &[5; 14], &[100]].concat()), 100 - 15);
 }
 

@@ -22,8 +22,6 @@ const MOST_BANS: usize = 2000;
 /// The time of a known recipient is moved on when it is this old.
 const STALE: Duration = Duration::from_secs(10 * 86_400);
 
-const FIRST_WEEK: Duration = Duration::from_secs(7 * 86_400);
-
 /// What a throttle is for.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
@@ -160,8 +158,7 @@ impl Engine {
             is_known: clues.acquaintance.is_some_and(|it| self.knows(it, now)),
             is_banned: clues.guard.ban.is_some()
                 && (is_banned(key) || shared_key.is_some_and(is_banned)),
-            is_first_week: peaks
-                .is_some_and(|(peaks, pupil)| peaks.experience(pupil, now) < FIRST_WEEK),
+            is_first_week: peaks.is_some_and(|(peaks, pupil)| peaks.is_first_week(pupil, now)),
             peak: peaks.map_or(0, |(peaks, _)| peaks.learned(key, now)),
             ..Standing::default()
         };
@@ -221,7 +218,8 @@ impl Engine {
                     self.meet(acquaintance, clues.standing.is_known || clues.is_confirmation, now);
                 }
                 if let Some(pupil) = clues.pupil {
-                    self.learn(pupil.memory, Change::Record(charge(pupil.key, 0)));
+                    let mark = self.throttle(pupil.memory).peaks.has_graduated(pupil.key, now);
+                    self.learn(pupil.memory, Change::Record(charge(pupil.key, mark.into())));
                 }
             }
             if check.recorded.is_some() {
