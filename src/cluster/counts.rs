@@ -142,6 +142,7 @@ fn pack_clues(clues: &Clues, out: &mut Vec<u8>) {
         standing.is_known,
         standing.is_banned,
         standing.is_first_week,
+        standing.is_turned_away,
     ];
     out.extend(flags.map(u8::from));
     [standing.peak, guard.learn, guard.credit].into_iter().for_each(|number| out.put_u32(number));

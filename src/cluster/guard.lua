@@ -4,7 +4,7 @@
 -- so a Redis that loses its data is soon taught again. Every value here is one mark.
 local guard = {}
 do
-  local CLUES, MARK, STANDING = '>BBBBBBI4I4I4ddd', '>ddd', '>BBBdd'
+  local CLUES, MARK, STANDING = '>BBBBBBBI4I4I4ddd', '>ddd', '>BBBdd'
   local DAY = 86400e6
   guard.SIZE = struct.size(CLUES)
 
@@ -28,11 +28,12 @@ do
   -- `next_key` gives the check's further keys, in the order of `further_keys` in counts.rs.
   function guard.unpack(bytes, position, next_key)
     local c = {}
-    local has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week
-    has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week,
+    local has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away
+    has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away,
       c.peak, c.learn, c.credit, c.known_after, c.known_for, c.peaks_for = struct.unpack(CLUES, bytes, position)
     c.is_confirmation, c.is_known, c.is_banned, c.is_first_week =
       is_confirmation == 1, is_known == 1, is_banned == 1, is_first_week == 1
+    c.has_room = is_turned_away == 0
     c.known_key = has_known == 1 and next_key()
     c.recipient_key = by_recipient == 1 and next_key()
     c.credit_key = c.credit > 0 and next_key()
@@ -65,7 +66,7 @@ do
   function guard.meet(c, newest)
     local key, is_known = c.known_key, c.is_known or c.is_confirmation
     local age = key and newest[key] and now - struct.unpack(MARK, newest[key])
-    if key and not age or age and is_known and (age < c.known_after or age > c.known_after + DAY) then
+    if key and not age and c.has_room or age and is_known and (age < c.known_after or age > c.known_after + DAY) then
       note(newest, key, is_known and now - c.known_after or now, 1, c.known_for)
     end
   end

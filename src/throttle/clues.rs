@@ -40,6 +40,8 @@ pub struct Clues {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Standing {
     pub is_known: bool,
+    /// Whether this node's memory is too full to take the recipient in.
+    pub is_turned_away: bool,
     pub is_banned: bool,
     /// Whether the recipient is in the count already.
     pub is_counted: bool,

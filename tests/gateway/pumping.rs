@@ -344,3 +344,12 @@ fn neither_an_own_limit_of_0_nor_a_message_that_was_accepted_meets_a_ban() {
     assert_eq!(gateway.json("overrides").as_array().unwrap().len(), 1);
     assert_eq!(gateway.json("status")["alarms"], json!([]));
 }
+
+#[test]
+fn max_keys_bounds_those_who_are_known_in_redis_too() {
+    let (redis, options) = (redis(), "LIMIT=99 TIMESPAN=1H KNOWN=DESTADDR MAX_KEYS=10");
+    let [node, _other] = nodes(&setup().throttle_in("p", options), &redis.url());
+    let mut alice = node.bind("alice");
+    swedes(0..20).for_each(|to| _ = alice.submit(&sm(&to.to_string(), "")).unwrap());
+    assert_eq!(redis.query::<Vec<String>>("KEYS emgd:count:known*").len(), 10);
+}

@@ -471,7 +471,7 @@ impl<'a> Prober<'a> {
 
 /// A guarding policy's limit for a key, with where that comes from and what else decides.
 fn guarded_limit(check: &Check, clues: &Clues, policy: &Policy, floor: &str) -> (u32, String) {
-    let Standing { is_known, is_banned, is_counted, is_first_week, peak, confirmations } =
+    let Standing { is_known, is_banned, is_counted, is_first_week, peak, confirmations, .. } =
         clues.standing;
     let base = clues.base(check.limit);
     let origin = match base > check.limit {

@@ -156,6 +156,9 @@ impl Engine {
         let is_banned = |key| self.bans.get(&key).is_some_and(|&until| until > now);
         clues.standing = Standing {
             is_known: clues.acquaintance.is_some_and(|it| self.knows(it, now)),
+            is_turned_away: clues
+                .acquaintance
+                .is_some_and(|it| !self.has_room(it.memory) && self.first_met(it, now).is_none()),
             is_banned: clues.guard.ban.is_some()
                 && (is_banned(key) || shared_key.is_some_and(is_banned)),
             is_first_week: peaks.is_some_and(|(peaks, pupil)| peaks.is_first_week(pupil, now)),
