@@ -139,3 +139,21 @@ fn nodes_share_overrides_also_one_that_was_down_and_after_redis_has_lost_them() 
     second.run(&format!("lift {kept}"));
     wait_until("the lift", || in_force(&first) == 0);
 }
+
+#[test]
+fn a_block_covers_just_what_was_typed() {
+    let gateway = setup().section("DB zone", "DBNAME=emg.db").start();
+    assert_has(&gateway.fail("block --from +*"), &["no digits"]);
+    gateway.run("block --user zone/bob");
+    assert_eq!(gateway.bind("bob").submit(&sm("1", "")), Err(SUBMIT_FAILED));
+
+    gateway.run("block --from Café");
+    let from = |sender: &[u8]| {
+        let body = [b"\0\x05\0", sender, b"\0\x01\x011\0", &sm("1", "").after_addresses()].concat();
+        gateway.bind("alice").request(SUBMIT_SM, &body).status
+    };
+    assert_eq!(
+        [&b"Caf\xE9"[..], "Café".as_bytes(), b"Cafe"].map(from),
+        [SUBMIT_FAILED, SUBMIT_FAILED, 0]
+    );
+}

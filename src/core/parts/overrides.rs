@@ -1,5 +1,6 @@
 //! The overrides, and which of them cover a message.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
 use smallvec::SmallVec;
@@ -26,6 +27,14 @@ fn matches(pattern: &str, value: &[u8]) -> bool {
     match pattern.strip_suffix('*') {
         Some(prefix) => value.starts_with(prefix.as_bytes()),
         None => value == pattern.as_bytes(),
+    }
+}
+
+/// Operators type UTF-8, and a sender that is not is mostly Latin-1.
+fn in_utf8(sender: Cow<[u8]>) -> Cow<[u8]> {
+    match str::from_utf8(&sender) {
+        Ok(_) => sender,
+        Err(_) => encoding_rs::mem::decode_latin1(&sender).as_bytes().to_vec().into(),
     }
 }
 
@@ -204,6 +213,7 @@ impl Overrides {
         }
         let (to, from) =
             (subject.sm.destination.international(subject.country), subject.sm.source.normal());
+        let from = in_utf8(from);
         let UserName { database, name } = user();
         let mut in_section = SmallVec::<[u8; 64]>::new();
         for piece in [database.unwrap_or(""), "/", name] {

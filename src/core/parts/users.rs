@@ -193,6 +193,14 @@ impl Users {
         UserName { database: section, name }
     }
 
+    /// What an operator has written, with the section that `with_section` gives for its database.
+    pub fn with_first_section(&self, written: &str) -> String {
+        let stored = self.parse_written(written);
+        let UserName { database, name } = UserName::parse(&stored);
+        let section = database.and_then(|label| self.databases.sections(label).next());
+        section.map_or(written.into(), |section| format!("{section}/{name}"))
+    }
+
     /// As `with_section`, but the bare name unless another database has it too. Earlier releases
     /// know only bare names.
     pub fn shortest_name(&self, user: UserId) -> UserName<'_> {

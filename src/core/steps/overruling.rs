@@ -85,8 +85,9 @@ impl Overruling<'_> {
             );
         }
         let to = scope.to.map(|to| self.config.countries.spell(&to)).transpose();
-        let from = scope.from.map(|from| Field::Source(None).spell(&from)).transpose();
+        let from = scope.from.as_deref().map(spell_sender).transpose();
         Ok(Scope {
+            user: scope.user.map(|user| self.users.with_first_section(&user)),
             to: to.map_err(anyhow::Error::msg)?,
             from: from.map_err(anyhow::Error::msg)?,
             ..scope
@@ -224,5 +225,14 @@ impl Overruling<'_> {
             step!(self => Routing { config, policies, users, connectors, backlog, journal })
                 .change_health(id, |health| health.set_paused(is_paused));
         }
+    }
+}
+
+fn spell_sender(typed: &str) -> Result<String, String> {
+    match Field::Source(None).spell(typed)? {
+        spelt if spelt.trim_end_matches('*').is_empty() && typed != "*" => {
+            Err(format!("{typed:?} has no digits; a * alone means every sender"))
+        }
+        spelt => Ok(spelt),
     }
 }
