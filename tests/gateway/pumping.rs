@@ -155,6 +155,8 @@ fn a_user_confirms_only_their_own_messages_over_http() {
     assert_eq!(confirm(ALICE, json!({"id": 1})).0, 404);
     assert_eq!(confirm(ALICE, json!({"user": "bob", "to": "46701"})).0, 403);
     assert_eq!(confirm(ALICE, json!({"id": "2"})), (200, json!({"confirmed": 2})));
+    assert_has(&confirm(ALICE, json!({"id": "0x2"})).1.to_string(), &["already"]);
+    assert_has(&confirm(ALICE, json!({"id": "2a"})).1.to_string(), &["hex after 0x"]);
     assert_eq!(confirm(ALICE, json!({"to": "46702"})).0, 409);
     assert_eq!(http_post(&gateway, "/v1/block", ALICE, r#"{"to": "1"}"#).0, 403);
 

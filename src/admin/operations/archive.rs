@@ -14,7 +14,8 @@ use crate::core::{Missing, trace};
 #[serde(deny_unknown_fields)]
 pub struct Trace {
     /// The id that the client got, in decimal
-    #[arg(required_unless_present = "to")]
+    #[arg(required_unless_present = "to", value_parser = super::values::message_id)]
+    #[arg(help = "The id that the client got. With HEXID, put 0x before it")]
     id: Option<u64>,
     /// The messages to this number, also those that were refused lately
     #[arg(long, value_name = "NUMBER")]

@@ -5,14 +5,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::desk::{Desk, Operation};
-use super::values::Words;
+use super::values::{Words, message_id};
 use crate::core::trace::Query;
 
 /// Say that the code in a message was used, which shows that its recipient is real
 #[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Confirm {
-    /// The id that the client got, in decimal
+    /// The id that the client got. With HEXID, put 0x before it
     #[arg(required_unless_present = "to")]
     id: Option<MessageId>,
     /// The latest message to this number that has not been confirmed
@@ -53,9 +53,7 @@ impl Operation for Confirm {
         let id = match self.id {
             None => None,
             Some(MessageId::Number(id)) => Some(id),
-            Some(MessageId::Text(text)) => Some(
-                text.parse().map_err(|_| anyhow::anyhow!("{text:?} is not an id in decimal"))?,
-            ),
+            Some(MessageId::Text(text)) => Some(message_id(&text).map_err(anyhow::Error::msg)?),
         };
         let [to, user] = [self.to, self.user].map(|it| it.map(|it| it.value));
         ensure!(

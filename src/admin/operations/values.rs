@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::calendar;
 use crate::config::tagged_text;
 use crate::core::report::By;
+use crate::ids::{Base, Id};
 use crate::time::parse_span;
 
 /// A tag up to 65535, in hex or decimal, and a colon.
@@ -83,6 +84,14 @@ fn grouping(text: &str) -> Result<Vec<By>, String> {
     let by = |word: &str| By::ALL.into_iter().find(|by| by.word() == word);
     let all: Option<Vec<By>> = text.split(',').unique().map(by).collect();
     all.ok_or("expected user, connector, country or day, with commas".into())
+}
+
+/// Digits alone could be in either base, so a client that gets hex ids must say so.
+pub fn message_id(text: &str) -> Result<Id, String> {
+    let (base, digits) =
+        text.strip_prefix("0x").map_or((Base::Decimal, text), |it| (Base::Hex, it));
+    let id = base.parse(digits.as_bytes());
+    id.ok_or_else(|| format!("{text:?} is not an id in decimal, or in hex after 0x"))
 }
 
 /// How many items a page has at most.

@@ -1,13 +1,13 @@
 //! An application's word that the code in a message was used.
 
-use anyhow::Context;
+use encoding_rs::mem::encode_latin1_lossy;
 
 use crate::core::parts::commit::Commit;
 use crate::core::parts::ledger::Ledger;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::users::Users;
 use crate::ids::{Id, UserName};
-use crate::smpp::{Command, Draft, Sm};
+use crate::smpp::{Address, Sm};
 use crate::throttle::{Inquiry, Subject};
 use crate::time::Time;
 
@@ -36,8 +36,10 @@ impl Confirming<'_> {
     pub fn confirm(&mut self, confirmation: &Confirmation) -> anyhow::Result<Option<Inquiry>> {
         self.commit.ensure_well()?;
         let Confirmation { id, copy, user, connector, source, destination } = confirmation;
-        let body = Draft { source, destination, text: "" }.body();
-        let sm = Sm::parse(Command::SubmitSm, &body).ok().context("its story cannot be read")?;
+        // A story's text has a letter for each byte.
+        let [source, destination] = [source, destination].map(|it| encode_latin1_lossy(it));
+        let (source, destination) = (Address::guess(&source), Address::guess(&destination));
+        let sm = Sm { source, destination, ..Sm::default() };
         let subject = Subject { connector, ..Subject::new(&sm, UserName::parse(user).name) };
         let user = self.users.id(user);
         let profile = self.users.profile(user, connector, self.policies.engine());
