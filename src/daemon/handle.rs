@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
@@ -156,7 +157,9 @@ impl Handle {
             let chore =
                 self.call(move |driver| Some(driver.cluster()?.reset(&policy, Some(vec![key]))));
             if let Some(chore) = chore.await? {
-                spawn_blocking(chore).await??;
+                spawn_blocking(chore).await?.context(
+                    "the ban is lifted, but its count stays in Redis; `emgd reset` clears that later",
+                )?;
             }
         }
         Ok(lifted)

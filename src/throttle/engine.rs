@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
-use self::guarding::{Memories, Role, with_memories};
+use self::guarding::{Ban, Memories, Role, with_memories};
 use super::almanac::Almanac;
 use super::peaks::Peaks;
 use super::table::Table;
@@ -65,8 +65,8 @@ pub struct Engine {
     current: Vec<PolicyId>,
     /// By id.
     memories: Vec<Memories>,
-    /// Until when each key is banned. Where nodes count together, it is the shared key.
-    bans: HashMap<Key, Time>,
+    /// Where nodes count together, by the shared key.
+    bans: HashMap<Key, Ban>,
     /// Of all policies that there have ever been.
     ids: HashMap<Name, PolicyId>,
     /// Those whose journals are not empty.
@@ -452,7 +452,7 @@ impl Engine {
         /// About a millisecond of work.
         const BUDGET: usize = 4096;
         let mut finished = true;
-        self.bans.retain(|_, until| *until > now);
+        self.bans.retain(|_, ban| ban.until > now);
         for &id in &self.current {
             self.throttles[id.0 as usize].peaks.forget_aged(now);
             for direction in Direction::BOTH {

@@ -355,3 +355,14 @@ fn max_keys_bounds_those_who_are_known_in_redis_too() {
     swedes(0..20).for_each(|to| _ = alice.submit(&sm(&to.to_string(), "")).unwrap());
     assert_eq!(redis.query::<Vec<String>>("KEYS emgd:count:known*").len(), 10);
 }
+
+#[test]
+fn a_ban_can_be_lifted_while_redis_is_away() {
+    let redis = redis();
+    let [node, _other] = nodes(&range_rule(), &redis.url());
+    assert_eq!(passing(&node, 46_701_234_000..46_701_234_004), 3);
+    let ban = node.json("overrides")[0]["id"].clone();
+    drop(redis);
+    assert_has(&node.fail(&format!("lift {ban}")), &["is lifted", "stays in Redis"]);
+    assert_eq!(codes(&node, [46_701_234_009]), [0]);
+}

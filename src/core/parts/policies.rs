@@ -382,7 +382,7 @@ impl Policies {
     /// If it is a ban, ends it and clears its key's count, which would bring it back at once.
     pub fn pardon(&mut self, lifted: &Override, now: Time) {
         let Some(key) = lifted.banned() else { return };
-        self.engine.lift_ban(key);
+        let key = self.engine.lift_ban(key);
         if let Some(id) = lifted.policy.as_ref().and_then(|name| self.engine.id(name)) {
             self.reset_key(id, Direction::In, key, now);
         }

@@ -58,6 +58,13 @@ pub(super) fn with_memories(policies: &[Arc<Policy>]) -> Vec<Arc<Policy>> {
     policies.iter().cloned().chain(memories).collect()
 }
 
+#[derive(Default)]
+pub(super) struct Ban {
+    pub until: Time,
+    /// Known once it has refused a message on this node.
+    own_key: Option<Key>,
+}
+
 /// The ids of a policy's memories.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Memories {
@@ -153,7 +160,7 @@ impl Engine {
         let (key, shared_key) = (check.key, check.shared_key);
         let Some(clues) = &mut check.clues else { return };
         let peaks = clues.pupil.map(|pupil| (&self.throttle(pupil.memory).peaks, pupil.key));
-        let is_banned = |key| self.bans.get(&key).is_some_and(|&until| until > now);
+        let is_banned = |key| self.bans.get(&key).is_some_and(|ban| ban.until > now);
         clues.standing = Standing {
             is_known: clues.acquaintance.is_some_and(|it| self.knows(it, now)),
             is_turned_away: clues
@@ -214,7 +221,7 @@ impl Engine {
                     );
                 }
                 if let Some(ban) = clues.guard.ban.filter(|_| rejecter == Some(index)) {
-                    clues.new_ban = self.ban(check.shared_key.unwrap_or(check.key), ban, now);
+                    clues.new_ban = self.ban(check.key, check.shared_key, ban, now);
                 }
             } else if rejecter.is_none() {
                 if let Some(acquaintance) = clues.acquaintance {
@@ -291,23 +298,34 @@ impl Engine {
     }
 
     /// Returns the ban's end if that has moved. It moves in steps, each of which has to be stored.
-    fn ban(&mut self, key: Key, span: Duration, now: Time) -> Option<Time> {
-        let known = self.bans.get(&key);
-        if known.map_or(self.bans.len() >= MOST_BANS, |&until| until >= now + span) {
+    fn ban(
+        &mut self,
+        own_key: Key,
+        shared: Option<Key>,
+        span: Duration,
+        now: Time,
+    ) -> Option<Time> {
+        let key = shared.unwrap_or(own_key);
+        if self.bans.len() >= MOST_BANS && !self.bans.contains_key(&key) {
             return None;
         }
-        let until = now + span + span / 16;
-        self.bans.insert(key, until);
-        Some(until)
+        let ban = self.bans.entry(key).or_default();
+        ban.own_key = Some(own_key);
+        if ban.until >= now + span {
+            return None;
+        }
+        ban.until = now + span + span / 16;
+        Some(ban.until)
     }
 
     /// For a ban that was stored, or that another node has made.
     pub fn adopt_ban(&mut self, key: Key, until: Time) {
-        let end = self.bans.entry(key).or_default();
-        *end = until.max(*end);
+        let ban = self.bans.entry(key).or_default();
+        ban.until = until.max(ban.until);
     }
 
-    pub fn lift_ban(&mut self, key: Key) {
-        self.bans.remove(&key);
+    /// Returns the key under which this node counts it, as far as that is known.
+    pub fn lift_ban(&mut self, key: Key) -> Key {
+        self.bans.remove(&key).and_then(|ban| ban.own_key).unwrap_or(key)
     }
 }
