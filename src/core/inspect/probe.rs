@@ -181,6 +181,8 @@ impl<'a> Prober<'a> {
         let from = self.connector(probe.connector.as_deref(), Direction::In, has_user)?;
         let (name, connector) = (UserName::parse(&written).name, &self.connectors[from]);
         let user = match connector.settings().and_then(|settings| settings.incoming()) {
+            // A name that is nobody's must not be kept.
+            _ if !self.users.knows(probe.user.as_deref().unwrap_or("")) => self.users.id(""),
             Some(incoming) if name == written => self.users.of_section(&incoming.database, name),
             _ => self.users.id(&written),
         };
