@@ -595,7 +595,7 @@ impl Core {
     }
 
     fn replacing(&mut self) -> Replacing<'_> {
-        step!(self => Replacing { clock, connectors, users, policies, backlog, receipt_ids, relays, commit, journal })
+        step!(self => Replacing { clock, connectors, users, policies, backlog, receipt_ids, relays, commit, journal, ledger })
     }
 
     fn routing(&mut self) -> Routing<'_> {

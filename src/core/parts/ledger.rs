@@ -124,6 +124,18 @@ impl Ledger {
         *self.totals.at(row) += Sums { accepted: 1, pending: 1, ..Sums::default() };
     }
 
+    /// With new times, a message counts as accepted anew, which may be on another day.
+    pub fn replaced(&mut self, old: &Message, new: &Message) {
+        if old.id >= self.first_id {
+            let phone = self.phone(&old.sm, old.envelope.connector);
+            for (message, change) in [(old, -1), (new, 1)] {
+                let row = self.row(message, &phone);
+                *self.totals.at(row) +=
+                    Sums { accepted: change, pending: change, ..Sums::default() };
+            }
+        }
+    }
+
     pub fn refused(&mut self, message: &Unspooled, status: Status, by: &str) {
         let Unspooled { sm, user, connector, route } = *message;
         let destination = &*self.phone(sm, connector);

@@ -9,6 +9,7 @@ use crate::core::parts::commit::{Body, Commit};
 use crate::core::parts::connectors::Connectors;
 use crate::core::parts::inbox::Request;
 use crate::core::parts::journal::Journal;
+use crate::core::parts::ledger::Ledger;
 use crate::core::parts::policies::Policies;
 use crate::core::parts::receipt_ids::{ReceiptIds, owner};
 use crate::core::parts::relays::{Relay, Relays};
@@ -35,6 +36,7 @@ pub struct Replacing<'a> {
     pub relays: &'a mut Relays,
     pub commit: &'a mut Commit,
     pub journal: &'a mut Journal,
+    pub ledger: &'a mut Ledger,
 }
 
 /// The message that is to be replaced.
@@ -155,6 +157,7 @@ impl Replacing<'_> {
         if !self.backlog.replace(id, &envelope, tagged.as_deref().unwrap_or(&body)) {
             return Err(FAILURE);
         }
+        self.ledger.replaced(old, &Message { envelope, ..new });
         self.commit.recount(id);
         let queue = self.backlog.queue_mut();
         if is_held && queue.place(id) != Some(Place::Gate) {
