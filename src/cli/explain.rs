@@ -34,7 +34,11 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     }
     let rows = explanation.policies.iter().map(|found| {
         let free = found.free_at.as_ref().zip(found.free_in_seconds).map(|(at, seconds)| {
-            format!("{} UTC, in {seconds:.1} s", super::queue::to_the_second(at))
+            let wait = match seconds {
+                ..3600.0 => format!("{seconds:.1} s"),
+                _ => table::duration(seconds as u64),
+            };
+            format!("{} UTC, in {wait}", super::queue::to_the_second(at))
         });
         let free = free.unwrap_or(if found.verdict == "pass" { "now" } else { "-" }.into());
         let count = match &*found.limit_from {

@@ -25,7 +25,7 @@ pub fn run(dir: &Path, input: &simulate::Input) -> anyhow::Result<()> {
     control::ask::<serde::de::IgnoredAny>(dir, &Request::Status)?;
     let summary = simulate::rehearse(&config, input, Home::secret_of(dir)?)?;
     summary.print();
-    let Lessons { changes, times } = summary.lessons;
+    let Lessons { changes, times, .. } = summary.lessons;
     let (first, last) = times.context("the file has no row that can be replayed")?;
     ensure!(
         !changes.is_empty(),

@@ -1,7 +1,6 @@
 //! `emgd status`
 
 use std::path::Path;
-use std::time::Duration;
 
 use super::table::{self, or_dash, row};
 use crate::admin::control::{Request, ask};
@@ -20,16 +19,15 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     if options.json {
         return table::print_json(&status);
     }
-    let age = |seconds: u64| {
-        format!(
-            "{:#}",
-            jiff::SignedDuration::try_from(Duration::from_secs(seconds)).unwrap_or_default()
-        )
-    };
     let Status { totals, overload, .. } = &status;
-    say!("emgd {}, process {}, up {}", status.version, status.pid, age(status.uptime_seconds));
     say!(
-        "{} passed to an SMSC; {} delayed and {} rejected by policies; {} log lines lost",
+        "emgd {}, process {}, up {}",
+        status.version,
+        status.pid,
+        table::duration(status.uptime_seconds)
+    );
+    say!(
+        "{} passed to an SMSC; {} delayed and {} rejected by policies and overrides; {} log lines lost",
         totals.passed,
         totals.delayed,
         totals.rejected,
@@ -108,7 +106,7 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
             format!("{} {}", queue.kind, queue.name),
             queue.depth,
             queue.held,
-            age(queue.oldest_seconds as u64),
+            table::duration(queue.oldest_seconds as u64),
             queue.reason
         ]
     });

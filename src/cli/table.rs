@@ -6,6 +6,11 @@ macro_rules! row {
 }
 pub(super) use row;
 
+/// Such as `2h 5m 1s`.
+pub fn duration(seconds: u64) -> String {
+    format!("{:#}", jiff::SignedDuration::from_secs(seconds.try_into().unwrap_or(i64::MAX)))
+}
+
 /// `header` has the columns' titles with `|` between them. Columns of numbers align to the right.
 /// Nothing is printed without rows.
 pub fn print(header: &str, rows: impl IntoIterator<Item = Vec<String>>) {

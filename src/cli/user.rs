@@ -41,7 +41,7 @@ struct Columns {
     #[arg(long, num_args = 0..=1)]
     password: Option<Option<String>>,
     /// The user's own incoming policies, with commas, and each with the user's own limit after a
-    /// colon if so: daily:5000,rate:20. Empty for none
+    /// colon if so: daily:5000,rate:20. They replace those that the user had. Empty for none
     #[arg(long, value_name = "POLICIES")]
     throttle: Option<String>,
     /// The user's own route; empty for none

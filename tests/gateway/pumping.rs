@@ -200,6 +200,8 @@ fn learning_only_logs_for_a_week_and_is_not_taught_by_an_attack() {
 fn a_new_installation_learns_from_an_export_and_can_forget() {
     alone_and_together(&learning_rule(), |first, second| {
         assert_has(&finding(first, 46_799_999_999).to_string(), &["first week"]);
+        first.write("traffic", &export(&[5; 10]).replace("alice", "acct_1"));
+        assert_has(&first.run("learn traffic"), &["\"acct_1\", are not users here"]);
         first.write("traffic", &export(&[5; 10]));
         assert_has(
             &first.run("learn traffic"),

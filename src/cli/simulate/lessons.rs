@@ -1,6 +1,6 @@
 //! What a replay has put in the engine's memories, for `emgd learn`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::config::Name;
 use crate::throttle::{Change, Engine, PolicyId};
@@ -12,6 +12,7 @@ pub struct Lessons {
     pub changes: BTreeMap<(Name, u64), Vec<Change>>,
     /// Of the first row and the last.
     pub times: Option<(Time, Time)>,
+    pub users: BTreeSet<String>,
 }
 
 impl Lessons {
@@ -22,7 +23,10 @@ impl Lessons {
         }
     }
 
-    pub fn reach(&mut self, time: Time) {
+    pub fn reach(&mut self, time: Time, user: &str) {
+        if !self.users.contains(user) {
+            self.users.insert(user.into());
+        }
         self.times = Some((self.times.map_or(time, |(first, _)| first), time));
     }
 }

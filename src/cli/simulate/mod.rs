@@ -159,7 +159,7 @@ impl Trial<'_> {
 
         // Reading takes about as long as judging, so each has a thread.
         let (sender, batches) = flume::bounded(8);
-        let feed = Feed::new(Questioner::new(entrance, users, user, secret), sender);
+        let feed = Feed::new(Questioner::new(entrance, users.clone(), user, secret), sender);
         let (is_whole, summary) = std::thread::scope(|scope| {
             let summary = scope.spawn(|| {
                 Replay::new(config, entrance, secret, report).run(batches, self.pupil.is_some())
@@ -169,6 +169,13 @@ impl Trial<'_> {
         progress.finish_and_clear();
         let is_whole = is_whole?;
         let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        let mut strangers = summary.lessons.users.iter().filter(|it| !users.contains_key(&***it));
+        if let Some(first) = strangers.next().filter(|_| self.pupil.is_some()) {
+            summary.notes.push(format!(
+                "{} of the file's users, such as {first:?}, are not users here, so nobody gains from their rows.",
+                1 + strangers.count()
+            ));
+        }
         if reader.has_guessed_encoding {
             summary.notes.push(
                 "The file is not UTF-8, and was read as windows-1252; --encoding names another."

@@ -114,7 +114,7 @@ impl<'a> Replay<'a> {
 
     fn submit(&mut self, submission: Box<Submission>) -> anyhow::Result<()> {
         self.confirm(submission.row.time + START);
-        self.lessons.reach(submission.row.time);
+        self.lessons.reach(submission.row.time, submission.row.user.as_deref().unwrap_or(""));
         self.advance(submission.row.time + START)?;
         self.now = self.now.max(submission.row.time + START);
         if submission.is_later_part {

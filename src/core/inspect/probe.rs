@@ -406,7 +406,10 @@ impl<'a> Prober<'a> {
             let memories = self.policies.engine().memories_of(id).filter(|_| forgets);
             let targets =
                 [id].into_iter().chain(memories).map(|id| self.target(id, None)).collect();
-            return Ok(Reset { targets, words: format!("Cleared all keys of {name}{forgotten}") });
+            let learns_anew = forgets && policy.guard.learn > 0;
+            let week = if learns_anew { ", so it only logs for a week" } else { "" };
+            let words = format!("Cleared all keys of {name}{forgotten}{week}");
+            return Ok(Reset { targets, words });
         }
         if let Some((field, option)) =
             policy.keys.iter().find_map(|&field| Some((field, probe.lacks(field)?)))
