@@ -9,7 +9,7 @@ use crate::smpp::{Address, Command, Draft, Frames, Header, OK, Role, Sm, Status}
 use crate::spool::MemoryDisk;
 use crate::testing::{client, config, directory};
 use crate::throttle::Secret;
-use crate::time::{Moment, Time};
+use crate::time::{DAY, Moment, Time};
 
 const ANN: LinkId = LinkId(1);
 const BOB: LinkId = LinkId(2);
@@ -258,4 +258,23 @@ fn a_message_that_an_outgoing_policy_passes_waits_for_only_one_sync() {
         rig.run(ROUND_TRIP, |_| OK);
         assert_eq!(rig.tries.len(), sent);
     }
+}
+
+#[test]
+fn a_message_that_gets_new_times_on_another_day_counts_on_that_day_alone() {
+    let mut rig = Rig::new();
+    rig.submit(ANN, [1]);
+    rig.run(SECOND, |_| OK);
+    rig.now = rig.now + DAY;
+    let (mut pdu, valid_for_an_hour) = (Vec::new(), b"1\0\0\0\0\x00000000010000000R\0\0\0\0");
+    Header::request(Command::ReplaceSm, 2).write(&mut pdu, valid_for_an_hour);
+    rig.tell(Input::Pdus(ANN, pdu.into()));
+    rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
+    rig.run(SECOND, |_| OK);
+
+    let query = report::Query { since: 0, until: u16::MAX, by: vec![report::By::Day] };
+    let mut days = rig.core.archivist(rig.moment()).count(query).run(&*rig.disk).unwrap();
+    days.sort_by(|one, other| one.0.cmp(&other.0));
+    let counts: Vec<_> = days.iter().map(|(_, it)| [it.accepted, it.sent, it.pending]).collect();
+    assert_eq!(counts, [[0, 0, 0], [1, 1, 0]]);
 }
