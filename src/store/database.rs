@@ -75,10 +75,6 @@ impl Database {
         Ok(database)
     }
 
-    pub fn families_in(path: &Path) -> usize {
-        DB::list_cf(&options(), path).map_or(0, |names| names.len())
-    }
-
     /// Makes a store that will not open, or cannot be read, out of those of its files that are sound.
     pub fn repair(path: &Path, format: Format) -> Stored<()> {
         let mut options = options();

@@ -49,8 +49,6 @@ impl Tables {
     }
 
     pub fn open(path: &Path, may_grow: bool) -> Stored<Tables> {
-        // A spool of this version need not have the last two, which hold no messages.
-        let may_grow = may_grow || Database::families_in(path) == Table::Stories as usize;
         Ok(Tables { path: path.into(), db: Some(Database::open(path, FORMAT, may_grow)?).into() })
     }
 

@@ -12,7 +12,7 @@ fn config(limit: u32) -> Setup {
         .throttle_out("wire", &format!("KEYS=DESTADDR LIMIT={limit} TIMESPAN=1D"))
 }
 
-/// The archives were made with the clock set to the year 2200, so that nothing in them ages out.
+/// The archives were made with the clock set to 2100 or later, so that nothing in them ages out.
 fn unpacked(format: u32) -> Gateway {
     let gateway = config(1).prepare();
     let archive = format!("{}/tests/gateway/format-{format}.tar.gz", env!("CARGO_MANIFEST_DIR"));
@@ -23,13 +23,18 @@ fn unpacked(format: u32) -> Gateway {
 
 #[test]
 fn stores_of_format_1_open_whole() {
-    opens_whole(unpacked(1), 9);
+    opens_whole(unpacked(1));
 }
 
 /// It was killed, so some of it is in the log alone.
 #[test]
 fn a_spool_of_format_2_opens_whole() {
-    opens_whole(unpacked(2), 10);
+    let gateway = opens_whole(unpacked(2));
+    assert_eq!(gateway.json("overrides")[0]["reason"], "pinned");
+    assert_has(&gateway.run("trace 1"), &["accepted", "smsc-1", "DELIVRD"]);
+    assert_has(&gateway.run("trace --to 99"), &["refused", "block:1"]);
+    let line = &gateway.json("report --since 2100-01-01 --until 2101-01-01")[0];
+    assert_eq!(["accepted", "rejected", "delivered", "failed"].map(|it| &line[it]), [7, 1, 1, 1]);
 }
 
 #[test]
@@ -44,10 +49,10 @@ fn a_migration_that_is_killed_again_and_again_loses_nothing() {
         std::thread::sleep(life);
     }
     gateway.smsc = Some(Smsc::listen(&gateway.address(12776)));
-    opens_whole(gateway, 9);
+    opens_whole(gateway);
 }
 
-fn opens_whole(mut gateway: Gateway, last_id: u64) {
+fn opens_whole(mut gateway: Gateway) -> Gateway {
     gateway.start();
 
     // A user with a hashed password, for whom a receipt and a reply wait.
@@ -64,7 +69,7 @@ fn opens_whole(mut gateway: Gateway, last_id: u64) {
     assert_eq!(carol.receive().report(), ("2".into(), "UNDELIV".into()));
     // A count, a long message that has begun, and the last id, after which the receipt has taken one.
     assert_eq!(carol.submit(&sm("1", "a fourth")), Err(THROTTLED));
-    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok((last_id + 2).to_string()));
+    assert_eq!(carol.submit(&part("3", 7, 2, 2)), Ok("11".into()));
     assert_eq!(smsc.receive().body(), part("3", 7, 2, 2).body());
     // Messages that policies hold in either direction, and one that the SMSC had not answered.
     assert!(smsc.is_quiet());
@@ -72,6 +77,7 @@ fn opens_whole(mut gateway: Gateway, last_id: u64) {
     let mut freed = smsc.texts(4);
     freed.sort();
     assert_eq!(freed, ["held 1", "held 2", "in flight", "same"]);
+    gateway
 }
 
 #[test]
