@@ -23,6 +23,7 @@ use crate::time::{Moment, Time};
 use crate::users::{Directories, Directory, OwnPolicy, User};
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
+const SLOWEST_ANSWER: Duration = Duration::from_millis(4);
 const REDIS_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Keeps one bind to an SMSC up, with the pauses of `connector/outgoing.rs`.
@@ -429,7 +430,10 @@ impl Node {
     ) {
         let is_answered = self.reaches_redis(scenario, world.now);
         let answered = if is_answered { Ok(()) } else { Err(String::from("simulated")) };
+        // Questions go one after the other, so those behind one that times out are never put.
+        let is_stuck = self.process().last_answer > world.now + SLOWEST_ANSWER;
         let answer = match request {
+            core::Redis::Judge(_) if is_stuck => Input::Judged(Err("not connected".into())),
             core::Redis::Judge(mut inquiry) => {
                 if is_answered || world.dice.percent(30) {
                     redis.judge(&mut inquiry, world.now);

@@ -284,6 +284,12 @@ impl Settings {
         for ((name, only), weight) in covers.into_iter().zip(self.weights.into_iter().flatten()) {
             text += &section("CLASS", name, vec![format!("ONLY={only} WEIGHT={weight}")]);
         }
+        // In a light class, her share of so little would be less than she sends: a trouble of her own.
+        let is_slow = self.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5));
+        if let Some([codes, bobs]) = self.weights.filter(|_| is_slow) {
+            let lines = format!("ONLY=USERNAME:{} WEIGHT={}", BYSTANDER.name, codes + bobs);
+            text += &section("CLASS", "bystander", vec![lines]);
+        }
         text
     }
 
