@@ -28,6 +28,8 @@ pub struct Hold<'a> {
     pub keys: &'a [Key],
     /// Whether all that wait for this can go when one can.
     pub ends_for_all: bool,
+    /// Whether the key has room, and the message only waits for older ones to go first.
+    pub is_for_order: bool,
 }
 
 /// A message as a line knows it.
@@ -125,7 +127,10 @@ impl Lines {
             let shared = self.shared.get(line).zip(key);
             shared.is_some_and(|(shared, key)| id > shared.since && shared.keys.contains(&key))
         };
-        let line_id = from.filter(shares_key).unwrap_or(own);
+        // Lines of several flows are not served oldest first, so two could each keep their turn for
+        // a message that waits for one in the other. It joins that one instead.
+        let may_stay = !(hold.is_for_order && self.weights.are_set());
+        let line_id = from.filter(|line| may_stay && shares_key(line)).unwrap_or(own);
         let is_back = from == Some(line_id);
         let leads_its_flow = policy.and_then(|_| self.mix_in(line_id, member, is_back, flow_of));
         let new =

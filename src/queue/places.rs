@@ -208,7 +208,11 @@ impl Queue {
 
     /// Puts a message in the line of what it waits for. If it is the head, that is due `until`.
     pub fn wait(&mut self, id: Id, wait: Wait, until: Time) {
-        self.park(id, None, &Hold { wait, until, keys: &[], ends_for_all: false });
+        self.park(
+            id,
+            None,
+            &Hold { wait, until, keys: &[], ends_for_all: false, is_for_order: false },
+        );
     }
 
     /// Holds a message if its verdict says so, and returns the check that holds it. `from` is the
@@ -218,12 +222,14 @@ impl Queue {
         id: Id,
         from: Option<LineId>,
         question: &'a Question,
+        now: Time,
     ) -> Option<&'a Check> {
         let Verdict::Delay { by, until } = question.verdict else { return None };
         let check = &question.checks[by];
         let wait = Wait::Policy(check.policy, check.key);
         let keys = &delaying_keys(question);
-        self.park(id, from, &Hold { wait, until, keys, ends_for_all: check.is_shut() });
+        let (ends_for_all, is_for_order) = (check.is_shut(), until <= now);
+        self.park(id, from, &Hold { wait, until, keys, ends_for_all, is_for_order });
         Some(check)
     }
 

@@ -31,6 +31,7 @@ fn park(queue: &mut Queue, taken: Taken, key: u64, until: u64, keys: &[Key]) {
             until: Time(until),
             keys,
             ends_for_all: false,
+            is_for_order: until == 0,
         },
     );
 }
@@ -138,6 +139,22 @@ fn a_long_line_waits_in_place_for_a_key_that_all_in_it_share() {
         "who lacks the other key need not wait"
     );
     assert!(queue.ahead(OUT, Key(70), 5001, UserId(0).into(), &keys) > 4800);
+}
+
+#[test]
+fn with_classes_a_message_that_only_waits_for_older_ones_joins_their_line() {
+    let (keys, mut queue) = ([Key(70), Key(80)], queue(&[0; 100]));
+    queue.set_classes(&crate::testing::config("CLASS codes <\n>").classes);
+    for taken in queue.take(OUT, 100) {
+        park(&mut queue, taken, 70, 100, &keys);
+    }
+    let line = queue.line(100);
+    let mut held_in = |id, until| {
+        park(&mut queue, Taken { id, line }, 80, until, &keys);
+        queue.line(id)
+    };
+    assert_eq!(held_in(99, 200), line);
+    assert_ne!(held_in(100, 0), line);
 }
 
 #[test]

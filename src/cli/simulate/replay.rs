@@ -177,7 +177,7 @@ impl<'a> Replay<'a> {
             if line.is_none() {
                 self.queue.admit(id, place, submission.flow);
             }
-            self.queue.hold(id, line, &question);
+            self.queue.hold(id, line, &question, self.now);
             pending.holder = Some(question.checks[by].policy);
             self.held.insert(id, pending);
             return Ok(());

@@ -316,7 +316,7 @@ impl Backlog {
 
     /// Parks a message as its verdict says. Returns whether it is in another line than `from`.
     pub fn hold(&mut self, id: Id, from: Option<LineId>, question: &Question, now: Time) -> bool {
-        let Some(check) = self.queue.hold(id, from, question) else { return false };
+        let Some(check) = self.queue.hold(id, from, question, now) else { return false };
         self.carry(id);
         let has_moved = self.queue.line(id) != from;
         if let Some(patience) = check.patience.filter(|_| has_moved) {
