@@ -141,6 +141,12 @@ impl Bind {
         !self.overdue.is_empty()
     }
 
+    /// Whether one of those is recent, or to a number with these last digits.
+    pub fn has_likely_overdue(&self, recipient: u32, now: Time) -> bool {
+        let is_recent = |flight: &Flight| flight.sent + 3 * self.limits.timeout > now;
+        self.overdue.iter().any(|flight| is_recent(flight) || flight.recipient == recipient)
+    }
+
     /// Whether a message to a number with these last digits is in flight.
     pub fn is_sending_to(&self, recipient: u32) -> bool {
         self.flights.iter().any(|flight| flight.recipient == recipient)

@@ -122,7 +122,7 @@ impl Receipts<'_> {
         if receipt.is_presumed()
             && claim == Claim::Unknown
             && self.nodes.others().next().is_none()
-            && !self.has_overdue(arrival.connector)
+            && !self.awaits_overdue(arrival.connector, receipt)
         {
             self.hints().unmatched(arrival.connector, receipt);
             return false;
@@ -200,8 +200,14 @@ impl Receipts<'_> {
         senders.flat_map(|&id| self.links.of_connector(id)).map(|(_, bind)| bind)
     }
 
-    fn has_overdue(&self, connector: ConnectorId) -> bool {
-        self.binds_heard_at(connector).any(Bind::has_overdue)
+    /// Whether to wait for an overdue answer. What only reads like a receipt may be a reply that
+    /// somebody waits for, so that takes a likely one.
+    fn awaits_overdue(&self, connector: ConnectorId, receipt: &Receipt) -> bool {
+        let phone = receipt.sm().source.tail();
+        self.binds_heard_at(connector).any(|bind| match receipt.is_presumed() {
+            true => bind.has_likely_overdue(phone, self.now),
+            false => bind.has_overdue(),
+        })
     }
 
     /// When the oldest of their unanswered requests was sent.
@@ -284,7 +290,7 @@ impl Receipts<'_> {
     fn give_up(&mut self, arrival: Arrival, receipt: &Receipt, claim: Claim) -> bool {
         let Arrival { connector, link, .. } = arrival;
         let id = receipt.tlv_id().or(receipt.text_id());
-        let is_worth_keeping = id.is_some() && self.has_overdue(connector);
+        let is_worth_keeping = id.is_some() && self.awaits_overdue(connector, receipt);
         let has_hint = claim == Claim::Unknown && self.hints().unmatched(connector, receipt);
         if receipt.is_presumed() && claim == Claim::Unknown {
             // It waits for an overdue answer only when the other nodes have had a look.
