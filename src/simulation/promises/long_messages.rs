@@ -88,11 +88,13 @@ impl<'a> Whole<'a> {
             return self.tries.iter().all(|(_, attempt)| attempt.at <= failure.at)
                 || self.evidence.may_forget(self.node, failure.at);
         }
-        // A crash can undo a rejection that has been logged.
+        // A crash can undo a rejection that has been logged. Then all that emgd has got must leave.
+        let never_came =
+            |part: &Message| part.answer.is_none() && ledger.failures_of(part).count() == 0;
         !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt))
             || self.is_disturbed()
             || self.evidence.may_forget(self.node, failure.at)
-                && self.parts.iter().all(|part| !part.tries.is_empty())
+                && self.parts.iter().all(|part| !part.tries.is_empty() || never_came(part))
     }
 
     fn leaves_in_order(&self) -> bool {
