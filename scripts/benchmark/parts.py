@@ -267,14 +267,16 @@ def answers(build: str, _: Peers) -> Figures:
     with gateway(build, "") as node, sink():
         load(f"--count {10 * MILLION} --duration 10M --receipts")
         yield "10,000,000 stored: disk, bytes for each", node.disk() / (10 * MILLION)
-        story = json.loads(node.command("trace 1234567 --json"))[0]
-        for command in (
-            "trace 7654321",
-            f"trace --to {story['destination']}",
-            "report --by user,connector,country,day",
+        # Receipts have ids too, so only the first is sure to be a message's.
+        number = json.loads(node.command("trace 1 --json"))[0]["destination"]
+        stories = json.loads(node.command(f"trace --to {number} --json"))
+        for name, command in (
+            ("trace ID", f"trace {stories[len(stories) // 2]['id']}"),
+            ("trace --to", f"trace --to {number}"),
+            ("report", "report --by user,connector,country,day"),
         ):
             seconds = timeit.timeit(partial(node.command, command), number=1)
-            yield f"10,000,000 stored: {command}, s", seconds
+            yield f"10,000,000 stored: {name}, s", seconds
 
 
 PARTS = {
