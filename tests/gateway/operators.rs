@@ -71,13 +71,17 @@ fn an_unmarked_receipt_finds_the_node_that_sent_or_else_is_a_reply() {
 fn an_overdue_answer_holds_up_no_other_nodes_unmarked_receipt_and_still_gets_its_own() {
     let redis = redis();
     let [a, b] =
-        nodes(&setup().outgoing("TEXT_RECEIPTS MO_USER=bob RESPONSETIMEOUT=1"), &redis.url());
+        nodes(&setup().outgoing("TEXT_RECEIPTS MO_USER=bob RESPONSETIMEOUT=30"), &redis.url());
     let (mut of_a, mut of_b) = (a.smsc_bind(), a.smsc_bind());
+    // Only now, or a bind could time out while the other node starts.
+    b.write("server.cfg", &b.read("server.cfg").replace("RESPONSETIMEOUT=30", "RESPONSETIMEOUT=2"));
+    b.run("reload");
     let (mut alice, mut bob) = (a.bind("alice"), b.bind("bob"));
-    let slow = bob.submit(&sm("2", "").with_receipt()).unwrap();
-    if of_b.is_quiet() {
+    let slow = bob.submit(&sm("100", "").with_receipt()).unwrap();
+    wait_until("bob's message", || {
         std::mem::swap(&mut of_a, &mut of_b);
-    }
+        !of_b.is_quiet()
+    });
     let overdue = of_b.read();
     of_b.accept("repeat");
 
