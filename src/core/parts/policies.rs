@@ -419,8 +419,9 @@ impl Policies {
         now: Time,
         journal: &mut Journal,
     ) {
+        self.tallies.count_passes(question);
         if !question.checks.iter().any(Check::is_triggered) {
-            return self.tallies.count_pass(question);
+            return;
         }
         let about = &about();
         if let Verdict::Reject { by } = question.verdict {

@@ -68,16 +68,16 @@ impl Tallies {
         }
     }
 
-    /// As `report`, for a verdict that has triggered no policy.
-    pub fn count_pass(&mut self, question: &Question) {
-        for check in question.checks.iter().filter(|check| check.recorded.is_some()) {
+    /// Counts a message for each policy that has passed it.
+    pub fn count_passes(&mut self, question: &Question) {
+        for (check, _) in question.effects().filter(|(_, effect)| *effect == Effect::Passed) {
             if let Some(Some(tally)) = self.0.get_mut(check.policy.0 as usize) {
                 tally.verdicts[question.direction].passed += 1;
             }
         }
     }
 
-    /// Counts and logs a verdict. A delay is told only if it `is_news`.
+    /// Counts and logs the rest of a verdict. A delay is told only if it `is_news`.
     pub fn report(
         &mut self,
         engine: &Engine,
@@ -96,10 +96,7 @@ impl Tallies {
             };
             let counts = &mut tally.verdicts[direction];
             let (count, words) = match effect {
-                Effect::Passed => {
-                    counts.passed += 1;
-                    continue;
-                }
+                Effect::Passed => continue,
                 Effect::Delayed(_) if !is_news => continue,
                 Effect::Delayed(_) => (&mut counts.delayed, "Delaying message"),
                 Effect::Rejected => (&mut counts.rejected, "Rejecting message"),
