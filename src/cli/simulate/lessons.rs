@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::export::Row;
 use crate::config::Name;
 use crate::throttle::{Change, Engine, PolicyId};
 use crate::time::Time;
@@ -23,7 +24,8 @@ impl Lessons {
         }
     }
 
-    pub fn reach(&mut self, time: Time, user: &str) {
+    pub fn reach(&mut self, row: &Row) {
+        let (time, user) = (row.time, row.user.as_deref().unwrap_or(""));
         if !self.users.contains(user) {
             self.users.insert(user.into());
         }

@@ -170,7 +170,7 @@ impl Trial<'_> {
         let is_whole = is_whole?;
         let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         let mut strangers = summary.lessons.users.iter().filter(|it| !users.contains_key(&***it));
-        if let Some(first) = strangers.next().filter(|_| self.pupil.is_some()) {
+        if let Some(first) = strangers.next() {
             summary.notes.push(format!(
                 "{} of the file's users, such as {first:?}, are not users here, so nobody gains from their rows.",
                 1 + strangers.count()

@@ -79,7 +79,12 @@ impl<'a> Replay<'a> {
                 .warm(submissions.flat_map(|it| Direction::BOTH.map(|way| &it.questions[way])));
             for entry in batch {
                 match entry {
-                    Entry::Submission(submission) => self.submit(submission)?,
+                    Entry::Submission(submission) => {
+                        if teaches {
+                            self.lessons.reach(&submission.row);
+                        }
+                        self.submit(submission)?;
+                    }
                     Entry::Late(row, newest_line) => self.report.late(&row, newest_line)?,
                     Entry::Unfit(line, unfit) => self.report.unfit(line, unfit),
                 }
@@ -114,7 +119,6 @@ impl<'a> Replay<'a> {
 
     fn submit(&mut self, submission: Box<Submission>) -> anyhow::Result<()> {
         self.confirm(submission.row.time + START);
-        self.lessons.reach(submission.row.time, submission.row.user.as_deref().unwrap_or(""));
         self.advance(submission.row.time + START)?;
         self.now = self.now.max(submission.row.time + START);
         if submission.is_later_part {
