@@ -285,12 +285,15 @@ impl Settings {
             text += &section("CLASS", name, vec![format!("ONLY={only} WEIGHT={weight}")]);
         }
         // In a light class, her share of so little would be less than she sends: a trouble of her own.
-        let is_slow = self.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5));
-        if let Some([codes, bobs]) = self.weights.filter(|_| is_slow) {
+        if let Some([codes, bobs]) = self.weights.filter(|_| self.has_slow_connector()) {
             let lines = format!("ONLY=USERNAME:{} WEIGHT={}", BYSTANDER.name, codes + bobs);
             text += &section("CLASS", "bystander", vec![lines]);
         }
         text
+    }
+
+    pub fn has_slow_connector(&self) -> bool {
+        self.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5))
     }
 
     fn throttle_lines(&self, place: Place) -> Vec<String> {

@@ -54,7 +54,7 @@ fn stated_time(scenario: &Scenario) -> Duration {
     let (troubles, timeout) = (&scenario.troubles, scenario.settings.response_timeout);
     let mut time = 3 * SECOND;
     // She has only her share of it.
-    if scenario.settings.connectors.iter().any(|it| it.throughput.is_some_and(|rate| rate <= 5)) {
+    if scenario.settings.has_slow_connector() {
         time += 3 * SECOND;
     }
     // Three tries over two seconds show that an SMSC takes nothing, and each connector needs its own.
