@@ -94,12 +94,15 @@ fn an_operators_rate_paces_holds_and_gives_up() {
     let sink = Smsc::listen(&gateway.address(12777)).serve();
     gateway.wait_for_status("/connectors/2/binds", 1);
     let (mut alice, start) = (gateway.bind("alice"), Instant::now());
-    assert_eq!(accepted(&mut alice, numbered("1", 70)), 70);
+    assert_eq!(accepted(&mut alice, numbered("1", 5)), 5);
     sink.wait_for(5);
     assert!(start.elapsed() >= 4 * SECOND / 51);
+    // Ten rounds have 0.1 s of margins. Until that has passed, chance decides which of the rest fit.
+    std::thread::sleep(SECOND / 5);
+    assert_eq!(accepted(&mut alice, numbered("1", 65)), 65);
     gateway.logged("connector.operator", "failed id=70 ");
     assert_eq!(sink.count(), 5);
-    assert!((45..=50).contains(&gateway.json("status")["policies"][0]["held"].as_u64().unwrap()));
+    assert_eq!(gateway.json("status")["policies"][0]["held"], 50);
 }
 
 #[test]
