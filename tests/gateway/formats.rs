@@ -14,7 +14,11 @@ fn config(limit: u32) -> Setup {
 
 /// The archives were made with the clock set to 2100 or later, so that nothing in them ages out.
 fn unpacked(format: u32) -> Gateway {
-    let gateway = config(1).prepare();
+    unpack(&config(1), &format.to_string())
+}
+
+fn unpack(setup: &Setup, format: &str) -> Gateway {
+    let gateway = setup.prepare();
     let archive = format!("{}/tests/gateway/format-{format}.tar.gz", env!("CARGO_MANIFEST_DIR"));
     let unpacked = Command::new("tar").args(["xf", &archive, "-C"]).arg(gateway.path("")).status();
     assert!(unpacked.unwrap().success());
@@ -35,6 +39,61 @@ fn a_spool_of_format_2_opens_whole() {
     assert_has(&gateway.run("trace --to 99"), &["refused", "block:1"]);
     let line = &gateway.json("report --since 2100-01-01 --until 2101-01-01")[0];
     assert_eq!(["accepted", "rejected", "delivered", "failed"].map(|it| &line[it]), [7, 1, 1, 1]);
+}
+
+/// It was written on 15 January 2100 at noon, with a stop in the middle and a kill at the end.
+fn spool_of_db17393() -> Gateway {
+    let learning = "KEYS=USERNAME,COUNTRY LIMIT=2 TIMESPAN=1H LEARN=3 KNOWN=DESTADDR CREDIT=2";
+    let banning = "KEYS=DESTADDR:-3 COUNT=RECIPIENTS LIMIT=2 TIMESPAN=1D BAN=1D";
+    let setup = setup()
+        .general("PRICES=prices.txt")
+        .throttle_in("country", &format!("{learning} ONLY=USERNAME:alice"))
+        .throttle_in("range", &format!("{banning} ONLY=DESTADDR:47*"))
+        .throttle_in("spending", "KEYS=USERNAME COUNT=COST LIMIT=2 TIMESPAN=1D");
+    let mut gateway = unpack(&setup, "2-db17393");
+    gateway.set_clock(4_103_697_600 + 60);
+    gateway.start();
+    gateway
+}
+
+#[test]
+fn learned_limits_bans_and_costs_outlast_an_upgrade() {
+    let gateway = spool_of_db17393();
+    let explain = |user, to| gateway.run(&format!("explain --user {user} --to {to}"));
+    assert_has(
+        &explain("alice", "46799999999"),
+        &["2 of 17 (learned from a peak of 5; 2 earned by 1 confirmed)", "0.15 of 2.0"],
+    );
+    assert_has(&explain("alice", "46709990001"), &["the DESTADDR is known"]);
+    assert_has(&explain("bob", "4790000009"), &["banned", "0.6 of 2.0"]);
+    assert_has(&gateway.fail("confirm --user alice --to 46709990001"), &["already"]);
+    assert_has(&gateway.run("overrides"), &["DESTADDR:-3=4790000", "pause  --user bob"]);
+}
+
+#[test]
+fn messages_from_before_an_upgrade_go_on_in_their_traces_and_in_the_report() {
+    let gateway = spool_of_db17393();
+    let report = || {
+        let columns = ["accepted", "rejected", "sent", "parts", "delivered", "failed", "pending"];
+        let line = gateway.json("report --by day")[0].clone();
+        (columns.map(|name| line[name].as_i64().unwrap()), line["cost"].as_f64().unwrap())
+    };
+    assert_eq!(report(), ([6, 1, 4, 5, 1, 1, 3], 0.45));
+    assert_has(&gateway.run("trace 5"), &["tried", "refused by the peer", "0x0B"]);
+    assert_has(&gateway.run("trace --to 4790000003"), &["refused", "range"]);
+
+    let (mut smsc, mut alice) = (gateway.smsc_bind(), gateway.bind("alice"));
+    let uuid = "3f2b8c1e-7a4d-4e0b-9c55-0d1e2f3a4b5c";
+    for (id, state) in [("00A1", "UNDELIV"), (uuid, "DELIVRD")] {
+        assert_eq!(smsc.deliver(&receipt(id, state)), 0);
+    }
+    assert_eq!(alice.receive().report(), ("3".into(), "DELIVRD".into()));
+    gateway.run("lift 2");
+    assert_eq!(smsc.accept("00A4").text(), "paused");
+    smsc.settle();
+    assert_eq!(report(), ([6, 1, 5, 6, 2, 1, 2], 0.5));
+    assert_has(&gateway.run("trace --to 46709990002"), &["accepted", uuid, "DELIVRD"]);
+    assert_has(&gateway.run("trace 7"), &["held", "pause:2", "00A4"]);
 }
 
 #[test]

@@ -43,6 +43,8 @@ pub struct Gateway {
     /// Where the connector `out` dials. A test that wants it dead takes this away.
     pub smsc: Option<Smsc>,
     pub dir: tempfile::TempDir,
+    /// Variables for the daemon and its commands.
+    env: Vec<(&'static str, String)>,
 }
 
 impl Gateway {
@@ -50,7 +52,8 @@ impl Gateway {
     pub fn new(config: &str) -> Gateway {
         let host = new_host();
         let smsc = Some(Smsc::listen(&format!("{host}:12776")));
-        let gateway = Gateway { process: None, host, smsc, dir: tempfile::tempdir().unwrap() };
+        let dir = tempfile::tempdir().unwrap();
+        let gateway = Gateway { process: None, host, smsc, dir, env: Vec::new() };
         gateway.write("server.cfg", config);
         gateway.sql(
             "CREATE TABLE emguser (userid INTEGER PRIMARY KEY, username, password, md5password,
@@ -58,6 +61,20 @@ impl Gateway {
              INSERT INTO emguser (username, password) VALUES ('alice', 'secret'), ('bob', 'secret')",
         );
         gateway
+    }
+
+    /// Has emgd's wall clock show this Unix time now, and run on from there.
+    pub fn set_clock(&mut self, time: u64) {
+        let library = fs::read_dir("/usr/lib").unwrap().flatten();
+        let mut library = library.map(|dir| dir.path().join("faketime/libfaketimeMT.so.1"));
+        let library = library.find(|path| path.exists());
+        let library = library.expect("this test needs libfaketime; scripts/test installs it");
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        self.env = vec![
+            ("LD_PRELOAD", library.display().to_string()),
+            ("FAKETIME", format!("{:+}", time as i64 - now as i64)),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
+        ];
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -88,6 +105,7 @@ impl Gateway {
         let mut command = Command::new(EMGD);
         command.args(arguments.replace("HOST", &self.host).split_whitespace());
         command.env("EMGDIR", self.dir.path()).env_remove("EMGLOGDIR").current_dir(self.dir.path());
+        command.envs(self.env.clone());
         command
     }
 
