@@ -17,17 +17,21 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from instructions import instructions
 from jasmin_peer import through_jasmin
 from rig import (
     ADMIN,
     HOST,
+    NATIONAL,
     PROXY,
     REDIS,
     SMSC,
+    THREE_POLICIES,
     Node,
     end_to_end,
     gateway,
     load,
+    policy,
     redis,
     scratch,
     sink,
@@ -51,18 +55,6 @@ class Part:
     peers: Callable[[], Peers] = dict
 
 
-def policy(name: str, direction: str, keys: str, limit: int, span: str = "1H") -> str:
-    options = f"KEYS={keys}\nLIMIT={limit}\nTIMESPAN={span}"
-    return f"THROTTLE_{direction}={name}\nTHROTTLE {name} <\n{options}\n>\n"
-
-
-THREE_POLICIES = (
-    policy("perRecipient", "IN", "USERNAME,DESTADDR", 100)
-    + policy("sameText", "IN", "MESSAGE", 100)
-    + policy("operatorRule", "OUT", "DESTADDR", 100)
-)
-
-
 def other_proxies() -> Peers:
     peers = {
         "The load generator alone: messages a second": end_to_end(port=SMSC)["per_second"],
@@ -74,19 +66,23 @@ def other_proxies() -> Peers:
 
 
 def speed(build: str, peers: Peers) -> Figures:
+    in_redis = f"REDIS=redis://{HOST}:{REDIS}\nNODEID=1\n"
     for name, options, general in (
         ("Three policies", "", ""),
         ("With a receipt for each", "--receipts", ""),
-        ("With the policies in Redis", "", f"REDIS=redis://{HOST}:{REDIS}\nNODEID=1\n"),
+        ("The mix", f"--mix --receipts --uuids {NATIONAL}", "DEFAULT_COUNTRY=SE\n"),
+        ("With the policies in Redis", "", in_redis),
+        ("Parts of long messages, with Redis", "--parts 2", in_redis),
     ):
         with (
-            redis() if general else nullcontext(),
+            redis() if general == in_redis else nullcontext(),
             gateway(build, general + THREE_POLICIES) as node,
         ):
             result = end_to_end(options)
             yield f"{name}: messages a second", result["per_second"]
             yield f"{name}: share of HAProxy", result["per_second"] / peers[HAPROXY]
             yield f"{name}: CPU for each, µs", node.cpu_seconds() * MILLION / result["accepted"]
+            yield f"{name}: bytes written for each", node.written() / result["accepted"]
 
 
 def disk_alone() -> Peers:
@@ -281,6 +277,7 @@ def answers(build: str, _: Peers) -> Figures:
 
 PARTS = {
     "speed": Part(speed, 5, other_proxies),
+    "instructions": Part(instructions, 1),
     "latency": Part(latency, 5, disk_alone),
     "backlog": Part(backlog, 1),
     "keys": Part(keys, 1),

@@ -52,6 +52,22 @@ listen relay
 """
 
 
+def policy(name: str, direction: str, keys: str, limit: int, span: str = "1H") -> str:
+    options = f"KEYS={keys}\nLIMIT={limit}\nTIMESPAN={span}"
+    return f"THROTTLE_{direction}={name}\nTHROTTLE {name} <\n{options}\n>\n"
+
+
+THREE_POLICIES = (
+    policy("perRecipient", "IN", "USERNAME,DESTADDR", 100)
+    + policy("sameText", "IN", "MESSAGE", 100)
+    + policy("operatorRule", "OUT", "DESTADDR", 100)
+)
+
+
+# Swedish mobile numbers without their country code. They go only to our own SMSC.
+NATIONAL = "--first-recipient 0701000000"
+
+
 def wait_until(is_so: Callable[[], bool]) -> None:
     deadline = time.monotonic() + 300
     while not is_so():
@@ -66,12 +82,12 @@ def listens(port: int) -> bool:
 
 
 @contextmanager
-def running(port: int, *command: str | Path) -> Iterator[Server]:
+def running(port: int, *command: str | Path, cwd: Path | None = None) -> Iterator[Server]:
     """A server, from when it listens at the port."""
     if listens(port):
         raise OSError(f"{HOST}:{port} is in use")
     # In a process group of its own, so that a server that is a script ends with its children.
-    with Server(command, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True) as server:
+    with Server(command, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True, cwd=cwd) as server:
         try:
             wait_until(lambda: server.poll() is not None or listens(port))
             if server.returncode is not None:
@@ -104,7 +120,9 @@ def end_to_end(options: str = "", port: int = PROXY) -> Json:
 class Node:
     """An emgd in a directory of its own."""
 
-    def __init__(self, binary: str, directory: Path) -> None:
+    def __init__(self, binary: str, directory: Path, wrapper: str = "") -> None:
+        """`wrapper` is a command that the daemon is run under."""
+        self.wrapper = wrapper.split()
         self.run = [binary, "--dir", str(directory)]
         self.directory = directory
         self.pid = 0
@@ -121,7 +139,8 @@ class Node:
         self.stack.close()
         (self.directory / "emgd.sock").unlink(missing_ok=True)
         started = time.monotonic()
-        self.pid = self.stack.enter_context(running(PROXY, *self.run)).pid
+        daemon = running(PROXY, *self.wrapper, *self.run, cwd=self.directory)
+        self.pid = self.stack.enter_context(daemon).pid
         wait_until((self.directory / "emgd.sock").exists)
         self.status()
         return time.monotonic() - started
@@ -137,6 +156,10 @@ class Node:
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.pid}/stat").read_text().split()
         return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+    def written(self) -> int:
+        """The bytes that it has written to files: the spool and the logs."""
+        return int(Path(f"/proc/{self.pid}/io").read_text().split("wchar:")[1].split()[0])
 
     def disk(self) -> int:
         """With what has been allocated ahead."""
@@ -155,14 +178,14 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def gateway(binary: str, policies: str, throttles: Json | None = None) -> Iterator[Node]:
+def gateway(binary: str, policies: str, throttles: Json | None = None, wrapper: str = "") -> Iterator[Node]:
     """`throttles` are more users, each with its column of that name."""
     with scratch() as directory:
         with sqlite3.connect(directory / "emg.db") as users:
             users.execute("CREATE TABLE emguser (username, password, throttle)")
             rows = {"bulk": None, "other": None, **(throttles or {})}.items()
             users.executemany("INSERT INTO emguser VALUES (?, 'secret', ?)", rows)
-        node = Node(binary, directory)
+        node = Node(binary, directory, wrapper)
         node.configure(policies)
         with node.stack:
             node.restart()

@@ -40,7 +40,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     let clock = Clock::start();
     let (arrival, arrivals) = flume::bounded(16);
-    tokio::spawn(smsc::serve(operator.into(), move |messages: &[Sm]| {
+    tokio::spawn(smsc::serve(operator.into(), smsc::IdForm::Counted, move |messages: &[Sm]| {
         for sm in messages.iter().filter(|_| !options.pumping) {
             tell(
                 clock,

@@ -1,5 +1,7 @@
 //! `emgd load`
 
+mod traffic;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,14 +15,14 @@ use serde::Serialize;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::peer::{Login, smsc};
+use self::traffic::Traffic;
+use super::peer::Login;
+use super::peer::smsc::{self, IdForm};
 use crate::config::Endpoint;
 use crate::connector::{Ports, Wire};
-use crate::smpp::{Address, Command, Frames, Header, OK, Role, Sm, StatusName};
+use crate::smpp::{Command, Frames, Header, OK, Role, Sm, StatusName};
 use crate::time::{Clock, micros, parse_span};
 
-/// A text starts with two numbers of this many digits: when it was sent, and which it is.
-const DIGITS: usize = 12;
 /// The run ends when nothing has moved for this long.
 const STALL: Duration = Duration::from_secs(10);
 
@@ -43,18 +45,14 @@ pub struct Options {
     /// Messages a second over all binds [default: as fast as they are answered]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rate: Option<u32>,
-    /// How many recipients to go round. Their numbers start with 999, which is no country's code
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1..))]
-    recipients: u64,
-    /// Bytes in each text; no two texts are alike
-    #[arg(long, default_value_t = 80, value_parser = clap::value_parser!(u8).range(24..=254))]
-    size: u8,
-    /// Ask for a receipt for each message, and wait for them
-    #[arg(long)]
-    receipts: bool,
+    #[command(flatten)]
+    traffic: Traffic,
     /// Also play the SMSC at this address, and measure there
     #[arg(long, value_name = "HOST:PORT", value_parser = Endpoint::parse)]
     sink: Option<Endpoint>,
+    /// As that SMSC, give UUIDs instead of counting
+    #[arg(long, requires = "sink")]
+    uuids: bool,
     /// Wait this long between listening as the SMSC and sending, so that the proxy can bind
     #[arg(long, default_value = "0", value_parser = parse_span)]
     warm_up: Duration,
@@ -111,16 +109,16 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
     let options = &run.options;
     if let Some(address) = &options.sink {
         let run = run.clone();
-        tokio::spawn(smsc::serve(Ports::default().listen("", address).await?, move |messages| {
-            run.arrived(messages)
-        }));
+        let listener = Ports::default().listen("", address).await?;
+        let id_form = if options.uuids { IdForm::Uuid } else { IdForm::Counted };
+        tokio::spawn(smsc::serve(listener, id_form, move |messages| run.arrived(messages)));
     }
     sleep(options.warm_up).await;
     let (mut login, mut wires) = (options.login.clone(), Vec::new());
     for _ in 0..options.binds {
         wires.push(
             login
-                .bind(if options.receipts { Role::Transceiver } else { Role::Transmitter })
+                .bind(if options.traffic.receipts { Role::Transceiver } else { Role::Transmitter })
                 .await?,
         );
     }
@@ -155,12 +153,6 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
     outcome
 }
 
-fn write_digits(field: &mut [u8], mut number: u64) {
-    for digit in field.iter_mut().rev() {
-        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
-    }
-}
-
 impl Run {
     fn now(&self) -> u64 {
         micros(self.clock.elapsed())
@@ -179,30 +171,21 @@ impl Run {
         self.remaining(tally) == 0
             && tally.answers.len() >= tally.sent
             && (self.options.sink.is_none() || tally.arrivals.len() >= tally.accepted)
-            && (!self.options.receipts || tally.receipts >= tally.accepted)
+            && (!self.options.traffic.receipts || tally.receipts >= tally.accepted)
     }
 
     /// Keeps one bind's window full, until the task is dropped.
     async fn drive(self: Arc<Self>, mut wire: Wire) -> anyhow::Result<()> {
         let options = &self.options;
-        let (mut text, mut recipient) = (vec![b'x'; options.size.into()], *b"999000000000");
+        let mut writer = options.traffic.writer();
         let mut sent_at = vec![0; usize::from(options.window).next_power_of_two() * 4];
         let (mut sequence, mut unanswered, slots) = (1_u32, 0, sent_at.len());
         loop {
             let (now, room) = (self.now(), u64::from(options.window) - unanswered);
             let numbers = self.claim(room, now);
             let waits_for_turn = options.rate.is_some() && numbers.end - numbers.start < room;
-            write_digits(&mut text[..DIGITS], now);
             for number in numbers {
-                write_digits(&mut text[DIGITS..2 * DIGITS], number);
-                write_digits(&mut recipient[3..], number % options.recipients);
-                let sm = Sm {
-                    source: Address { ton: 5, npi: 0, digits: b"load" },
-                    destination: Address { ton: 1, npi: 1, digits: &recipient },
-                    registered_delivery: options.receipts.into(),
-                    short_message: &text,
-                    ..Sm::default()
-                };
+                let sm = writer.next(number, now);
                 (sequence, unanswered) = (sequence % 0x7FFF_FFFF + 1, unanswered + 1);
                 sent_at[sequence as usize % slots] = now;
                 Header::request(Command::SubmitSm, sequence)
@@ -261,12 +244,7 @@ impl Run {
     fn arrived(&self, messages: &[Sm]) {
         let (now, mut tally) = (self.now(), self.tally.lock());
         for sm in messages {
-            let sent = sm
-                .short_message
-                .iter()
-                .take(DIGITS)
-                .fold(0, |number, digit| number * 10 + u64::from(digit & 0xF));
-            tally.arrivals.saturating_record(now.saturating_sub(sent));
+            tally.arrivals.saturating_record(now.saturating_sub(traffic::time_of(sm)));
             tally.moved = now;
         }
     }

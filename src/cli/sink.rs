@@ -26,5 +26,5 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             say!("{} from={from} to={to} text={}", Time::wall(), Escaped(sm.text().as_bytes()));
         }
     };
-    Ok(smsc::serve(listener, show).await?)
+    Ok(smsc::serve(listener, smsc::IdForm::Counted, show).await?)
 }

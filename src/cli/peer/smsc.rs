@@ -13,9 +13,29 @@ use crate::smpp::{
 };
 use crate::time::Time;
 
+/// The form of the ids that the SMSC gives.
+#[derive(Clone, Copy)]
+pub enum IdForm {
+    Counted,
+    Uuid,
+}
+
+impl IdForm {
+    fn spell(self, number: u64) -> String {
+        match self {
+            IdForm::Counted => itoa::Buffer::new().format(number).into(),
+            IdForm::Uuid => {
+                let hex = hex::encode(fastrand::u128(..).to_be_bytes());
+                [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+            }
+        }
+    }
+}
+
 /// Serves for ever, and shows `observe` the messages of each read.
 pub async fn serve(
     listener: Arc<TcpListener>,
+    id_form: IdForm,
     observe: impl Fn(&[Sm]) + Send + Sync + 'static,
 ) -> std::io::Result<()> {
     // Ids start from the time, so that those of two runs differ.
@@ -23,12 +43,13 @@ pub async fn serve(
     loop {
         let (stream, _) = listener.accept().await?;
         let shared = shared.clone();
-        tokio::spawn(async move { drop(session(stream, &shared.0, &shared.1).await) });
+        tokio::spawn(async move { drop(session(stream, id_form, &shared.0, &shared.1).await) });
     }
 }
 
 async fn session(
     stream: TcpStream,
+    id_form: IdForm,
     observe: &impl Fn(&[Sm]),
     ids: &AtomicU64,
 ) -> anyhow::Result<()> {
@@ -42,8 +63,7 @@ async fn session(
             match command {
                 Command::SubmitSm | Command::DataSm => match Sm::parse(command, pdu.body) {
                     Ok(sm) => {
-                        let mut digits = itoa::Buffer::new();
-                        let id = digits.format(ids.fetch_add(1, Relaxed));
+                        let id = &id_form.spell(ids.fetch_add(1, Relaxed));
                         header.answer(OK).write_with(out, |out| put_string(out, id.as_bytes()));
                         if receives && matches!(sm.registered_delivery & 3, 1 | 3) {
                             let outcome = Outcome {
