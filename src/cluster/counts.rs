@@ -8,8 +8,8 @@ use redis::{Connection, RedisResult, Script};
 
 use crate::config::{Direction, Window};
 use crate::throttle::{
-    Check, Clues, Inquiry, KNOWN_AFTER, KNOWN_FOR, Key, Memo, Peaks, PolicyId, Reading, Rule,
-    Standing,
+    Check, Clues, Inquiry, KNOWN_AFTER, KNOWN_FOR, Key, Memo, Peaks, PolicyId, Question, Reading,
+    Rule, Standing,
 };
 use crate::time::{Time, micros};
 
@@ -34,6 +34,7 @@ const GUARDED: u8 = 5;
 const EXEMPT: u8 = 6;
 const BANNED: u8 = 7;
 const LEARNING: u8 = 8;
+const RESEND: u8 = 9;
 
 const COUNTS: &str = "emgd:count:";
 const OLDER: &[u8] = b":older";
@@ -64,7 +65,10 @@ pub fn answer(
             let (name, rules) = &inquiry.policies[&check.policy];
             pack(check, &rules[question.direction], now, &mut packed);
             names.extend(check.shared_key.map(|key| list_name(name, key)));
-            if let (Some(key), Some(clues)) = (check.shared_key, &check.clues) {
+            if let Some(earlier) = check.earlier.as_ref().filter(|_| check.reading.is_none()) {
+                packed.put_u32(earlier.weight);
+                packed.put_f64(earlier.at_in_redis.0 as f64);
+            } else if let (Some(key), Some(clues)) = (check.shared_key, &check.clues) {
                 pack_clues(clues, &mut packed);
                 let further = further_keys(check.policy, key, clues);
                 names.extend(further.map(|(id, key)| list_name(&inquiry.policies[&id].0, key)));
@@ -77,13 +81,15 @@ pub fn answer(
     let reply: Vec<u8> =
         call.key(&names).key(CLOCK).arg(packed).arg(inquiry.records).invoke(connection)?;
     let mut reply = &reply[..];
-    for check in inquiry
-        .questions
-        .iter_mut()
-        .flat_map(|question| &mut question.checks)
-        .filter(|check| check.shared_key.is_some())
-    {
-        unpack(&mut reply, check, now).map_err(std::io::Error::from)?;
+    let redis_now = Time(reply.try_get_f64().map_err(std::io::Error::from)? as u64);
+    for Question { direction, checks, .. } in &mut inquiry.questions {
+        for check in checks.iter_mut().filter(|check| check.shared_key.is_some()) {
+            unpack(&mut reply, check, now).map_err(std::io::Error::from)?;
+            if *direction == Direction::Out {
+                let head_start = inquiry.policies[&check.policy].1[*direction].head_start;
+                check.recorded_in_redis = redis_now - head_start;
+            }
+        }
     }
     Ok(())
 }
@@ -154,6 +160,7 @@ fn pack_clues(clues: &Clues, out: &mut Vec<u8>) {
 /// In the layout of CHECK in judge.lua.
 fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     let (code, wait) = match check.reading {
+        None if check.earlier.is_some() => (RESEND, Duration::ZERO),
         None if check.clues.is_some() => (GUARDED, Duration::ZERO),
         None => (UNREAD, Duration::ZERO),
         Some(Reading::Banned) => (BANNED, Duration::ZERO),

@@ -3,12 +3,16 @@
 -- A key has marks as in throttle/tally.rs. Its own value is the newest, which is all that most keys
 -- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
 -- them. KEYS has a key for each check that comes unread, with those that its clues need, and then the
--- list of each. The reply has a reading for each of those checks. Times are microseconds.
+-- list of each. The reply has the time, and a reading for each of those checks. Times are microseconds.
 local CHECK, MARK, READING = '>BBI4I4I4I4I4ddddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
--- The first is UNREAD with clues.
-local GUARDED, EXEMPT, BANNED, LEARNING = 5, 6, 7, 8
+-- GUARDED is UNREAD with clues after it, and RESEND is UNREAD with the weight and the time of an
+-- earlier try's count after it.
+local GUARDED, EXEMPT, BANNED, LEARNING, RESEND = 5, 6, 7, 8, 9
+local EARLIER = '>I4d'
+-- To give back a count, all later marks must be rewritten. That is done for at most so many.
+local MOST_REWRITTEN = 128
 
 local call, spread, pack, unpack = redis.call, unpack, struct.pack, struct.unpack
 local keys, questions, records = KEYS, ARGV[1], ARGV[2] == '1'
@@ -140,6 +144,59 @@ local function read_guarded(key, check, clues)
   return reading, wait, count
 end
 
+-- The index of the mark that holds the count of a resend's earlier try, or nil if that is gone.
+local function find_earlier(key, check, earlier)
+  if not newest[key] or earlier.at + check.span <= now or load(key, check.span) == 0 then
+    return nil
+  end
+  local _, has_older = unpack(MARK, newest[key])
+  local length = has_older > 0 and call('LLEN', older(key)) or 0
+  if check.every == 0 then
+    return unpack(MARK, newest[key]) <= earlier.at and length or nil
+  end
+  local index = length == 0 and 0 or first_mark(key, length, function(time)
+    return time >= earlier.at
+  end)
+  local at, _, weight = unpack(MARK, index < length and call('LINDEX', older(key), index) or newest[key])
+  -- In a sample or a calendar period, a mark has the time of its newest message.
+  local may_be_later = check.every > 1 or check.head_start > 0
+  local is_its_mark = at == earlier.at or at > earlier.at and may_be_later
+  return is_its_mark and weight >= earlier.weight and index or nil, length
+end
+
+-- Takes `weight` messages out of the mark at `index`, of a key with `length` older marks.
+local function give_back(key, index, length, weight)
+  local function rewrite(place, fewer_before, lighter)
+    local at, before, own = unpack(MARK, place < length and call('LINDEX', older(key), place) or newest[key])
+    local value = pack(MARK, at, before - fewer_before, own - lighter)
+    if place == length then
+      newest[key] = value
+      return true
+    end
+    -- A user of Redis who may not run LSET keeps the count, which errs toward waiting.
+    return not redis.pcall('LSET', older(key), place, value).err
+  end
+  if length - index <= MOST_REWRITTEN then
+    for place = index, length do
+      local is_own = place == index
+      if not rewrite(place, is_own and 0 or weight, is_own and weight or 0) then
+        return
+      end
+    end
+    return
+  end
+  -- The oldest messages go in its place. The count is as right, and no mark ages sooner by that.
+  while weight > 0 do
+    local _, _, oldest = mark(key, '0')
+    if oldest > weight then
+      rewrite(0, -weight, weight)
+    else
+      call('LTRIM', older(key), 1, -1)
+    end
+    weight = weight - oldest
+  end
+end
+
 -- The key's newest mark once the check is recorded.
 local function advanced(key, check)
   if not newest[key] then
@@ -164,6 +221,17 @@ local function record(key, check)
   call('SET', key, newest[key], 'PX', check.lifetime)
 end
 
+-- Moves the count of a resend's earlier try to the present.
+local function record_again(key, check, earlier)
+  local index, length = find_earlier(key, check, earlier)
+  if index and check.every == 0 then
+    return
+  elseif index then
+    give_back(key, index, length, earlier.weight)
+  end
+  record(key, check)
+end
+
 local used = 0
 local function next_key()
   used = used + 1
@@ -171,7 +239,7 @@ local function next_key()
 end
 
 -- These go by the number of the check among those that come unread.
-local reply, check_keys, checks, readings, all_clues = {}, {}, {}, {}, {}
+local reply, check_keys, checks, readings, all_clues, resends = {}, {}, {}, {}, {}, {}
 local held, position, last = {}, 1, 0
 while position <= #questions do
   local high, low, incoming = questions:byte(position, position + 2)
@@ -181,18 +249,24 @@ while position <= #questions do
     local check = check_at(position)
     position = position + CHECK_SIZE
     local reading, wait, count, key, clues = check.reading, check.wait, 0, nil, nil
-    if reading == UNREAD or reading == GUARDED then
+    if reading == UNREAD or reading == GUARDED or reading == RESEND then
       last, used = last + 1, used + 1
       key = keys[used]
+      local limit = check.limit
       if reading == GUARDED then
         clues, position = guard.unpack(questions, position, next_key), position + guard.SIZE
+      elseif reading == RESEND then
+        local earlier = {}
+        earlier.weight, earlier.at, position = unpack(EARLIER, questions, position)
+        resends[last] = earlier
+        limit = limit + (find_earlier(key, check, earlier) and earlier.weight or 0)
       end
       if rejected and records then
         reading = UNREAD
       elseif clues then
         reading, wait, count = read_guarded(key, check, clues)
       else
-        reading, wait, count = read(key, check, check.ahead + (held[key] or 0), check.limit)
+        reading, wait, count = read(key, check, check.ahead + (held[key] or 0), limit)
       end
       check_keys[last], checks[last], readings[last] = key, check, reading
       reply[last] = reading == FREE and count == 0 and UNUSED or pack(READING, reading, wait, count)
@@ -215,7 +289,9 @@ while position <= #questions do
     local check, reading, clues = checks[index], readings[index], all_clues[index]
     local taken = not rejected and (longest < 0 or incoming == 1 and check.mode ~= DELAY)
     local counts = (reading == FREE or reading == LEARNING) and taken
-    if counts or reading == GREYLISTED and (taken or rejected) then
+    if counts and resends[index] then
+      record_again(check_keys[index], check, resends[index])
+    elseif counts or reading == GREYLISTED and (taken or rejected) then
       record(check_keys[index], check)
     end
     if clues and counts and clues.recipient_key then
@@ -226,4 +302,4 @@ while position <= #questions do
     end
   end
 end
-return table.concat(reply)
+return pack('>d', now) .. table.concat(reply)

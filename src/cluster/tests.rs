@@ -4,7 +4,7 @@ use redis::{Connection, Script};
 
 use super::*;
 use crate::config::Direction;
-use crate::throttle::{Engine, Question, Secret, cases};
+use crate::throttle::{EarlierCount, Engine, Question, Secret, Verdict, cases};
 use crate::time::Time;
 
 /// A Redis of the test's own, whose clock is the time that is handed to `judge`.
@@ -71,6 +71,47 @@ fn share(engine: &mut Engine) {
 fn the_common_cases_hold_on_redis() {
     let mut redis = Redis::start();
     cases::run(share, &mut |engine, questions| redis.judge(engine, questions, cases::NOW));
+}
+
+/// Each verdict is checked against a plain list of when each message last left.
+#[test]
+fn a_resend_moves_its_count_to_the_present_here_and_in_redis() {
+    let (mut redis, mut random) = (Redis::start(), fastrand::Rng::with_seed(58));
+    // With the last limit, many counts lie further back than Redis rewrites.
+    for (limit, pauses) in [(1, 0..3000), (5, 0..900), (20, 0..2), (20, 0..300), (200, 1..12)] {
+        let name = format!("resend{limit}-{}-", pauses.end);
+        let [mut local, mut shared] =
+            [(); 2].map(|()| cases::engine(&name, &format!("LIMIT={limit}")));
+        share(&mut shared);
+        let (mut now, mut left) = (cases::NOW, Vec::<(Time, [EarlierCount; 2])>::new());
+        for _ in 0..900 {
+            now = now + Duration::from_secs(random.u64(pauses.clone()));
+            let resent = random.choice(left.len().saturating_sub(2 * limit)..left.len());
+            let resent = resent.filter(|_| random.bool());
+            let mut both =
+                [&mut local, &mut shared].map(|it| [cases::question(it, Direction::Out, "1")]);
+            if let Some(index) = resent {
+                both.iter_mut()
+                    .zip(left[index].1)
+                    .for_each(|([it], own)| it.ask_about_resend(&[own]));
+            }
+            local.judge(&mut both[0], now);
+            redis.judge(&mut shared, &mut both[1], now);
+
+            let is_live = |index: &usize| left[*index].0 + Duration::from_secs(3600) > now;
+            let others = (0..left.len()).filter(is_live).filter(|&it| Some(it) != resent).count();
+            let [here, there] = both.each_ref().map(|[it]| it.verdict == Verdict::Pass);
+            // There Redis may keep a count for too long, so only its passes are followed.
+            let is_exact = limit < 200;
+            assert!(here == (others < limit) || !is_exact, "{others} others under {limit}");
+            assert!(there == (others < limit) || !is_exact && !there, "{others} under {limit}");
+            if there {
+                resent.map(|index| left.remove(index));
+                left.push((now, both.map(|[it]| it.checks[0].count_left())));
+            }
+        }
+        assert!(left.len() >= limit, "{} under {limit}", left.len());
+    }
 }
 
 #[test]

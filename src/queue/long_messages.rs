@@ -11,7 +11,7 @@ use super::assembly::{Assemblies, Assembly, Belonging};
 use crate::config::{Direction, Name};
 use crate::ids::{Id, LinkId};
 use crate::smpp::Part;
-use crate::throttle::Key;
+use crate::throttle::{EarlierCount, Key};
 use crate::time::Time;
 
 /// What has been decided about a long message in one direction. Stored by position.
@@ -43,7 +43,7 @@ struct Progress {
     has_begun: bool,
     /// The seconds by which its relative times are shortened.
     held: u64,
-    /// The keys that the outgoing policies have counted it under.
+    /// The keys that the outgoing policies have counted it under. Only older releases fill it.
     counted: Vec<u64>,
 }
 
@@ -51,6 +51,8 @@ struct Progress {
 pub struct LongMessage {
     course: Course,
     progress: Progress,
+    /// What the outgoing policies have counted for the message as a whole.
+    counts: SmallVec<[EarlierCount; 1]>,
     /// The bind that its last part left on.
     bind: Option<LinkId>,
     /// Whether the peer of `connector` may have a part: one has gone unanswered, or was about to
@@ -89,8 +91,8 @@ impl LongMessage {
         Duration::from_secs(self.progress.held)
     }
 
-    pub fn is_counted_under(&self, key: Key) -> bool {
-        self.progress.counted.contains(&key.0)
+    pub fn counts(&self) -> &[EarlierCount] {
+        &self.counts
     }
 
     pub fn bind(&self) -> Option<LinkId> {
@@ -115,14 +117,14 @@ impl LongMessage {
         }
     }
 
-    pub fn count_under(&mut self, keys: impl Iterator<Item = Key>) {
-        self.progress.counted.extend(keys.map(|key| key.0));
+    pub fn note_count(&mut self, count: EarlierCount) {
+        count.note_in(&mut self.counts);
     }
 
     /// Has the outgoing policies asked again, because what they counted last never left.
     pub fn reopen(&mut self, refunded: impl Fn(Key) -> bool) {
         self.decide(Direction::Out, Decision::Open);
-        self.progress.counted.retain(|&key| !refunded(Key(key)));
+        self.counts.retain(|count| !refunded(count.key));
     }
 
     pub fn leave_on(&mut self, bind: LinkId, held: Duration) {

@@ -11,7 +11,7 @@ use super::lane::{Lane, Order, Turn};
 use super::lines::{Hold, Lines, Member};
 use super::state::{LineId, Place, State, Wait};
 use super::weights::Weights;
-use crate::config::{Class, Mode};
+use crate::config::{Class, Direction, Mode};
 use crate::ids::{ClassId, Flow, Id, UserId};
 use crate::throttle::{Check, Key, PolicyId, Question, Verdict};
 use crate::time::Time;
@@ -495,8 +495,19 @@ impl Queue {
             return;
         }
         let keys = delaying_keys(question);
-        for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
-            check.ahead = self.ahead(place, check.key, id, flow, &keys);
+        let is_outgoing = question.direction == Direction::Out;
+        for check in &mut question.checks {
+            match check.mode {
+                Mode::Delay => check.ahead = self.ahead(place, check.key, id, flow, &keys),
+                // Resends wait under a policy that rejects. Their room is not for a new message.
+                Mode::Reject if is_outgoing && !check.is_shut() => {
+                    match self.ahead(place, check.key, id, flow, &[check.key]) {
+                        resends if resends < check.limit => check.limit -= resends,
+                        resends => check.ahead = resends,
+                    }
+                }
+                Mode::Reject | Mode::Log => {}
+            }
         }
     }
 

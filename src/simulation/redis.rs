@@ -1,6 +1,7 @@
 //! Redis and the scripts that emgd runs on it: counts, pace, who is alive, and mail.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::config::{Direction, Mode, Name, Window};
@@ -106,11 +107,17 @@ impl Redis {
             if let Some((_, Some(key))) = longest {
                 *held.entry(key).or_default() += 1;
             }
-            for check in question.checks.iter().filter(|check| check.reading == Some(Reading::Free))
-            {
+            for check in question.checks.iter_mut().filter(|it| it.reading == Some(Reading::Free)) {
                 let counts_now =
                     longest.is_none() || direction == Direction::In && check.mode != Mode::Delay;
                 if let Some(key) = check.shared_key.filter(|_| counts_now) {
+                    check.recorded_in_redis = now - rule(check).head_start;
+                    if let Some(own) = self.earlier(key, &rule(check), check) {
+                        if matches!(rule(check).window, Window::Fixed { .. }) {
+                            continue;
+                        }
+                        self.counts.entry(key).or_default().drain(own);
+                    }
                     let recipient = check.clues.as_ref().and_then(|it| it.recipient_key(key));
                     for key in recipient.into_iter().chain([key]) {
                         self.record(key, &rule(check), check.weight, now);
@@ -124,12 +131,19 @@ impl Redis {
         let times = self.counts.entry(key).or_default();
         times.retain(|&time| time + rule.span > now);
         check.count = times.len() as u32;
-        rule.read(
-            check.count,
-            |older| times[older as usize],
-            Demand { ahead, ..check.demand() },
-            now,
-        )
+        let limit = check.limit + self.earlier(key, rule, check).map_or(0, |own| own.len() as u32);
+        let demand = Demand { ahead, limit, weight: check.weight };
+        rule.read(check.count, |older| self.counts[&key][older as usize], demand, now)
+    }
+
+    /// Where among a key's times the count of a resend's earlier try is.
+    fn earlier(&self, key: Key, rule: &Rule, check: &Check) -> Option<Range<usize>> {
+        let (earlier, times) = (check.earlier.as_ref()?, self.counts.get(&key)?);
+        let start = times.iter().position(|&at| match rule.window {
+            Window::Fixed { .. } => at <= earlier.at_in_redis,
+            Window::Sliding { .. } => at == earlier.at_in_redis,
+        })?;
+        Some(start..times.len().min(start + earlier.weight as usize))
     }
 
     fn record(&mut self, key: Key, rule: &Rule, weight: u32, now: Time) {

@@ -123,7 +123,7 @@ impl Run {
         for client in &mut self.clients {
             client.read(Vec::new(), &self.scenario, &mut self.world);
         }
-        for policy in self.settings.policies.iter_mut().filter(|policy| policy.name == "day") {
+        for policy in self.settings.policies.iter_mut().filter(|policy| policy.holds_for_long()) {
             policy.is_applied = false;
         }
         self.reload();

@@ -390,6 +390,11 @@ impl Policy {
         }
     }
 
+    /// Whether it can hold a message for longer than a run lasts. An hourly limit holds resends.
+    pub fn holds_for_long(&self) -> bool {
+        self.name == "day" || self.window == Window::Calendar && !self.is_incoming
+    }
+
     fn is_guard(&self) -> bool {
         self.counts_recipients || self.ban.is_some()
     }

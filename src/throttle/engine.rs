@@ -281,6 +281,8 @@ impl Engine {
             reading: None,
             count: 0,
             recorded: None,
+            recorded_in_redis: Time::ZERO,
+            earlier: None,
             clues,
         }
     }
@@ -305,7 +307,12 @@ impl Engine {
                 *before_count = demand.limit.min(*before_count);
             }
         }
-        let (count, reading) = throttle.tables[direction].read(&rule, check.key, demand, now);
+        let table = &mut throttle.tables[direction];
+        if let Some(own) = check.earlier.as_ref().filter(|it| table.find(&rule, it, now).is_some())
+        {
+            demand.limit = demand.limit.saturating_add(own.weight);
+        }
+        let (count, reading) = table.read(&rule, check.key, demand, now);
         check.count = count;
         reading.lapsing_at(lapse)
     }
@@ -320,13 +327,27 @@ impl Engine {
         }
     }
 
-    /// Counts a message under a check's key. Returns the time from which it counts.
+    /// Counts a message under a check's key, and returns the time from which it counts. The count
+    /// of a resend's earlier try moves to the present, so that the message still has only one.
     pub fn record(&mut self, check: &Check, direction: Direction, now: Time) -> Time {
         let Check { policy, key, weight, .. } = *check;
         let at = match self.policy(policy).period {
             Some(_) => now - self.rule_at(policy, direction, now).head_start,
             None => now,
         };
+        if let Some(own) = &check.earlier {
+            let (rule, throttle) =
+                (self.rule(policy, direction), &self.throttles[policy.0 as usize]);
+            match (throttle.tables[direction].find(&rule, own, now), rule.window) {
+                (None, _) => {}
+                // It is counted in this period already.
+                (Some(start), Window::Fixed { .. }) => return start,
+                (Some(at), Window::Sliding { .. }) => {
+                    let charge = Charge { direction, key, weight: own.weight, at };
+                    self.apply(policy, Change::Refund(charge));
+                }
+            }
+        }
         self.apply(policy, Change::Record(Charge { direction, key, weight, at }))
     }
 

@@ -27,7 +27,7 @@ pub use inquiry::Inquiry;
 pub use overload::{Alarm, Overload};
 pub use pace::Pace;
 pub use peaks::Peaks;
-pub use question::{Ask, Check, Effect, Position, Question, Verdict};
+pub use question::{Ask, Check, EarlierCount, Effect, Position, Question, Verdict};
 pub use reading::Reading;
 pub use subject::{Key, Secret, Subject};
 pub use tally::{Demand, Rule};

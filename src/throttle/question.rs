@@ -34,6 +34,26 @@ pub enum Position {
     Later,
 }
 
+/// The count that an earlier try of a message has left under one key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct EarlierCount {
+    pub key: Key,
+    pub weight: u32,
+    /// When it counts from, on this node and in Redis. Zero where it was not counted.
+    pub at: Time,
+    pub at_in_redis: Time,
+}
+
+impl EarlierCount {
+    /// Adds it to a message's counts, in the place of any other under its key.
+    pub fn note_in(self, counts: &mut SmallVec<[EarlierCount; 1]>) {
+        match counts.iter_mut().find(|count| count.key == self.key) {
+            Some(count) => *count = self,
+            None => counts.push(self),
+        }
+    }
+}
+
 /// One policy's share of a question.
 #[derive(Clone, Debug)]
 pub struct Check {
@@ -55,6 +75,10 @@ pub struct Check {
     pub count: u32,
     /// When the message counts from, once it is recorded.
     pub recorded: Option<Time>,
+    /// The same by Redis's clock, or zero if Redis was not asked.
+    pub recorded_in_redis: Time,
+    /// Set for a resend. That count does not stand in its way, and moves to the present if it passes.
+    pub earlier: Option<Box<EarlierCount>>,
     pub clues: Option<Box<Clues>>,
 }
 
@@ -72,6 +96,24 @@ impl Check {
         Demand { limit: self.limit, weight: self.weight, ahead: self.ahead }
     }
 
+    /// What a message that has passed this check must remember, in case it is sent again.
+    pub fn count_left(&self) -> EarlierCount {
+        let earlier = self.earlier.as_deref();
+        match self.recorded {
+            Some(at) => {
+                let before = earlier.map_or(Time::ZERO, |earlier| earlier.at_in_redis);
+                let at_in_redis = self.recorded_in_redis.max(before);
+                EarlierCount { key: self.key, weight: self.weight, at, at_in_redis }
+            }
+            None => earlier.copied().unwrap_or(EarlierCount {
+                key: self.key,
+                weight: 0,
+                at: Time::ZERO,
+                at_in_redis: Time::ZERO,
+            }),
+        }
+    }
+
     /// The check of an override, which has its reading from the start.
     pub fn of_override(key: Key, mode: Mode, until: Time) -> Check {
         Check {
@@ -86,6 +128,8 @@ impl Check {
             reading: Some(Reading::Full { until }),
             count: 0,
             recorded: None,
+            recorded_in_redis: Time::ZERO,
+            earlier: None,
             clues: None,
         }
     }
@@ -153,6 +197,22 @@ impl Question {
         self.checks.iter().filter(|check| check.mode == Mode::Delay)
     }
 
+    /// Makes this the question about a resend, whose earlier tries have left these counts.
+    ///
+    /// A policy that has passed the message once cannot reject it any more, since the peer may have
+    /// it. It can only make the resend wait for room. A LOG policy has no more to say.
+    pub fn ask_about_resend(&mut self, counts: &[EarlierCount]) {
+        self.checks.retain(|check| {
+            let Some(earlier) = counts.iter().find(|count| count.key == check.key) else {
+                return true;
+            };
+            let is_asked = check.mode != Mode::Log;
+            (check.mode, check.patience) = (Mode::Delay, None);
+            check.earlier = Some(Box::new(*earlier));
+            is_asked
+        });
+    }
+
     pub fn delay_instead_of_rejecting(&mut self) {
         for check in self.checks.iter_mut().filter(|check| check.mode != Mode::Log) {
             (check.mode, check.patience) = (Mode::Delay, None);
@@ -185,11 +245,12 @@ impl Question {
             Verdict::Delay { .. } if self.direction == Direction::Out => None,
             _ if check.mode == Mode::Log && check.is_triggered() => Some(Effect::Logged),
             _ if check.reading == Some(Reading::Learning) => Some(Effect::Logged),
-            _ => check.recorded.map(|_| Effect::Passed),
+            _ => check.recorded.filter(|_| check.earlier.is_none()).map(|_| Effect::Passed),
         }
     }
 
-    /// What the verdict has had the policies record.
+    /// What to give back if the message does not go after all. A resend's counts are not among
+    /// that, because they stand for its earlier try too.
     pub fn charges(&self) -> Vec<(PolicyId, Charge)> {
         let mut charges = Vec::new();
         self.add_charges(&mut charges);
@@ -197,8 +258,8 @@ impl Question {
     }
 
     pub fn add_charges(&self, charges: &mut Vec<(PolicyId, Charge)>) {
-        for &Check { policy, key, weight, recorded, ref clues, .. } in &self.checks {
-            let Some(at) = recorded else { continue };
+        for &Check { policy, key, weight, recorded, ref clues, ref earlier, .. } in &self.checks {
+            let Some(at) = recorded.filter(|_| earlier.is_none()) else { continue };
             let charge = Charge { direction: self.direction, key, weight, at };
             charges.push((policy, charge));
             if let Some(key) = clues.as_ref().and_then(|clues| clues.recipient_key(key)) {

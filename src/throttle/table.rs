@@ -8,7 +8,7 @@ use slab::Slab;
 use super::ages::Ages;
 use super::cells::Cells;
 use super::tally::{Demand, Rule, Tally};
-use super::{Key, Reading};
+use super::{EarlierCount, Key, Reading};
 use crate::time::Time;
 
 /// A table grows one shard at a time, so that even a large one stops nothing for long.
@@ -100,6 +100,16 @@ impl Table {
     /// The time of a key that has just one message.
     pub fn time(&self, key: Key) -> Option<Time> {
         self.shards.get(shard_of(key))?.get(key).time()
+    }
+
+    /// The time under which a count is kept, unless it has aged out or its key has been reset.
+    pub fn find(&self, rule: &Rule, count: &EarlierCount, now: Time) -> Option<Time> {
+        let shard = self.shards.get(shard_of(count.key)).filter(|_| count.at + rule.span > now)?;
+        let cell = shard.get(count.key);
+        match cell.tally() {
+            Some(index) => shard.tallies[index].mark_of(rule.window, count.weight, count.at),
+            None => cell.time().filter(|&at| at == count.at && count.weight == 1),
+        }
     }
 
     /// The key's count, and whether more messages fit.

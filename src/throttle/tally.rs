@@ -107,6 +107,14 @@ impl Tally {
         now
     }
 
+    /// The time of the mark that holds messages which were recorded as counting from `at`.
+    pub fn mark_of(&self, window: Window, weight: u32, at: Time) -> Option<Time> {
+        let mark = self.marks().get(self.marks().partition_point(|mark| mark.at < at))?;
+        // A sample has the time of its newest message, which may be later.
+        let is_sampled = matches!(window, Window::Sliding { every: 2.. });
+        (mark.weight >= weight && (mark.at == at || is_sampled)).then_some(mark.at)
+    }
+
     /// Takes back messages that were recorded as counting from `at`.
     pub fn refund(&mut self, weight: u32, at: Time) {
         let index = self.aged + self.marks().partition_point(|mark| mark.at < at);

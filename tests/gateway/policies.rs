@@ -232,3 +232,45 @@ fn max_delay_goes_by_its_own_key_alone() {
     );
     gateway.wait_for_status("/connectors/1/queued", 4);
 }
+
+/// The SMSC gives its first five tries this status, or no answer, and refuses all others for 3 s.
+fn resends_keep_to_the_limit(gateway: &Gateway, status: Option<u32>) {
+    let (mut smsc, mut alice) = (gateway.smsc_bind(), gateway.bind("alice"));
+    let start = Instant::now();
+    assert_eq!(alice.statuses(numbered("1", 30)), [0; 30]);
+    for _ in 0..5 {
+        let first_try = smsc.read();
+        status.inspect(|&status| smsc.reply(&first_try, status, b""));
+    }
+    if status.is_none() {
+    // After three time-outs, emgd binds again.
+    let unbind = smsc.read();
+    smsc.reply(&unbind, 0, b"");
+    smsc = gateway.smsc.as_ref().unwrap().bound();
+}
+let mut taken = 0;
+    while taken < 6 {
+        let request = smsc.read();
+        let status = status.filter(|_| start.elapsed() < 3 * SECOND).unwrap_or(0);
+        smsc.reply(&request, status, b"\0");
+        taken += usize::from(status == 0);
+    }
+    // None was taken in the first 3 s, give or take an answer, and the sixth came a span after the first.
+    assert!(start.elapsed() >= 6 * SECOND, "six within {:?} after {status:?}", start.elapsed());
+}
+
+#[test]
+fn a_resend_does_not_pass_an_outgoing_limit() {
+    let setup = setup().outgoing("RESPONSETIMEOUT=3").throttle_out("p", "LIMIT=5 TIMESPAN=4");
+    let redis = crate::cluster::redis();
+    std::thread::scope(|scope| {
+        for (number, status) in [Some(THROTTLED), Some(0x08), None].into_iter().enumerate() {
+            let (setup, url) = (&setup, format!("{}/{number}", redis.url()));
+            scope.spawn(move || resends_keep_to_the_limit(&setup.start(), status));
+            scope.spawn(move || {
+                let [node] = crate::cluster::nodes(setup, &url);
+                resends_keep_to_the_limit(&node, status);
+            });
+        }
+    });
+}

@@ -6,13 +6,13 @@ use smallvec::SmallVec;
 
 use super::tries::Tries;
 use crate::ids::{ConnectorId, LinkId};
-use crate::throttle::{Key, PolicyId};
+use crate::throttle::{EarlierCount, PolicyId};
 
 /// What the outgoing policies have said about a message that has left, and how much of it has.
 #[derive(Clone, Debug, Default)]
 pub struct Met {
-    /// It is excused for these keys, and for no others.
-    pub keys: SmallVec<[Key; 2]>,
+    /// What its last try has left under each key. A resend moves these counts to the present.
+    pub counts: SmallVec<[EarlierCount; 1]>,
     /// The policies whose TAG it carries.
     pub tags: Vec<PolicyId>,
     pub pieces: Option<Box<Pieces>>,

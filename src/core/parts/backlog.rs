@@ -299,6 +299,23 @@ impl Backlog {
         &mut attempt.tries
     }
 
+    /// Notes where a verdict has moved the counts of a resend. They stay there even if it then does
+    /// not leave.
+    pub fn note_moved_counts(&mut self, message: &Message, question: &Question) {
+        for check in question.checks.iter().filter(|check| check.earlier.is_some()) {
+            if let Some(Past::Answered { attempt: Some(attempt), .. }) =
+                self.pasts.get_mut(&message.id)
+            {
+                check.count_left().note_in(&mut attempt.met.counts);
+            }
+            let is_of_whole =
+                |whole: &&mut LongMessage| whole.counts().iter().any(|it| it.key == check.key);
+            if let Some(whole) = self.edit_whole_of(message).filter(is_of_whole) {
+                whole.note_count(check.count_left());
+            }
+        }
+    }
+
     pub fn held_since(&self, id: Id) -> Option<Time> {
         match self.pasts.get(&id)? {
             Past::Answered { held_since, .. } => *held_since,

@@ -43,7 +43,8 @@ pub fn subject<'a>(
 
 /// Whether each part of a long message waits for this check by itself.
 pub fn is_by_part(check: &Check, policies: &Policies) -> bool {
-    check.mode == Mode::Delay && policies.engine().policy(check.policy).count.is_by_part()
+    let policy = policies.engine().policy(check.policy);
+    policy.mode(Direction::Out) == Mode::Delay && policy.count.is_by_part()
 }
 
 /// Those of a question's keys to which another text can make a difference.
@@ -96,8 +97,7 @@ impl Asking<'_> {
         Some(check)
     }
 
-    /// What the outgoing policies are asked before a message leaves `place` by a connector. It is
-    /// excused only for the keys that it has been counted under.
+    /// What the outgoing policies are asked before a message leaves `place` by a connector.
     pub fn on_leaving(
         &mut self,
         message: &Message,
@@ -126,18 +126,33 @@ impl Asking<'_> {
         if policies.is_empty() {
             return Question::empty(Direction::Out);
         }
-        let ask =
-            Ask { position: self.position(message, Direction::Out), ..Ask::whole(Direction::Out) };
+        let whole = self.backlog.whole_of(message);
+        // No peer has taken a part, so the whole is counted again when its first part is resent.
+        let is_resent_whole = whole.is_some_and(|whole| {
+            whole.decision(Direction::Out) == Decision::Passed
+                && !whole.has_begun()
+                && whole.parts().first() == Some(&message.id)
+        });
+        let position = match message.sm.part() {
+            Some(part) if is_resent_whole => Position::First(part.total),
+            _ => self.position(message, Direction::Out),
+        };
+        let ask = Ask { position, ..Ask::whole(Direction::Out) };
         let subject =
             subject(message, connector.map_or("", |connector| connector.name()), self.connectors);
         let mut question = self.policies.question(policies, ask, &subject);
         if let Some(attempt) = self.backlog.attempt(message.id) {
-            question.checks.retain(|check| !attempt.met.keys.contains(&check.key));
+            let counts = &attempt.met.counts;
+            // The pieces after the first follow it, as the parts of a long message do.
+            if self.backlog.pieces(message.id).is_some() {
+                question.checks.retain(|check| counts.iter().all(|count| count.key != check.key));
+            }
+            question.ask_about_resend(counts);
         }
-        if let Some(whole) = self.backlog.whole_of(message) {
-            question.checks.retain(|check| !whole.is_counted_under(check.key));
+        if let Some(whole) = whole {
+            question.ask_about_resend(whole.counts());
             // A power cut may have lost its verdict, and a rejection now would cut it.
-            if whole.may_be_out() {
+            if whole.may_be_out() || is_resent_whole {
                 question.delay_instead_of_rejecting();
             }
         }

@@ -245,6 +245,9 @@ impl Dispatch<'_> {
                 self.links.get(opening.link).is_some_and(|it| it.room(self.now) > 0)
             };
             let is_in_hand = self.is_in_hand(id, round.place);
+            if let Some(question) = questions.get(index) {
+                self.backlog.note_moved_counts(candidate.record.message(), question);
+            }
             match questions.get(index) {
                 Some(question) if is_in_hand && candidate.opening.is_none_or(has_room) => {
                     self.obey(round, &candidate, question);

@@ -259,7 +259,7 @@ impl Sending<'_> {
         let Some(bind) = self.links.get(link) else { return };
         let (via, timeout) = (bind.connector(), bind.timeout());
         let mut met = self.backlog.attempt(message.id).map(|a| a.met.clone()).unwrap_or_default();
-        met.keys.extend(question.checks.iter().map(|check| check.key));
+        question.checks.iter().for_each(|check| check.count_left().note_in(&mut met.counts));
         met.tags.extend(self.policies.tags(question));
         self.commit.leave(question);
         let held = self.note_part(message, question, link);
@@ -309,11 +309,13 @@ impl Sending<'_> {
         else {
             return waited;
         };
+        for check in question.checks.iter().filter(|check| !is_by_part(check, self.policies)) {
+            whole.note_count(check.count_left());
+        }
         if whole.decision(Direction::Out) == Decision::Open {
             whole.decide(Direction::Out, Decision::Passed);
-            let for_all = question.checks.iter().filter(|check| !is_by_part(check, self.policies));
-            whole.count_under(for_all.map(|check| check.key));
-            self.commit.leave_whole(first, question.checks.iter().map(|check| check.key).collect());
+            let new = question.checks.iter().filter(|check| check.earlier.is_none());
+            self.commit.leave_whole(first, new.map(|check| check.key).collect());
         }
         whole.leave_on(link, if must_follow { whole.held() } else { waited });
         whole.held()

@@ -6,6 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use itertools::Itertools;
+
 use super::evidence::{Breach, Evidence};
 use crate::core::Action;
 use crate::simulation::ledger::{Bind, Message, Party, Try};
@@ -131,51 +133,26 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// A resend is excused for the keys that the message has been counted under, and for no others.
-    /// After a crash it is judged again, and its first try still counts.
+    /// The SMSC may take any try, so each counts at the time when it leaves. Of a long message, only
+    /// the first part counts, until a part has been taken.
     fn add_outgoing(&mut self, parts: &[&'a Message], seen: &mut BTreeSet<Vec<String>>) {
         let mut tries: Vec<_> =
             parts.iter().flat_map(|&part| part.tries.iter().map(move |it| (part, it))).collect();
         tries.sort_by_key(|(_, attempt)| attempt.at);
         let (ledger, policy) = (self.evidence.ledger, self.policy());
-        let (mut seen_of_parts, mut has_begun) = (BTreeSet::new(), false);
-        let mut first_on_connector = BTreeMap::new();
-        for (index, &(message, attempt)) in tries.iter().enumerate() {
-            let bind = ledger.bind(attempt.link);
-            let since_last = tries[index.saturating_sub(1)].1.at..attempt.at;
-            let has_crashed = self.evidence.scenario.faults.iter().any(|(when, fault)| {
-                matches!(fault, Fault::Crash { node, .. } if *node == bind.node)
-                    && since_last.contains(&when.start)
-            });
-            if has_crashed
-                && message.sm.part.is_none()
-                && ledger.bind(message.link).node == bind.node
-            {
-                seen.clear();
-                seen_of_parts.clear();
-            }
-            let sighting = Sighting { message, text: &attempt.sm.text, out: Some(bind) };
+        for &(message, attempt) in &tries {
+            let sighting =
+                Sighting { message, text: &attempt.sm.text, out: Some(ledger.bind(attempt.link)) };
             let (weight, period) = (self.weight(&attempt.sm), attempt.at..attempt.at);
-            let Some(key) = self.key(sighting) else {
-                first_on_connector.entry(&bind.connector).or_insert(index);
-                has_begun |=
-                    message.sm.part.is_some() && attempt.status().is_none_or(|it| it == OK);
-                continue;
-            };
-            let is_first = *first_on_connector.entry(&bind.connector).or_insert(index) == index;
-            let is_new = seen.insert(key.clone());
-            let is_new_for_part = seen_of_parts.insert((message.serial, key));
-            if policy.counts_parts && self.is(Mode::Delay, &(tries[0].1.at..attempt.at)) {
-                if is_new_for_part {
-                    self.count(sighting, weight, period);
-                }
-            } else if is_new
-                && (message.sm.part.is_none() || is_first && !has_begun)
-                && (self.is(Mode::Delay, &period) || self.is(Mode::Reject, &period))
+            seen.extend(self.key(sighting));
+            let is_follower = message.sm.part.is_some()
+                && (message.serial != parts[0].serial
+                    || tries.iter().any(|(_, it)| it.order < attempt.order && it.is_taken()));
+            if policy.counts_parts && self.is(Mode::Delay, &(tries[0].1.at..attempt.at))
+                || !is_follower && (self.is(Mode::Delay, &period) || self.is(Mode::Reject, &period))
             {
                 self.count(sighting, weight, period);
             }
-            has_begun |= message.sm.part.is_some() && attempt.status().is_none_or(|it| it == OK);
         }
     }
 
@@ -311,7 +288,12 @@ impl<'a> Model<'a> {
                     true => {
                         BTreeSet::from_iter(within().map(|it| it.message.sm.phone())).len() as u32
                     }
-                    false => within().map(|count| count.weight).sum(),
+                    // A message counts once, however often it is tried.
+                    false => {
+                        let by_message =
+                            within().map(|it| (std::ptr::from_ref(it.message), it.weight));
+                        by_message.into_grouping_map().min().into_values().sum()
+                    }
                 };
                 let most = self.most(first.message, span.start..end);
                 if total > most {

@@ -10,7 +10,7 @@ use super::nothing_lost::{Debt, debts};
 use crate::simulation::ledger::{Message, Try};
 use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
-use crate::simulation::settings::BYSTANDER;
+use crate::simulation::settings::{BYSTANDER, Policy, Window};
 use crate::time::Time;
 
 const PROMISE: &str = "Somebody waits for another's trouble";
@@ -44,7 +44,11 @@ fn is_in_trouble(debt: &Debt, evidence: Evidence) -> bool {
         parts.iter().any(|part| part.serial == debt.message.serial)
             && parts.iter().flat_map(|part| &part.tries).any(|it| it.is_taken() && is_useless(it))
     };
+    // An hourly limit that rejects holds a resend, and a long message that may have begun.
+    let is_hourly = |policy: &Policy| policy.window == Window::Calendar && !policy.is_incoming;
+    let may_be_resent = !debt.message.tries.is_empty() || debt.message.sm.part.is_some();
     ledger.copies(debt.message).iter().any(|copy| troubles.include(&copy.sm))
+        || may_be_resent && evidence.scenario.settings.policies.iter().any(is_hourly)
         || debt.message.sm.part.is_some() && ledger.long_messages().any(has_begun_there)
 }
 
