@@ -18,6 +18,8 @@ mod admin;
 
 #[allow(clippy::disallowed_methods, clippy::disallowed_macros)]
 mod daemon;
+#[allow(clippy::disallowed_methods)]
+mod replay;
 
 #[allow(clippy::disallowed_methods)]
 mod cluster;

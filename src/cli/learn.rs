@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use itertools::Itertools;
 
-use super::simulate::{self, Lessons};
 use crate::admin::control::{self, Request};
 use crate::config::{self, Config};
+use crate::replay::{self, Lessons};
 use crate::spool::write_change;
 use crate::store::Home;
 use crate::time::{DAY, Time};
@@ -16,15 +16,15 @@ use crate::time::{DAY, Time};
 /// So many fit in a request, and take the core a few milliseconds.
 const CHANGES_AT_ONCE: usize = 10_000;
 
-pub fn run(dir: &Path, input: &simulate::Input) -> anyhow::Result<()> {
+pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
     let config = Config::load_for_command(&dir.join(config::FILE_NAME))?;
     ensure!(
         config.policies.iter().any(|policy| policy.guard.learn > 0 || policy.guard.known.is_some()),
         "no policy has LEARN or KNOWN, so there is nothing to learn"
     );
     control::ask::<serde::de::IgnoredAny>(dir, &Request::Status)?;
-    let summary = simulate::rehearse(&config, input, Home::secret_of(dir)?)?;
-    summary.print();
+    let summary = replay::rehearse(&config, input, Home::secret_of(dir)?)?;
+    super::simulate::print(&summary);
     let Lessons { changes, times, .. } = summary.lessons;
     let (first, last) = times.context("the file has no row that can be replayed")?;
     ensure!(

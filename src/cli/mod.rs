@@ -22,7 +22,7 @@ mod queue;
 mod report;
 mod salvage;
 mod send;
-pub mod simulate;
+mod simulate;
 mod sink;
 mod status;
 mod table;
@@ -101,7 +101,7 @@ enum Verb {
     Reset(Reset),
     Confirm(Confirm),
     /// Teach the policies with LEARN or KNOWN from an export of past traffic
-    Learn(simulate::Input),
+    Learn(crate::replay::Input),
     /// List or cancel messages that wait in the spool
     #[command(subcommand)]
     Queue(queue::Verb),
@@ -114,7 +114,7 @@ enum Verb {
     /// Make a damaged spool fit to start, with all that can still be read
     Salvage,
     /// Replay past traffic against a configuration, by the file's own times
-    Simulate(simulate::Options),
+    Simulate(crate::replay::Options),
     /// Send a message, as an SMPP client
     Send(send::Options),
     /// Play an SMSC that takes every message and sends receipts

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use clap::{Args, FromArgMatches};
 
-use crate::cli::simulate::{Options, summarise};
 use crate::config::{Config, from_text};
+use crate::replay::{Options, summarise};
 use crate::smpp::Sm;
 
 const GATEWAY: &str = "THROTTLE_IN=flood,guard

@@ -243,12 +243,12 @@ fn resends_keep_to_the_limit(gateway: &Gateway, status: Option<u32>) {
         status.inspect(|&status| smsc.reply(&first_try, status, b""));
     }
     if status.is_none() {
-    // After three time-outs, emgd binds again.
-    let unbind = smsc.read();
-    smsc.reply(&unbind, 0, b"");
-    smsc = gateway.smsc.as_ref().unwrap().bound();
-}
-let mut taken = 0;
+        // After three time-outs, emgd binds again.
+        let unbind = smsc.read();
+        smsc.reply(&unbind, 0, b"");
+        smsc = gateway.smsc.as_ref().unwrap().bound();
+    }
+    let mut taken = 0;
     while taken < 6 {
         let request = smsc.read();
         let status = status.filter(|_| start.elapsed() < 3 * SECOND).unwrap_or(0);

@@ -13,7 +13,6 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::export::{Layout, Row, Unfit};
-use crate::cli::table::{self, or_dash, row};
 use crate::config::{Config, Direction, Field, Name, Policy};
 use crate::sheet;
 use crate::throttle::{Effect, HotKeys, Key, PolicyId, Question};
@@ -27,43 +26,43 @@ const NAMED_ROWS: u64 = 10;
 pub struct Summary {
     pub messages: u64,
     /// Of the messages: those that went at once, those that went later, and those that did not.
-    passed: u64,
-    delayed: u64,
-    rejected: u64,
+    pub passed: u64,
+    pub delayed: u64,
+    pub rejected: u64,
     /// Rows that are not among the messages.
-    unreadable: u64,
-    late: u64,
-    later_parts: u64,
+    pub unreadable: u64,
+    pub late: u64,
+    pub later_parts: u64,
     /// Rows that are no submissions: `inbound`, `receipt` or `repeat`.
-    left_out: BTreeMap<&'static str, u64>,
+    pub left_out: BTreeMap<&'static str, u64>,
     /// The file's name for each column that is read, and the names of the others.
-    columns: BTreeMap<&'static str, String>,
-    unread_columns: Vec<String>,
+    pub columns: BTreeMap<&'static str, String>,
+    pub unread_columns: Vec<String>,
     /// The same for two runs that give every line the same verdict.
     #[serde(skip)]
     pub digest: u64,
     #[serde(skip)]
     pub lessons: super::lessons::Lessons,
-    policies: Vec<PolicySummary>,
+    pub policies: Vec<PolicySummary>,
     pub notes: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct PolicySummary {
-    name: Name,
-    direction: Direction,
+pub struct PolicySummary {
+    pub name: Name,
+    pub direction: Direction,
     #[serde(flatten)]
-    counts: Counts,
-    delay_seconds: BTreeMap<&'static str, f64>,
-    worst_keys: Vec<(String, u64)>,
+    pub counts: Counts,
+    pub delay_seconds: BTreeMap<&'static str, f64>,
+    pub worst_keys: Vec<(String, u64)>,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-struct Counts {
-    passed: u64,
-    delayed: u64,
-    rejected: u64,
-    logged: u64,
+pub struct Counts {
+    pub passed: u64,
+    pub delayed: u64,
+    pub rejected: u64,
+    pub logged: u64,
 }
 
 struct Tally {
@@ -230,17 +229,11 @@ impl Report {
         let cells = [&row.user, &row.source, &row.destination, &row.text];
         let [user, source, destination, text] =
             cells.map(|it| sheet::harmless(it.as_deref().unwrap_or("")));
-        Ok(rows.write_record(row![
-            row.line,
-            row.time,
-            user,
-            source,
-            destination,
-            verdict,
-            policy,
-            delay.as_secs_f64(),
-            text
-        ])?)
+        let [line, time, delay] =
+            [row.line.to_string(), row.time.to_string(), delay.as_secs_f64().to_string()];
+        let cells: [&str; 9] =
+            [&line, &time, &user, &source, &destination, verdict, policy, &delay, &text];
+        Ok(rows.write_record(cells)?)
     }
 
     pub fn finish(mut self) -> anyhow::Result<Summary> {
@@ -280,65 +273,5 @@ impl Report {
             });
         }
         Ok(self.summary)
-    }
-}
-
-impl Summary {
-    pub fn print(&self) {
-        say!(
-            "{} messages: {} would pass, {} be delayed and {} be rejected.",
-            self.messages,
-            self.passed,
-            self.delayed,
-            self.rejected
-        );
-        let columns = self.columns.iter().map(|(meaning, name)| match meaning == name {
-            true => name.clone(),
-            false => format!("{meaning} from {name:?}"),
-        });
-        say!("Columns read: {}", columns.collect::<Vec<_>>().join(", "));
-        if !self.unread_columns.is_empty() {
-            say!("Columns not read: {}", self.unread_columns.join(", ").escape_debug());
-        }
-        let left_out = |word| self.left_out.get(word).copied().unwrap_or(0);
-        let others = [
-            (left_out("inbound"), "are inbound, and left out"),
-            (left_out("receipt"), "are receipts, and left out"),
-            (left_out("repeat"), "repeat a message's id, and are left out"),
-            (self.unreadable, "cannot be read"),
-            (self.late, "came too late"),
-            (self.later_parts, "go with the first part of their message"),
-        ];
-        others
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .for_each(|(count, why)| say!("Rows that {why}: {count}"));
-        let policies = self.policies.iter().map(
-            |PolicySummary { name, direction, counts, delay_seconds, .. }| {
-                let [p50, p90, p99, max] = ["p50", "p90", "p99", "max"].map(|mark| {
-                    or_dash(delay_seconds.get(mark).map(|seconds| format!("{seconds:.1}")))
-                });
-                row![
-                    name,
-                    direction.word(),
-                    counts.passed,
-                    counts.delayed,
-                    counts.rejected,
-                    counts.logged,
-                    p50,
-                    p90,
-                    p99,
-                    max
-                ]
-            },
-        );
-        table::print("POLICY|WAY|PASS|DELAY|REJECT|LOG|DELAY P50 (S)|P90|P99|MAX", policies);
-        let keys = self.policies.iter().flat_map(|policy| {
-            policy.worst_keys.iter().map(|(key, count)| row![key, policy.name, count])
-        });
-        table::print("WORST KEY|POLICY|THROTTLED", keys);
-        if !self.notes.is_empty() {
-            say!("\n{}", self.notes.join("\n"));
-        }
     }
 }

@@ -1,12 +1,13 @@
-//! `emgd simulate`: past traffic through the daemon's own engine and queue, with no live state.
+//! Replays past traffic through the daemon's own engine and queue, with no live state. This is the
+//! work of `emgd simulate` and `emgd learn`.
 
 mod export;
 mod feed;
 mod lessons;
 mod options;
 mod questions;
-mod replay;
 mod report;
+mod run;
 
 use std::path::Path;
 use std::time::Duration;
@@ -18,31 +19,15 @@ use indicatif::{ProgressBar, ProgressStyle};
 pub use lessons::Lessons;
 pub use options::{Input, Options};
 use questions::{Entrance, Questioner};
-use replay::Replay;
-use report::{Report, Summary};
+use report::Report;
+pub use report::{PolicySummary, Summary};
+use run::Replay;
 
-use crate::config::{self, Config, Field};
+use crate::config::{Config, Field};
 use crate::throttle::Secret;
 
 /// A file whose rows are no further out of order is read as it comes.
 const USUAL_DISORDER: Duration = Duration::from_secs(300);
-
-pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
-    let file = options.config.clone().unwrap_or(dir.join(config::FILE_NAME));
-    let config = Config::load_draft(&file, dir)?;
-    let summary = summarise(&config, options)?;
-    if options.json {
-        super::table::print_json(&summary)?
-    } else {
-        summary.print()
-    }
-    ensure!(
-        summary.messages > 0,
-        "{} has no row that can be replayed",
-        options.input.file.display()
-    );
-    Ok(())
-}
 
 pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> {
     try_out(config, &options.input, options.rows.as_deref(), None)
