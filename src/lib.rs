@@ -29,8 +29,6 @@ mod connector;
 
 #[allow(clippy::disallowed_methods)]
 mod logs;
-#[allow(clippy::disallowed_methods)]
-mod store;
 
 #[allow(clippy::disallowed_methods)]
 mod background;
@@ -39,7 +37,7 @@ mod core;
 
 mod users;
 
-mod spool;
+mod storage;
 
 mod queue;
 

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::operations::Malformed;
 use crate::core::{Missing, Unavailable};
-use crate::spool::StoreError;
+use crate::storage::StoreError;
 
 pub struct Failure(pub StatusCode, pub String);
 

@@ -24,7 +24,7 @@ use crate::config::Config;
 use crate::connector::Ports;
 use crate::daemon::Daemon;
 use crate::logs::Echo;
-use crate::store::Home;
+use crate::storage::files::Home;
 
 pub struct Server {
     pub daemon: Daemon,

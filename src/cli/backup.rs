@@ -9,8 +9,8 @@ use anyhow::{Context, ensure};
 
 use crate::admin::control::{Request, ask};
 use crate::config::{self, Config};
-use crate::spool::StoreError;
-use crate::store::{Home, SPOOL, back_up, write_durably};
+use crate::storage::StoreError;
+use crate::storage::files::{Home, SPOOL, back_up, write_durably};
 use crate::users;
 
 pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {

@@ -9,8 +9,8 @@ use itertools::Itertools;
 use crate::admin::control::{self, Request};
 use crate::config::{self, Config};
 use crate::replay::{self, Lessons};
-use crate::spool::write_change;
-use crate::store::Home;
+use crate::storage::files::Home;
+use crate::storage::write_change;
 use crate::time::{DAY, Time};
 
 /// So many fit in a request, and take the core a few milliseconds.

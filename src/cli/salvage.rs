@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::config::Config;
-use crate::store::{Home, salvage};
+use crate::storage::files::{Home, salvage};
 use crate::time::Clock;
 
 pub fn run(dir: &Path) -> anyhow::Result<()> {

@@ -13,7 +13,7 @@ use super::overrides::Override;
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
-use crate::spool::Stored;
+use crate::storage::{Stored, Synced};
 use crate::throttle::{Inquiry, Secret};
 use crate::users::Directories;
 
@@ -92,13 +92,6 @@ pub struct Notice {
     pub text: String,
     /// The line of code and the subject by which repeats are known. None is always written.
     pub origin: Option<(&'static Location<'static>, Name)>,
-}
-
-pub struct Synced {
-    /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
-    pub epoch: u64,
-    pub took: Duration,
-    pub result: Stored<()>,
 }
 
 /// A bind, or the way to another node.

@@ -18,7 +18,7 @@ pub use inspect::probe::{Explanation, Probe, Reset};
 pub use inspect::{report, status, trace};
 pub use io::{
     Client, Dropped, Input, Link, Missing, Notice, Outage, Outbound, Output, Peer, Presence, Redis,
-    Synced, Unavailable, View,
+    Unavailable, View,
 };
 pub use overrides::{Action, Override, Scope};
 pub use parts::policies::Previews;

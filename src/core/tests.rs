@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::*;
 use crate::ids::LinkId;
 use crate::smpp::{Address, Command, Draft, Frames, Header, OK, Role, Sm, Status};
-use crate::spool::MemoryDisk;
+use crate::storage::{MemoryDisk, Synced};
 use crate::testing::{client, config, directory};
 use crate::throttle::Secret;
 use crate::time::{DAY, Moment, Time};

@@ -44,7 +44,7 @@ use crate::config::{Config, Direction};
 use crate::ids::{ConnectorId, LinkId};
 use crate::queue::Place;
 use crate::smpp::Frames;
-use crate::spool::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
+use crate::storage::{Batch, Disk, Kind, Notes, Restored, Stored, Traces};
 use crate::throttle::{Alarm, Engine, Overload, Question, Secret};
 use crate::time::{Lead, Moment, Time};
 use crate::users::Directories;

@@ -15,8 +15,8 @@ use crate::core::{
     Core, Explanation, Listing, Order, Override, Previews, Probe, Reset, Selection, Unavailable,
 };
 use crate::ids::Id;
-use crate::spool::Restored;
-use crate::store::{Keeper, Shelf};
+use crate::storage::Restored;
+use crate::storage::files::{Keeper, Shelf};
 use crate::time::Moment;
 use crate::users::Gate;
 

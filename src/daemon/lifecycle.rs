@@ -15,7 +15,7 @@ use crate::core::DRAIN;
 use crate::ids::LinkId;
 use crate::logs::{Echo, Logs};
 use crate::smpp::Country;
-use crate::store::{Home, Shelf};
+use crate::storage::files::{Home, Shelf};
 use crate::time::{Clock, Time};
 use crate::users::{Directories, UserDb, UserError, slips};
 

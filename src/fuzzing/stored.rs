@@ -8,8 +8,8 @@ use bytes::{BufMut, Bytes};
 
 use crate::queue::LongMessages;
 use crate::smpp::{Command, Draft, Part, Sm};
-use crate::spool::log::{self, Log};
-use crate::spool::{
+use crate::storage::log::{self, Log};
+use crate::storage::{
     Batch, Disk, End, Entry, Envelope, IdUse, MemoryDisk, MemoryFile, Message, SmscIds, Spool,
     Stored, Table, Trace, Traces, read_changes,
 };

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::dice::Dice;
-use crate::spool::log::{self, Ending, Log};
-use crate::spool::{
+use crate::storage::log::{self, Ending, Log};
+use crate::storage::{
     Batch, Disk, MemoryDisk, MemoryFile, Restored, StoreError, Stored, Table, Visit, skip_ids,
 };
 use crate::throttle::Engine;

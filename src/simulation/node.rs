@@ -11,12 +11,10 @@ use super::redis::Redis;
 use super::scenario::{FULL_HOUR, Fault, SECOND, START, Scenario};
 use super::settings::{Settings, USERS};
 use super::world::{Event, NodeEvent, World};
-use crate::core::{
-    self, Core, Input, Link, Outage, Output, Override, Peer, Presence, Synced, report,
-};
+use crate::core::{self, Core, Input, Link, Outage, Output, Override, Peer, Presence, report};
 use crate::ids::LinkId;
 use crate::smpp::Role;
-use crate::spool::Sums;
+use crate::storage::{Sums, Synced};
 use crate::testing::config;
 use crate::throttle::Secret;
 use crate::time::{Moment, Time};

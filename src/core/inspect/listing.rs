@@ -18,7 +18,7 @@ use crate::core::steps::step;
 use crate::ids::{Id, UserName};
 use crate::queue::{State, Wait};
 use crate::smpp::Address;
-use crate::spool::{Kind, Message, Record};
+use crate::storage::{Kind, Message, Record};
 use crate::throttle::{Inquiry, Verdict};
 use crate::time::{Moment, Time};
 

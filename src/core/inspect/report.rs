@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::calendar;
 use crate::config::Money;
-use crate::spool::{Day, Disk, Excerpt, Row, Stored, Sums};
+use crate::storage::{Day, Disk, Excerpt, Row, Stored, Sums};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use crate::core::steps::confirming::Confirmation;
 use crate::ids::{Id, UserName};
 use crate::smpp::{Address, StatusName};
-use crate::spool::{Chapter, Disk, Event, Happening, Message, Refusal, Refused, Stored, StoryKey};
+use crate::storage::{
+    Chapter, Disk, Event, Happening, Message, Refusal, Refused, Stored, StoryKey,
+};
 use crate::time::{Stamp, Time};
 
 /// Which stories are asked for. Nodes send this to each other.

@@ -18,7 +18,7 @@ use crate::config::Direction;
 use crate::ids::{ClassId, Flow, Id, LinkId, UserId};
 use crate::queue::{Decision, LineId, LongMessage, LongMessages, Place, Queue, State, Wait};
 use crate::smpp::{Header, Status};
-use crate::spool::{
+use crate::storage::{
     Batch, Disk, Envelope, Kind, Message, Record, Spool, StoreError, Stored, Table,
 };
 use crate::throttle::{Charge, PolicyId, Question};

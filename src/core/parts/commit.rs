@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use crate::core::io::Unavailable;
 use crate::ids::{Base, Id, LinkId};
 use crate::smpp::{Command, Header, OK, Status};
-use crate::spool::{StoreError, Stored};
+use crate::storage::{StoreError, Stored};
 use crate::throttle::{Charge, Key, PolicyId, Question};
 use crate::time::Time;
 

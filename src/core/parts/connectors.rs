@@ -17,7 +17,7 @@ use crate::config::{self, Config, Countries, Direction, Name, Outgoing, PerDirec
 use crate::ids::{Base, ConnectorId};
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::{Address, Country, Dialect, Severity, Status, StatusName};
-use crate::spool::{Notes, Stored};
+use crate::storage::{Notes, Stored};
 use crate::throttle::{Engine, PolicyId};
 use crate::time::Time;
 
@@ -390,7 +390,7 @@ impl Connectors {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
     use crate::testing::config;
 
     fn configure(connectors: &mut Connectors, names: &[&str]) {

@@ -16,7 +16,7 @@ use crate::ids::{ConnectorId, Id, LinkId};
 use crate::logfmt::Line;
 use crate::smpp::receipt::{Receipt, state_word};
 use crate::smpp::{Sm, Status, StatusName};
-use crate::spool::{Kind, Message};
+use crate::storage::{Kind, Message};
 use crate::throttle::PolicyId;
 use crate::time::Time;
 

@@ -13,7 +13,7 @@ use crate::config::{Config, Countries, Name, Prices};
 use crate::ids::Id;
 use crate::smpp::receipt::{Receipt, state_word};
 use crate::smpp::{Country, Sm, Status};
-use crate::spool::{
+use crate::storage::{
     Batch, Booking, Day, Disk, Event, Excerpt, Happening, IdUse, Kind, Message, Notes, Refusal,
     Refused, Row, Spool, Stored, Stories, StoryKey, Sums, Totals,
 };

@@ -14,7 +14,7 @@ use super::sender::Sender;
 use crate::core::io::{Link, Outbound, Output, Peer};
 use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::smpp::{Command, Dialect, Header, Status};
-use crate::spool::Record;
+use crate::storage::Record;
 use crate::time::Time;
 
 /// How many windows of requests that timed out are remembered, in case they are answered after all.
@@ -452,7 +452,7 @@ mod tests {
     use super::*;
     use crate::smpp::Sm;
     use crate::smpp::{OK, Role};
-    use crate::spool::Envelope;
+    use crate::storage::Envelope;
 
     const LINK: LinkId = LinkId(7);
     const NOW: Time = Time(100_000_000);

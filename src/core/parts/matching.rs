@@ -5,7 +5,7 @@ use crate::smpp::receipt::Receipt;
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::tlv::Tag;
 use crate::smpp::{Address, Sm, smsc_id};
-use crate::spool::{IdUse, SmscIds, Stored};
+use crate::storage::{IdUse, SmscIds, Stored};
 use crate::time::Time;
 
 /// The SMSC account that a receipt has come from.
@@ -95,7 +95,7 @@ mod tests {
 
     use super::*;
     use crate::smpp::tlv::{self, Tlvs};
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
 
     const NOW: Time = Time(1_000_000);
     const HEX: (Option<HexId>, bool) = (Some(HexId::Answer), false);

@@ -8,7 +8,7 @@ use super::policies::Counting;
 use crate::config::{Config, Name, RedisFailure};
 use crate::core::io::{Outage, Presence, View};
 use crate::ids::{LinkId, UserName};
-use crate::spool::{Notes, Stored};
+use crate::storage::{Notes, Stored};
 use crate::throttle::Secret;
 use crate::time::Time;
 
@@ -250,7 +250,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
     use crate::testing::config;
 
     const NOW: Time = Time(1_000_000_000);

@@ -9,7 +9,7 @@ use crate::config::{Direction, Mode};
 use crate::core::overrides::{Action, Override, Scope};
 use crate::ids::UserName;
 use crate::prefixes::Prefixes;
-use crate::spool::{Notes, Stored};
+use crate::storage::{Notes, Stored};
 use crate::throttle::{Check, Engine, Key, Question, Subject};
 use crate::time::Time;
 

@@ -17,7 +17,7 @@ use crate::config::{Class, Config, Direction, Mode, Name};
 use crate::core::overrides::Override;
 use crate::ids::ClassId;
 use crate::smpp::{Sm, Status};
-use crate::spool::{Batch, Counts, Restored, read_changes};
+use crate::storage::{Batch, Counts, Restored, read_changes};
 use crate::throttle::{
     Ask, Change, Charge, Check, Engine, Inquiry, Key, PolicyId, Question, Secret, Subject, Verdict,
 };

@@ -13,7 +13,7 @@ use crate::config::Name;
 use crate::ids::{Id, LinkId};
 use crate::smpp::Sm;
 use crate::smpp::receipt::Receipt;
-use crate::spool::{Batch, Disk, IdUse, Message, Owner, SmscIds, Stored};
+use crate::storage::{Batch, Disk, IdUse, Message, Owner, SmscIds, Stored};
 use crate::time::Time;
 
 pub struct ReceiptIds {
@@ -246,7 +246,7 @@ pub fn owner(sm: &Sm, user: &Name, link: LinkId) -> Option<Owner> {
 mod tests {
     use super::*;
     use crate::smpp::Address;
-    use crate::spool::{Envelope, MemoryDisk};
+    use crate::storage::{Envelope, MemoryDisk};
 
     const NOW: Time = Time(1_000_000);
 

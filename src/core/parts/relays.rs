@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::ids::{ConnectorId, Id, LinkId, UserId};
 use crate::queue::Rota;
 use crate::smpp::Header;
-use crate::spool::Trace;
+use crate::storage::Trace;
 use crate::time::Time;
 
 #[derive(Clone)]

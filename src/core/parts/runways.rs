@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Name;
 use crate::ids::Id;
 use crate::queue::{Place, Taken};
-use crate::spool::{Notes, Stored};
+use crate::storage::{Notes, Stored};
 
 const NOTE: &str = "leaving";
 /// The most that are taken before there is room for them.
@@ -154,7 +154,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::spool::{Batch, MemoryDisk};
+    use crate::storage::{Batch, MemoryDisk};
 
     const PLACE: Place = Place::Node(1);
 

@@ -10,7 +10,7 @@ use super::databases::Databases;
 use crate::config::{Config, Connector, Direction, Name, Route};
 use crate::core::io::Client;
 use crate::ids::{UserId, UserName};
-use crate::spool::{Notes, Stored};
+use crate::storage::{Notes, Stored};
 use crate::throttle::{Engine, PolicyId};
 use crate::users::{Directories, User};
 
@@ -281,7 +281,7 @@ impl Users {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
     use crate::testing::{config, directory};
 
     /// The database `a` has ann and bob, and `b` has another ann.

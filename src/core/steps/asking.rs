@@ -13,7 +13,7 @@ use crate::core::parts::text_counts::TextCounts;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, UserId};
 use crate::queue::{Decision, Place};
-use crate::spool::{Kind, Message};
+use crate::storage::{Kind, Message};
 use crate::throttle::{Ask, Check, PolicyId, Position, Question, Subject};
 use crate::time::Time;
 

@@ -22,7 +22,7 @@ use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, LinkId};
 use crate::queue::{Place, Wait};
 use crate::smpp::{Command, OK, Pdu, Sequence, Status};
-use crate::spool::Traces;
+use crate::storage::Traces;
 use crate::throttle::Secret;
 use crate::time::Time;
 

@@ -6,7 +6,7 @@ use crate::core::parts::links::Links;
 use crate::core::parts::users::Users;
 use crate::ids::{Id, UserId};
 use crate::queue::Place;
-use crate::spool::{Envelope, Kind};
+use crate::storage::{Envelope, Kind};
 use crate::time::Time;
 
 pub struct Deliveries<'a> {

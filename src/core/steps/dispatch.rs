@@ -22,7 +22,7 @@ use crate::core::parts::tallies::About;
 use crate::core::parts::users::Users;
 use crate::ids::Id;
 use crate::queue::{Decision, LineId, Place, State, Taken, Wait};
-use crate::spool::{Event, Message, Record};
+use crate::storage::{Event, Message, Record};
 use crate::throttle::{PolicyId, Question, Secret, Verdict};
 use crate::time::Time;
 

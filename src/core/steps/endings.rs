@@ -15,7 +15,7 @@ use crate::ids::{Id, UserId};
 use crate::queue::Place;
 use crate::smpp::receipt::Outcome;
 use crate::smpp::{OK, Status};
-use crate::spool::{End, Envelope, Kind, Message, Trace, Traces};
+use crate::storage::{End, Envelope, Kind, Message, Trace, Traces};
 use crate::time::{Moment, Time};
 
 pub struct Endings<'a> {

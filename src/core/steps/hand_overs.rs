@@ -6,7 +6,7 @@ use crate::ids::{ConnectorId, LinkId};
 use crate::queue::{Assemblies, Belonging};
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Pdu, Status};
-use crate::spool::{Envelope, Kind, Message};
+use crate::storage::{Envelope, Kind, Message};
 
 impl Receipts<'_> {
     /// Takes over a record from another node. Its answer, after the sync, lets that node forget it.

@@ -21,7 +21,7 @@ use crate::ids::Id;
 use crate::queue::{Decision, Place};
 use crate::smpp::validity::Validity;
 use crate::smpp::{Command, Multi, OK, Sm, Status};
-use crate::spool::{Envelope, Event, Kind, Message};
+use crate::storage::{Envelope, Event, Kind, Message};
 use crate::throttle::{Ask, PolicyId, Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 

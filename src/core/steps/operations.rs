@@ -13,7 +13,7 @@ use crate::core::parts::tries::Failure;
 use crate::core::parts::users::Users;
 use crate::ids::{UserId, UserName};
 use crate::smpp::{Address, Command, Dialect, MessageState, OK, Operation, Status};
-use crate::spool::{End, Record, Trace, Traces};
+use crate::storage::{End, Record, Trace, Traces};
 use crate::time::{Moment, Time};
 
 pub struct Operations<'a> {

@@ -21,7 +21,7 @@ use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::queue::{Decision, Place, State, Wait};
 use crate::smpp::tlv::{Tag, Tlvs};
 use crate::smpp::{Cursor, OK, Severity, Sm, Status, StatusName};
-use crate::spool::{End, Event, Kind, Message, Owner, Record, Trace, Traces};
+use crate::storage::{End, Event, Kind, Message, Owner, Record, Trace, Traces};
 use crate::throttle::Secret;
 use crate::time::Time;
 

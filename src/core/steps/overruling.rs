@@ -16,7 +16,7 @@ use crate::core::parts::nodes::Nodes;
 use crate::core::parts::policies::{Ban, Policies};
 use crate::core::parts::review::{Review, Reviews};
 use crate::core::parts::users::Users;
-use crate::spool::Notes;
+use crate::storage::Notes;
 use crate::throttle::Key;
 use crate::time::{Lead, Moment, Stamp, Time};
 

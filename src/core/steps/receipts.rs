@@ -20,7 +20,7 @@ use crate::logfmt::Escaped;
 use crate::queue::Place;
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Pdu, Sm};
-use crate::spool::{Envelope, Kind, Message};
+use crate::storage::{Envelope, Kind, Message};
 use crate::throttle::Secret;
 use crate::time::Time;
 

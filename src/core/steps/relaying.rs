@@ -10,7 +10,7 @@ use crate::core::parts::runways::Runways;
 use crate::ids::ConnectorId;
 use crate::queue::Place;
 use crate::smpp::{Command, OK, Operation, Status};
-use crate::spool::Traces;
+use crate::storage::Traces;
 use crate::time::Time;
 
 pub struct Relaying<'a> {

@@ -19,7 +19,7 @@ use crate::ids::{ConnectorId, Id, UserId};
 use crate::queue::Place;
 use crate::smpp::validity::{self, Validity};
 use crate::smpp::{Address, Command, Operation, Sm, Status};
-use crate::spool::{End, Envelope, Message, Trace};
+use crate::storage::{End, Envelope, Message, Trace};
 use crate::throttle::{Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 

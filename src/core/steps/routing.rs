@@ -11,7 +11,7 @@ use crate::core::parts::policies::Policies;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::queue::{Place, Queue, State, Wait};
-use crate::spool::{Kind, Message};
+use crate::storage::{Kind, Message};
 use crate::time::Time;
 
 pub struct Routing<'a> {

@@ -10,7 +10,7 @@ use crate::core::parts::runways::Runways;
 use crate::core::parts::tries::Failure;
 use crate::ids::LinkId;
 use crate::smpp::Status;
-use crate::spool::{Message, Stored};
+use crate::storage::{Message, Stored};
 use crate::time::Time;
 
 const TRY_LATER: Status = Status::EsmeRmsgqful;

@@ -22,7 +22,7 @@ use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Decision, Order, Place, Taken, Wait};
 use crate::smpp::Command;
-use crate::spool::{Envelope, Kind, Message, Record};
+use crate::storage::{Envelope, Kind, Message, Record};
 use crate::throttle::{Question, Secret};
 use crate::time::Time;
 

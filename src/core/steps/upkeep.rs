@@ -14,7 +14,7 @@ use crate::core::parts::runways::Manifest;
 use crate::core::parts::users::Users;
 use crate::ids::{ClassId, ConnectorId, Flow, Id};
 use crate::queue::{Decision, Place, State, Wait};
-use crate::spool::{Kind, Message};
+use crate::storage::{Kind, Message};
 use crate::time::Time;
 
 pub struct Upkeep<'a> {

@@ -10,7 +10,7 @@ use crate::core::parts::sender::Sender;
 use crate::ids::Base;
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Command, Dialect, Sm, validity};
-use crate::spool::{Envelope, Kind, Message};
+use crate::storage::{Envelope, Kind, Message};
 use crate::time::Time;
 
 pub struct Wording<'a> {

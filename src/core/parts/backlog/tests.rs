@@ -1,7 +1,7 @@
 use super::*;
 use crate::ids::ConnectorId;
 use crate::smpp::{Command, Draft, Part};
-use crate::spool::MemoryDisk;
+use crate::storage::MemoryDisk;
 use crate::throttle::Key;
 
 const OUT: Place = Place::Connector(ConnectorId(0));

@@ -166,7 +166,7 @@ impl Counts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
 
     fn record(key: u64) -> Change {
         Change::Record(Charge { direction: Direction::Out, key: Key(key), weight: 2, at: Time(5) })

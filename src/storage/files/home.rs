@@ -6,8 +6,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use super::database::FORMAT_FILE;
-use super::files::{failed_at, write_durably};
-use crate::spool::{StoreError, Stored};
+use super::fs::{failed_at, write_durably};
+use crate::storage::{StoreError, Stored};
 use crate::throttle::Secret;
 
 pub const SPOOL: &str = "spool";

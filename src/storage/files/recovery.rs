@@ -2,15 +2,15 @@
 
 use std::fs;
 
-use super::files::{failed_at, sync_dir};
-use super::histories::Histories;
+use super::fs::{failed_at, sync_dir};
 use super::home::{HISTORIES, Home, MESSAGES, SECRET};
 use super::log_files;
 use super::messages::MessageStore;
+use super::policy_counts::Histories;
 use super::recent::{Recent, View};
 use super::tables::Tables;
-use crate::spool::log::{self, Ending, Replay};
-use crate::spool::{Batch, Disk, StoreError, Stored, Table, skip_ids};
+use crate::storage::log::{self, Ending, Replay};
+use crate::storage::{Batch, Disk, StoreError, Stored, Table, skip_ids};
 use crate::throttle::Secret;
 use crate::time::Clock;
 

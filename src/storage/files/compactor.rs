@@ -8,7 +8,7 @@ use std::time::Duration;
 use flume::RecvTimeoutError;
 
 use super::messages::MessageStore;
-use crate::spool::{Stored, Table};
+use crate::storage::{Stored, Table};
 use crate::time::Clock;
 
 const SHORTEST_REST: Duration = Duration::from_secs(5);

@@ -8,8 +8,8 @@ use rocksdb::WriteBatch;
 use rocksdb::checkpoint::Checkpoint;
 
 use super::database::{Database, FORMAT_FILE, Family, Format};
-use super::files::failed_at;
-use crate::spool::{Disk, StoreError, Stored, Table, Visit};
+use super::fs::failed_at;
+use crate::storage::{Disk, StoreError, Stored, Table, Visit};
 
 pub const FORMAT: Format = Format {
     kind: "spool",

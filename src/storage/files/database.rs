@@ -12,8 +12,8 @@ use rocksdb::{
     LogLevel, Options, WriteBatch,
 };
 
-use super::files::{failed_at, files_in, write_durably};
-use crate::spool::{StoreError, Stored, Visit, unexpired};
+use super::fs::{failed_at, files_in, write_durably};
+use crate::storage::{StoreError, Stored, Visit, unexpired};
 use crate::time::Time;
 
 pub const FORMAT_FILE: &str = "FORMAT";

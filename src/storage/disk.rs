@@ -95,6 +95,14 @@ impl Batch {
     }
 }
 
+/// The result of a sync.
+pub struct Synced {
+    /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
+    pub epoch: u64,
+    pub took: std::time::Duration,
+    pub result: Stored<()>,
+}
+
 /// The start of a value that the disk may drop at this time.
 pub(super) fn expiring(expires: Time, capacity: usize) -> Vec<u8> {
     let mut value = Vec::with_capacity(8 + capacity);

@@ -2,28 +2,28 @@
 //! docs/storage.md gives the formats.
 
 mod backup;
+mod checkpointer;
+mod compactor;
 mod database;
-mod files;
-mod histories;
-mod history;
+mod fs;
 mod home;
-mod janitor;
-mod keeper;
 mod log_files;
 mod messages;
+mod policy_counts;
+mod policy_dir;
 mod recent;
 mod recovery;
 mod salvage;
-mod shelf;
+mod stores;
 mod syncer;
 mod tables;
 
 pub use backup::back_up;
-pub use files::write_durably;
+pub use checkpointer::Keeper;
+pub use compactor::Janitor;
+pub use fs::write_durably;
 pub use home::{Home, SPOOL};
-pub use janitor::Janitor;
-pub use keeper::Keeper;
 pub use messages::MessageStore;
 pub use salvage::salvage;
-pub use shelf::Shelf;
+pub use stores::Shelf;
 pub use syncer::Syncer;

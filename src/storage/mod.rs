@@ -7,6 +7,8 @@
 
 mod counts;
 mod disk;
+#[allow(clippy::disallowed_methods)]
+pub mod files;
 pub mod log;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
@@ -23,7 +25,7 @@ mod totals;
 mod traces;
 
 pub use counts::{Counts, Entry, Loaded, Restored, read_changes, write_change};
-pub use disk::{Batch, Disk, StoreError, Stored, Table, Visit, unexpired};
+pub use disk::{Batch, Disk, StoreError, Stored, Synced, Table, Visit, unexpired};
 #[cfg(any(test, fuzzing))]
 pub use memory::{MemoryDisk, MemoryFile};
 pub use messages::{Spool, skip_ids};

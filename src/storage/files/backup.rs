@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::files::copy_durably;
+use super::fs::copy_durably;
 use super::home::{Home, SPOOL};
 use super::recovery::LOST_IDS;
-use super::shelf::Shelf;
-use crate::spool::{Stored, skip_ids};
+use super::stores::Shelf;
+use crate::storage::{Stored, skip_ids};
 use crate::time::Clock;
 
 /// `spool` is a snapshot, or the spool of a node that is stopped. `id_step` is the distance between

@@ -270,7 +270,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::spool::MemoryDisk;
+    use crate::storage::MemoryDisk;
 
     proptest! {
         #![proptest_config(crate::testing::seeded(100))]

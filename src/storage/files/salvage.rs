@@ -5,15 +5,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::database::{Database, Format};
-use super::files::{failed_at, link_or_copy};
-use super::histories::Histories;
+use super::fs::{failed_at, link_or_copy};
 use super::home::{HISTORIES, Home, MESSAGES, SECRET};
 use super::messages::MessageStore;
+use super::policy_counts::Histories;
 use super::recovery::{LOST_IDS, checked_secret, recover, resume};
 use super::tables::{self, Tables};
-use super::{history, log_files};
-use crate::spool::log::{self, Ending};
-use crate::spool::{StoreError, Stored};
+use super::{log_files, policy_dir};
+use crate::storage::log::{self, Ending};
+use crate::storage::{StoreError, Stored};
 use crate::time::Clock;
 
 struct Salvage<'a> {
@@ -31,7 +31,7 @@ pub fn salvage(home: &Home, id_step: u64, clock: Clock) -> Stored<Vec<String>> {
     let policies: Vec<PathBuf> =
         policies.map(|entry| entry.path()).filter(|it| it.is_dir()).collect();
     for dir in &policies {
-        salvage.repair(dir, history::FORMAT)?;
+        salvage.repair(dir, policy_dir::FORMAT)?;
     }
     let is_repaired = salvage.repair(&home.path.join(MESSAGES), tables::FORMAT)?;
     let (store, histories) = match (!is_repaired).then(|| recover(home, id_step, clock)) {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use itertools::Itertools;
 
 use super::tables::Tables;
-use crate::spool::{Batch, Disk, StoreError, Stored, Table, Visit};
+use crate::storage::{Batch, Disk, StoreError, Stored, Table, Visit};
 
 /// A guess at what an entry takes besides its key and its value.
 const ENTRY_BYTES: usize = 100;

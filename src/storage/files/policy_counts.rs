@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::files::{failed_at, files_in, sync_dir};
-use super::history::History;
+use super::fs::{failed_at, files_in, sync_dir};
+use super::policy_dir::History;
 use super::recent::Recent;
 use super::tables::Tables;
 use crate::config::Name;
-use crate::spool::{Batch, Disk, Entry, Loaded, StoreError, Stored, Table, read_changes};
+use crate::storage::{Batch, Disk, Entry, Loaded, StoreError, Stored, Table, read_changes};
 use crate::throttle::Change;
 use crate::time::{Clock, Time};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use rocksdb::WriteBatch;
 
 use super::database::{Database, Family, Format};
-use crate::spool::{Entry, Stored};
+use crate::storage::{Entry, Stored};
 use crate::time::Time;
 
 const CHUNKS: Family = Family { name: "default", expiring: false };

@@ -259,7 +259,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::spool::MemoryFile;
+    use crate::storage::MemoryFile;
     use crate::testing::seeded;
 
     fn batch(number: u64) -> Batch {

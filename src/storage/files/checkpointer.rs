@@ -5,8 +5,8 @@ use std::thread::JoinHandle;
 
 use flume::RecvTimeoutError;
 
-use super::shelf::Shelf;
-use crate::spool::Stored;
+use super::stores::Shelf;
+use crate::storage::Stored;
 
 type Job = Box<dyn FnOnce(&mut Shelf) + Send>;
 

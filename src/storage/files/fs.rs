@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use crate::spool::{StoreError, Stored};
+use crate::storage::{StoreError, Stored};
 
 pub fn failed_at(path: &Path) -> impl Fn(io::Error) -> StoreError {
     move |error| StoreError::Failed(path.into(), error.to_string())

@@ -10,12 +10,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use parking_lot::{Condvar, Mutex};
 
-use super::files::failed_at;
+use super::fs::failed_at;
 use super::log_files;
 use super::recent::{Recent, View};
 use super::tables::Tables;
-use crate::spool::log::Log;
-use crate::spool::{Batch, Disk, StoreError, Stored, Table, Visit};
+use crate::storage::log::Log;
+use crate::storage::{Batch, Disk, StoreError, Stored, Table, Visit};
 
 /// A checkpoint is due when the log, or what it keeps in memory, has grown to this.
 const LOG_BYTES: u64 = 32 << 20;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::messages::MessageStore;
-use crate::core::Synced;
+use crate::storage::Synced;
 use crate::time::Clock;
 
 /// After a sync that served so few, the next starts no sooner than `SPACING` after it did.

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 
-use super::files::{failed_at, sync_dir};
-use crate::spool::Stored;
-use crate::spool::log::{Log, LogFile};
+use super::fs::{failed_at, sync_dir};
+use crate::storage::Stored;
+use crate::storage::log::{Log, LogFile};
 
 impl LogFile for File {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

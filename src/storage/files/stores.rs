@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::files::{failed_at, link_or_copy};
-use super::histories::Histories;
+use super::fs::{failed_at, link_or_copy};
 use super::home::{HISTORIES, Home, MESSAGES, SECRET};
 use super::log_files;
 use super::messages::MessageStore;
+use super::policy_counts::Histories;
 use super::recovery::{Recovered, recover, save};
 use crate::config::Name;
-use crate::spool::{Restored, Stored};
+use crate::storage::{Restored, Stored};
 use crate::throttle::{Engine, Secret};
 use crate::time::{Clock, Time};
 
