@@ -5,9 +5,9 @@ use std::io::Write;
 
 use crate::smpp::Sm;
 
-pub struct Line<'a>(pub &'a mut Vec<u8>);
+pub struct LogLine<'a>(pub &'a mut Vec<u8>);
 
-impl Line<'_> {
+impl LogLine<'_> {
     /// Our own words, never a peer's.
     #[inline(always)]
     pub fn text(&mut self, words: &str) -> &mut Self {
@@ -126,7 +126,7 @@ mod tests {
         #[test]
         fn any_value_stays_in_its_field_and_reads_back(value in "[a-z =\"\\\\xå\n\r\0]{0,12}") {
             let mut bytes = Vec::new();
-            Line(&mut bytes).text("received").field("from", &value).number("id", 7);
+            LogLine(&mut bytes).text("received").field("from", &value).number("id", 7);
             let line = String::from_utf8(bytes).unwrap();
             prop_assert!(!line.contains(char::is_control));
             prop_assert_eq!(fields(&line).collect::<Vec<_>>(), [("from", value), ("id", "7".into())]);

@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 use super::access::{self, Credentials};
 use super::failure::Failure;
 use super::openapi::{self, MAX_BODY, MAX_URL};
-use super::operations::{self, Desk};
+use super::operations::{self, AdminContext};
 
 /// The caller has checked the token.
 pub async fn serve(
-    State(desk): State<Desk>,
+    State(context): State<AdminContext>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     request: Request,
 ) -> Result<Response, Failure> {
@@ -45,7 +45,7 @@ pub async fn serve(
     if let Credentials::Basic { user, password } = access::credentials(&request)
         && entry.changes
     {
-        login = desk.handle.login(from.ip().to_canonical(), user, &password).await?;
+        login = context.handle.login(from.ip().to_canonical(), user, &password).await?;
         if login.is_none() {
             let failure = Failure(StatusCode::UNAUTHORIZED, "wrong name or password".into());
             return Ok(([(header::WWW_AUTHENTICATE, access::CHALLENGE)], failure).into_response());
@@ -67,7 +67,7 @@ pub async fn serve(
         json["user"] = user.into();
     }
     // A change that has begun is finished, although the client may leave.
-    let answer = tokio::spawn((entry.run)(desk, json)).await.map_err(anyhow::Error::new)??;
+    let answer = tokio::spawn((entry.run)(context, json)).await.map_err(anyhow::Error::new)??;
     Ok(Json(answer).into_response())
 }
 

@@ -15,7 +15,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::operations::{self, Desk, Operation, Reload};
+use super::operations::{self, AdminContext, Operation, Reload};
 use crate::config::Name;
 
 const FILE_NAME: &str = "emgd.sock";
@@ -105,7 +105,7 @@ pub struct Socket {
 
 impl Socket {
     /// The caller holds the directory's lock, so a socket that is there was left by a crash.
-    pub fn open(dir: &Path, desk: Desk) -> anyhow::Result<Socket> {
+    pub fn open(dir: &Path, context: AdminContext) -> anyhow::Result<Socket> {
         let path = dir.join(FILE_NAME);
         let _ = fs::remove_file(&path);
         let listener = at_socket(dir, |path| UnixListener::bind(path))
@@ -116,7 +116,7 @@ impl Socket {
             loop {
                 match listener.accept().await {
                     Ok((stream, _)) => {
-                        drop(tokio::spawn(serve(stream, desk.clone(), sender.clone())))
+                        drop(tokio::spawn(serve(stream, context.clone(), sender.clone())))
                     }
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 }
@@ -132,7 +132,7 @@ impl Drop for Socket {
     }
 }
 
-async fn serve(mut stream: UnixStream, desk: Desk, stops: mpsc::Sender<Asker>) {
+async fn serve(mut stream: UnixStream, context: AdminContext, stops: mpsc::Sender<Asker>) {
     let mut line = String::new();
     let _ = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await;
     let asker = Asker(stream);
@@ -140,17 +140,17 @@ async fn serve(mut stream: UnixStream, desk: Desk, stops: mpsc::Sender<Asker>) {
     match serde_json::from_str(&line) {
         Ok(Request::Order(Order::Stop)) => drop(stops.send(asker).await),
         Ok(Request::Order(Order::Reload)) => {
-            asker.reply(Reload::default().run(desk).await.map(|reloaded| reloaded.lines)).await
+            asker.reply(Reload::default().run(context).await.map(|reloaded| reloaded.lines)).await
         }
-        Ok(Request::Status) => asker.reply(desk.handle.status().await).await,
-        Ok(Request::Snapshot) => asker.reply(desk.handle.snapshot().await).await,
+        Ok(Request::Status) => asker.reply(context.handle.status().await).await,
+        Ok(Request::Snapshot) => asker.reply(context.handle.snapshot().await).await,
         Ok(Request::Teach { memory, signature, changes }) => {
             let taught =
-                async { desk.handle.teach(memory, signature, hex::decode(changes)?).await };
+                async { context.handle.teach(memory, signature, hex::decode(changes)?).await };
             asker.reply(taught.await).await
         }
         Ok(Request::Operation(path, json)) => match operations::find(&path) {
-            Some(entry) => asker.reply((entry.run)(desk, json).await).await,
+            Some(entry) => asker.reply((entry.run)(context, json).await).await,
             None => asker.reply(Err::<(), _>(anyhow!(unknown))).await,
         },
         Err(error) => asker.reply(Err::<(), _>(error).context(unknown)).await,

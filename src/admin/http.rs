@@ -20,7 +20,7 @@ use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::operations::Desk;
+use super::operations::AdminContext;
 use super::{access, api};
 use crate::config::General;
 use crate::connector::Ports;
@@ -59,7 +59,7 @@ impl Http {
         running: Option<Http>,
         listener: Option<Arc<TcpListener>>,
         daemon: &Daemon,
-        desk: &Desk,
+        context: &AdminContext,
     ) -> Option<Http> {
         let (listener, token) =
             (listener?, daemon.config.general.admin_token.clone().map(Arc::new));
@@ -75,13 +75,13 @@ impl Http {
             .route("/draw.js", script(include_str!("draw.js")))
             .route("/status.json", get(status))
             .route("/metrics", get(metrics))
-            .route("/healthz", get(async |desk| snapshot(desk).await.map(|_| "ok\n")))
+            .route("/healthz", get(async |context| snapshot(context).await.map(|_| "ok\n")))
             .route("/readyz", get(readiness))
             .route("/v1", any(api::serve))
             .route("/v1/", any(api::serve))
             .route("/v1/{*path}", any(api::serve))
             .layer(middleware::from_fn_with_state(token.clone(), guard))
-            .with_state(desk.clone());
+            .with_state(context.clone());
         listener.local_addr().iter().for_each(|at| {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
@@ -148,23 +148,23 @@ async fn guard(State(token): State<Token>, request: Request, next: Next) -> Resp
     response
 }
 
-async fn snapshot(State(desk): State<Desk>) -> Result<Status, StatusCode> {
-    desk.handle.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
+async fn snapshot(State(context): State<AdminContext>) -> Result<Status, StatusCode> {
+    context.handle.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
 }
 
-async fn status(desk: State<Desk>) -> Result<impl IntoResponse, StatusCode> {
-    let status = snapshot(desk).await?;
+async fn status(context: State<AdminContext>) -> Result<impl IntoResponse, StatusCode> {
+    let status = snapshot(context).await?;
     Ok(Json(serde_json::json!({ "timeline": status.timeline, "status": status })))
 }
 
-async fn metrics(desk: State<Desk>) -> Result<impl IntoResponse, StatusCode> {
-    let text = super::metrics::render(&snapshot(desk).await?)
+async fn metrics(context: State<AdminContext>) -> Result<impl IntoResponse, StatusCode> {
+    let text = super::metrics::render(&snapshot(context).await?)
         .or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-async fn readiness(desk: State<Desk>) -> (StatusCode, &'static str) {
-    match snapshot(desk).await {
+async fn readiness(context: State<AdminContext>) -> (StatusCode, &'static str) {
+    match snapshot(context).await {
         Ok(status) if status.ready => (StatusCode::OK, "ready\n"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
     }

@@ -14,7 +14,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use control::Socket;
 use http::Http;
-use operations::{Desk, Reload, Reloading};
+use operations::{AdminContext, Reload, Reloading};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{self, SignalKind, signal};
@@ -28,7 +28,7 @@ use crate::storage::files::Home;
 
 pub struct Server {
     pub daemon: Daemon,
-    desk: Desk,
+    context: AdminContext,
     reloads: mpsc::Receiver<Reloading>,
     socket: Socket,
     http: Option<Http>,
@@ -57,11 +57,11 @@ impl Server {
         let listener = http::prepare(&config.general, &mut ports).await?;
         let daemon = Daemon::start(dir, home, config, &mut ports, echo).await?;
         let (sender, reloads) = mpsc::channel(16);
-        let desk = Desk { handle: daemon.handle.clone(), reloads: sender };
-        let http = Http::apply(None, listener, &daemon, &desk);
-        let socket = Socket::open(dir, desk.clone())?;
+        let context = AdminContext { handle: daemon.handle.clone(), reloads: sender };
+        let http = Http::apply(None, listener, &daemon, &context);
+        let socket = Socket::open(dir, context.clone())?;
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        Ok(Server { daemon, desk, reloads, socket, http, ports, hangup, terminate, interrupt })
+        Ok(Server { daemon, context, reloads, socket, http, ports, hangup, terminate, interrupt })
     }
 
     /// Serves until it is told to stop.
@@ -77,7 +77,7 @@ impl Server {
             }
         };
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        drop((self.socket, self.http, self.ports, self.desk, self.reloads));
+        drop((self.socket, self.http, self.ports, self.context, self.reloads));
         let stopped = self.daemon.stop().await;
         if let Some(asker) = asker {
             asker.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
@@ -110,7 +110,7 @@ impl Server {
         let listener = http::prepare(&config.general, &mut ports).await?;
         let changes = self.daemon.reload(config, is_forced, &mut ports).await?;
         self.ports = ports.in_force();
-        self.http = Http::apply(self.http.take(), listener, &self.daemon, &self.desk);
+        self.http = Http::apply(self.http.take(), listener, &self.daemon, &self.context);
         Ok([
             warnings,
             if changes.is_empty() { vec!["Nothing has changed".into()] } else { changes },

@@ -6,9 +6,9 @@ use std::time::Duration;
 use flume::RecvTimeoutError;
 use redis::{Connection, ConnectionLike, RedisResult};
 
-use super::beacon::Beacon;
 use super::counts;
 use super::server::{Redial, Server};
+use super::state::ClusterState;
 use crate::config::Name;
 use crate::core::Input;
 use crate::throttle::Inquiry;
@@ -24,14 +24,14 @@ pub enum Job {
 
 struct Asker {
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
+    beacon: Arc<ClusterState>,
     redial: Redial,
 }
 
 /// Every question gets one answer. The thread ends when the sender is dropped.
 pub fn start(
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
+    beacon: Arc<ClusterState>,
     on_answer: impl Fn(Input) + Send + 'static,
 ) -> std::io::Result<flume::Sender<Job>> {
     let (sender, jobs) = flume::unbounded();

@@ -1,4 +1,4 @@
-//! Windows and pace in Redis. `judge.lua` is the twin of `throttle::Tally` and `Question::decide`.
+//! Windows and pace in Redis. `judge.lua` is the twin of `throttle::KeyCounts` and `Question::decide`.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -8,8 +8,8 @@ use redis::{Connection, RedisResult, Script};
 
 use crate::config::{Direction, Window};
 use crate::throttle::{
-    Check, Clues, Inquiry, KNOWN_AFTER, KNOWN_FOR, Key, Memo, Peaks, PolicyId, Question, Reading,
-    Rule, Standing,
+    Check, GuardInputs, GuardState, Inquiry, KNOWN_AFTER, KNOWN_FOR, Key, MemoryKey, Peaks,
+    PolicyId, Question, Reading, Rule,
 };
 use crate::time::{Time, micros};
 
@@ -68,9 +68,10 @@ pub fn answer(
             if let Some(earlier) = check.earlier.as_ref().filter(|_| check.reading.is_none()) {
                 packed.put_u32(earlier.weight);
                 packed.put_f64(earlier.at_in_redis.0 as f64);
-            } else if let (Some(key), Some(clues)) = (check.shared_key, &check.clues) {
-                pack_clues(clues, &mut packed);
-                let further = further_keys(check.policy, key, clues);
+            } else if let (Some(key), Some(guard_inputs)) = (check.shared_key, &check.guard_inputs)
+            {
+                pack_guard_inputs(guard_inputs, &mut packed);
+                let further = further_keys(check.policy, key, guard_inputs);
                 names.extend(further.map(|(id, key)| list_name(&inquiry.policies[&id].0, key)));
             }
         }
@@ -94,7 +95,7 @@ pub fn answer(
     Ok(())
 }
 
-/// From the layouts of READING in judge.lua and STANDING in guard.lua.
+/// From the layouts of READING in judge.lua and STATE in guard.lua.
 fn unpack(reply: &mut &[u8], check: &mut Check, now: Time) -> Result<(), bytes::TryGetError> {
     let (code, wait) = (reply.try_get_u8()?, reply.try_get_f64()?);
     check.count = reply.try_get_f64()? as u32;
@@ -108,43 +109,43 @@ fn unpack(reply: &mut &[u8], check: &mut Check, now: Time) -> Result<(), bytes::
         LEARNING => Some(Reading::Learning),
         _ => None,
     };
-    if let Some(clues) = &mut check.clues {
-        clues.standing = Standing {
+    if let Some(guard_inputs) = &mut check.guard_inputs {
+        guard_inputs.standing = GuardState {
             is_known: reply.try_get_u8()? == 1,
             is_counted: reply.try_get_u8()? == 1,
             is_first_week: reply.try_get_u8()? == 1,
             peak: reply.try_get_f64()? as u32,
             confirmations: reply.try_get_f64()? as u32,
-            ..clues.standing
+            ..guard_inputs.standing
         };
     }
     Ok(())
 }
 
-/// The keys that a check's clues need, each with its policy or memory.
+/// The keys that a check's guard_inputs need, each with its policy or memory.
 fn further_keys(
     policy: PolicyId,
     key: Key,
-    clues: &Clues,
+    guard_inputs: &GuardInputs,
 ) -> impl Iterator<Item = (PolicyId, Key)> {
-    let shared = |memo: Memo| Some((memo.memory, memo.shared_key?));
+    let shared = |memory_key: MemoryKey| Some((memory_key.memory, memory_key.shared_key?));
     let keys = [
-        clues.acquaintance.and_then(shared),
-        clues.recipient_key(key).map(|key| (policy, key)),
-        (clues.guard.credit > 0).then(|| (policy, Clues::credit_key(key))),
-        clues.pupil.map(|pupil| (pupil.memory, key)),
-        clues.pupil.and_then(shared),
+        guard_inputs.known_key.and_then(shared),
+        guard_inputs.recipient_key(key).map(|key| (policy, key)),
+        (guard_inputs.guard.credit > 0).then(|| (policy, GuardInputs::credit_key(key))),
+        guard_inputs.peak_key.map(|peak_key| (peak_key.memory, key)),
+        guard_inputs.peak_key.and_then(shared),
     ];
     keys.into_iter().flatten()
 }
 
-/// In the layout of CLUES in guard.lua.
-fn pack_clues(clues: &Clues, out: &mut Vec<u8>) {
-    let Clues { guard, standing, .. } = clues;
+/// In the layout of INPUTS in guard.lua.
+fn pack_guard_inputs(guard_inputs: &GuardInputs, out: &mut Vec<u8>) {
+    let GuardInputs { guard, standing, .. } = guard_inputs;
     let flags = [
-        clues.acquaintance.is_some(),
-        clues.recipient.is_some(),
-        clues.is_confirmation,
+        guard_inputs.known_key.is_some(),
+        guard_inputs.recipient.is_some(),
+        guard_inputs.is_confirmation,
         standing.is_known,
         standing.is_banned,
         standing.is_first_week,
@@ -161,7 +162,7 @@ fn pack_clues(clues: &Clues, out: &mut Vec<u8>) {
 fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     let (code, wait) = match check.reading {
         None if check.earlier.is_some() => (RESEND, Duration::ZERO),
-        None if check.clues.is_some() => (GUARDED, Duration::ZERO),
+        None if check.guard_inputs.is_some() => (GUARDED, Duration::ZERO),
         None => (UNREAD, Duration::ZERO),
         Some(Reading::Banned) => (BANNED, Duration::ZERO),
         Some(Reading::Free | Reading::Exempt | Reading::Learning) => (FREE, Duration::ZERO),
@@ -177,7 +178,7 @@ fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     [check.weight, check.ahead, check.limit, every, before_count]
         .into_iter()
         .for_each(|number| out.put_u32(number));
-    [rule.span, rule.head_start, rule.round, check.patience.unwrap_or(Duration::MAX), wait]
+    [rule.span, rule.head_start, rule.round, check.delay_left.unwrap_or(Duration::MAX), wait]
         .into_iter()
         .for_each(|span| out.put_f64(micros(span) as f64));
 }

@@ -4,9 +4,9 @@
 -- so a Redis that loses its data is soon taught again. Every value here is one mark.
 local guard = {}
 do
-  local CLUES, MARK, STANDING = '>BBBBBBBI4I4I4ddd', '>ddd', '>BBBdd'
+  local INPUTS, MARK, STATE = '>BBBBBBBI4I4I4ddd', '>ddd', '>BBBdd'
   local DAY = 86400e6
-  guard.SIZE = struct.size(CLUES)
+  guard.SIZE = struct.size(INPUTS)
 
   local function note(newest, key, at, value, lifetime)
     newest[key] = struct.pack(MARK, at, 0, value)
@@ -30,7 +30,7 @@ do
     local c = {}
     local has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away
     has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away,
-      c.peak, c.learn, c.credit, c.known_after, c.known_for, c.peaks_for = struct.unpack(CLUES, bytes, position)
+      c.peak, c.learn, c.credit, c.known_after, c.known_for, c.peaks_for = struct.unpack(INPUTS, bytes, position)
     c.is_confirmation, c.is_known, c.is_banned, c.is_first_week =
       is_confirmation == 1, is_known == 1, is_banned == 1, is_first_week == 1
     c.has_room = is_turned_away == 0
@@ -43,7 +43,7 @@ do
     return c
   end
 
-  -- Completes the clues, and returns the limit. `count` gives a key's count.
+  -- Completes the inputs, and returns the limit. `count` gives a key's count.
   function guard.limit(c, floor, newest, count)
     if c.known_key and newest[c.known_key] then
       c.is_known = c.is_known or struct.unpack(MARK, newest[c.known_key]) + c.known_after <= now
@@ -58,7 +58,7 @@ do
   end
 
   function guard.standing(c)
-    return struct.pack(STANDING, c.is_known and 1 or 0, c.is_counted and 1 or 0, c.is_first_week and 1 or 0,
+    return struct.pack(STATE, c.is_known and 1 or 0, c.is_counted and 1 or 0, c.is_first_week and 1 or 0,
       c.peak, c.confirmations)
   end
 

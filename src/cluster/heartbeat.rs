@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use redis::{RedisResult, Script};
 
-use super::beacon::Beacon;
 use super::clock_watch::ClockWatch;
 use super::counts::{CLOCK, script};
 use super::overrides::Mirror;
 use super::server::{Redial, Server};
+use super::state::ClusterState;
 use crate::core::{Presence, View};
 use crate::throttle::Secret;
 use crate::time::{Clock, Time};
@@ -33,7 +33,7 @@ type Reply = (Vec<u8>, u64, Vec<(u16, u64)>);
 
 pub struct Heartbeat {
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
+    beacon: Arc<ClusterState>,
     redial: Redial,
     script: Script,
     node: u16,
@@ -54,7 +54,7 @@ fn claim(node: u16) -> String {
 impl Heartbeat {
     pub fn new(
         server: Arc<Server>,
-        beacon: Arc<Beacon>,
+        beacon: Arc<ClusterState>,
         node: u16,
         token: u64,
     ) -> anyhow::Result<Heartbeat> {

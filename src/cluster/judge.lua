@@ -1,13 +1,13 @@
 -- Asks and records all policies of a batch of messages in one step.
 --
--- A key has marks as in throttle/tally.rs. Its own value is the newest, which is all that most keys
+-- A key has marks as in throttle/key_counts.rs. Its own value is the newest, which is all that most keys
 -- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
--- them. KEYS has a key for each check that comes unread, with those that its clues need, and then the
+-- them. KEYS has a key for each check that comes unread, with those that its inputs need, and then the
 -- list of each. The reply has the time, and a reading for each of those checks. Times are microseconds.
 local CHECK, MARK, READING = '>BBI4I4I4I4I4ddddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
--- GUARDED is UNREAD with clues after it, and RESEND is UNREAD with the weight and the time of an
+-- GUARDED is UNREAD with inputs after it, and RESEND is UNREAD with the weight and the time of an
 -- earlier try's count after it.
 local GUARDED, EXEMPT, BANNED, LEARNING, RESEND = 5, 6, 7, 8, 9
 local EARLIER = '>I4d'
@@ -36,7 +36,7 @@ local function check_at(position)
   if not decoded[bytes] then
     local c = {}
     c.mode, c.reading, c.weight, c.ahead, c.limit, c.every, c.before_count,
-      c.span, c.head_start, c.round, c.patience, c.wait = unpack(CHECK, bytes)
+      c.span, c.head_start, c.round, c.delay_left, c.wait = unpack(CHECK, bytes)
     c.at = now - c.head_start
     c.lifetime = string.format('%d', (c.span - c.head_start) / 1000 + 2)
     decoded[bytes] = c
@@ -129,16 +129,16 @@ local function read(key, check, ahead, limit)
   return FULL, start + check.span + check.round * rounds - now, count
 end
 
-local function read_guarded(key, check, clues)
-  local limit = guard.limit(clues, check.limit, newest, function(other)
+local function read_guarded(key, check, inputs)
+  local limit = guard.limit(inputs, check.limit, newest, function(other)
     return newest[other] and load(other, check.span) or 0
   end)
   local reading, wait, count = read(key, check, 0, limit)
-  if clues.is_known or clues.is_counted and not clues.is_banned then
+  if inputs.is_known or inputs.is_counted and not inputs.is_banned then
     reading = EXEMPT
-  elseif clues.is_banned then
+  elseif inputs.is_banned then
     reading = BANNED
-  elseif clues.is_first_week and reading ~= FREE then
+  elseif inputs.is_first_week and reading ~= FREE then
     reading = LEARNING
   end
   return reading, wait, count
@@ -239,7 +239,7 @@ local function next_key()
 end
 
 -- These go by the number of the check among those that come unread.
-local reply, check_keys, checks, readings, all_clues, resends = {}, {}, {}, {}, {}, {}
+local reply, check_keys, checks, readings, all_inputs, resends = {}, {}, {}, {}, {}, {}
 local held, position, last = {}, 1, 0
 while position <= #questions do
   local high, low, incoming = questions:byte(position, position + 2)
@@ -248,13 +248,13 @@ while position <= #questions do
   for _ = 1, high * 256 + low do
     local check = check_at(position)
     position = position + CHECK_SIZE
-    local reading, wait, count, key, clues = check.reading, check.wait, 0, nil, nil
+    local reading, wait, count, key, inputs = check.reading, check.wait, 0, nil, nil
     if reading == UNREAD or reading == GUARDED or reading == RESEND then
       last, used = last + 1, used + 1
       key = keys[used]
       local limit = check.limit
       if reading == GUARDED then
-        clues, position = guard.unpack(questions, position, next_key), position + guard.SIZE
+        inputs, position = guard.unpack(questions, position, next_key), position + guard.SIZE
       elseif reading == RESEND then
         local earlier = {}
         earlier.weight, earlier.at, position = unpack(EARLIER, questions, position)
@@ -263,19 +263,19 @@ while position <= #questions do
       end
       if rejected and records then
         reading = UNREAD
-      elseif clues then
-        reading, wait, count = read_guarded(key, check, clues)
+      elseif inputs then
+        reading, wait, count = read_guarded(key, check, inputs)
       else
         reading, wait, count = read(key, check, check.ahead + (held[key] or 0), limit)
       end
       check_keys[last], checks[last], readings[last] = key, check, reading
       reply[last] = reading == FREE and count == 0 and UNUSED or pack(READING, reading, wait, count)
-      if clues then
-        all_clues[last], reply[last] = clues, reply[last] .. guard.standing(clues)
+      if inputs then
+        all_inputs[last], reply[last] = inputs, reply[last] .. guard.standing(inputs)
       end
     end
     if reading ~= FREE and reading ~= EXEMPT and reading ~= LEARNING and check.mode ~= LOG then
-      if check.mode ~= DELAY or reading ~= FULL or wait > check.patience then
+      if check.mode ~= DELAY or reading ~= FULL or wait > check.delay_left then
         rejected = true
       elseif wait > longest then
         longest, holder = wait, key
@@ -286,7 +286,7 @@ while position <= #questions do
     held[holder] = (held[holder] or 0) + 1
   end
   for index = first, records and last or 0 do
-    local check, reading, clues = checks[index], readings[index], all_clues[index]
+    local check, reading, inputs = checks[index], readings[index], all_inputs[index]
     local taken = not rejected and (longest < 0 or incoming == 1 and check.mode ~= DELAY)
     local counts = (reading == FREE or reading == LEARNING) and taken
     if counts and resends[index] then
@@ -294,11 +294,11 @@ while position <= #questions do
     elseif counts or reading == GREYLISTED and (taken or rejected) then
       record(check_keys[index], check)
     end
-    if clues and counts and clues.recipient_key then
-      record(clues.recipient_key, check)
+    if inputs and counts and inputs.recipient_key then
+      record(inputs.recipient_key, check)
     end
-    if clues and (counts or taken and reading == EXEMPT) then
-      guard.meet(clues, newest)
+    if inputs and (counts or taken and reading == EXEMPT) then
+      guard.meet(inputs, newest)
     end
   end
 end

@@ -9,9 +9,9 @@ use std::time::Duration;
 use redis::streams::StreamId;
 use tokio::sync::mpsc;
 
-use super::beacon::Beacon;
-use super::errands::Errands;
+use super::peer_requests::PeerRequests;
 use super::server::{Redial, Server};
+use super::state::ClusterState;
 use super::stream;
 use crate::connector::{Event, Outlet};
 use crate::core::{Input, Outbound};
@@ -22,7 +22,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// Its thread ends when it is dropped.
 pub fn outlet(
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
+    beacon: Arc<ClusterState>,
     from: u16,
     to: u16,
 ) -> std::io::Result<Outlet> {
@@ -43,10 +43,10 @@ pub fn outlet(
 
 pub fn receive(
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
+    beacon: Arc<ClusterState>,
     node: u16,
     events: flume::Sender<Event>,
-    errands: Arc<Errands>,
+    peer_requests: Arc<PeerRequests>,
 ) -> std::io::Result<()> {
     let work = move || {
         let mut redial = Redial::default();
@@ -60,7 +60,7 @@ pub fn receive(
                     for entry in &entries {
                         match pdus(entry) {
                             Some(event) => drop(events.send(event)),
-                            None => errands.take(entry),
+                            None => peer_requests.take(entry),
                         }
                     }
                 }

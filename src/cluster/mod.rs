@@ -1,15 +1,15 @@
 //! Several nodes on one Redis: shared counts, who is alive, and mail between nodes.
 
 mod asker;
-mod beacon;
 mod clock_watch;
 mod counts;
-mod errands;
 mod heartbeat;
 mod mail;
 mod overrides;
+mod peer_requests;
 mod sentinels;
 mod server;
+mod state;
 mod stream;
 
 use std::sync::Arc;
@@ -17,12 +17,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 use asker::Job;
-use beacon::Beacon;
-pub use errands::Errands;
 use heartbeat::{Beat, Heartbeat};
+pub use peer_requests::PeerRequests;
 use redis::RedisResult;
 use sentinels::Sentinels;
 use server::Server;
+use state::ClusterState;
 
 use crate::config::{self, Name};
 use crate::connector::{Event, Outlet};
@@ -42,8 +42,8 @@ pub type Chore<T = ()> = Box<dyn FnOnce() -> RedisResult<T> + Send>;
 pub struct Cluster {
     node: u16,
     server: Arc<Server>,
-    beacon: Arc<Beacon>,
-    errands: Arc<Errands>,
+    beacon: Arc<ClusterState>,
+    peer_requests: Arc<PeerRequests>,
     jobs: flume::Sender<Job>,
     /// Whether verdicts have a connection. The heartbeat makes it, so that they never wait for one.
     is_connected: bool,
@@ -60,7 +60,7 @@ impl Cluster {
         events: flume::Sender<Event>,
         on_news: Arc<dyn Fn(News) + Send + Sync>,
     ) -> anyhow::Result<(Cluster, News)> {
-        let beacon = Arc::new(Beacon::default());
+        let beacon = Arc::new(ClusterState::default());
         // Until the core has told its own, this node must not pass for one of the first release.
         beacon.presence.store(Arc::new(Presence { takes_errands: true, ..Presence::default() }));
         let server = find(settings, &beacon).context("REDIS cannot be used")?;
@@ -73,8 +73,8 @@ impl Cluster {
         let thread = std::thread::Builder::new()
             .name("heartbeat".into())
             .spawn(move || heartbeat.run(|beat| on_beat(News::Beat(beat))))?;
-        let errands = Arc::new(Errands::new(node, server.clone()));
-        mail::receive(server.clone(), beacon.clone(), node, events, errands.clone())?;
+        let peer_requests = Arc::new(PeerRequests::new(node, server.clone()));
+        mail::receive(server.clone(), beacon.clone(), node, events, peer_requests.clone())?;
         let jobs = asker::start(server.clone(), beacon.clone(), move |answer| {
             on_answer(News::Answer(answer))
         })?;
@@ -84,7 +84,7 @@ impl Cluster {
                 node,
                 server,
                 beacon,
-                errands,
+                peer_requests,
                 jobs,
                 is_connected: false,
                 on_news,
@@ -138,8 +138,8 @@ impl Cluster {
         }
     }
 
-    pub fn errands(&self) -> &Arc<Errands> {
-        &self.errands
+    pub fn peer_requests(&self) -> &Arc<PeerRequests> {
+        &self.peer_requests
     }
 
     /// Answers an inquiry apart from those about messages.
@@ -163,7 +163,7 @@ impl Cluster {
 }
 
 /// Sentinels are asked on a thread of their own, so that no heartbeat waits for one that hangs.
-fn find(settings: &config::Cluster, beacon: &Arc<Beacon>) -> anyhow::Result<Arc<Server>> {
+fn find(settings: &config::Cluster, beacon: &Arc<ClusterState>) -> anyhow::Result<Arc<Server>> {
     let Some(sentinels) = Sentinels::new(settings)? else {
         return Server::new(settings, Some(&settings.url)).map(Arc::new);
     };

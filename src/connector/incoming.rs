@@ -12,9 +12,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::post::{Post, Settings, next_link_id};
-use super::seats::Seat;
+use super::context::{ConnectionContext, Settings, next_link_id};
 use super::session::{self, Action};
+use super::session_counts::Seat;
 use super::tls::Stream;
 use super::{Tls, Wire, proxy};
 use crate::core::{Client, Peer};
@@ -33,7 +33,11 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const SPARE_DESCRIPTORS: u64 = 512;
 
 /// Goes on until `stop`, which leaves the connections that it has accepted alone.
-pub(super) async fn accept(listener: Arc<TcpListener>, post: Post, stop: CancellationToken) {
+pub(super) async fn accept(
+    listener: Arc<TcpListener>,
+    post: ConnectionContext,
+    stop: CancellationToken,
+) {
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let name = post.settings().connector.name.clone();
         match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) {
@@ -61,7 +65,7 @@ fn unless_short_of_files(stream: TcpStream) -> std::io::Result<TcpStream> {
     }
 }
 
-async fn serve(stream: TcpStream, address: IpAddr, post: Post) {
+async fn serve(stream: TcpStream, address: IpAddr, post: ConnectionContext) {
     let (id, logs, name) =
         (next_link_id(), post.shared.logs.clone(), post.settings().connector.name.clone());
     logs.debug(id, format_args!("Connection from {address} to {name}"));
@@ -105,7 +109,7 @@ async fn admit(
     id: LinkId,
     stream: TcpStream,
     address: IpAddr,
-    post: &Post,
+    post: &ConnectionContext,
 ) -> anyhow::Result<(Wire, Client, [Seat; 2])> {
     let connector = post.settings().connector.clone();
     let connection = post
@@ -197,7 +201,7 @@ async fn await_bind(wire: &mut Wire) -> anyhow::Result<(Header, Role, Vec<u8>)> 
 async fn log_in(
     bind: &Bind<'_>,
     address: IpAddr,
-    post: &Post,
+    post: &ConnectionContext,
 ) -> Result<(Arc<User>, Seat), (Status, String)> {
     let (settings, shared) = (post.settings(), &post.shared);
     let Some(db) = settings.users.clone() else {

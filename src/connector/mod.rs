@@ -4,16 +4,16 @@
 //! the gateway, all PDUs of one read at a time.
 
 mod advice;
+mod context;
 pub mod dial;
 mod incoming;
 mod link;
 mod outgoing;
 mod pinning;
 mod ports;
-mod post;
 pub mod proxy;
-mod seats;
 mod session;
+mod session_counts;
 mod tls;
 mod wire;
 
@@ -22,9 +22,9 @@ use std::sync::Arc;
 
 pub use advice::advice;
 use anyhow::Context;
+use context::{ConnectionContext, Settings, Shared};
 pub use link::{Event, Outlet};
 pub use ports::Ports;
-use post::{Post, Settings, Shared};
 pub use tls::{Tls, provider as tls_provider};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -139,8 +139,8 @@ impl Connectors {
         running.dialers.drain(wanted..).for_each(|surplus| surplus.cancel());
     }
 
-    fn post(&self, running: &Running) -> Post {
-        Post {
+    fn post(&self, running: &Running) -> ConnectionContext {
+        ConnectionContext {
             shared: self.shared.clone(),
             settings: running.settings.subscribe(),
             cancel: running.cancel.child_token(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::post::{Post, next_link_id};
+use super::context::{ConnectionContext, next_link_id};
 use super::session::Ended;
 use super::{Wire, advice, session};
 use crate::core::{Dropped, Input, Peer};
@@ -21,7 +21,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// had a message taken, or one message that kills the link would keep everybody waiting.
 const STABLE: Duration = Duration::from_secs(10);
 
-pub(super) async fn keep_bound(post: Post) {
+pub(super) async fn keep_bound(post: ConnectionContext) {
     // After a bind that fails, the host's next address goes first.
     let (mut pause, mut failures) = (FIRST_PAUSE, 0);
     loop {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::post::{Post, Settings};
+use super::context::{ConnectionContext, Settings};
 use super::wire::{Progress, WireError};
 use super::{Event, Wire};
 use crate::core::{Input, Link, Outbound, Peer};
@@ -95,7 +95,7 @@ pub async fn run(
     peer: Peer,
     wire: Wire,
     sequence: Sequence,
-    mut post: Post,
+    mut post: ConnectionContext,
     seat: impl Send,
 ) -> Ended {
     let (settings, sequence, now) = (post.settings(), Arc::new(sequence), Instant::now());
@@ -141,7 +141,7 @@ impl Session {
     /// Returns Ok when the gateway has let the link go.
     async fn serve(
         &mut self,
-        post: &mut Post,
+        post: &mut ConnectionContext,
         mut from_gateway: mpsc::UnboundedReceiver<Outbound>,
         seat: impl Send,
     ) -> Result<(), String> {

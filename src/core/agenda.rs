@@ -33,7 +33,7 @@ pub enum Suspended {
 impl Task {
     fn direction(self) -> Direction {
         match self {
-            Task::Requests | Task::Dispatch(Place::Gate) => Direction::In,
+            Task::Requests | Task::Dispatch(Place::Incoming) => Direction::In,
             Task::Dispatch(_) => Direction::Out,
         }
     }
@@ -140,8 +140,8 @@ impl Agenda {
 mod tests {
     use super::*;
 
-    const GATE: Task = Task::Dispatch(Place::Gate);
-    const OUT: Task = Task::Dispatch(Place::Aside);
+    const GATE: Task = Task::Dispatch(Place::Incoming);
+    const OUT: Task = Task::Dispatch(Place::Parked);
 
     #[test]
     fn the_task_that_last_had_redis_goes_last() {

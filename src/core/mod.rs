@@ -24,7 +24,7 @@ pub use overrides::{Action, Override, Scope};
 pub use parts::policies::Previews;
 pub use parts::signs::Hint;
 pub use steps::binds::DRAIN;
-pub use steps::overruling::Order;
+pub use steps::overruling::OverrideRequest;
 pub use wiring::Core;
 
 #[cfg(test)]

@@ -150,7 +150,7 @@ impl Core {
         if !config.has_routes_of(&old) {
             self.routing().routes_changed();
         }
-        self.backlog.queue_mut().stir_all();
+        self.backlog.queue_mut().schedule_all();
         self.prolong();
     }
 
@@ -271,7 +271,7 @@ impl Core {
         }
         if has_responses {
             binds.rebind_if_futile(link);
-            binds.stir(link);
+            binds.schedule(link);
             self.receipts().adopt_explained();
             self.endings().run();
         }
@@ -374,7 +374,7 @@ impl Core {
         }
         self.backlog.run_timers(self.now, 8 * BATCH);
         for id in self.connectors.poll_woken(self.now) {
-            self.backlog.queue_mut().stir(Place::Connector(id));
+            self.backlog.queue_mut().schedule(Place::Connector(id));
             self.pace_requests(id);
         }
         self.overruling().expire();
@@ -400,7 +400,7 @@ impl Core {
         self.backlog.long_messages_mut().expire(self.now);
         self.backlog.queue_mut().shrink();
         self.runways.tick(|place| self.backlog.queue().depth(place) > 0);
-        self.runways.places().for_each(|place| self.backlog.queue_mut().stir(place));
+        self.runways.places().for_each(|place| self.backlog.queue_mut().schedule(place));
         self.commit.sync_soon();
         self.journal.sample();
         self.policies.tick(self.now, &mut self.journal);
@@ -442,7 +442,7 @@ impl Core {
         }
         if self.commit.is_well() {
             self.backlog.queue_mut().open_due(self.now);
-            for place in self.backlog.queue_mut().poll_stirred() {
+            for place in self.backlog.queue_mut().poll_scheduled() {
                 self.agenda.add(Task::Dispatch(place));
             }
         }
@@ -458,8 +458,8 @@ impl Core {
 
     fn run(&mut self, task: Task) {
         let Task::Dispatch(place) = task else { return self.serve_requests() };
-        let is_submitting = matches!(place, Place::Gate | Place::Connector(_));
-        // Once the store or Redis is back, every place is stirred.
+        let is_submitting = matches!(place, Place::Incoming | Place::Connector(_));
+        // Once the store or Redis is back, every place is scheduled.
         if !self.commit.is_well()
             || is_submitting && self.policies.counting() == Counting::Suspended
         {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::handle::Handle;
-use crate::cluster::Errands;
+use crate::cluster::PeerRequests;
 use crate::core::report::{self, Groups, Line};
 use crate::core::trace::{self, Story};
 use crate::core::{Missing, Unavailable};
@@ -17,7 +17,7 @@ use crate::ids::Id;
 
 /// What one node asks of another, as JSON. The answer is a `Result` with the error in words.
 #[derive(Serialize, Deserialize)]
-enum Errand {
+enum PeerRequest {
     Trace(trace::Query),
     Report(report::Query),
     Confirm(trace::Query),
@@ -39,7 +39,7 @@ impl Handle {
     pub async fn trace(&self, query: trace::Query) -> anyhow::Result<FromAll<Story>> {
         let (own, others) = tokio::join!(
             self.own_stories(query.clone()),
-            self.ask_others(Errand::Trace(query.clone()))
+            self.ask_others(PeerRequest::Trace(query.clone()))
         );
         let (mut stories, (more, left_out)) = (own?, others?);
         stories.extend(more);
@@ -51,7 +51,7 @@ impl Handle {
     pub async fn report(&self, query: report::Query) -> anyhow::Result<FromAll<Line>> {
         let (own, others) = tokio::join!(
             self.own_groups(query.clone()),
-            self.ask_others(Errand::Report(query.clone()))
+            self.ask_others(PeerRequest::Report(query.clone()))
         );
         let (more, left_out) = others?;
         let has_prices = self.with_core(|core, now| core.archivist(now).has_prices()).await?;
@@ -65,7 +65,7 @@ impl Handle {
         for other in self.with_core(|core, now| core.archivist(now).other_nodes()).await? {
             if !matches!(outcomes.last(), Some(Confirmed::Now(_))) {
                 let (more, left_out) =
-                    self.ask(vec![other], Errand::Confirm(query.clone())).await?;
+                    self.ask(vec![other], PeerRequest::Confirm(query.clone())).await?;
                 outcomes.extend(more);
                 is_whole &= left_out.is_empty();
             }
@@ -136,29 +136,33 @@ impl Handle {
         Ok(complete)
     }
 
-    async fn errands(&self) -> anyhow::Result<Option<Arc<Errands>>> {
-        self.call(|driver| driver.cluster().map(|cluster| cluster.errands().clone())).await
+    async fn peer_requests(&self) -> anyhow::Result<Option<Arc<PeerRequests>>> {
+        self.call(|driver| driver.cluster().map(|cluster| cluster.peer_requests().clone())).await
     }
 
-    async fn ask_others<T: DeserializeOwned>(&self, errand: Errand) -> anyhow::Result<FromAll<T>> {
-        self.ask(self.with_core(|core, now| core.archivist(now).other_nodes()).await?, errand).await
+    async fn ask_others<T: DeserializeOwned>(
+        &self,
+        request: PeerRequest,
+    ) -> anyhow::Result<FromAll<T>> {
+        self.ask(self.with_core(|core, now| core.archivist(now).other_nodes()).await?, request)
+            .await
     }
 
     /// Each node answers with a list, and those are joined.
     async fn ask<T: DeserializeOwned>(
         &self,
         nodes: Vec<(u16, Option<&'static str>)>,
-        errand: Errand,
+        request: PeerRequest,
     ) -> anyhow::Result<FromAll<T>> {
         let (mut all, mut left_out) = (Vec::new(), Vec::new());
-        let Some(errands) = self.errands().await? else { return Ok((all, left_out)) };
-        let (question, mut answers) = (serde_json::to_string(&errand)?, JoinSet::new());
+        let Some(peer_requests) = self.peer_requests().await? else { return Ok((all, left_out)) };
+        let (question, mut answers) = (serde_json::to_string(&request)?, JoinSet::new());
         for (node, obstacle) in nodes {
-            let (errands, question) = (errands.clone(), question.clone());
+            let (peer_requests, question) = (peer_requests.clone(), question.clone());
             answers.spawn(async move {
                 match obstacle {
                     Some(obstacle) => (node, Err(anyhow!(obstacle))),
-                    None => (node, errands.ask(node, question).await),
+                    None => (node, peer_requests.ask(node, question).await),
                 }
             });
         }
@@ -176,21 +180,23 @@ impl Handle {
     }
 
     /// Answers the other nodes, for as long as it is polled.
-    pub(super) async fn run_errands(self) {
-        let Ok(Some(errands)) = self.errands().await else { return };
-        while let Some(question) = errands.next_question().await {
+    pub(super) async fn answer_other_nodes(self) {
+        let Ok(Some(peer_requests)) = self.peer_requests().await else { return };
+        while let Some(question) = peer_requests.next_question().await {
             let answer =
-                self.run_errand(&question.text).await.map_err(|error| format!("{error:#}"));
+                self.answer_other_node(&question.text).await.map_err(|error| format!("{error:#}"));
             // If it is lost, the asker says so.
-            let _ = errands.answer(&question, serde_json::json!(answer).to_string()).await;
+            let _ = peer_requests.answer(&question, serde_json::json!(answer).to_string()).await;
         }
     }
 
-    async fn run_errand(&self, json: &str) -> anyhow::Result<serde_json::Value> {
+    async fn answer_other_node(&self, json: &str) -> anyhow::Result<serde_json::Value> {
         Ok(match serde_json::from_str(json)? {
-            Errand::Trace(query) => serde_json::to_value(self.own_stories(query).await?)?,
-            Errand::Confirm(query) => serde_json::to_value([self.own_confirmation(query).await?])?,
-            Errand::Report(query) => serde_json::to_value(self.own_groups(query).await?)?,
+            PeerRequest::Trace(query) => serde_json::to_value(self.own_stories(query).await?)?,
+            PeerRequest::Confirm(query) => {
+                serde_json::to_value([self.own_confirmation(query).await?])?
+            }
+            PeerRequest::Report(query) => serde_json::to_value(self.own_groups(query).await?)?,
         })
     }
 }

@@ -12,7 +12,7 @@ use crate::connector::{Event, Outlet, UserDbs};
 use crate::core::{Core, Input, Notice, Outbound, Output, Redis, Unavailable};
 use crate::ids::LinkId;
 use crate::logs::Logs;
-use crate::storage::files::{Home, Janitor, Keeper, MessageStore, Shelf, Syncer};
+use crate::storage::files::{Checkpointer, Compactor, Home, MessageStore, Stores, Syncer};
 use crate::storage::{Restored, Synced};
 use crate::throttle::{Engine, Secret};
 use crate::time::{Clock, Moment, Time};
@@ -62,8 +62,8 @@ pub struct Driver {
     mailbox: Mailbox,
     store: Arc<MessageStore>,
     syncer: Syncer,
-    janitor: Janitor,
-    keeper: Keeper,
+    compactor: Compactor,
+    checkpointer: Checkpointer,
 }
 
 impl Driver {
@@ -76,12 +76,12 @@ impl Driver {
         clock: Clock,
         mailbox: Mailbox,
     ) -> anyhow::Result<(Driver, usize)> {
-        let (mut shelf, secret, notice) =
-            background::start(|| Shelf::open(home, config.general.id_step(), clock))??;
+        let (mut stores, secret, notice) =
+            background::start(|| Stores::open(home, config.general.id_step(), clock))??;
         notice.iter().for_each(|notice| logs.announce(notice));
-        let (store, reports) = (shelf.store().clone(), mailbox.clone());
+        let (store, reports) = (stores.store().clone(), mailbox.clone());
         let core = Core::open(store.clone(), secret, config)?;
-        let restored = shelf.load(core.engine().for_new(&config.policies))?;
+        let restored = stores.load(core.engine().for_new(&config.policies))?;
         let on_sync = move |synced| reports.post(|driver| driver.synced(synced));
         let mut driver = Driver {
             core,
@@ -98,8 +98,8 @@ impl Driver {
             is_running: true,
             mailbox,
             syncer: Syncer::start(store.clone(), on_sync)?,
-            janitor: background::start(|| Janitor::start(store.clone()))??,
-            keeper: background::start(|| Keeper::start(shelf))??,
+            compactor: background::start(|| Compactor::start(store.clone()))??,
+            checkpointer: background::start(|| Checkpointer::start(stores))??,
             store,
         };
         driver.configure(config, user_dbs, restored);
@@ -133,8 +133,8 @@ impl Driver {
         self.store.clone()
     }
 
-    pub fn keeper(&self) -> Keeper {
-        self.keeper.clone()
+    pub fn checkpointer(&self) -> Checkpointer {
+        self.checkpointer.clone()
     }
 
     /// An engine for the stored counts of the policies that a configuration adds.
@@ -151,14 +151,14 @@ impl Driver {
 
     fn configure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, restored: Restored) {
         self.logs.configure(&config.general);
-        self.janitor.set_lifetime(config.general.receipt_lifetime);
+        self.compactor.set_lifetime(config.general.receipt_lifetime);
         self.directories = user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
         self.user_dbs = user_dbs;
         self.core.configure(self.clock.read(), config.clone(), self.directories.clone(), restored);
         let engine = self.core.engine();
         let span_of = |id| (engine.policy(id).name.clone(), engine.longest_span(id));
         let spans = engine.stored_ids().into_iter().map(span_of).collect();
-        self.keeper.post(|shelf| shelf.set_spans(spans));
+        self.checkpointer.post(|stores| stores.set_spans(spans));
     }
 
     pub fn run(
@@ -249,8 +249,8 @@ impl Driver {
             Output::Sync { epoch, answers } => self.syncer.request(epoch, answers),
             Output::Reopen => {
                 let mailbox = self.mailbox.clone();
-                self.keeper.post(move |shelf| {
-                    let reopened = shelf.reopen();
+                self.checkpointer.post(move |stores| {
+                    let reopened = stores.reopen();
                     mailbox.post(|driver| driver.input(Input::Reopened(reopened)));
                 });
             }

@@ -12,18 +12,19 @@ use super::driver::{Driver, Mailbox};
 use crate::config::{Config, Name};
 use crate::core::status::Status;
 use crate::core::{
-    Core, Explanation, Listing, Order, Override, Previews, Probe, Reset, Selection, Unavailable,
+    Core, Explanation, Listing, Override, OverrideRequest, Previews, Probe, Reset, Selection,
+    Unavailable,
 };
 use crate::ids::Id;
 use crate::storage::Restored;
-use crate::storage::files::{Keeper, Shelf};
+use crate::storage::files::{Checkpointer, Stores};
 use crate::time::Moment;
 use crate::users::Gate;
 
 #[derive(Clone)]
 pub struct Handle {
     pub(super) mailbox: Mailbox,
-    pub(super) keeper: Keeper,
+    pub(super) checkpointer: Checkpointer,
     /// Held from the search for a message to its confirmation, so that none is confirmed twice.
     pub(super) confirming: Arc<tokio::sync::Mutex<()>>,
     pub(super) gate: Arc<Gate>,
@@ -78,12 +79,12 @@ impl Handle {
         if engine.stored_ids().is_empty() {
             return Ok(Restored::default());
         }
-        self.keeper.call(|shelf| shelf.load(engine)).await
+        self.checkpointer.call(|stores| stores.load(engine)).await
     }
 
     /// Has a copy of the spool made inside it, and returns its name.
     pub async fn snapshot(&self) -> anyhow::Result<String> {
-        let dir = self.keeper.call(Shelf::snapshot).await?;
+        let dir = self.checkpointer.call(Stores::snapshot).await?;
         Ok(dir.file_name().unwrap_or_default().to_string_lossy().into())
     }
 
@@ -134,7 +135,10 @@ impl Handle {
     }
 
     /// Returns once it is durable, and a block with --cancel has ended what waits.
-    pub async fn add_override(&self, order: Order) -> anyhow::Result<(Override, Vec<String>)> {
+    pub async fn add_override(
+        &self,
+        order: OverrideRequest,
+    ) -> anyhow::Result<(Override, Vec<String>)> {
         let (added, warnings) =
             self.with_core(|core, now| core.overruler(now).add(order)).await??;
         while added.cancel

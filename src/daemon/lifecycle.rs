@@ -15,7 +15,7 @@ use crate::core::DRAIN;
 use crate::ids::LinkId;
 use crate::logs::{Echo, Logs};
 use crate::smpp::Country;
-use crate::storage::files::{Home, Shelf};
+use crate::storage::files::{Home, Stores};
 use crate::time::{Clock, Time};
 use crate::users::{Directories, UserDb, UserError, slips};
 
@@ -31,7 +31,7 @@ pub struct Daemon {
     connectors: Connectors,
     users: UserDbs,
     user_poll: AbortOnDropHandle<()>,
-    _errands: AbortOnDropHandle<()>,
+    _peer_requests: AbortOnDropHandle<()>,
     core: tokio::task::JoinHandle<anyhow::Result<()>>,
 }
 
@@ -81,16 +81,19 @@ impl Daemon {
             dir.display()
         ));
         logs.announce_all(config.warnings.lines());
-        let keeper = driver.keeper();
+        let checkpointer = driver.checkpointer();
         let core = tokio::task::spawn_blocking(move || driver.run(&event_source, &call_source));
         connectors.apply(prepared);
-        let handle = Handle { mailbox, keeper, confirming: Arc::default(), gate: Arc::default() };
+        let handle =
+            Handle { mailbox, checkpointer, confirming: Arc::default(), gate: Arc::default() };
         Ok(Daemon {
             dir: dir.into(),
             user_poll: poll_users(&users, &logs),
             config,
             logs,
-            _errands: AbortOnDropHandle::new(tokio::spawn(handle.clone().run_errands())),
+            _peer_requests: AbortOnDropHandle::new(tokio::spawn(
+                handle.clone().answer_other_nodes(),
+            )),
             handle,
             connectors,
             users,
@@ -155,7 +158,7 @@ impl Daemon {
         self.core
             .await?
             .context("the last changes could not be saved, so some messages may be sent again")?;
-        if let Err(error) = self.handle.keeper.call(Shelf::close).await {
+        if let Err(error) = self.handle.checkpointer.call(Stores::close).await {
             self.logs.announce(format_args!("The spool's log is left for the next start: {error}"));
         }
         self.logs.report_suppressed(Time::NEVER);

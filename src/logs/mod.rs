@@ -24,12 +24,12 @@ use repeats::{Admission, Repeats};
 use crate::background;
 use crate::config::{General, Name};
 use crate::ids::LinkId;
-use crate::logfmt::Line;
+use crate::logfmt::LogLine;
 use crate::time::Time;
 
-fn line(at: Time, link: LinkId, write: impl FnOnce(&mut Line)) -> Vec<u8> {
+fn line(at: Time, link: LinkId, write: impl FnOnce(&mut LogLine)) -> Vec<u8> {
     let mut bytes = format!("{at} |{link}| ").into_bytes();
-    write(&mut Line(&mut bytes));
+    write(&mut LogLine(&mut bytes));
     bytes.push(b'\n');
     bytes
 }
@@ -41,7 +41,7 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn line(&self, at: Time, link: LinkId, write: impl FnOnce(&mut Line)) {
+    pub fn line(&self, at: Time, link: LinkId, write: impl FnOnce(&mut LogLine)) {
         let line = line(at, link, write);
         self.folder.append(|chunk| folder::address(chunk, "pdu", &self.connector, &line));
     }

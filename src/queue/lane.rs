@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::rota::{Pending, Rota};
+use super::round_robin::{Pending, RoundRobin};
 use super::state::{LineId, Place};
 use super::weights::{Classes, Weights};
 use crate::ids::{ClassId, Flow, Id, UserId};
@@ -15,7 +15,7 @@ pub enum Turn {
 
 /// Which of a user's messages goes at the user's turn.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Order {
+pub enum Preference {
     /// One that has waited in a line, before those that came after it.
     Oldest,
     /// One that has not been tried, where there is one.
@@ -44,17 +44,17 @@ impl Pending for Turns {
 }
 
 impl Turns {
-    fn pop(&mut self, order: Order, durable: Id) -> Option<Turn> {
+    fn pop(&mut self, order: Preference, durable: Id) -> Option<Turn> {
         if let Some(id) = self.first.pop_first() {
             return Some(Turn::Message(id));
         }
         let line = |lines: &mut VecDeque<LineId>| lines.pop_front().map(Turn::Line);
         let mut fresh = || self.fresh.pop_front_if(|id| *id <= durable).map(Turn::Message);
         match order {
-            Order::Oldest => {
+            Preference::Oldest => {
                 line(&mut self.retries).or_else(|| line(&mut self.held)).or_else(fresh)
             }
-            Order::Untried => {
+            Preference::Untried => {
                 fresh().or_else(|| line(&mut self.held)).or_else(|| line(&mut self.retries))
             }
         }
@@ -69,7 +69,7 @@ pub struct Lane {
     pub held: u32,
     /// No message here has a lower id.
     pub floor: Id,
-    classes: Classes<Rota<Turns>>,
+    classes: Classes<RoundRobin<Turns>>,
 }
 
 impl Lane {
@@ -97,7 +97,7 @@ impl Lane {
     /// The next turn of a user who `may_go`. No fresh message above `durable` has one.
     pub fn next_turn(
         &mut self,
-        order: Order,
+        order: Preference,
         durable: Id,
         may_go: impl Fn(UserId) -> bool,
         weights: &Weights,
@@ -105,7 +105,7 @@ impl Lane {
         let pop =
             |user, turns: &mut Turns| if may_go(user) { turns.pop(order, durable) } else { None };
         if !weights.are_set() {
-            return self.classes.all_mut().find_map(|rota| rota.next(&pop));
+            return self.classes.all_mut().find_map(|round_robin| round_robin.next(&pop));
         }
         let mut classes = self.classes.in_turn(weights).into_iter();
         classes.find_map(|class| self.classes.get_mut(class)?.next(&pop))
@@ -117,16 +117,16 @@ impl Lane {
     }
 
     pub fn has_turns(&self) -> bool {
-        self.classes.all().any(|rota| !rota.is_empty())
+        self.classes.all().any(|round_robin| !round_robin.is_empty())
     }
 
     /// Whether a policy's line has a turn.
     pub fn has_open_lines(&self) -> bool {
-        self.classes.all().flat_map(Rota::all).any(|turns| !turns.held.is_empty())
+        self.classes.all().flat_map(RoundRobin::all).any(|turns| !turns.held.is_empty())
     }
 
     pub fn has_fresh(&self, flow: Flow) -> bool {
-        let turns = self.classes.get(flow.class).and_then(|rota| rota.get(flow.user));
+        let turns = self.classes.get(flow.class).and_then(|round_robin| round_robin.get(flow.user));
         turns.is_some_and(|turns| !turns.fresh.is_empty())
     }
 
@@ -134,7 +134,7 @@ impl Lane {
     /// Without it, a lane whose link stays down would grow with every message that expires in it.
     pub fn trim(&mut self, flow: Flow, left: Id, is_live: impl Fn(Id) -> bool) {
         if let Some(turns) =
-            self.classes.get_mut(flow.class).and_then(|rota| rota.get_mut(flow.user))
+            self.classes.get_mut(flow.class).and_then(|round_robin| round_robin.get_mut(flow.user))
         {
             turns.first.remove(&left);
             while turns.fresh.pop_front_if(|id| !is_live(*id)).is_some() {}
@@ -145,8 +145,8 @@ impl Lane {
     /// a line may have other users' messages too.
     pub fn drain(&mut self, is_meant: impl Fn(UserId) -> bool) -> Vec<Id> {
         let mut ids = Vec::new();
-        for rota in self.classes.all_mut() {
-            rota.visit_all(|user, turns| {
+        for round_robin in self.classes.all_mut() {
+            round_robin.visit_all(|user, turns| {
                 if is_meant(user) {
                     ids.extend(std::mem::take(&mut turns.first));
                     ids.extend(std::mem::take(&mut turns.fresh));

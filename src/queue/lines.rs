@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::mix::Mix;
+use super::fair_queue::WeightedFairQueue;
 use super::slab_map::SlabMap;
 use super::state::{LineId, Wait};
 use super::weights::Weights;
@@ -75,7 +75,7 @@ pub struct Lines {
     others: BTreeSet<(u32, LineId)>,
     shared: HashMap<LineId, SharedKeys>,
     /// Where there are classes, the policies' lines that have had more than one flow.
-    mixes: HashMap<LineId, Mix>,
+    fair_queues: HashMap<LineId, WeightedFairQueue>,
     weights: Weights,
     /// An entry counts only while its line is still due at that time.
     timers: BinaryHeap<Reverse<(Time, LineId)>>,
@@ -132,7 +132,8 @@ impl Lines {
         let may_stay = !(hold.is_for_order && self.weights.are_set());
         let line_id = from.filter(|line| may_stay && shares_key(line)).unwrap_or(own);
         let is_back = from == Some(line_id);
-        let leads_its_flow = policy.and_then(|_| self.mix_in(line_id, member, is_back, flow_of));
+        let leads_its_flow =
+            policy.and_then(|_| self.join_fair_queue(line_id, member, is_back, flow_of));
         let new =
             Line { head: id, due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
         let line = self.lines.get_or_insert(line_id, new);
@@ -179,7 +180,7 @@ impl Lines {
 
     /// Enters a message in the mix of its line, if that needs one. Returns whether it is the oldest
     /// of its flow there.
-    fn mix_in(
+    fn join_fair_queue(
         &mut self,
         line: LineId,
         Member { id, flow, .. }: Member,
@@ -189,12 +190,12 @@ impl Lines {
         if !self.weights.are_set() {
             return None;
         }
-        if !self.mixes.contains_key(&line) {
+        if !self.fair_queues.contains_key(&line) {
             flow_of(self.head(line)?).filter(|&other| other != flow)?;
             let members = self.members(line).filter_map(|id| Some((flow_of(id)?, id)));
-            self.mixes.insert(line, members.collect());
+            self.fair_queues.insert(line, members.collect());
         }
-        let mix = self.mixes.get_mut(&line)?;
+        let mix = self.fair_queues.get_mut(&line)?;
         if is_back {
             mix.put_back(flow, id, &self.weights);
         } else {
@@ -205,7 +206,7 @@ impl Lines {
 
     pub fn set_weights(&mut self, weights: Weights) {
         if !weights.are_set() {
-            self.mixes.clear();
+            self.fair_queues.clear();
         }
         self.weights = weights;
     }
@@ -215,7 +216,7 @@ impl Lines {
     }
 
     pub fn remove(&mut self, line_id: LineId, Member { id, flow, .. }: Member) {
-        if let Some(mix) = self.mixes.get_mut(&line_id) {
+        if let Some(mix) = self.fair_queues.get_mut(&line_id) {
             mix.remove(flow, id);
         }
         let was_head = self.head(line_id) == Some(id);
@@ -237,7 +238,7 @@ impl Lines {
             self.others.remove(&(line.lane, line_id));
             self.lines.remove(&line_id);
             self.shared.remove(&line_id);
-            self.mixes.remove(&line_id);
+            self.fair_queues.remove(&line_id);
         } else if id != line.head {
             self.followers.remove(&(line_id, id));
         } else if let Some(&(_, next)) = self.followers.range((line_id, 0)..).next() {
@@ -260,7 +261,7 @@ impl Lines {
         if waits_for.is_some_and(|key| !keys.contains(&key)) {
             return 0;
         }
-        if let Some(mix) = self.mixes.get(&line_id) {
+        if let Some(mix) = self.fair_queues.get(&line_id) {
             return match mix.members(flow) {
                 Some(own) if own.last() < Some(&id) => own.len() as u32,
                 Some(own) => own.range(..id).take(16).count() as u32,
@@ -290,7 +291,7 @@ impl Lines {
             let line = self.lines.get_mut(&id);
             if let Some(line) = line.filter(|line| line.due == due && !line.is_open) {
                 line.is_open = true;
-                let next = self.mixes.get(&id).and_then(|mix| mix.next(&self.weights));
+                let next = self.fair_queues.get(&id).and_then(|mix| mix.next(&self.weights));
                 return Some((id, next.unwrap_or(line.head)));
             }
         }
@@ -306,7 +307,7 @@ impl Lines {
         };
         let count = most.min(line.stride.into());
         line.stride = (line.stride * 2).min(LONGEST_STRIDE);
-        let ids: SmallVec<_> = match self.mixes.get_mut(&line_id) {
+        let ids: SmallVec<_> = match self.fair_queues.get_mut(&line_id) {
             Some(mix) => std::iter::from_fn(|| mix.pop(&self.weights)).take(count).collect(),
             None => self.members(line_id).take(count).collect(),
         };

@@ -2,22 +2,22 @@
 //! the bodies stay in the spool.
 
 mod assembly;
+mod fair_queue;
 mod id_map;
 mod lane;
 mod lines;
 mod long_messages;
-mod mix;
 mod places;
-mod rota;
+mod round_robin;
 mod slab_map;
 mod state;
 mod weights;
 
 pub use assembly::{Assemblies, Belonging};
-pub use lane::Order;
+pub use lane::Preference;
 pub use long_messages::{Decision, LongMessage, LongMessages};
-pub use places::{Queue, Taken};
-pub use rota::Rota;
+pub use places::{Dequeued, Queue};
+pub use round_robin::RoundRobin;
 pub use state::{LineId, Place, State, Wait};
 
 #[cfg(test)]

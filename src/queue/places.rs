@@ -7,7 +7,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::id_map::IdMap;
-use super::lane::{Lane, Order, Turn};
+use super::lane::{Lane, Preference, Turn};
 use super::lines::{Hold, Lines, Member};
 use super::state::{LineId, Place, State, Wait};
 use super::weights::Weights;
@@ -18,7 +18,7 @@ use crate::time::Time;
 
 /// Kept to 16 bytes, since every message of a backlog has one.
 #[derive(Clone, Copy)]
-struct Ticket {
+struct Stub {
     state: State,
     share: u32,
 }
@@ -38,14 +38,14 @@ impl Share {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Taken {
+pub struct Dequeued {
     pub id: Id,
     /// The line of a policy that it was held in.
     pub line: Option<LineId>,
 }
 
 pub struct Queue {
-    tickets: IdMap<Ticket>,
+    stubs: IdMap<Stub>,
     shares: Slab<Share>,
     share_of: HashMap<(Place, Flow), u32>,
     /// The highest class that a share has had.
@@ -56,7 +56,7 @@ pub struct Queue {
     /// How many messages each user has on their way to an SMSC.
     outbound: Vec<u32>,
     /// Places where something may be able to move.
-    stirred: BTreeSet<Place>,
+    scheduled: BTreeSet<Place>,
     /// The messages above this id are not yet safe on disk.
     durable: Id,
     awaiting_sync: BTreeSet<Place>,
@@ -66,7 +66,7 @@ impl Queue {
     /// `id_step` is the distance between two message ids.
     pub fn new(id_step: u64) -> Queue {
         Queue {
-            tickets: IdMap::new(id_step),
+            stubs: IdMap::new(id_step),
             shares: Slab::new(),
             share_of: HashMap::new(),
             last_class: ClassId::default(),
@@ -74,7 +74,7 @@ impl Queue {
             lane_of: HashMap::new(),
             lines: Lines::default(),
             outbound: Vec::new(),
-            stirred: BTreeSet::new(),
+            scheduled: BTreeSet::new(),
             durable: 0,
             awaiting_sync: BTreeSet::new(),
         }
@@ -95,7 +95,7 @@ impl Queue {
         self.remove(id);
         self.admit(id, place, Flow { class, ..flow });
         match state {
-            State::InHand => {}
+            State::Dequeued => {}
             State::InFlight => self.set_in_flight(id),
             State::Ready | State::Waiting(_) => self.release(id),
         }
@@ -109,7 +109,7 @@ impl Queue {
             let lane = *self.lane_of.entry(place).or_insert_with(new_lane);
             self.shares.insert(Share { lane, flow, depth: 0 }) as u32
         });
-        self.tickets.insert(id, Ticket { state: State::InHand, share });
+        self.stubs.insert(id, Stub { state: State::Dequeued, share });
         let share = &mut self.shares[share as usize];
         share.depth += 1;
         let lane = &mut self.lanes[share.lane as usize];
@@ -124,17 +124,17 @@ impl Queue {
         if self.outbound.len() <= user as usize {
             self.outbound.resize(user as usize + 1, 0);
         }
-        matches!(place, Place::Gate | Place::Connector(_))
+        matches!(place, Place::Incoming | Place::Connector(_))
             .then(|| &mut self.outbound[user as usize])
     }
 
     /// Forgets a message, wherever it is. Returns its flow if there was one to forget.
     pub fn remove(&mut self, id: Id) -> Option<Flow> {
-        let ticket = self.tickets.remove(id)?;
-        let share = &mut self.shares[ticket.share as usize];
+        let stub = self.stubs.remove(id)?;
+        let share = &mut self.shares[stub.share as usize];
         share.depth -= 1;
         let share = *share;
-        self.leave_state(id, ticket.state, share);
+        self.leave_state(id, stub.state, share);
         let lane = &mut self.lanes[share.lane as usize];
         let place = lane.place;
         lane.depth -= 1;
@@ -143,7 +143,7 @@ impl Queue {
             self.lane_of.remove(&place);
         }
         if share.depth == 0 {
-            self.shares.remove(ticket.share as usize);
+            self.shares.remove(stub.share as usize);
             self.share_of.remove(&(place, share.flow));
         }
         if let Some(count) = self.outbound_mut(place, share.flow.user) {
@@ -160,21 +160,21 @@ impl Queue {
                 lane.held -= u32::from(self.lines.holder(line).is_some());
                 self.lines.remove(line, share.member(id));
             }
-            State::Ready => lane.trim(share.flow, id, |id| self.tickets.get(id).is_some()),
-            State::InHand | State::InFlight => {}
+            State::Ready => lane.trim(share.flow, id, |id| self.stubs.get(id).is_some()),
+            State::Dequeued | State::InFlight => {}
         }
     }
 
     fn set_state(&mut self, id: Id, state: State) -> Option<Share> {
-        let ticket = self.tickets.get_mut(id)?;
-        let share = self.shares[ticket.share as usize];
-        let old = std::mem::replace(&mut ticket.state, state);
+        let stub = self.stubs.get_mut(id)?;
+        let share = self.shares[stub.share as usize];
+        let old = std::mem::replace(&mut stub.state, state);
         self.leave_state(id, old, share);
         Some(share)
     }
 
-    pub fn take_in_hand(&mut self, id: Id) {
-        self.set_state(id, State::InHand);
+    pub fn dequeue(&mut self, id: Id) {
+        self.set_state(id, State::Dequeued);
     }
 
     pub fn set_in_flight(&mut self, id: Id) {
@@ -193,7 +193,7 @@ impl Queue {
         if let Some(share) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[share.lane as usize];
             lane.push(share.flow, id);
-            self.stirred.insert(lane.place);
+            self.scheduled.insert(lane.place);
         }
     }
 
@@ -202,7 +202,7 @@ impl Queue {
         if let Some(share) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[share.lane as usize];
             lane.push_first(share.flow, id);
-            self.stirred.insert(lane.place);
+            self.scheduled.insert(lane.place);
         }
     }
 
@@ -234,8 +234,8 @@ impl Queue {
     }
 
     pub(super) fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
-        let Some(share) = self.set_state(id, State::InHand) else { return };
-        let flow_of = |id| Some(self.shares[self.tickets.get(id)?.share as usize].flow);
+        let Some(share) = self.set_state(id, State::Dequeued) else { return };
+        let flow_of = |id| Some(self.shares[self.stubs.get(id)?.share as usize].flow);
         let line = self.lines.park(share.member(id), from, hold, flow_of);
         self.set_state(id, State::Waiting(line));
         self.lanes[share.lane as usize].held += u32::from(matches!(hold.wait, Wait::Policy(..)));
@@ -247,7 +247,7 @@ impl Queue {
             let Some(&share) = self.share(head) else { continue };
             let lane = &mut self.lanes[share.lane as usize];
             lane.push_line(share.flow, line, self.lines.holder(line).is_some());
-            self.stirred.insert(lane.place);
+            self.scheduled.insert(lane.place);
         }
     }
 
@@ -264,8 +264,8 @@ impl Queue {
     }
 
     /// Takes up to `most` messages in hand, classes and users in turn, and returns them oldest first.
-    pub fn take(&mut self, place: Place, most: usize) -> Vec<Taken> {
-        self.take_from(place, most, Order::Oldest, Id::MAX, |_| true)
+    pub fn take(&mut self, place: Place, most: usize) -> Vec<Dequeued> {
+        self.take_from(place, most, Preference::Oldest, Id::MAX, |_| true)
     }
 
     /// As `take`, from those users who `may_go`. Fresh messages above `durable` await their sync.
@@ -273,10 +273,10 @@ impl Queue {
         &mut self,
         place: Place,
         most: usize,
-        order: Order,
+        order: Preference,
         durable: Id,
         may_go: impl Fn(UserId) -> bool,
-    ) -> Vec<Taken> {
+    ) -> Vec<Dequeued> {
         let Some(&index) = self.lane_of.get(&place) else { return Vec::new() };
         let lane = &mut self.lanes[index as usize];
         let mut taken = Vec::with_capacity(most.min(lane.depth as usize).min(512));
@@ -292,20 +292,20 @@ impl Queue {
                     None => break,
                 };
             for id in ids {
-                let Some(ticket) = self.tickets.get_mut(id) else { continue };
-                let share = &self.shares[ticket.share as usize];
-                if ticket.state == expected && share.lane == index {
+                let Some(stub) = self.stubs.get_mut(id) else { continue };
+                let share = &self.shares[stub.share as usize];
+                if stub.state == expected && share.lane == index {
                     if self.lines.weights().are_set() {
                         lane.charge(share.flow.class, self.lines.weights());
                     }
-                    ticket.state = State::InHand;
+                    stub.state = State::Dequeued;
                     lane.held -= u32::from(line.is_some());
-                    taken.push(Taken { id, line });
+                    taken.push(Dequeued { id, line });
                 }
             }
         }
         if lane.has_turns() && taken.len() == most {
-            self.stirred.insert(place);
+            self.scheduled.insert(place);
         } else if lane.has_turns() {
             self.awaiting_sync.insert(place);
         }
@@ -315,11 +315,11 @@ impl Queue {
 
     /// A limit may be reached in the middle of a batch, so where there are classes each flow keeps
     /// the turns that it was given.
-    fn oldest_first(&self, taken: &mut [Taken]) {
+    fn oldest_first(&self, taken: &mut [Dequeued]) {
         if !self.lines.weights().are_set() {
             return taken.sort_unstable_by_key(|taken| taken.id);
         }
-        let share = |taken: &Taken| self.tickets.get(taken.id).map(|ticket| ticket.share);
+        let share = |taken: &Dequeued| self.stubs.get(taken.id).map(|stub| stub.share);
         let mut turns: Vec<usize> = (0..taken.len()).collect();
         turns.sort_by_key(|&turn| share(&taken[turn]));
         let mut sorted = taken.to_vec();
@@ -356,22 +356,22 @@ impl Queue {
 
     pub fn set_durable(&mut self, id: Id) {
         self.durable = id;
-        self.stirred.append(&mut self.awaiting_sync);
+        self.scheduled.append(&mut self.awaiting_sync);
     }
 
     /// Notes that `place` may have room again.
-    pub fn stir(&mut self, place: Place) {
+    pub fn schedule(&mut self, place: Place) {
         if self.lane_of.contains_key(&place) {
-            self.stirred.insert(place);
+            self.scheduled.insert(place);
         }
     }
 
-    pub fn stir_all(&mut self) {
-        self.stirred.extend(self.lane_of.keys());
+    pub fn schedule_all(&mut self) {
+        self.scheduled.extend(self.lane_of.keys());
     }
 
-    pub fn poll_stirred(&mut self) -> BTreeSet<Place> {
-        std::mem::take(&mut self.stirred)
+    pub fn poll_scheduled(&mut self) -> BTreeSet<Place> {
+        std::mem::take(&mut self.scheduled)
     }
 
     /// The oldest message in `place`, given a way to list all messages after an id.
@@ -388,7 +388,7 @@ impl Queue {
 
     /// Gives back the memory of a backlog that has gone.
     pub fn shrink(&mut self) {
-        if self.tickets.shrink() {
+        if self.stubs.shrink() {
             self.lines.shrink();
         }
     }
@@ -401,11 +401,11 @@ impl Queue {
     }
 
     fn share(&self, id: Id) -> Option<&Share> {
-        self.tickets.get(id).map(|ticket| &self.shares[ticket.share as usize])
+        self.stubs.get(id).map(|stub| &self.shares[stub.share as usize])
     }
 
     pub fn state(&self, id: Id) -> Option<State> {
-        self.tickets.get(id).map(|ticket| ticket.state)
+        self.stubs.get(id).map(|stub| stub.state)
     }
 
     pub fn place(&self, id: Id) -> Option<Place> {
@@ -413,8 +413,8 @@ impl Queue {
     }
 
     pub fn locate(&self, id: Id) -> Option<(Place, State)> {
-        let ticket = self.tickets.get(id)?;
-        Some((self.lanes[self.shares[ticket.share as usize].lane as usize].place, ticket.state))
+        let stub = self.stubs.get(id)?;
+        Some((self.lanes[self.shares[stub.share as usize].lane as usize].place, stub.state))
     }
 
     pub fn user(&self, id: Id) -> Option<UserId> {
@@ -429,9 +429,9 @@ impl Queue {
         self.durable
     }
 
-    /// When a line is next due, or at once if a place has been stirred.
+    /// When a line is next due, or at once if a place has been scheduled.
     pub fn next_due(&self) -> Time {
-        if self.stirred.is_empty() { self.lines.next_due() } else { Time::ZERO }
+        if self.scheduled.is_empty() { self.lines.next_due() } else { Time::ZERO }
     }
 
     pub fn has_ready(&self, place: Place) -> bool {

@@ -7,7 +7,7 @@ use crate::throttle::{Key, PolicyId};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Place {
     /// The incoming policies, if it is delayed by them, and then routing.
-    Gate,
+    Incoming,
     Connector(ConnectorId),
     /// Any receiving bind of a user.
     User(UserId),
@@ -15,7 +15,7 @@ pub enum Place {
     Link(LinkId),
     Node(u16),
     /// Nothing, until something changes: a route is added, or an answer explains a receipt.
-    Aside,
+    Parked,
 }
 
 /// The state of a message in its place.
@@ -25,7 +25,7 @@ pub enum State {
     Ready,
     Waiting(LineId),
     /// It has been taken from the queue, and what comes next is being decided.
-    InHand,
+    Dequeued,
     /// A peer has it, and has not answered.
     InFlight,
 }

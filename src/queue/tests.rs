@@ -18,11 +18,11 @@ fn queue(users: &[u32]) -> Queue {
     queue
 }
 
-fn ids(taken: &[Taken]) -> Vec<Id> {
+fn ids(taken: &[Dequeued]) -> Vec<Id> {
     taken.iter().map(|taken| taken.id).collect()
 }
 
-fn park(queue: &mut Queue, taken: Taken, key: u64, until: u64, keys: &[Key]) {
+fn park(queue: &mut Queue, taken: Dequeued, key: u64, until: u64, keys: &[Key]) {
     queue.park(
         taken.id,
         taken.line,
@@ -56,7 +56,7 @@ fn the_refused_go_again_in_order_before_anything_unsent() {
 #[test]
 fn one_users_resends_take_turns_with_another_users_messages() {
     let mut queue = queue(&[0, 0, 0, 1]);
-    for taken in queue.take_from(OUT, 3, Order::Oldest, Id::MAX, |user| user == UserId(0)) {
+    for taken in queue.take_from(OUT, 3, Preference::Oldest, Id::MAX, |user| user == UserId(0)) {
         queue.put_first(taken.id);
     }
     assert_eq!(ids(&queue.take(OUT, 2)), [1, 4]);
@@ -68,7 +68,7 @@ fn a_retry_goes_before_fresh_messages_unless_an_untried_one_is_asked_for() {
     queue.take(OUT, 1);
     queue.wait(1, Wait::Retry, Time(5));
     queue.open_due(Time(5));
-    assert_eq!(ids(&queue.take_from(OUT, 1, Order::Untried, Id::MAX, |_| true)), [2]);
+    assert_eq!(ids(&queue.take_from(OUT, 1, Preference::Untried, Id::MAX, |_| true)), [2]);
     assert_eq!(ids(&queue.take(OUT, 1)), [1]);
 }
 
@@ -78,7 +78,7 @@ fn a_line_without_a_time_waits_until_it_is_woken() {
     for taken in queue.take(OUT, 2) {
         queue.wait(taken.id, bind, Time::NEVER);
     }
-    queue.poll_stirred();
+    queue.poll_scheduled();
     queue.wake_policies();
     assert_eq!((queue.next_due(), queue.head(OUT, bind)), (Time::NEVER, Some(1)));
     assert_eq!(queue.depths().collect::<Vec<_>>(), [(OUT, 2, 0)], "no policy holds them");
@@ -91,11 +91,11 @@ fn a_line_without_a_time_waits_until_it_is_woken() {
 fn nothing_leaves_before_it_is_durable() {
     let mut queue = queue(&[0, 0]);
     queue.set_durable(1);
-    assert_eq!(ids(&queue.take_from(OUT, 9, Order::Oldest, queue.durable(), |_| true)), [1]);
-    queue.poll_stirred();
+    assert_eq!(ids(&queue.take_from(OUT, 9, Preference::Oldest, queue.durable(), |_| true)), [1]);
+    queue.poll_scheduled();
     queue.set_durable(2);
     assert_eq!(queue.next_due(), Time::ZERO);
-    assert_eq!(ids(&queue.take_from(OUT, 9, Order::Oldest, queue.durable(), |_| true)), [2]);
+    assert_eq!(ids(&queue.take_from(OUT, 9, Preference::Oldest, queue.durable(), |_| true)), [2]);
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn a_line_sleeps_until_it_is_due_and_then_offers_its_head_alone() {
     for taken in queue.take(OUT, 9) {
         park(&mut queue, taken, 70, 100 * taken.id, &[]);
     }
-    queue.poll_stirred();
+    queue.poll_scheduled();
     assert_eq!(
         (queue.next_due(), queue.ahead(OUT, Key(70), 4, UserId(0).into(), &[])),
         (Time(100), 3)
@@ -126,7 +126,7 @@ fn a_long_line_waits_in_place_for_a_key_that_all_in_it_share() {
     let mut asked = 0;
     while queue.next_due() <= Time(100) {
         queue.open_due(Time(100));
-        queue.poll_stirred();
+        queue.poll_scheduled();
         for taken in queue.take(OUT, 5000) {
             asked += 1;
             park(&mut queue, taken, 80, 200, &keys);
@@ -150,7 +150,7 @@ fn with_classes_a_message_that_only_waits_for_older_ones_joins_their_line() {
     }
     let line = queue.line(100);
     let mut held_in = |id, until| {
-        park(&mut queue, Taken { id, line }, 80, until, &keys);
+        park(&mut queue, Dequeued { id, line }, 80, until, &keys);
         queue.line(id)
     };
     assert_eq!(held_in(99, 200), line);
@@ -163,12 +163,12 @@ fn evacuation_keeps_the_order_and_leaves_what_is_in_hand() {
     let taken = queue.take(OUT, 2);
     park(&mut queue, taken[1], 70, 100, &[]);
     queue.remove(3);
-    queue.evacuate(OUT, |_| true, |_| Place::Gate);
+    queue.evacuate(OUT, |_| true, |_| Place::Incoming);
     assert_eq!(
         (queue.depth(OUT), queue.outbound(UserId(0)), queue.held_by(PolicyId(0))),
         (1, 3, 0)
     );
-    assert_eq!(ids(&queue.take(Place::Gate, 9)), [2, 4]);
+    assert_eq!(ids(&queue.take(Place::Incoming, 9)), [2, 4]);
 }
 
 #[test]
@@ -177,8 +177,8 @@ fn evacuation_moves_only_the_users_that_are_meant() {
     for taken in queue.take(OUT, 2) {
         queue.wait(taken.id, Wait::Retry, Time(100));
     }
-    queue.evacuate(OUT, |user| user == UserId(1), |_| Place::Gate);
-    assert_eq!(ids(&queue.take(Place::Gate, 9)), [2, 4]);
+    queue.evacuate(OUT, |user| user == UserId(1), |_| Place::Incoming);
+    assert_eq!(ids(&queue.take(Place::Incoming, 9)), [2, 4]);
     assert_eq!((queue.depth_of(OUT, UserId(0)), queue.depth_of(OUT, UserId(1))), (2, 0));
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::rota::Pending;
+use super::round_robin::Pending;
 use crate::ids::ClassId;
 
 /// What a turn costs a class of weight 1.

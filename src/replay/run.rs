@@ -126,7 +126,7 @@ impl<'a> Replay<'a> {
         }
         self.last_id += 1;
         let pending = PendingRow { submission, since: self.now, holder: None, affected_by: None };
-        self.step(self.last_id, pending, Place::Gate, None)
+        self.step(self.last_id, pending, Place::Incoming, None)
     }
 
     /// Releases all that is due up to `time`, each at its own moment.
@@ -134,7 +134,7 @@ impl<'a> Replay<'a> {
         while self.queue.next_due() <= time && !self.held.is_empty() {
             self.now = self.now.max(self.queue.next_due());
             self.queue.open_due(self.now);
-            for place in self.queue.poll_stirred() {
+            for place in self.queue.poll_scheduled() {
                 for taken in self.queue.take(place, usize::MAX) {
                     let pending = self.held.remove(&taken.id).context("a held row is missing")?;
                     self.step(taken.id, pending, place, taken.line)?;
@@ -153,7 +153,7 @@ impl<'a> Replay<'a> {
         line: Option<LineId>,
     ) -> anyhow::Result<()> {
         let PendingRow { ref submission, since, holder, .. } = pending;
-        let direction = if place == Place::Gate { Direction::In } else { Direction::Out };
+        let direction = if place == Place::Incoming { Direction::In } else { Direction::Out };
         let mut question = submission.questions[direction].clone();
         if line.is_none() {
             let unasked = submission.unasked.iter().filter(|it| it.0 == direction);
@@ -164,14 +164,14 @@ impl<'a> Replay<'a> {
         }
         self.queue.line_up(&mut question, place, id, submission.flow);
         let waited = self.now.since(since);
-        question.spend_patience(waited);
+        question.subtract_time_held(waited);
         self.engine.judge(std::slice::from_mut(&mut question), self.now);
 
         let describe = |policy: &_, key| self.entrance.describe(submission, policy, key);
         pending.affected_by =
             self.report.verdict(&question, holder, describe).or(pending.affected_by);
         if !matches!(question.verdict, Verdict::Reject { .. })
-            && (place, line) == (Place::Gate, None)
+            && (place, line) == (Place::Incoming, None)
             && let Some((at, question)) =
                 submission.row.confirmed.zip(submission.confirmation.clone())
         {

@@ -40,8 +40,8 @@ impl Order {
     }
 
     /// It is known by its reason, which is `number`.
-    pub fn for_core(&self, number: usize) -> core::Order {
-        core::Order {
+    pub fn for_core(&self, number: usize) -> core::OverrideRequest {
+        core::OverrideRequest {
             kind: self.kind,
             scope: Scope {
                 user: self.user.map(|user| format!("{}/{}", user.database, user.name)),

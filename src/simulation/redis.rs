@@ -78,9 +78,10 @@ impl Redis {
                         }
                         reading => reading,
                     });
-                    if let Some(clues) = &check.clues {
-                        let times = clues.recipient_key(key).and_then(|key| self.counts.get(&key));
-                        if clues.standing.is_banned {
+                    if let Some(guard_inputs) = &check.guard_inputs {
+                        let times =
+                            guard_inputs.recipient_key(key).and_then(|key| self.counts.get(&key));
+                        if guard_inputs.standing.is_banned {
                             check.reading = Some(Reading::Banned);
                         } else if times
                             .is_some_and(|it| it.iter().any(|&at| at + rule(check).span > now))
@@ -90,7 +91,7 @@ impl Redis {
                     }
                 }
                 let is_patient =
-                    |until: Time| check.patience.is_none_or(|most| until <= inquiry.now + most);
+                    |until: Time| check.delay_left.is_none_or(|most| until <= inquiry.now + most);
                 match (check.mode, check.reading) {
                     (Mode::Log, _) | (_, None | Some(Reading::Free | Reading::Exempt)) => {}
                     (Mode::Delay, Some(Reading::Full { until })) if is_patient(until) => {
@@ -118,7 +119,8 @@ impl Redis {
                         }
                         self.counts.entry(key).or_default().drain(own);
                     }
-                    let recipient = check.clues.as_ref().and_then(|it| it.recipient_key(key));
+                    let recipient =
+                        check.guard_inputs.as_ref().and_then(|it| it.recipient_key(key));
                     for key in recipient.into_iter().chain([key]) {
                         self.record(key, &rule(check), check.weight, now);
                     }

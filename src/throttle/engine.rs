@@ -10,7 +10,7 @@ use std::time::Duration;
 use hashbrown::{HashMap, HashSet};
 
 use self::guarding::{Ban, Memories, Role, with_memories};
-use super::almanac::Almanac;
+use super::calendar_cache::CalendarCache;
 use super::peaks::Peaks;
 use super::table::Table;
 use super::{
@@ -32,7 +32,7 @@ struct Throttle {
     tables: PerDirection<Table>,
     role: Role,
     peaks: Peaks,
-    almanac: Almanac,
+    calendar_cache: CalendarCache,
     journal: Vec<Change>,
     evicted: u64,
     is_current: bool,
@@ -51,7 +51,7 @@ impl Throttle {
             policy,
             fields,
             tables: PerDirection::default(),
-            almanac: Almanac::default(),
+            calendar_cache: CalendarCache::default(),
             journal: Vec::new(),
             evicted: 0,
             is_current: true,
@@ -213,12 +213,12 @@ impl Engine {
 
     fn rule_at(&mut self, id: PolicyId, direction: Direction, now: Time) -> Rule {
         let mut rule = self.rule(id, direction);
-        if let Some(Throttle { policy, almanac, .. }) = self.throttles.get_mut(id.0 as usize)
+        if let Some(Throttle { policy, calendar_cache, .. }) = self.throttles.get_mut(id.0 as usize)
             && policy.period.is_some()
         {
             // What leaves at the very end of a period may arrive in the next, and counts in both.
             let wall = self.lead.to_wall(now);
-            let end = almanac.end_of_period(policy, wall + (rule.span - policy.span));
+            let end = calendar_cache.end_of_period(policy, wall + (rule.span - policy.span));
             rule.head_start = (wall + policy.span).since(end.unwrap_or(Time::NEVER));
         }
         rule
@@ -230,10 +230,11 @@ impl Engine {
             return Some(Time::NEVER);
         }
         let arrival = now + self.margin(direction);
-        let Some(Throttle { policy, almanac, .. }) = self.throttles.get_mut(id.0 as usize) else {
+        let Some(Throttle { policy, calendar_cache, .. }) = self.throttles.get_mut(id.0 as usize)
+        else {
             return Some(Time::NEVER);
         };
-        let (is_in_force, change) = almanac.force(policy, self.lead.to_wall(now));
+        let (is_in_force, change) = calendar_cache.force(policy, self.lead.to_wall(now));
         let change = self.lead.to_steady(change);
         (is_in_force || change <= arrival).then_some(change)
     }
@@ -244,12 +245,12 @@ impl Engine {
             let policy = &self.throttles[id.0 as usize].policy;
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
             if subject.is_covered_by(&policy.cover, &mut self.scratch) {
-                let patience = policy.max_delay.filter(|_| ask.position != Position::Later);
+                let delay_left = policy.max_delay.filter(|_| ask.position != Position::Later);
                 let mut check = self.check(id, ask.direction, subject);
-                (check.mode, check.weight, check.patience) = (mode, weight, patience);
+                (check.mode, check.weight, check.delay_left) = (mode, weight, delay_left);
                 if mode == Mode::Delay {
                     // It was accepted before a reload made this a guard, so no ban may refuse it.
-                    check.clues = None;
+                    check.guard_inputs = None;
                 }
                 question.checks.push(check);
             }
@@ -261,7 +262,7 @@ impl Engine {
     pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
         let is_guard =
             direction == Direction::In && self.throttles[id.0 as usize].policy.is_guard();
-        let clues = is_guard.then(|| self.clues(id, subject));
+        let guard_inputs = is_guard.then(|| self.guard_inputs(id, subject));
         let Throttle { policy, fields, identity, .. } = &self.throttles[id.0 as usize];
         self.scratch.clear();
         self.scratch.extend_from_slice(&(identity ^ direction as u64).to_le_bytes());
@@ -277,13 +278,13 @@ impl Engine {
             limit: policy.limit,
             weight: 1,
             ahead: 0,
-            patience: None,
+            delay_left: None,
             reading: None,
             count: 0,
             recorded: None,
             recorded_in_redis: Time::ZERO,
             earlier: None,
-            clues,
+            guard_inputs,
         }
     }
 
@@ -296,7 +297,7 @@ impl Engine {
         if check.is_shut() {
             return Reading::Full { until: lapse };
         }
-        if check.clues.is_some() {
+        if check.guard_inputs.is_some() {
             return self.read_guarded(check, now).lapsing_at(lapse);
         }
         let (mut rule, mut demand) = (self.rule_at(check.policy, direction, now), check.demand());
@@ -376,7 +377,7 @@ impl Engine {
                     check.recorded = Some(self.record(check, direction, now));
                 }
             }
-            if question.checks.iter().any(|check| check.clues.is_some()) {
+            if question.checks.iter().any(|check| check.guard_inputs.is_some()) {
                 self.remember(question, now);
             }
         }
@@ -385,7 +386,7 @@ impl Engine {
     /// Fetches the counts of these questions' keys from memory together, which is quicker.
     pub fn warm<'a>(&self, questions: impl Iterator<Item = &'a Question> + Clone) {
         self.visit_keys(questions.clone(), Table::warm_cell);
-        self.visit_keys(questions, Table::warm_tally);
+        self.visit_keys(questions, Table::warm_counts);
     }
 
     fn visit_keys<'a>(

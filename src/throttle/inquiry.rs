@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::charge::PolicyId;
+use super::key_counts::Rule;
 use super::question::Question;
-use super::tally::Rule;
 use crate::config::{Name, PerDirection};
 use crate::time::Time;
 

@@ -2,13 +2,14 @@
 //! daemon, `explain` and `simulate` all get the same answers.
 
 mod ages;
-mod almanac;
+mod calendar_cache;
 mod cells;
 mod charge;
-mod clues;
 mod engine;
+mod guard_inputs;
 mod hot;
 mod inquiry;
+mod key_counts;
 mod overload;
 mod pace;
 mod peaks;
@@ -16,21 +17,20 @@ mod question;
 mod reading;
 mod subject;
 mod table;
-mod tally;
 mod thinning;
 
 pub use charge::{Change, Charge, PolicyId};
-pub use clues::{Clues, KNOWN_AFTER, KNOWN_FOR, Memo, Standing};
 pub use engine::Engine;
+pub use guard_inputs::{GuardInputs, GuardState, KNOWN_AFTER, KNOWN_FOR, MemoryKey};
 pub use hot::HotKeys;
 pub use inquiry::Inquiry;
+pub use key_counts::{Demand, Rule};
 pub use overload::{Alarm, Overload};
 pub use pace::Pace;
 pub use peaks::Peaks;
 pub use question::{Ask, Check, EarlierCount, Effect, Position, Question, Verdict};
 pub use reading::Reading;
 pub use subject::{Key, Secret, Subject};
-pub use tally::{Demand, Rule};
 pub use thinning::Thinning;
 
 #[cfg(test)]

@@ -64,16 +64,16 @@ impl Peaks {
         first.map_or(Duration::ZERO, |day| now.since(day.first))
     }
 
-    /// Whether a pupil's first week is behind it. Each of its later days has a peak of 1 to say so,
+    /// Whether a peak_key's first week is behind it. Each of its later days has a peak of 1 to say so,
     /// which outlasts a break.
-    pub fn has_graduated(&self, pupil: Key, now: Time) -> bool {
+    pub fn has_graduated(&self, peak_key: Key, now: Time) -> bool {
         let is_later_day = |day: &Day| day.peak > 0 && day_of(day.first) + LAST_DAY >= day_of(now);
-        self.days(pupil).iter().any(is_later_day) || self.experience(pupil, now) >= FIRST_WEEK
+        self.days(peak_key).iter().any(is_later_day) || self.experience(peak_key, now) >= FIRST_WEEK
     }
 
     /// One for whom there is no room has no first week, since that would never end.
-    pub fn is_first_week(&self, pupil: Key, now: Time) -> bool {
-        self.has_room_for(pupil) && !self.has_graduated(pupil, now)
+    pub fn is_first_week(&self, peak_key: Key, now: Time) -> bool {
+        self.has_room_for(peak_key) && !self.has_graduated(peak_key, now)
     }
 
     fn has_room_for(&self, key: Key) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Charge, Clues, Demand, Key, PolicyId, Reading};
+use super::{Charge, Demand, GuardInputs, Key, PolicyId, Reading};
 use crate::config::{Direction, Mode};
 use crate::time::Time;
 
@@ -68,7 +68,7 @@ pub struct Check {
     /// How many older messages wait for this key.
     pub ahead: u32,
     /// How much longer this policy may hold the message.
-    pub patience: Option<Duration>,
+    pub delay_left: Option<Duration>,
     /// None if the policy was not asked. One that is set beforehand is taken as it is.
     pub reading: Option<Reading>,
     /// The key's count before this message.
@@ -79,7 +79,7 @@ pub struct Check {
     pub recorded_in_redis: Time,
     /// Set for a resend. That count does not stand in its way, and moves to the present if it passes.
     pub earlier: Option<Box<EarlierCount>>,
-    pub clues: Option<Box<Clues>>,
+    pub guard_inputs: Option<Box<GuardInputs>>,
 }
 
 impl Check {
@@ -124,13 +124,13 @@ impl Check {
             limit: 0,
             weight: 1,
             ahead: 0,
-            patience: None,
+            delay_left: None,
             reading: Some(Reading::Full { until }),
             count: 0,
             recorded: None,
             recorded_in_redis: Time::ZERO,
             earlier: None,
-            clues: None,
+            guard_inputs: None,
         }
     }
 }
@@ -207,7 +207,7 @@ impl Question {
                 return true;
             };
             let is_asked = check.mode != Mode::Log;
-            (check.mode, check.patience) = (Mode::Delay, None);
+            (check.mode, check.delay_left) = (Mode::Delay, None);
             check.earlier = Some(Box::new(*earlier));
             is_asked
         });
@@ -215,14 +215,14 @@ impl Question {
 
     pub fn delay_instead_of_rejecting(&mut self) {
         for check in self.checks.iter_mut().filter(|check| check.mode != Mode::Log) {
-            (check.mode, check.patience) = (Mode::Delay, None);
+            (check.mode, check.delay_left) = (Mode::Delay, None);
         }
     }
 
     /// Takes the time that the message has been held off each MAX_DELAY.
-    pub fn spend_patience(&mut self, held: Duration) {
+    pub fn subtract_time_held(&mut self, held: Duration) {
         self.checks.iter_mut().for_each(|check| {
-            check.patience = check.patience.map(|most| most.saturating_sub(held))
+            check.delay_left = check.delay_left.map(|most| most.saturating_sub(held))
         });
     }
 
@@ -258,11 +258,15 @@ impl Question {
     }
 
     pub fn add_charges(&self, charges: &mut Vec<(PolicyId, Charge)>) {
-        for &Check { policy, key, weight, recorded, ref clues, ref earlier, .. } in &self.checks {
+        for &Check { policy, key, weight, recorded, ref guard_inputs, ref earlier, .. } in
+            &self.checks
+        {
             let Some(at) = recorded.filter(|_| earlier.is_none()) else { continue };
             let charge = Charge { direction: self.direction, key, weight, at };
             charges.push((policy, charge));
-            if let Some(key) = clues.as_ref().and_then(|clues| clues.recipient_key(key)) {
+            if let Some(key) =
+                guard_inputs.as_ref().and_then(|guard_inputs| guard_inputs.recipient_key(key))
+            {
                 charges.push((policy, Charge { key, weight: 1, ..charge }));
             }
         }
@@ -277,7 +281,7 @@ impl Question {
             match (check.mode, reading) {
                 (_, Reading::Free | Reading::Exempt | Reading::Learning) | (Mode::Log, _) => {}
                 (Mode::Delay, Reading::Full { until })
-                    if check.patience.is_none_or(|most| until <= now + most) =>
+                    if check.delay_left.is_none_or(|most| until <= now + most) =>
                 {
                     if !matches!(self.verdict, Verdict::Delay { until: longest, .. } if longest >= until)
                     {

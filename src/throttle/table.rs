@@ -7,7 +7,7 @@ use slab::Slab;
 
 use super::ages::Ages;
 use super::cells::Cells;
-use super::tally::{Demand, Rule, Tally};
+use super::key_counts::{Demand, KeyCounts, Rule};
 use super::{EarlierCount, Key, Reading};
 use crate::time::Time;
 
@@ -16,13 +16,13 @@ const SHARD_BITS: u32 = 8;
 /// So many aged keys are fetched from memory together.
 const SWEEP: usize = 128;
 
-/// Most keys see one message, and are just its time. The others are an index into the tallies,
+/// Most keys see one message, and are just its time. The others are an index into the key_counts,
 /// told apart by the top bit, which no time reaches.
 #[derive(Clone, Copy, PartialEq)]
 struct Cell(u64);
 
 impl Cell {
-    const TALLY: u64 = 1 << 63;
+    const MANY: u64 = 1 << 63;
     const ABSENT: Cell = Cell(0);
     /// Of a key that is still among the ages, and has no message.
     const EMPTY: Cell = Cell(1);
@@ -32,7 +32,7 @@ impl Cell {
     }
 
     fn tally(self) -> Option<usize> {
-        (self.0 & Cell::TALLY != 0).then_some((self.0 & !Cell::TALLY) as usize)
+        (self.0 & Cell::MANY != 0).then_some((self.0 & !Cell::MANY) as usize)
     }
 
     fn time(self) -> Option<Time> {
@@ -47,7 +47,7 @@ impl Cell {
 #[derive(Default)]
 struct Shard {
     cells: Cells,
-    tallies: Slab<Tally>,
+    key_counts: Slab<KeyCounts>,
 }
 
 impl Shard {
@@ -55,11 +55,11 @@ impl Shard {
         Cell(self.cells.get(key))
     }
 
-    fn drop_tally(&mut self, cell: Cell) {
+    fn drop_counts(&mut self, cell: Cell) {
         if let Some(index) = cell.tally() {
-            self.tallies.remove(index);
-            if self.tallies.is_empty() {
-                self.tallies = Slab::new();
+            self.key_counts.remove(index);
+            if self.key_counts.is_empty() {
+                self.key_counts = Slab::new();
             }
         }
     }
@@ -89,11 +89,11 @@ impl Table {
     }
 
     /// The same for its tally, once its cell has come.
-    pub fn warm_tally(&self, key: Key) {
-        if let Some(shard) = self.shards.get(shard_of(key)).filter(|it| !it.tallies.is_empty())
+    pub fn warm_counts(&self, key: Key) {
+        if let Some(shard) = self.shards.get(shard_of(key)).filter(|it| !it.key_counts.is_empty())
             && let Some(index) = shard.get(key).tally()
         {
-            black_box(shard.tallies[index].newest());
+            black_box(shard.key_counts[index].newest());
         }
     }
 
@@ -107,7 +107,7 @@ impl Table {
         let shard = self.shards.get(shard_of(count.key)).filter(|_| count.at + rule.span > now)?;
         let cell = shard.get(count.key);
         match cell.tally() {
-            Some(index) => shard.tallies[index].mark_of(rule.window, count.weight, count.at),
+            Some(index) => shard.key_counts[index].mark_of(rule.window, count.weight, count.at),
             None => cell.time().filter(|&at| at == count.at && count.weight == 1),
         }
     }
@@ -120,7 +120,7 @@ impl Table {
             let count = u32::from(time.is_some());
             return (count, rule.read(count, |_| time.unwrap_or(now), demand, now));
         };
-        let tally = &mut self.shards[shard_of(key)].tallies[index];
+        let tally = &mut self.shards[shard_of(key)].key_counts[index];
         tally.forget_aged(rule.span, now);
         (tally.count(), rule.read(tally.count(), |older| tally.time_of(older), demand, now))
     }
@@ -143,12 +143,13 @@ impl Table {
                 return now;
             }
             (None, earlier) => {
-                let index = shard.tallies.insert(earlier.map(Tally::single).unwrap_or_default());
-                shard.cells.set(key, index as u64 | Cell::TALLY);
+                let index =
+                    shard.key_counts.insert(earlier.map(KeyCounts::single).unwrap_or_default());
+                shard.cells.set(key, index as u64 | Cell::MANY);
                 index
             }
         };
-        let tally = &mut shard.tallies[index];
+        let tally = &mut shard.key_counts[index];
         tally.forget_aged(rule.span, now);
         tally.record(rule.window, weight, now)
     }
@@ -157,7 +158,7 @@ impl Table {
         let Some(shard) = self.shards.get_mut(shard_of(key)) else { return };
         let cell = shard.get(key);
         match cell.tally() {
-            Some(index) => shard.tallies[index].refund(weight, at),
+            Some(index) => shard.key_counts[index].refund(weight, at),
             None if cell.time() == Some(at) => shard.cells.set(key, Cell::EMPTY.0),
             None => {}
         }
@@ -167,7 +168,7 @@ impl Table {
         let Some(shard) = self.shards.get_mut(shard_of(key)) else { return };
         let cell = shard.get(key);
         if cell != Cell::ABSENT {
-            shard.drop_tally(cell);
+            shard.drop_counts(cell);
             shard.cells.set(key, Cell::EMPTY.0);
         }
     }
@@ -183,7 +184,7 @@ impl Table {
                 let next = self.ages.arrivals().take(SWEEP.min(budget));
                 let aged = next.take_while(|&(at, _)| at + span <= now);
                 aged.clone().for_each(|(_, key)| self.warm_cell(key));
-                aged.for_each(|(_, key)| self.warm_tally(key));
+                aged.for_each(|(_, key)| self.warm_counts(key));
             }
             self.remove_oldest();
         }
@@ -204,11 +205,11 @@ impl Table {
         let Some((at, key)) = self.ages.pop() else { return };
         let shard = &mut self.shards[shard_of(key)];
         let cell = shard.get(key);
-        let newest = cell.tally().map_or(cell.time(), |index| shard.tallies[index].newest());
+        let newest = cell.tally().map_or(cell.time(), |index| shard.key_counts[index].newest());
         if let Some(newest) = newest.filter(|&newest| newest > at) {
             return self.ages.renew(newest, key);
         }
-        shard.drop_tally(cell);
+        shard.drop_counts(cell);
         shard.cells.remove(key);
         self.len -= 1;
     }

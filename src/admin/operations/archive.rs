@@ -4,7 +4,7 @@ use anyhow::ensure;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Desk, Operation};
+use super::context::{AdminContext, Operation};
 use super::values::{Day, Grouping, Limit, Page, Words};
 use crate::core::report::{self, By, Line};
 use crate::core::{Missing, trace};
@@ -38,13 +38,13 @@ impl Operation for Trace {
     const CHANGES: bool = false;
     type Answer = Page<trace::Story>;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Self::Answer> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Self::Answer> {
         let [to, user] = [self.to, self.user].map(|it| it.map(|it| it.value));
         ensure!(self.id.is_some() || to.is_some(), "give an id, or a number with --to");
         ensure!(to.as_ref().is_none_or(|to| !to.contains('*')), "--to takes a whole number");
         let most = (self.after as usize).min(Limit::MOST.0) + self.limit.0 + 1;
         let (stories, left_out) =
-            desk.handle.trace(trace::Query { id: self.id, to, user, most }).await?;
+            context.handle.trace(trace::Query { id: self.id, to, user, most }).await?;
         if let Some(id) = self.id.filter(|_| stories.is_empty()) {
             let unknown = format!("no message {id} is known; its story is kept for DLR_EXPIRE");
             return Err(Missing([vec![unknown], left_out].concat().join("; ")).into());
@@ -86,11 +86,11 @@ impl Operation for Report {
     const CHANGES: bool = false;
     type Answer = Page<Line>;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Page<Line>> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Page<Line>> {
         let since = self.since.as_ref().map_or(0, |day| day.value);
         let until = self.until.as_ref().map_or(u16::MAX, |day| day.value);
         ensure!(since <= until, "--since is later than --until");
-        let lines = desk.handle.report(report::Query { since, until, by: self.by() }).await?;
+        let lines = context.handle.report(report::Query { since, until, by: self.by() }).await?;
         Ok(Page::cut(lines, self.after, self.limit))
     }
 }

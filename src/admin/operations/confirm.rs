@@ -4,7 +4,7 @@ use anyhow::ensure;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Desk, Operation};
+use super::context::{AdminContext, Operation};
 use super::values::{Words, message_id};
 use crate::core::trace::Query;
 
@@ -49,7 +49,7 @@ impl Operation for Confirm {
     const CHANGES: bool = true;
     type Answer = Confirmed;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Confirmed> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Confirmed> {
         let id = match self.id {
             None => None,
             Some(MessageId::Number(id)) => Some(id),
@@ -60,6 +60,8 @@ impl Operation for Confirm {
             id.is_some() || to.is_some() && user.is_some(),
             "give an id, or a user and a number"
         );
-        Ok(Confirmed { confirmed: desk.handle.confirm(Query { id, to, user, most: 100 }).await? })
+        Ok(Confirmed {
+            confirmed: context.handle.confirm(Query { id, to, user, most: 100 }).await?,
+        })
     }
 }

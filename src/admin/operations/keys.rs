@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Desk, Operation};
+use super::context::{AdminContext, Operation};
 use super::values::Tlv;
 use crate::core::{Explanation, Probe};
 
@@ -74,8 +74,8 @@ impl Operation for Explain {
     const CHANGES: bool = false;
     type Answer = Explanation;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Explanation> {
-        desk.handle.explain(self.message.into()).await
+    async fn run(self, context: AdminContext) -> anyhow::Result<Explanation> {
+        context.handle.explain(self.message.into()).await
     }
 }
 
@@ -108,9 +108,9 @@ impl Operation for Reset {
     const CHANGES: bool = true;
     type Answer = Cleared;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Cleared> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Cleared> {
         Ok(Cleared {
-            done: desk.handle.reset(self.policy, self.message.into(), self.learned).await?,
+            done: context.handle.reset(self.policy, self.message.into(), self.learned).await?,
         })
     }
 }

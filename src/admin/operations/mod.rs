@@ -3,7 +3,7 @@
 
 mod archive;
 mod confirm;
-mod desk;
+mod context;
 mod keys;
 mod overrides;
 mod queue;
@@ -13,8 +13,8 @@ use std::pin::Pin;
 
 pub use archive::{Report, Trace};
 pub use confirm::Confirm;
-use desk::Status;
-pub use desk::{Desk, Operation, Reload, Reloading};
+use context::Status;
+pub use context::{AdminContext, Operation, Reload, Reloading};
 pub use keys::{Explain, Reset};
 pub use overrides::{Added, Allow, Block, Lift, Overrides, Pause};
 pub use queue::{Cancel, Queue};
@@ -35,7 +35,7 @@ pub struct Entry {
     pub changes: bool,
     pub request: fn(&mut SchemaGenerator) -> Schema,
     pub answer: fn(&mut SchemaGenerator) -> Schema,
-    pub run: fn(Desk, Value) -> Answering,
+    pub run: fn(AdminContext, Value) -> Answering,
 }
 
 const fn entry<O: Operation>() -> Entry {
@@ -44,12 +44,12 @@ const fn entry<O: Operation>() -> Entry {
         changes: O::CHANGES,
         request: O::json_schema,
         answer: SchemaGenerator::subschema_for::<O::Answer>,
-        run: |desk, json| {
+        run: |context, json| {
             Box::pin(async move {
                 let request: O = serde_path_to_error::deserialize(json).map_err(|error| {
                     Malformed(error.to_string().trim_start_matches(".: ").into())
                 })?;
-                Ok(serde_json::to_value(request.run(desk).await?)?)
+                Ok(serde_json::to_value(request.run(context).await?)?)
             })
         },
     }

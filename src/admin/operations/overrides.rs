@@ -6,9 +6,9 @@ use anyhow::ensure;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Desk, Operation};
+use super::context::{AdminContext, Operation};
 use super::values::{Lasting, Limit, Page, Pattern, Words};
-use crate::core::{Action, Order, Override, Scope};
+use crate::core::{Action, Override, OverrideRequest, Scope};
 
 const LONGEST_SPAN: Duration = Duration::from_secs(3660 * 86_400);
 
@@ -33,9 +33,9 @@ struct Terms {
 }
 
 impl Terms {
-    fn order(self, kind: Action) -> Order {
+    fn order(self, kind: Action) -> OverrideRequest {
         let [user, to, from] = [self.user, self.to, self.from].map(|it| it.map(|it| it.value));
-        Order {
+        OverrideRequest {
             kind,
             scope: Scope { user, to, from, connector: None },
             policy: None,
@@ -54,9 +54,9 @@ pub struct Added {
     pub warnings: Vec<String>,
 }
 
-async fn add(desk: Desk, order: Order) -> anyhow::Result<Added> {
+async fn add(context: AdminContext, order: OverrideRequest) -> anyhow::Result<Added> {
     ensure!(order.span.is_none_or(|span| span <= LONGEST_SPAN), "--for takes at most ten years");
-    let (added, warnings) = desk.handle.add_override(order).await?;
+    let (added, warnings) = context.handle.add_override(order).await?;
     Ok(Added { added, warnings })
 }
 
@@ -78,8 +78,9 @@ impl Operation for Block {
     const CHANGES: bool = true;
     type Answer = Added;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Added> {
-        add(desk, Order { cancel: self.cancel, ..self.terms.order(Action::Block) }).await
+    async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
+        add(context, OverrideRequest { cancel: self.cancel, ..self.terms.order(Action::Block) })
+            .await
     }
 }
 
@@ -100,8 +101,9 @@ impl Operation for Allow {
     const CHANGES: bool = true;
     type Answer = Added;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Added> {
-        add(desk, Order { policy: self.policy, ..self.terms.order(Action::Allow) }).await
+    async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
+        add(context, OverrideRequest { policy: self.policy, ..self.terms.order(Action::Allow) })
+            .await
     }
 }
 
@@ -122,10 +124,10 @@ impl Operation for Pause {
     const CHANGES: bool = true;
     type Answer = Added;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Added> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
         let mut order = self.terms.order(Action::Pause);
         order.scope.connector = self.connector;
-        add(desk, order).await
+        add(context, order).await
     }
 }
 
@@ -145,8 +147,8 @@ impl Operation for Overrides {
     const CHANGES: bool = false;
     type Answer = Page<Override>;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Page<Override>> {
-        let overrides = desk.handle.overrides(self.after, self.limit.0 + 1).await?;
+    async fn run(self, context: AdminContext) -> anyhow::Result<Page<Override>> {
+        let overrides = context.handle.overrides(self.after, self.limit.0 + 1).await?;
         Ok(Page::of(overrides, self.limit, |last| last.id))
     }
 }
@@ -164,7 +166,7 @@ impl Operation for Lift {
     const CHANGES: bool = true;
     type Answer = Override;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Override> {
-        desk.handle.lift(self.id).await
+    async fn run(self, context: AdminContext) -> anyhow::Result<Override> {
+        context.handle.lift(self.id).await
     }
 }

@@ -4,7 +4,7 @@ use anyhow::ensure;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::desk::{Desk, Operation};
+use super::context::{AdminContext, Operation};
 use super::values::{Limit, Page};
 use crate::core::{Listing, Missing, Selection};
 use crate::smpp::Address;
@@ -69,9 +69,9 @@ impl Operation for Queue {
     const CHANGES: bool = false;
     type Answer = Page<Listing>;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Page<Listing>> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Page<Listing>> {
         let (selection, most) = (self.which.selection()?, self.limit.0 + 1);
-        let (_, listings) = desk.handle.walk_queue(selection, self.after, most, false).await?;
+        let (_, listings) = context.handle.walk_queue(selection, self.after, most, false).await?;
         Ok(Page::of(listings, self.limit, |last| last.place))
     }
 }
@@ -101,13 +101,13 @@ impl Operation for Cancel {
     const CHANGES: bool = true;
     type Answer = Cancelled;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Cancelled> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Cancelled> {
         let selection = self.which.selection()?;
         ensure!(
             self.all == (selection == Selection::default()),
             "say which messages to cancel, or give --all"
         );
-        let (cancelled, _) = desk.handle.walk_queue(selection, 0, 0, true).await?;
+        let (cancelled, _) = context.handle.walk_queue(selection, 0, 0, true).await?;
         let none = "no such message waits; receipts, replies and what has been sent cannot be cancelled here";
         ensure!(cancelled > 0 || self.all, Missing(none.into()));
         Ok(Cancelled { cancelled })

@@ -182,7 +182,7 @@ impl Lister<'_> {
         question.checks.retain(|check| check.policy == policy);
         for check in &mut question.checks {
             check.ahead = self.backlog.queue().place_in_line(record.id);
-            check.patience = None;
+            check.delay_left = None;
         }
         self.policies.preview(&mut question, previews, self.now);
         if let Verdict::Delay { until, .. } = question.verdict {

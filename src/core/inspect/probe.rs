@@ -21,7 +21,8 @@ use crate::ids::{ConnectorId, Flow, Id, UserId, UserName};
 use crate::queue::Place;
 use crate::smpp::{Command, Draft, Sm};
 use crate::throttle::{
-    Ask, Check, Clues, Key, Memo, Overload, PolicyId, Question, Reading, Standing, Subject, Verdict,
+    Ask, Check, GuardInputs, GuardState, Key, MemoryKey, Overload, PolicyId, Question, Reading,
+    Subject, Verdict,
 };
 use crate::time::{Moment, Time};
 
@@ -233,7 +234,7 @@ impl<'a> Prober<'a> {
         let flow = Flow { class: self.policies.class_of(&subject), user: way.user };
         let mut notes = self.notes(&way);
         let mut is_refused = way.to.is_none() && block.is_none();
-        let mut steps = vec![(Direction::In, Place::Gate, &way.profile.policies, block)];
+        let mut steps = vec![(Direction::In, Place::Incoming, &way.profile.policies, block)];
         if let Some(id) = way.to {
             let ids = self.connectors[id].outgoing_policies();
             steps.push((Direction::Out, Place::Connector(id), ids, hold));
@@ -366,12 +367,14 @@ impl<'a> Prober<'a> {
             _ => "pass".into(),
         };
         let floor = if is_own { "emguser.throttle" } else { "LIMIT" };
-        let (limit, limit_from) = match &check.clues {
-            Some(clues) => guarded_limit(check, clues, policy, floor),
+        let (limit, limit_from) = match &check.guard_inputs {
+            Some(guard_inputs) => guarded_limit(check, guard_inputs, policy, floor),
             None => (check.limit, floor.into()),
         };
-        let is_spared =
-            check.clues.as_ref().is_some_and(|it| it.standing.is_known || it.standing.is_counted);
+        let is_spared = check
+            .guard_inputs
+            .as_ref()
+            .is_some_and(|it| it.standing.is_known || it.standing.is_counted);
         let amount = |counted: u32| match policy.count {
             Count::Cost => Number::from_f64(policy.count.amount(counted)).unwrap_or(0.into()),
             _ => counted.into(),
@@ -432,13 +435,15 @@ impl<'a> Prober<'a> {
         let keys =
             checks.iter().map(|(direction, check)| (*direction, check.key, check.shared_key));
         let (mut targets, incoming) = (vec![self.target(id, Some(keys.collect()))], &checks[0].1);
-        if let Some(clues) = incoming.clues.as_ref().filter(|_| forgets) {
-            let peaks = clues.pupil.map(|it| Memo {
+        if let Some(guard_inputs) = incoming.guard_inputs.as_ref().filter(|_| forgets) {
+            let peaks = guard_inputs.peak_key.map(|it| MemoryKey {
                 key: incoming.key,
                 shared_key: incoming.shared_key,
                 ..it
             });
-            for Memo { memory, key, shared_key } in clues.acquaintance.into_iter().chain(peaks) {
+            for MemoryKey { memory, key, shared_key } in
+                guard_inputs.known_key.into_iter().chain(peaks)
+            {
                 targets.push(self.target(memory, Some(vec![(Direction::In, key, shared_key)])));
             }
         }
@@ -475,24 +480,32 @@ impl<'a> Prober<'a> {
 }
 
 /// A guarding policy's limit for a key, with where that comes from and what else decides.
-fn guarded_limit(check: &Check, clues: &Clues, policy: &Policy, floor: &str) -> (u32, String) {
-    let Standing { is_known, is_banned, is_counted, is_first_week, peak, confirmations, .. } =
-        clues.standing;
-    let base = clues.base(check.limit);
+fn guarded_limit(
+    check: &Check,
+    guard_inputs: &GuardInputs,
+    policy: &Policy,
+    floor: &str,
+) -> (u32, String) {
+    let GuardState { is_known, is_banned, is_counted, is_first_week, peak, confirmations, .. } =
+        guard_inputs.standing;
+    let base = guard_inputs.base(check.limit);
     let origin = match base > check.limit {
         true => format!("learned from a peak of {}", policy.count.amount(peak)),
         false => floor.into(),
     };
     let more = [
         (confirmations > 0)
-            .then(|| format!("{} earned by {confirmations} confirmed", clues.earned())),
+            .then(|| format!("{} earned by {confirmations} confirmed", guard_inputs.earned())),
         is_first_week.then(|| "only logs in its first week".into()),
         is_known.then(|| {
-            format!("exempt, as the {} is known", clues.guard.known.unwrap_or(Field::Country))
+            format!(
+                "exempt, as the {} is known",
+                guard_inputs.guard.known.unwrap_or(Field::Country)
+            )
         }),
         is_counted.then(|| "this recipient is counted already".into()),
         is_banned.then(|| "banned".into()),
     ];
     let words: Vec<String> = [origin].into_iter().chain(more.into_iter().flatten()).collect();
-    (base.saturating_add(clues.earned()), words.join("; "))
+    (base.saturating_add(guard_inputs.earned()), words.join("; "))
 }

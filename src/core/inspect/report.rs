@@ -94,7 +94,7 @@ pub struct Line {
     pub day: Option<String>,
     pub accepted: i64,
     pub rejected: i64,
-    /// Taken by an SMSC.
+    /// Dequeued by an SMSC.
     pub sent: i64,
     /// The SMS that those took.
     pub parts: i64,

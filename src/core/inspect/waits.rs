@@ -22,14 +22,14 @@ impl Waits<'_> {
     /// The kind and the name of a place.
     pub fn describe(&self, place: Place) -> (&'static str, String) {
         match place {
-            Place::Gate => ("incoming", String::new()),
+            Place::Incoming => ("incoming", String::new()),
             Place::Connector(id) => ("connector", self.connectors[id].name().to_string()),
             Place::User(user) => {
                 ("user", self.users.shortest_name(user).stored().replace('\0', "/"))
             }
             Place::Link(link) => ("bind", link.to_string()),
             Place::Node(node) => ("node", node.to_string()),
-            Place::Aside => ("aside", String::new()),
+            Place::Parked => ("aside", String::new()),
         }
     }
 
@@ -56,13 +56,13 @@ impl Waits<'_> {
             (Some(Wait::Retry), _) => "waits for its next try",
             (Some(Wait::EarlierPart), _) => "waits for the part before it",
             (_, Place::Connector(id)) => return self.of_connector(id),
-            (_, Place::Gate) => "waits for the incoming policies' verdict",
+            (_, Place::Incoming) => "waits for the incoming policies' verdict",
             (_, Place::User(user)) if self.links.receivers(user).is_empty() => {
                 "the user has no receiving bind"
             }
             (_, Place::User(_) | Place::Link(_)) => "the client's window is full",
             (_, Place::Node(_)) => "waits for that node",
-            (_, Place::Aside) => "waits for a route, or for the answer that explains a receipt",
+            (_, Place::Parked) => "waits for a route, or for the answer that explains a receipt",
         };
         words.into()
     }

@@ -214,7 +214,7 @@ impl Backlog {
 
     /// Has the messages that wait for a route routed again.
     pub fn retry_unrouted(&mut self) {
-        self.queue.evacuate(Place::Aside, |_| true, |_| Place::Gate);
+        self.queue.evacuate(Place::Parked, |_| true, |_| Place::Incoming);
     }
 
     pub fn oldest(&mut self, place: Place) -> Option<Record> {
@@ -336,9 +336,9 @@ impl Backlog {
         let Some(check) = self.queue.hold(id, from, question, now) else { return false };
         self.carry(id);
         let has_moved = self.queue.line(id) != from;
-        if let Some(patience) = check.patience.filter(|_| has_moved) {
+        if let Some(delay_left) = check.delay_left.filter(|_| has_moved) {
             self.answered(id).0.get_or_insert(now);
-            self.timers.push(Reverse((now + patience + PATIENCE_GRACE, Timer::Patience(id))));
+            self.timers.push(Reverse((now + delay_left + PATIENCE_GRACE, Timer::Patience(id))));
         }
         has_moved
     }
@@ -395,9 +395,9 @@ impl Backlog {
     /// The part that must get through this one's place before it.
     pub fn earlier_part(&self, message: &Message) -> Option<Id> {
         let parts = self.whole_of(message)?.parts().iter().copied();
-        let is_at_gate = self.queue.place(message.id) == Some(Place::Gate);
+        let is_at_gate = self.queue.place(message.id) == Some(Place::Incoming);
         parts.take_while(|&part| part < message.id).find(|&part| match is_at_gate {
-            true => self.queue.place(part) == Some(Place::Gate),
+            true => self.queue.place(part) == Some(Place::Incoming),
             false => self.queue.state(part) != Some(State::InFlight),
         })
     }
@@ -409,7 +409,7 @@ impl Backlog {
         let waiting =
             parts.iter().copied().filter(|&part| self.queue.state(part) != Some(State::InFlight));
         let first_at_gate =
-            waiting.clone().find(|&part| self.queue.place(part) == Some(Place::Gate));
+            waiting.clone().find(|&part| self.queue.place(part) == Some(Place::Incoming));
         let first = waiting.clone().next().filter(|&part| Some(part) != first_at_gate);
         let next = first.into_iter().chain(first_at_gate);
         next.filter(|&part| self.queue.is_waiting_for(part, Wait::EarlierPart)).collect()

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::sender::Sender;
 use crate::ids::{ConnectorId, LinkId};
-use crate::queue::Rota;
+use crate::queue::RoundRobin;
 use crate::smpp::{Command, Header};
 
 pub struct Request {
@@ -28,7 +28,7 @@ impl Request {
 pub struct Inbox {
     ready: VecDeque<Request>,
     /// An incoming THROUGHPUT slows clients by keeping their requests waiting, unanswered.
-    paced: BTreeMap<ConnectorId, Rota<VecDeque<Request>>>,
+    paced: BTreeMap<ConnectorId, RoundRobin<VecDeque<Request>>>,
 }
 
 impl Inbox {
@@ -43,12 +43,12 @@ impl Inbox {
     }
 
     pub fn has_paced(&self, connector: ConnectorId) -> bool {
-        self.paced.get(&connector).is_some_and(|rota| !rota.is_empty())
+        self.paced.get(&connector).is_some_and(|round_robin| !round_robin.is_empty())
     }
 
     /// Makes the next user's request ready. Returns whether there was one.
     pub fn give_turn(&mut self, connector: ConnectorId) -> bool {
-        let request = self.paced.get_mut(&connector).and_then(Rota::pop);
+        let request = self.paced.get_mut(&connector).and_then(RoundRobin::pop);
         request.map(|request| self.ready.push_back(request)).is_some()
     }
 
@@ -72,8 +72,8 @@ impl Inbox {
     pub fn forget(&mut self, link: LinkId, connector: ConnectorId) {
         let stays = |request: &Request| request.from.link != link;
         self.ready.retain(stays);
-        if let Some(rota) = self.paced.get_mut(&connector) {
-            rota.visit_all(|_, requests| requests.retain(stays));
+        if let Some(round_robin) = self.paced.get_mut(&connector) {
+            round_robin.visit_all(|_, requests| requests.retain(stays));
         }
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::tries::Failure;
 use crate::core::io::Notice;
 use crate::ids::{ConnectorId, Id, LinkId};
-use crate::logfmt::Line;
+use crate::logfmt::LogLine;
 use crate::smpp::receipt::{Receipt, state_word};
 use crate::smpp::{Sm, Status, StatusName};
 use crate::storage::{Kind, Message};
@@ -108,7 +108,7 @@ impl Journal {
         self.shows_text
     }
 
-    pub fn line(&mut self, log: Log, link: LinkId, write: impl FnOnce(&mut Line)) {
+    pub fn line(&mut self, log: Log, link: LinkId, write: impl FnOnce(&mut LogLine)) {
         let (time, last_link, prefix) = &mut self.prefix;
         if (*time, *last_link) != (self.wall, link) {
             (*time, *last_link) = (self.wall, link);
@@ -118,7 +118,7 @@ impl Journal {
         let capacity = if matches!(log, Log::Connector(_)) { 16 << 10 } else { 0 };
         let lines = self.lines.entry(log).or_insert_with(|| Vec::with_capacity(capacity));
         lines.extend_from_slice(prefix);
-        write(&mut Line(lines));
+        write(&mut LogLine(lines));
         lines.push(b'\n');
     }
 

@@ -238,7 +238,7 @@ impl Policies {
         }
         if let Some(Inquiry { mut questions, now: asked, .. }) = answer {
             // MAX_DELAY must decide as it did for Redis, which has not counted what it rejects.
-            questions.iter_mut().for_each(|question| question.spend_patience(now.since(asked)));
+            questions.iter_mut().for_each(|question| question.subtract_time_held(now.since(asked)));
             self.engine.judge(&mut questions, now);
             let start = awaited.judged;
             awaited.judged += questions.len();
@@ -256,7 +256,7 @@ impl Policies {
         {
             if let Some(known) = previews.known.get(&(check.key, check.ahead)) {
                 (check.count, check.reading) = (known.count, known.reading);
-                check.clues = known.clues.clone();
+                check.guard_inputs = known.guard_inputs.clone();
                 continue;
             }
             // As LOG, it stands in the way of no other that is read with it.
@@ -394,10 +394,12 @@ impl Policies {
 
     /// Notes a guarding policy's refusal.
     fn suspect(&mut self, check: &Check, subject: &Subject, now: Time, journal: &mut Journal) {
-        let Some(clues) = check.clues.as_ref().filter(|_| !check.is_shut()) else { return };
+        let Some(guard_inputs) = check.guard_inputs.as_ref().filter(|_| !check.is_shut()) else {
+            return;
+        };
         let policy = self.engine.policy(check.policy);
         let words = || subject.describe(policy, check.key, false);
-        if let Some(until) = clues.new_ban {
+        if let Some(until) = guard_inputs.new_ban {
             let key = check.shared_key.unwrap_or(check.key);
             self.new_bans.push(Ban { policy: policy.name.clone(), key, words: words(), until });
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 
 use crate::ids::UserId;
-use crate::queue::Order;
+use crate::queue::Preference;
 use crate::smpp::Address;
 use crate::throttle::{Key, Secret};
 use crate::time::Time;
@@ -90,11 +90,11 @@ pub enum Turn {
     /// The message that began the pause.
     Retry(Key),
     /// One message, if possible of a user who has had no refusal.
-    One(Order),
+    One(Preference),
     /// Up to so many.
     Many(usize),
     /// Up to so many of users who have no troubled destination, and perhaps one of the others.
-    ManyOfOthers(usize, Option<Order>),
+    ManyOfOthers(usize, Option<Preference>),
 }
 
 #[derive(Debug, PartialEq)]
@@ -128,7 +128,7 @@ impl Refusals {
             return Turn::NoneUntil(self.congested_until);
         }
         // Retries and other destinations alternate, so that neither can keep the other waiting.
-        let order = if self.was_retry { Order::Untried } else { Order::Oldest };
+        let order = if self.was_retry { Preference::Untried } else { Preference::Oldest };
         match &self.pause {
             Some(_) if now < self.next_try => Turn::NoneUntil(self.next_try),
             // One that had been refused before may have a longer back-off, which holds up nobody.
@@ -354,7 +354,7 @@ mod tests {
         assert_eq!(refusals.turn(at(100), || 0), Turn::NoneUntil(at(101)));
         assert_eq!(refusals.turn(at(101), || 0), Turn::Retry(BAD.key));
         assert_eq!(refuse(&mut refusals, BAD, 101).due, at(302));
-        assert_eq!(refusals.turn(at(352), || 0), Turn::One(Order::Untried));
+        assert_eq!(refusals.turn(at(352), || 0), Turn::One(Preference::Untried));
         assert!(refusals.has_refused(ANN) && !refusals.has_refused(BOBS.user));
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::ids::{ConnectorId, Id, LinkId, UserId};
-use crate::queue::Rota;
+use crate::queue::RoundRobin;
 use crate::smpp::Header;
 use crate::storage::Trace;
 use crate::time::Time;
@@ -28,7 +28,7 @@ pub struct Relay {
 
 #[derive(Default)]
 struct Waiting {
-    rota: Rota<VecDeque<Relay>>,
+    round_robin: RoundRobin<VecDeque<Relay>>,
     has_had_turn: bool,
 }
 
@@ -37,7 +37,7 @@ pub struct Relays(BTreeMap<ConnectorId, Waiting>);
 
 impl Relays {
     pub fn push(&mut self, connector: ConnectorId, user: UserId, relay: Relay) {
-        self.0.entry(connector).or_default().rota.push(user, relay);
+        self.0.entry(connector).or_default().round_robin.push(user, relay);
     }
 
     /// The connectors that some wait for.
@@ -46,7 +46,7 @@ impl Relays {
     }
 
     pub fn has_any(&self, connector: ConnectorId) -> bool {
-        self.0.get(&connector).is_some_and(|waiting| !waiting.rota.is_empty())
+        self.0.get(&connector).is_some_and(|waiting| !waiting.round_robin.is_empty())
     }
 
     /// The next for a connector that has room for one. Every other turn is left to its messages,
@@ -56,7 +56,8 @@ impl Relays {
         if std::mem::take(&mut waiting.has_had_turn) && has_messages {
             return None;
         }
-        let relay = waiting.rota.next(|_, relays| relays.pop_front_if(|it| it.epoch <= safe))?;
+        let relay =
+            waiting.round_robin.next(|_, relays| relays.pop_front_if(|it| it.epoch <= safe))?;
         waiting.has_had_turn = true;
         Some(relay)
     }
@@ -65,7 +66,7 @@ impl Relays {
     pub fn take_older(&mut self, connector: ConnectorId, time: Time) -> Vec<Relay> {
         let mut old = Vec::new();
         if let Some(waiting) = self.0.get_mut(&connector) {
-            waiting.rota.visit_all(|_, relays| {
+            waiting.round_robin.visit_all(|_, relays| {
                 old.extend(relays.drain(..relays.partition_point(|relay| relay.made <= time)));
             });
         }

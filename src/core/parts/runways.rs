@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
 use crate::ids::Id;
-use crate::queue::{Place, Taken};
+use crate::queue::{Dequeued, Place};
 use crate::storage::{Notes, Stored};
 
 const NOTE: &str = "leaving";
@@ -43,7 +43,7 @@ impl Manifest {
 #[derive(Default)]
 struct Runway {
     /// Each with the epoch that must be safe first.
-    waiting: VecDeque<(u64, Taken)>,
+    waiting: VecDeque<(u64, Dequeued)>,
     /// Those that have gone on to be judged, until their round is over.
     judged: Vec<Id>,
     /// Whether some were taken before there was room for them.
@@ -96,24 +96,24 @@ impl Runways {
         self.by_place.entry(place).or_default()
     }
 
-    pub fn push_back(&mut self, place: Place, epoch: u64, taken: Vec<Taken>, is_lead: bool) {
+    pub fn push_back(&mut self, place: Place, epoch: u64, taken: Vec<Dequeued>, is_lead: bool) {
         let runway = self.edit(place);
         runway.has_lead = is_lead;
         runway.waiting.extend(taken.into_iter().map(|taken| (epoch, taken)));
     }
 
-    pub fn push_front(&mut self, place: Place, epoch: u64, taken: VecDeque<Taken>) {
+    pub fn push_front(&mut self, place: Place, epoch: u64, taken: VecDeque<Dequeued>) {
         let runway = self.edit(place);
         taken.into_iter().rev().for_each(|taken| runway.waiting.push_front((epoch, taken)));
     }
 
     /// They stay in the note until `end_round`.
-    pub fn pop(&mut self, place: Place, count: usize) -> Vec<Taken> {
+    pub fn pop(&mut self, place: Place, count: usize) -> Vec<Dequeued> {
         if count == 0 {
             return Vec::new();
         }
         let runway = self.edit(place);
-        let taken: Vec<Taken> = runway.waiting.drain(..count).map(|(_, taken)| taken).collect();
+        let taken: Vec<Dequeued> = runway.waiting.drain(..count).map(|(_, taken)| taken).collect();
         runway.judged.extend(taken.iter().map(|taken| taken.id));
         runway.recent[0] += count;
         taken
@@ -169,7 +169,7 @@ mod tests {
 
     #[test]
     fn a_message_goes_on_after_its_epoch_and_is_noted_until_its_round_is_over() {
-        let (mut runways, taken) = (Runways::default(), |id| Taken { id, line: None });
+        let (mut runways, taken) = (Runways::default(), |id| Dequeued { id, line: None });
         runways.push_back(PLACE, 1, vec![taken(900), taken(7)], false);
         runways.push_back(PLACE, 2, vec![taken(8)], false);
         assert_eq!([0, 1, 2].map(|safe| runways.ready(PLACE, safe, 9)), [0, 2, 3]);

@@ -66,7 +66,7 @@ impl Asking<'_> {
         if message.envelope.kind == Kind::Submission {
             self.fit_to_user(&mut question, &subject, user);
         }
-        self.lined_up(question, message, Place::Gate)
+        self.lined_up(question, message, Place::Incoming)
     }
 
     /// Gives an incoming question about a client's message the user's own limits and allowances.
@@ -162,8 +162,8 @@ impl Asking<'_> {
     /// What a held message would be asked where it is. For a delivery, that depends on the bind that
     /// takes it, so the question has no checks.
     pub fn where_it_is(&mut self, message: &Message) -> Question {
-        match self.backlog.queue().place(message.id).unwrap_or(Place::Aside) {
-            Place::Gate => self.at_gate(message),
+        match self.backlog.queue().place(message.id).unwrap_or(Place::Parked) {
+            Place::Incoming => self.at_gate(message),
             place @ Place::Connector(id) => self.on_leaving(message, place, Some(id)),
             place => self.on_leaving(message, place, None),
         }
@@ -183,7 +183,7 @@ impl Asking<'_> {
         {
             self.backlog.queue().line_up(&mut question, place, message.id, flow);
             if let Some(since) = self.backlog.held_since(message.id) {
-                question.spend_patience(self.now.since(since));
+                question.subtract_time_held(self.now.since(since));
             }
         }
         question

@@ -83,7 +83,7 @@ impl Binds<'_> {
             });
         }
         self.dismiss_if_barred(id);
-        self.stir(id);
+        self.schedule(id);
     }
 
     /// Opens the link to another node, unless it is open.
@@ -98,7 +98,7 @@ impl Binds<'_> {
                 &[],
                 NODE_LIMITS,
             );
-            self.stir(id);
+            self.schedule(id);
         }
     }
 
@@ -145,9 +145,9 @@ impl Binds<'_> {
     }
 
     /// Notes that a link may have room.
-    pub fn stir(&mut self, id: LinkId) {
+    pub fn schedule(&mut self, id: LinkId) {
         for place in self.places(id) {
-            self.backlog.queue_mut().stir(place);
+            self.backlog.queue_mut().schedule(place);
         }
     }
 
@@ -161,7 +161,7 @@ impl Binds<'_> {
             self.backlog.queue_mut().wake(place, Wait::Bind(id));
         }
         self.backlog.queue_mut().evacuate(Place::Link(id), |_| true, Place::User);
-        self.stir(id);
+        self.schedule(id);
         if let Some(connector) = smsc {
             let is_bound = self.links.senders(connector).next().is_some();
             self.routing().change_health(connector, |health| health.set_bound(is_bound));
@@ -249,7 +249,7 @@ impl Binds<'_> {
             }
             self.rebind_if_futile(id);
             self.links.touch(id);
-            self.stir(id);
+            self.schedule(id);
         }
     }
 

@@ -28,7 +28,7 @@ impl Deliveries<'_> {
     pub fn take_over(&mut self, envelope: Envelope, body: &[u8], user: UserId) -> Id {
         let place = match envelope.kind {
             Kind::Relay(node) => Place::Node(node),
-            _ if envelope.owed.is_some() => Place::Gate,
+            _ if envelope.owed.is_some() => Place::Incoming,
             // The bind that submitted the message, if it can take the receipt.
             Kind::Receipt if self.links.receivers(user).contains(&envelope.link) => {
                 Place::Link(envelope.link)

@@ -21,7 +21,7 @@ use crate::core::parts::runways::Runways;
 use crate::core::parts::tallies::About;
 use crate::core::parts::users::Users;
 use crate::ids::Id;
-use crate::queue::{Decision, LineId, Place, State, Taken, Wait};
+use crate::queue::{Decision, Dequeued, LineId, Place, State, Wait};
 use crate::storage::{Event, Message, Record};
 use crate::throttle::{PolicyId, Question, Secret, Verdict};
 use crate::time::Time;
@@ -49,7 +49,7 @@ pub struct Dispatch<'a> {
 /// with any message whose verdict bears on the next.
 pub struct Round {
     place: Place,
-    hand: VecDeque<Taken>,
+    hand: VecDeque<Dequeued>,
     batch: Vec<Candidate>,
     /// The size of the next batch. It shrinks where Redis judges only a few at a time.
     most: usize,
@@ -83,10 +83,10 @@ impl Dispatch<'_> {
     pub fn has_policies(&self, place: Place) -> bool {
         let mut incoming = self.config.connectors.iter().filter(|c| c.incoming().is_some());
         match place {
-            Place::Gate => true,
+            Place::Incoming => true,
             Place::Connector(id) => !self.connectors[id].outgoing_policies().is_empty(),
             Place::User(_) => incoming.any(|c| !c.throttle[Direction::Out].is_empty()),
-            Place::Link(_) | Place::Node(_) | Place::Aside => false,
+            Place::Link(_) | Place::Node(_) | Place::Parked => false,
         }
     }
 
@@ -97,8 +97,8 @@ impl Dispatch<'_> {
         }
         let durable = self.backlog.queue().durable();
         let taken = match place {
-            Place::Aside => return None,
-            Place::Gate => self.backlog.queue_mut().take(place, BATCH),
+            Place::Parked => return None,
+            Place::Incoming => self.backlog.queue_mut().take(place, BATCH),
             _ if self.counts_ahead(place) || self.runways.len(place) > 0 => {
                 self.leave_runway(place)
             }
@@ -122,7 +122,7 @@ impl Dispatch<'_> {
     fn go_on(&mut self, mut round: Round) -> Option<Round> {
         while let Some(next) = round.hand.front() {
             let is_unnoted = round.has_stowaway && self.counts_ahead(round.place);
-            if is_unnoted || round.place != Place::Gate && !self.is_safe(next.id) {
+            if is_unnoted || round.place != Place::Incoming && !self.is_safe(next.id) {
                 self.await_sync(&mut round);
                 break;
             }
@@ -145,20 +145,20 @@ impl Dispatch<'_> {
     }
 
     /// While verdicts were awaited, a message may have been ended or moved.
-    fn is_in_hand(&self, id: Id, place: Place) -> bool {
-        self.backlog.queue().locate(id) == Some((place, State::InHand))
+    fn is_dequeued(&self, id: Id, place: Place) -> bool {
+        self.backlog.queue().locate(id) == Some((place, State::Dequeued))
     }
 
     /// Makes the next batch, and returns its questions.
     fn gather(&mut self, round: &mut Round) -> Vec<Question> {
         let (place, wanted) = (round.place, round.hand.len().min(round.most));
-        let mut room = (place != Place::Gate).then(|| self.sending().room(place, |_| wanted));
+        let mut room = (place != Place::Incoming).then(|| self.sending().room(place, |_| wanted));
         let mut questions = Vec::with_capacity(wanted);
         round.batch.reserve(wanted);
-        while let Some(Taken { id, line }) =
-            round.hand.pop_front_if(|next| place == Place::Gate || self.is_safe(next.id))
+        while let Some(Dequeued { id, line }) =
+            round.hand.pop_front_if(|next| place == Place::Incoming || self.is_safe(next.id))
         {
-            if !self.is_in_hand(id, place) {
+            if !self.is_dequeued(id, place) {
                 continue;
             }
             let Some(record) = self.commit.is_well().then(|| self.backlog.load(id)).flatten()
@@ -234,7 +234,7 @@ impl Dispatch<'_> {
         if (1..round.batch.len()).contains(&questions.len()) {
             round.most = 2 * questions.len();
             for Candidate { record, line, .. } in round.batch.drain(questions.len()..).rev() {
-                round.hand.push_front(Taken { id: record.id, line });
+                round.hand.push_front(Dequeued { id: record.id, line });
             }
         } else {
             round.most = BATCH.min(2 * round.most);
@@ -244,22 +244,22 @@ impl Dispatch<'_> {
             let has_room = |opening: Opening| {
                 self.links.get(opening.link).is_some_and(|it| it.room(self.now) > 0)
             };
-            let is_in_hand = self.is_in_hand(id, round.place);
+            let is_dequeued = self.is_dequeued(id, round.place);
             if let Some(question) = questions.get(index) {
                 self.backlog.note_moved_counts(candidate.record.message(), question);
             }
             match questions.get(index) {
-                Some(question) if is_in_hand && candidate.opening.is_none_or(has_room) => {
+                Some(question) if is_dequeued && candidate.opening.is_none_or(has_room) => {
                     self.obey(round, &candidate, question);
                 }
                 // It is asked again, so that its count is of when it does leave.
                 Some(question) => {
                     self.policies.refund(question.charges());
-                    if is_in_hand {
+                    if is_dequeued {
                         self.put_back(candidate.record.message(), None);
                     }
                 }
-                None if is_in_hand => {
+                None if is_dequeued => {
                     let wait = (Wait::Retry, self.now + NO_VERDICT_PAUSE);
                     self.put_back(candidate.record.message(), Some(wait));
                 }
@@ -341,8 +341,8 @@ impl Dispatch<'_> {
         for id in self.backlog.next_parts(message) {
             let queue = self.backlog.queue_mut();
             if queue.place(id) == Some(round.place) {
-                queue.take_in_hand(id);
-                round.hand.push_front(Taken { id, line: None });
+                queue.dequeue(id);
+                round.hand.push_front(Dequeued { id, line: None });
                 round.has_stowaway = true;
             } else {
                 queue.put_first(id);
@@ -355,7 +355,7 @@ impl Dispatch<'_> {
 impl Dispatch<'_> {
     /// Whether messages are noted on disk before they leave.
     fn counts_ahead(&self, place: Place) -> bool {
-        place != Place::Gate && self.config.general.sync && self.has_policies(place)
+        place != Place::Incoming && self.config.general.sync && self.has_policies(place)
     }
 
     /// Has the rest of a round go first after the next sync.
@@ -365,14 +365,14 @@ impl Dispatch<'_> {
     }
 
     /// The messages whose sync is done, as far as there is room for them.
-    fn leave_runway(&mut self, place: Place) -> Vec<Taken> {
+    fn leave_runway(&mut self, place: Place) -> Vec<Dequeued> {
         let ready = self.runways.ready(place, self.commit.safe(), BATCH);
         let count = match self.sending().steady_room(place, ready) {
             Some(room) => room,
             // The place now picks what it sends, or has no link.
             None if self.runways.has_lead(place) => {
-                for Taken { id, .. } in self.runways.pop(place, self.runways.len(place)) {
-                    let record = self.is_in_hand(id, place).then(|| self.backlog.load(id));
+                for Dequeued { id, .. } in self.runways.pop(place, self.runways.len(place)) {
+                    let record = self.is_dequeued(id, place).then(|| self.backlog.load(id));
                     match record {
                         Some(Some(record)) => self.put_back(record.message(), None),
                         Some(None) => self.backlog.queue_mut().put_first(id),
@@ -386,7 +386,7 @@ impl Dispatch<'_> {
         };
         if count > 0 {
             // Some may not use their room.
-            self.backlog.queue_mut().stir(place);
+            self.backlog.queue_mut().schedule(place);
         }
         self.runways.pop(place, count)
     }

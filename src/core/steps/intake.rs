@@ -224,7 +224,7 @@ impl Intake<'_> {
             first_part: offer.part.map(|_| plan.follows.unwrap_or(self.backlog.spool().next_id())),
             owed: owed.as_deref(),
         };
-        let place = if is_held { Place::Gate } else { self.first_place(offer, plan) };
+        let place = if is_held { Place::Incoming } else { self.first_place(offer, plan) };
         let tagged = self.policies.tagged(sm, &self.policies.tags(question));
         let id =
             self.backlog.add(&envelope, tagged.as_deref().unwrap_or(sm.body), place, plan.flow);
@@ -285,7 +285,7 @@ impl Intake<'_> {
     /// Where a message that no policy holds starts. The gate routes it again.
     fn first_place(&self, offer: &Offer, plan: &Plan) -> Place {
         let Some(id) = plan.route else {
-            return if plan.must_wait { Place::Gate } else { Place::User(plan.flow.user) };
+            return if plan.must_wait { Place::Incoming } else { Place::User(plan.flow.user) };
         };
         let whole = plan.follows.and_then(|first| self.backlog.long_messages().get(first));
         // While verdicts were awaited, a connector may have got better or worse, or its long
@@ -295,7 +295,7 @@ impl Intake<'_> {
             || !self.connectors[id].can_send()
             || whole.is_some_and(|whole| whole.connector() != Some(self.connectors[id].name()));
         if plan.must_wait || is_stale || offer.part.is_some() && standing != Standing::Well {
-            return Place::Gate;
+            return Place::Incoming;
         }
         Place::Connector(id)
     }

@@ -241,14 +241,14 @@ impl Offering<'_> {
             let of_whole = self.backlog.class_of_whole(follows);
             flow.class = of_whole.unwrap_or_else(|| self.policies.class_of(&subject));
         }
-        let must_wait = follows_held || self.backlog.queue().has_fresh(Place::Gate, flow);
-        self.backlog.queue().line_up(&mut question, Place::Gate, Id::MAX, flow);
+        let must_wait = follows_held || self.backlog.queue().has_fresh(Place::Incoming, flow);
+        self.backlog.queue().line_up(&mut question, Place::Incoming, Id::MAX, flow);
         // Older messages at the gate have yet to be asked, and may have the same keys. That is
         // a guess, so MAX_DELAY does not go by it.
         for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
             if must_wait && check.ahead == 0 {
                 check.ahead = 1;
-                check.patience = None;
+                check.delay_left = None;
             }
         }
         batch.questions.push(question);

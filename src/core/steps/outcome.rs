@@ -175,15 +175,15 @@ impl Outcome<'_> {
             let mut met = sent.met.clone();
             met.pieces.iter_mut().for_each(|pieces| pieces.taken += 1);
             self.backlog.note_attempt(message.id, met);
-            self.take_in_hand(message);
+            self.dequeue(message);
             self.backlog.queue_mut().put_first(message.id);
         }
     }
 
     /// Takes a message in flight in hand, in a place that it can leave from.
-    fn take_in_hand(&mut self, message: &Message) {
+    fn dequeue(&mut self, message: &Message) {
         let queue = self.backlog.queue_mut();
-        queue.take_in_hand(message.id);
+        queue.dequeue(message.id);
         if let (Some(Place::Link(link)), Some(user)) =
             (queue.place(message.id), queue.user(message.id))
             && !self.links.receivers(user).contains(&link)
@@ -231,7 +231,7 @@ impl Outcome<'_> {
         // The message is in hand first, so that a failover leaves it to `retry`.
         let is_live = self.is_in_flight(message);
         if is_live {
-            self.backlog.queue_mut().take_in_hand(message.id);
+            self.backlog.queue_mut().dequeue(message.id);
         }
         if !matches!(ending, Ending::Unsent) {
             let cause = if let Ending::Lost { .. } = ending {
@@ -397,7 +397,7 @@ impl Outcome<'_> {
                 self.now
             }
         };
-        self.take_in_hand(message);
+        self.dequeue(message);
         self.retry(message, sent.via, ending, Wait::Retry, due);
     }
 

@@ -36,7 +36,7 @@ pub struct Overruling<'a> {
 }
 
 /// An override as an operator asks for it.
-pub struct Order {
+pub struct OverrideRequest {
     pub kind: Action,
     pub scope: Scope,
     pub policy: Option<String>,
@@ -47,8 +47,8 @@ pub struct Order {
 
 impl Overruling<'_> {
     /// Returns it with what the operator may not have meant.
-    pub fn add(&mut self, order: Order) -> anyhow::Result<(Override, Vec<String>)> {
-        let Order { kind, scope, policy, cancel, reason, span } = order;
+    pub fn add(&mut self, order: OverrideRequest) -> anyhow::Result<(Override, Vec<String>)> {
+        let OverrideRequest { kind, scope, policy, cancel, reason, span } = order;
         self.commit.ensure_well()?;
         let scope = self.spelt(scope)?;
         if let Some(name) = &policy {

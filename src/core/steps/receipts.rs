@@ -156,7 +156,7 @@ impl Receipts<'_> {
             link: arrival.link,
             ..Envelope::default()
         };
-        let id = self.backlog.add(&envelope, sm.body, Place::Aside, self.users.id("").into());
+        let id = self.backlog.add(&envelope, sm.body, Place::Parked, self.users.id("").into());
         self.shelter(&Message { id, envelope, sm }, claim == Claim::Early);
         let labels = self.connectors[arrival.connector].labels().clone();
         let account = self.account(arrival.connector, &labels);

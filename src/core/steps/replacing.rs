@@ -160,8 +160,8 @@ impl Replacing<'_> {
         self.ledger.replaced(old, &Message { envelope, ..new });
         self.commit.recount(id);
         let queue = self.backlog.queue_mut();
-        if is_held && queue.place(id) != Some(Place::Gate) {
-            queue.relocate(id, Place::Gate);
+        if is_held && queue.place(id) != Some(Place::Incoming) {
+            queue.relocate(id, Place::Incoming);
             queue.release(id);
         } else if queue.holder(id).is_some() {
             queue.put_first(id);

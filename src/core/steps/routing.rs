@@ -97,7 +97,7 @@ impl Routing<'_> {
         let Some(user) = self.backlog.queue().user(message.id) else { return };
         let place = match message.envelope.kind {
             Kind::Submission => {
-                self.reroute(message, user, None).map_or(Place::Aside, Place::Connector)
+                self.reroute(message, user, None).map_or(Place::Parked, Place::Connector)
             }
             _ => Place::User(user),
         };
@@ -139,7 +139,8 @@ impl Routing<'_> {
             return None;
         }
         let to = self.reroute(message, user, Some(Leaving { from, is_spurned }));
-        let place = Some(to.map_or(Place::Aside, Place::Connector)).filter(|_| to != Some(from))?;
+        let place =
+            Some(to.map_or(Place::Parked, Place::Connector)).filter(|_| to != Some(from))?;
         self.backlog.queue_mut().relocate(message.id, place);
         Some(place)
     }
@@ -235,7 +236,8 @@ impl Routing<'_> {
         let others: Vec<_> = whole.parts().iter().copied().filter(|&id| id != message.id).collect();
         let queue = self.backlog.queue_mut();
         for part in others {
-            if queue.place(part) != Some(Place::Gate) && queue.state(part) != Some(State::InFlight)
+            if queue.place(part) != Some(Place::Incoming)
+                && queue.state(part) != Some(State::InFlight)
             {
                 queue.relocate(part, Place::Connector(to));
                 queue.release(part);
@@ -300,7 +302,7 @@ impl Routing<'_> {
             self.backlog.queue_mut().evacuate(
                 place,
                 |user| moving.contains(&user),
-                |_| Place::Gate,
+                |_| Place::Incoming,
             );
         }
     }

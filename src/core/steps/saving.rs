@@ -33,7 +33,7 @@ impl Saving<'_> {
             && self.commit.synced(epoch)
         {
             self.journal.report(LinkId::NONE, "", "Alarm cleared: the store is well again");
-            self.backlog.queue_mut().stir_all();
+            self.backlog.queue_mut().schedule_all();
         }
         self.let_out();
     }
@@ -43,7 +43,7 @@ impl Saving<'_> {
         while let Some(epoch) = self.commit.poll_safe() {
             if self.commit.is_well() {
                 self.backlog.queue_mut().set_durable(epoch.last_id);
-                self.runways.places().for_each(|place| self.backlog.queue_mut().stir(place));
+                self.runways.places().for_each(|place| self.backlog.queue_mut().schedule(place));
             }
             self.write(epoch.answers);
         }

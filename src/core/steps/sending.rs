@@ -20,7 +20,7 @@ use crate::core::parts::refusals::{ANSWER_WAIT, Destination, Turn};
 use crate::core::parts::tries::Tries;
 use crate::core::parts::users::Users;
 use crate::ids::{ConnectorId, Id, LinkId};
-use crate::queue::{Decision, Order, Place, Taken, Wait};
+use crate::queue::{Decision, Dequeued, Place, Preference, Wait};
 use crate::smpp::Command;
 use crate::storage::{Envelope, Kind, Message, Record};
 use crate::throttle::{Question, Secret};
@@ -73,7 +73,7 @@ impl Sending<'_> {
             Place::User(user) => self.links.receivers(user).into(),
             Place::Link(link) => [link][..].into(),
             Place::Node(node) => [LinkId::of_node(node)][..].into(),
-            Place::Gate | Place::Aside => SmallVec::new(),
+            Place::Incoming | Place::Parked => SmallVec::new(),
         }
     }
 
@@ -109,7 +109,7 @@ impl Sending<'_> {
         match (connector.health().next_trial(), connector.refusals().turn(self.now, in_flight)) {
             (Some(trial), _) if trial > self.now => Turn::NoneUntil(trial),
             (Some(_), Turn::Many(_) | Turn::ManyOfOthers(..) | Turn::One(_)) => {
-                Turn::One(Order::Untried)
+                Turn::One(Preference::Untried)
             }
             (_, turn) => turn,
         }
@@ -135,7 +135,7 @@ impl Sending<'_> {
     }
 
     /// Takes as many messages in hand as there is room for, but no fresh one above `durable`.
-    pub fn take(&mut self, place: Place, durable: Id) -> Vec<Taken> {
+    pub fn take(&mut self, place: Place, durable: Id) -> Vec<Dequeued> {
         let queue = self.backlog.queue();
         let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
         let room = self.room(place, |openings| {
@@ -149,11 +149,11 @@ impl Sending<'_> {
             None
         };
         let first = retried.into_iter().chain(due).take(room.turns);
-        let mut taken: Vec<Taken> = first.map(|id| Taken { id, line: None }).collect();
-        for Taken { id, .. } in &taken {
-            queue.take_in_hand(*id);
+        let mut taken: Vec<Dequeued> = first.map(|id| Dequeued { id, line: None }).collect();
+        for Dequeued { id, .. } in &taken {
+            queue.dequeue(*id);
             // It may not use the room that has been kept for it, and then others can.
-            queue.stir(place);
+            queue.schedule(place);
         }
         let mut take = |most: usize, order, may_go: &dyn Fn(_) -> bool| {
             let most = most.min(room.turns - taken.len()).min(room.openings.room());
@@ -167,18 +167,18 @@ impl Sending<'_> {
         let last_trial = |user| connector.and_then(|it| it.health().rounds_since_trial(user));
         match room.turn {
             Turn::NoneUntil(_) => {}
-            Turn::Retry(_) => take(1, Order::Oldest, &|_| true),
+            Turn::Retry(_) => take(1, Preference::Oldest, &|_| true),
             Turn::One(order) => {
                 take(1, order, &|user| !has_refused(user) && last_trial(user).is_none());
                 take(1, order, &|user| last_trial(user) != Some(0));
                 take(1, order, &|_| true);
             }
-            Turn::Many(most) => take(most, Order::Oldest, &|_| true),
+            Turn::Many(most) => take(most, Preference::Oldest, &|_| true),
             Turn::ManyOfOthers(most, one) => {
                 if let Some(order) = one {
                     take(1, order, &has_refused);
                 }
-                take(most, Order::Oldest, &|user| !has_refused(user));
+                take(most, Preference::Oldest, &|user| !has_refused(user));
             }
         }
         // One that kills links goes last, or it would have each new bind before the others.

@@ -33,24 +33,24 @@ impl Upkeep<'_> {
         let may_go_straight = |&id: &_| {
             self.connectors[id].can_send()
                 && envelope.first_part.is_none()
-                && !self.backlog.queue().has_fresh(Place::Gate, flow)
+                && !self.backlog.queue().has_fresh(Place::Incoming, flow)
         };
         let place = match envelope.kind {
-            Kind::Orphan | Kind::Relayed => Place::Aside,
+            Kind::Orphan | Kind::Relayed => Place::Parked,
             Kind::Relay(node) => Place::Node(node),
-            _ if self.backlog.is_owed(message) => Place::Gate,
+            _ if self.backlog.is_owed(message) => Place::Incoming,
             Kind::Receipt | Kind::MobileOriginated => Place::User(user),
             Kind::Submission => self
                 .connectors
                 .find(envelope.route)
                 .filter(may_go_straight)
-                .map_or(Place::Gate, Place::Connector),
+                .map_or(Place::Incoming, Place::Connector),
         };
         self.backlog.restore(message, place, flow);
-        if place != Place::Aside {
+        if place != Place::Parked {
             self.backlog.queue_mut().release(message.id);
         }
-        place == Place::Aside
+        place == Place::Parked
     }
 
     fn class_of(&self, message: &Message) -> ClassId {
@@ -75,7 +75,7 @@ impl Upkeep<'_> {
             let Some(record) = self.backlog.load(id) else { continue };
             let mut asking = step!(self => Asking { connectors, backlog, users, policies });
             let ask = |&via| {
-                asking.of_outgoing_policies(record.message(), Place::Aside, Some(via)).checks
+                asking.of_outgoing_policies(record.message(), Place::Parked, Some(via)).checks
             };
             let checks: Vec<_> = ways.iter().flat_map(ask).unique_by(|check| check.key).collect();
             self.policies.count(&checks, Direction::Out, self.now);
@@ -128,8 +128,9 @@ impl Upkeep<'_> {
             let question = step!(self => Asking { connectors, backlog, users, policies })
                 .where_it_is(record.message());
             let queue = self.backlog.queue_mut();
-            let is_out_of_patience =
-                question.delaying().any(|check| check.patience.is_some_and(|left| left.is_zero()));
+            let is_out_of_patience = question
+                .delaying()
+                .any(|check| check.delay_left.is_some_and(|left| left.is_zero()));
             let still_applies = question
                 .delaying()
                 .any(|check| queue.is_waiting_for(id, Wait::Policy(check.policy, check.key)));

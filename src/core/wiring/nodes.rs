@@ -18,7 +18,7 @@ impl Core {
         for node in alive {
             self.binds().meet(node);
             if has_changed {
-                self.binds().stir(LinkId::of_node(node));
+                self.binds().schedule(LinkId::of_node(node));
             }
         }
     }
@@ -36,7 +36,7 @@ impl Core {
         if self.policies.counting() != self.nodes.counting() {
             self.set_counting();
             self.backlog.queue_mut().wake_policies();
-            self.backlog.queue_mut().stir_all();
+            self.backlog.queue_mut().schedule_all();
         }
     }
 

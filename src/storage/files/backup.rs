@@ -5,7 +5,7 @@ use std::path::Path;
 use super::fs::copy_durably;
 use super::home::{Home, SPOOL};
 use super::recovery::LOST_IDS;
-use super::stores::Shelf;
+use super::stores::Stores;
 use crate::storage::{Stored, skip_ids};
 use crate::time::Clock;
 
@@ -13,8 +13,8 @@ use crate::time::Clock;
 /// two ids.
 pub fn back_up(spool: &Path, emg_dir: &Path, id_step: u64) -> Stored<()> {
     copy_durably(spool, &emg_dir.join(SPOOL))?;
-    let (mut shelf, ..) = Shelf::open(Home::open(emg_dir)?, id_step, Clock::start())?;
+    let (mut stores, ..) = Stores::open(Home::open(emg_dir)?, id_step, Clock::start())?;
     // The node goes on giving ids.
-    shelf.store().write(skip_ids(&**shelf.store(), LOST_IDS * id_step)?)?;
-    shelf.close()
+    stores.store().write(skip_ids(&**stores.store(), LOST_IDS * id_step)?)?;
+    stores.close()
 }

@@ -5,14 +5,14 @@ use std::thread::JoinHandle;
 
 use flume::RecvTimeoutError;
 
-use super::stores::Shelf;
+use super::stores::Stores;
 use crate::storage::Stored;
 
-type Job = Box<dyn FnOnce(&mut Shelf) + Send>;
+type Job = Box<dyn FnOnce(&mut Stores) + Send>;
 
 /// The thread ends, and closes the stores, when the last clone is dropped.
 #[derive(Clone)]
-pub struct Keeper {
+pub struct Checkpointer {
     jobs: flume::Sender<Job>,
     _thread: Arc<Joined>,
 }
@@ -26,32 +26,32 @@ impl Drop for Joined {
     }
 }
 
-impl Keeper {
-    pub fn start(mut shelf: Shelf) -> std::io::Result<Keeper> {
+impl Checkpointer {
+    pub fn start(mut stores: Stores) -> std::io::Result<Checkpointer> {
         let (sender, jobs) = flume::unbounded::<Job>();
         let thread = std::thread::Builder::new().name("keeper".into()).spawn(move || {
             loop {
-                match jobs.recv_timeout(shelf.attend()) {
-                    Ok(job) => job(&mut shelf),
+                match jobs.recv_timeout(stores.attend()) {
+                    Ok(job) => job(&mut stores),
                     Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
             }
         })?;
-        Ok(Keeper { jobs: sender, _thread: Arc::new(Joined(Some(thread))) })
+        Ok(Checkpointer { jobs: sender, _thread: Arc::new(Joined(Some(thread))) })
     }
 
     /// Jobs are done in the order in which they are posted.
-    pub fn post(&self, job: impl FnOnce(&mut Shelf) + Send + 'static) {
+    pub fn post(&self, job: impl FnOnce(&mut Stores) + Send + 'static) {
         let _ = self.jobs.send(Box::new(job));
     }
 
     pub async fn call<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Shelf) -> Stored<T> + Send + 'static,
+        job: impl FnOnce(&mut Stores) -> Stored<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let (result, answer) = tokio::sync::oneshot::channel();
-        self.post(|shelf| drop(result.send(job(shelf))));
+        self.post(|stores| drop(result.send(job(stores))));
         Ok(answer.await??)
     }
 }

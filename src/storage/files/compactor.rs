@@ -17,15 +17,15 @@ const LONGEST_REST: Duration = Duration::from_secs(6 * 3600);
 const RECORD_BYTES: u64 = 100;
 
 /// The thread ends when this is dropped.
-pub struct Janitor(flume::Sender<Duration>);
+pub struct Compactor(flume::Sender<Duration>);
 
-impl Janitor {
-    pub fn start(store: Arc<MessageStore>) -> std::io::Result<Janitor> {
+impl Compactor {
+    pub fn start(store: Arc<MessageStore>) -> std::io::Result<Compactor> {
         let (sender, lifetimes) = flume::unbounded();
         std::thread::Builder::new()
             .name("janitor".into())
             .spawn(move || run(&store, &lifetimes))?;
-        Ok(Janitor(sender))
+        Ok(Compactor(sender))
     }
 
     /// Says how long traces and SMSCs' ids last.

@@ -19,11 +19,11 @@ mod syncer;
 mod tables;
 
 pub use backup::back_up;
-pub use checkpointer::Keeper;
-pub use compactor::Janitor;
+pub use checkpointer::Checkpointer;
+pub use compactor::Compactor;
 pub use fs::write_durably;
 pub use home::{Home, SPOOL};
 pub use messages::MessageStore;
 pub use salvage::salvage;
-pub use stores::Shelf;
+pub use stores::Stores;
 pub use syncer::Syncer;

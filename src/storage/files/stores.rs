@@ -23,7 +23,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const QUIET: Duration = Duration::from_secs(5);
 const OLDEST: Duration = Duration::from_secs(60);
 
-pub struct Shelf {
+pub struct Stores {
     store: Arc<MessageStore>,
     histories: Histories,
     clock: Clock,
@@ -36,13 +36,17 @@ pub struct Shelf {
     home: Home,
 }
 
-impl Shelf {
+impl Stores {
     /// Returns it with the secret of the keys, and a line for the log if something was dropped.
-    pub fn open(home: Home, id_step: u64, clock: Clock) -> Stored<(Shelf, Secret, Option<String>)> {
+    pub fn open(
+        home: Home,
+        id_step: u64,
+        clock: Clock,
+    ) -> Stored<(Stores, Secret, Option<String>)> {
         let Recovered { store, histories, secret, notice } = recover(&home, id_step, clock)?;
         remove_snapshots(&home.path);
         let saved = (store.last(), clock.now());
-        let shelf = Shelf {
+        let stores = Stores {
             store: store.into(),
             histories,
             clock,
@@ -51,7 +55,7 @@ impl Shelf {
             grown_files: 0,
             home,
         };
-        Ok((shelf, secret, notice))
+        Ok((stores, secret, notice))
     }
 
     pub fn store(&self) -> &Arc<MessageStore> {
@@ -153,7 +157,7 @@ fn remove_snapshots(spool: &Path) {
     }
 }
 
-impl Drop for Shelf {
+impl Drop for Stores {
     fn drop(&mut self) {
         self.store.close();
     }

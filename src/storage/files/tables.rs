@@ -59,7 +59,7 @@ impl Tables {
         Ok(())
     }
 
-    /// Frees the directory now, although the janitor may be at work in it.
+    /// Frees the directory now, although the compactor may be at work in it.
     pub fn close(&self) {
         self.db.read().iter().for_each(Database::halt);
         // The readers need not wait while it closes.

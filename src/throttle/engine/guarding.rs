@@ -10,7 +10,7 @@ use itertools::Itertools;
 
 use super::{Engine, Throttle, share_of};
 use crate::config::{Count, Direction, Field, MAX_LIMIT, Mode, Policy};
-use crate::throttle::clues::{Clues, KNOWN_AFTER, KNOWN_FOR, Memo, Standing};
+use crate::throttle::guard_inputs::{GuardInputs, GuardState, KNOWN_AFTER, KNOWN_FOR, MemoryKey};
 use crate::throttle::peaks::Peaks;
 use crate::throttle::{
     Change, Charge, Check, Key, PolicyId, Question, Reading, Secret, Subject, Verdict,
@@ -84,34 +84,34 @@ impl Engine {
         known.into_iter().chain(peaks)
     }
 
-    pub(super) fn clues(&mut self, id: PolicyId, subject: &Subject) -> Box<Clues> {
+    pub(super) fn guard_inputs(&mut self, id: PolicyId, subject: &Subject) -> Box<GuardInputs> {
         let (policy, memories) =
             (&self.throttles[id.0 as usize].policy, self.memories[id.0 as usize]);
         let (secret, shared_secret) = (self.secret, self.shared_secret.filter(|_| policy.shared));
         let scratch = &mut self.scratch;
-        let mut memo = |memory: PolicyId, fields: &[Field]| {
+        let mut memory_key = |memory: PolicyId, fields: &[Field]| {
             scratch.clear();
             subject.values(fields, scratch);
-            Memo {
+            MemoryKey {
                 memory,
                 key: secret.hash(scratch),
                 shared_key: shared_secret.map(|it| it.hash(scratch)),
             }
         };
         let known = memories.known.zip(policy.guard.known);
-        let acquaintance = known.map(|(memory, field)| memo(memory, &[Field::Username, field]));
+        let known_key = known.map(|(memory, field)| memory_key(memory, &[Field::Username, field]));
         let by_user: &[Field] =
             if policy.keys.contains(&Field::Username) { &[Field::Username] } else { &[] };
-        let pupil = memories.peaks.map(|memory| memo(memory, by_user));
+        let peak_key = memories.peaks.map(|memory| memory_key(memory, by_user));
         let recipient = (policy.count == Count::Recipients).then(|| {
             Secret::default().hash(&subject.sm.destination.international(subject.country)).0
         });
-        Box::new(Clues {
+        Box::new(GuardInputs {
             guard: policy.guard.clone(),
             recipient,
-            acquaintance,
-            pupil,
-            ..Clues::default()
+            known_key,
+            peak_key,
+            ..GuardInputs::default()
         })
     }
 
@@ -125,14 +125,16 @@ impl Engine {
                 continue;
             }
             let check = self.check(id, Direction::In, subject);
-            let acquaintance = check.clues.as_ref().and_then(|clues| clues.acquaintance);
+            let known_key =
+                check.guard_inputs.as_ref().and_then(|guard_inputs| guard_inputs.known_key);
             question.checks.push(Check {
-                key: Clues::credit_key(check.key),
-                shared_key: check.shared_key.map(Clues::credit_key),
+                key: GuardInputs::credit_key(check.key),
+                shared_key: check.shared_key.map(GuardInputs::credit_key),
                 mode: Mode::Log,
                 limit: MAX_LIMIT,
-                clues: Some(
-                    Clues { acquaintance, is_confirmation: true, ..Clues::default() }.into(),
+                guard_inputs: Some(
+                    GuardInputs { known_key, is_confirmation: true, ..GuardInputs::default() }
+                        .into(),
                 ),
                 ..check
             });
@@ -147,57 +149,60 @@ impl Engine {
         &self.throttles[id.0 as usize]
     }
 
-    fn first_met(&self, Memo { memory, key, .. }: Memo, now: Time) -> Option<Time> {
+    fn first_met(&self, MemoryKey { memory, key, .. }: MemoryKey, now: Time) -> Option<Time> {
         self.throttle(memory).tables[Direction::In].time(key).filter(|&at| at + KNOWN_FOR > now)
     }
 
-    fn knows(&self, acquaintance: Memo, now: Time) -> bool {
-        self.first_met(acquaintance, now).is_some_and(|at| at + KNOWN_AFTER <= now)
+    fn knows(&self, known_key: MemoryKey, now: Time) -> bool {
+        self.first_met(known_key, now).is_some_and(|at| at + KNOWN_AFTER <= now)
     }
 
     /// Fills in what this node's memories say. Redis adds what the other nodes know.
     pub(super) fn recall(&self, check: &mut Check, now: Time) {
         let (key, shared_key) = (check.key, check.shared_key);
-        let Some(clues) = &mut check.clues else { return };
-        let peaks = clues.pupil.map(|pupil| (&self.throttle(pupil.memory).peaks, pupil.key));
+        let Some(guard_inputs) = &mut check.guard_inputs else { return };
+        let peaks = guard_inputs
+            .peak_key
+            .map(|peak_key| (&self.throttle(peak_key.memory).peaks, peak_key.key));
         let is_banned = |key| self.bans.get(&key).is_some_and(|ban| ban.until > now);
-        clues.standing = Standing {
-            is_known: clues.acquaintance.is_some_and(|it| self.knows(it, now)),
-            is_turned_away: clues
-                .acquaintance
+        guard_inputs.standing = GuardState {
+            is_known: guard_inputs.known_key.is_some_and(|it| self.knows(it, now)),
+            is_turned_away: guard_inputs
+                .known_key
                 .is_some_and(|it| !self.has_room(it.memory) && self.first_met(it, now).is_none()),
-            is_banned: clues.guard.ban.is_some()
+            is_banned: guard_inputs.guard.ban.is_some()
                 && (is_banned(key) || shared_key.is_some_and(is_banned)),
-            is_first_week: peaks.is_some_and(|(peaks, pupil)| peaks.is_first_week(pupil, now)),
+            is_first_week: peaks
+                .is_some_and(|(peaks, peak_key)| peaks.is_first_week(peak_key, now)),
             peak: peaks.map_or(0, |(peaks, _)| peaks.learned(key, now)),
-            ..Standing::default()
+            ..GuardState::default()
         };
     }
 
-    /// As `read`, for a check with clues whose policy is in force.
+    /// As `read`, for a check with guard_inputs whose policy is in force.
     pub(super) fn read_guarded(&mut self, check: &mut Check, now: Time) -> Reading {
         self.recall(check, now);
         let (rule, mut demand) = (self.rule(check.policy, Direction::In), check.demand());
-        let Some(clues) = &mut check.clues else { return Reading::Free };
+        let Some(guard_inputs) = &mut check.guard_inputs else { return Reading::Free };
         let throttle = &mut self.throttles[check.policy.0 as usize];
         let nodes = self.split_among.filter(|_| throttle.policy.shared).unwrap_or(1);
         let (table, one) = (&mut throttle.tables[Direction::In], demand);
         let mut count = |key| table.read(&rule, key, one, now).0;
-        clues.standing.is_counted =
-            clues.recipient_key(check.key).is_some_and(|key| count(key) > 0);
-        if clues.guard.credit > 0 {
-            clues.standing.confirmations = count(Clues::credit_key(check.key));
+        guard_inputs.standing.is_counted =
+            guard_inputs.recipient_key(check.key).is_some_and(|key| count(key) > 0);
+        if guard_inputs.guard.credit > 0 {
+            guard_inputs.standing.confirmations = count(GuardInputs::credit_key(check.key));
         }
         // Each node has counted only its own confirmations, so those are a share already.
-        let share = share_of(clues.base(check.limit), nodes, check.weight);
-        demand.limit = share.saturating_add(clues.earned());
+        let share = share_of(guard_inputs.base(check.limit), nodes, check.weight);
+        demand.limit = share.saturating_add(guard_inputs.earned());
         let (count, reading) = table.read(&rule, check.key, demand, now);
         check.count = count;
-        match clues.standing {
-            Standing { is_known: true, .. } => Reading::Exempt,
-            Standing { is_banned: true, .. } => Reading::Banned,
-            Standing { is_counted: true, .. } => Reading::Exempt,
-            Standing { is_first_week: true, .. } if reading != Reading::Free => Reading::Learning,
+        match guard_inputs.standing {
+            GuardState { is_known: true, .. } => Reading::Exempt,
+            GuardState { is_banned: true, .. } => Reading::Banned,
+            GuardState { is_counted: true, .. } => Reading::Exempt,
+            GuardState { is_first_week: true, .. } if reading != Reading::Free => Reading::Learning,
             _ => reading,
         }
     }
@@ -211,46 +216,54 @@ impl Engine {
         // A user whose own limit is 0 is not under attack.
         for (index, check) in question.checks.iter_mut().enumerate().filter(|(_, it)| !it.is_shut())
         {
-            let (Some(clues), Some(reading)) = (&mut check.clues, check.reading) else { continue };
+            let (Some(guard_inputs), Some(reading)) = (&mut check.guard_inputs, check.reading)
+            else {
+                continue;
+            };
             let charge = |key, weight| Charge { direction: Direction::In, key, weight, at: now };
             if !reading.lets_pass() {
-                if let Some(pupil) = clues.pupil {
+                if let Some(peak_key) = guard_inputs.peak_key {
                     self.learn(
-                        pupil.memory,
-                        Change::Refund(charge(check.key, clues.standing.peak)),
+                        peak_key.memory,
+                        Change::Refund(charge(check.key, guard_inputs.standing.peak)),
                     );
                 }
-                if let Some(ban) = clues.guard.ban.filter(|_| rejecter == Some(index)) {
-                    clues.new_ban = self.ban(check.key, check.shared_key, ban, now);
+                if let Some(ban) = guard_inputs.guard.ban.filter(|_| rejecter == Some(index)) {
+                    guard_inputs.new_ban = self.ban(check.key, check.shared_key, ban, now);
                 }
             } else if rejecter.is_none() {
-                if let Some(acquaintance) = clues.acquaintance {
-                    self.meet(acquaintance, clues.standing.is_known || clues.is_confirmation, now);
+                if let Some(known_key) = guard_inputs.known_key {
+                    self.meet(
+                        known_key,
+                        guard_inputs.standing.is_known || guard_inputs.is_confirmation,
+                        now,
+                    );
                 }
-                if let Some(pupil) = clues.pupil {
-                    let mark = self.throttle(pupil.memory).peaks.has_graduated(pupil.key, now);
-                    self.learn(pupil.memory, Change::Record(charge(pupil.key, mark.into())));
+                if let Some(peak_key) = guard_inputs.peak_key {
+                    let mark =
+                        self.throttle(peak_key.memory).peaks.has_graduated(peak_key.key, now);
+                    self.learn(peak_key.memory, Change::Record(charge(peak_key.key, mark.into())));
                 }
             }
             if check.recorded.is_some() {
-                if let Some(key) = clues.recipient_key(check.key) {
+                if let Some(key) = guard_inputs.recipient_key(check.key) {
                     self.apply(check.policy, Change::Record(charge(key, 1)));
                 }
-                if let Some(pupil) =
-                    clues.pupil.filter(|&it| self.is_telling(check.policy, it, now))
+                if let Some(peak_key) =
+                    guard_inputs.peak_key.filter(|&it| self.is_telling(check.policy, it, now))
                 {
                     let count = check.count.saturating_add(check.weight);
-                    self.learn(pupil.memory, Change::Record(charge(check.key, count)));
+                    self.learn(peak_key.memory, Change::Record(charge(check.key, count)));
                 }
             }
         }
     }
 
     /// At first every country is new, which says nothing about how many messages go to new ones.
-    fn is_telling(&self, id: PolicyId, pupil: Memo, now: Time) -> bool {
+    fn is_telling(&self, id: PolicyId, peak_key: MemoryKey, now: Time) -> bool {
         let policy = self.policy(id);
         policy.guard.known != Some(Field::Country)
-            || self.throttle(pupil.memory).peaks.experience(pupil.key, now)
+            || self.throttle(peak_key.memory).peaks.experience(peak_key.key, now)
                 > KNOWN_AFTER + policy.span
     }
 
@@ -266,29 +279,29 @@ impl Engine {
         tables[Direction::In].len() < policy.max_keys as usize
     }
 
-    fn meet(&mut self, acquaintance: Memo, is_known: bool, now: Time) {
-        let is_news = match self.first_met(acquaintance, now) {
-            None => self.has_room(acquaintance.memory),
+    fn meet(&mut self, known_key: MemoryKey, is_known: bool, now: Time) {
+        let is_news = match self.first_met(known_key, now) {
+            None => self.has_room(known_key.memory),
             Some(at) => is_known && !(KNOWN_AFTER..STALE).contains(&now.since(at)),
         };
         if is_news {
             let at = if is_known { now - KNOWN_AFTER } else { now };
-            let charge = Charge { direction: Direction::In, key: acquaintance.key, weight: 1, at };
-            self.apply(acquaintance.memory, Change::Record(charge));
+            let charge = Charge { direction: Direction::In, key: known_key.key, weight: 1, at };
+            self.apply(known_key.memory, Change::Record(charge));
         }
     }
 
     /// Takes in a change that another engine with the same secret has made to a memory.
     pub fn teach(&mut self, memory: PolicyId, change: Change, now: Time) {
         let Charge { key, at, .. } = change.charge();
-        let acquaintance = Memo { memory, key, shared_key: None };
+        let known_key = MemoryKey { memory, key, shared_key: None };
         match self.throttle(memory).role {
             Role::Policy => {}
             Role::Peaks => self.learn(memory, change),
             Role::Known => {
-                let is_news = match self.first_met(acquaintance, now) {
+                let is_news = match self.first_met(known_key, now) {
                     None => self.has_room(memory),
-                    Some(first) => at < first && !self.knows(acquaintance, now),
+                    Some(first) => at < first && !self.knows(known_key, now),
                 };
                 if is_news {
                     self.apply(memory, change);

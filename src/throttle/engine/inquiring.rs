@@ -18,9 +18,11 @@ impl Engine {
         questions.truncate(count);
         let mut inquiry = Inquiry { questions, policies: BTreeMap::new(), now, records };
         for check in inquiry.questions.iter().flat_map(|question| &question.checks) {
-            let memories =
-                check.clues.iter().flat_map(|it| it.acquaintance.into_iter().chain(it.pupil));
-            for id in memories.map(|memo| memo.memory).chain([check.policy]) {
+            let memories = check
+                .guard_inputs
+                .iter()
+                .flat_map(|it| it.known_key.into_iter().chain(it.peak_key));
+            for id in memories.map(|memory_key| memory_key.memory).chain([check.policy]) {
                 inquiry.policies.entry(id).or_insert_with(|| {
                     let rules = PerDirection::from_fn(|direction| self.rule_at(id, direction, now));
                     (self.policy(id).name.clone(), rules)
@@ -44,7 +46,7 @@ impl Engine {
                     continue;
                 };
                 // Redis does not know that the wait ends in time.
-                check.patience.take_if(|most| lapse <= now + *most);
+                check.delay_left.take_if(|most| lapse <= now + *most);
                 if check.shared_key.is_some() {
                     self.recall(check, now);
                     continue;
@@ -56,7 +58,7 @@ impl Engine {
                 if *earlier > 0 && !fits && !stuck.contains(&check.key) {
                     return index;
                 }
-                if room == 0 && check.mode != Mode::Delay && check.clues.is_none() {
+                if room == 0 && check.mode != Mode::Delay && check.guard_inputs.is_none() {
                     stuck.insert(check.key);
                 }
                 *earlier = earlier.saturating_add(check.weight);

@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use crate::config::Name;
 
 #[derive(Clone, Default)]
-pub struct Seats(Arc<Mutex<HashMap<Name, u32>>>);
+pub struct SessionCounts(Arc<Mutex<HashMap<Name, u32>>>);
 
 /// Frees its place when it is dropped.
-pub struct Seat(Seats, Name);
+pub struct Seat(SessionCounts, Name);
 
-impl Seats {
+impl SessionCounts {
     pub fn take(&self, name: &Name, most: u32) -> Option<Seat> {
         let mut seats = self.0.lock();
         let taken = seats.entry(name.clone()).or_default();

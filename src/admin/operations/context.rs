@@ -14,7 +14,10 @@ pub trait Operation: Serialize + DeserializeOwned + JsonSchema + Send + 'static 
     const CHANGES: bool;
     type Answer: Serialize + DeserializeOwned + JsonSchema;
 
-    fn run(self, desk: Desk) -> impl Future<Output = anyhow::Result<Self::Answer>> + Send;
+    fn run(
+        self,
+        context: AdminContext,
+    ) -> impl Future<Output = anyhow::Result<Self::Answer>> + Send;
 }
 
 /// Asks the daemon's main task, which alone can reload.
@@ -22,7 +25,7 @@ pub type Reloading = (Reload, oneshot::Sender<anyhow::Result<Vec<String>>>);
 
 /// Where requests are served.
 #[derive(Clone)]
-pub struct Desk {
+pub struct AdminContext {
     pub handle: Handle,
     pub reloads: mpsc::Sender<Reloading>,
 }
@@ -37,8 +40,8 @@ impl Operation for Status {
     const CHANGES: bool = false;
     type Answer = crate::core::status::Status;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Self::Answer> {
-        desk.handle.status().await
+    async fn run(self, context: AdminContext) -> anyhow::Result<Self::Answer> {
+        context.handle.status().await
     }
 }
 
@@ -63,9 +66,9 @@ impl Operation for Reload {
     const CHANGES: bool = true;
     type Answer = Reloaded;
 
-    async fn run(self, desk: Desk) -> anyhow::Result<Reloaded> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Reloaded> {
         let (reply, outcome) = oneshot::channel();
-        let _ = desk.reloads.send((self, reply)).await;
+        let _ = context.reloads.send((self, reply)).await;
         Ok(Reloaded { lines: outcome.await.or(Err(Unavailable("the gateway is stopping")))?? })
     }
 }

@@ -14,31 +14,31 @@ pub const KNOWN_FOR: Duration = Duration::from_secs(90 * 86_400);
 
 /// A key in one of the engine's memories.
 #[derive(Clone, Copy, Debug)]
-pub struct Memo {
+pub struct MemoryKey {
     pub memory: PolicyId,
     pub key: Key,
     pub shared_key: Option<Key>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Clues {
+pub struct GuardInputs {
     pub guard: Guard,
     /// With COUNT=RECIPIENTS, a digest of the destination.
     pub recipient: Option<u64>,
     /// With KNOWN: the user and the field's value.
-    pub acquaintance: Option<Memo>,
+    pub known_key: Option<MemoryKey>,
     /// With LEARN: the user, or all users where KEYS has no USERNAME.
-    pub pupil: Option<Memo>,
+    pub peak_key: Option<MemoryKey>,
     /// Whether the check is not of a message, but counts the confirmation of one.
     pub is_confirmation: bool,
-    pub standing: Standing,
+    pub standing: GuardState,
     /// Until when the verdict has banned the key, if that is news.
     pub new_ban: Option<Time>,
 }
 
 /// What the reading has found.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Standing {
+pub struct GuardState {
     pub is_known: bool,
     /// Whether this node's memory is too full to take the recipient in.
     pub is_turned_away: bool,
@@ -50,7 +50,7 @@ pub struct Standing {
     pub confirmations: u32,
 }
 
-impl Clues {
+impl GuardInputs {
     /// Under which a key's confirmations are counted, beside it in the same table.
     pub fn credit_key(key: Key) -> Key {
         Key(key.0 ^ 0x9E37_79B9_7F4A_7C15)

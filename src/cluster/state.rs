@@ -11,7 +11,7 @@ use redis::RedisResult;
 use crate::core::{Override, Presence};
 
 #[derive(Default)]
-pub struct Beacon {
+pub struct ClusterState {
     pub presence: ArcSwap<Presence>,
     /// Those that the core has added or lifted since the last heartbeat.
     pub overrides: Mutex<Vec<Override>>,
@@ -24,7 +24,7 @@ pub struct Beacon {
     failures: Mutex<BTreeMap<&'static str, String>>,
 }
 
-impl Beacon {
+impl ClusterState {
     pub fn ask_for_connection(&self) {
         self.has_connection.store(false, Relaxed);
     }

@@ -7,14 +7,14 @@ use crate::config::Policy;
 use crate::time::Time;
 
 #[derive(Default)]
-pub struct Almanac {
+pub struct CalendarCache {
     period: Range<Time>,
     /// For how long `is_in_force` is known to stay as it is.
     stretch: Range<Time>,
     is_in_force: bool,
 }
 
-impl Almanac {
+impl CalendarCache {
     /// None unless the policy has WINDOW=CALENDAR.
     pub fn end_of_period(&mut self, policy: &Policy, now: Time) -> Option<Time> {
         let period = policy.period?;

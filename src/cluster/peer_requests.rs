@@ -23,16 +23,16 @@ pub struct Letter {
     pub text: String,
 }
 
-pub struct Errands {
+pub struct PeerRequests {
     node: u16,
     server: Arc<Server>,
     awaited: Mutex<HashMap<u64, oneshot::Sender<String>>>,
     questions: (flume::Sender<Letter>, flume::Receiver<Letter>),
 }
 
-impl Errands {
-    pub(super) fn new(node: u16, server: Arc<Server>) -> Errands {
-        Errands { node, server, awaited: Mutex::default(), questions: flume::bounded(BACKLOG) }
+impl PeerRequests {
+    pub(super) fn new(node: u16, server: Arc<Server>) -> PeerRequests {
+        PeerRequests { node, server, awaited: Mutex::default(), questions: flume::bounded(BACKLOG) }
     }
 
     pub async fn ask(&self, node: u16, question: String) -> anyhow::Result<String> {

@@ -48,16 +48,16 @@ impl Mark {
 }
 
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct KeyCounts {
     /// Oldest first. Most keys have few, and those need no memory of their own.
     all: SmallVec<[Mark; 2]>,
     /// So many have aged out. They are removed when that is half of all.
     aged: usize,
 }
 
-impl Tally {
-    pub fn single(at: Time) -> Tally {
-        Tally { all: smallvec![Mark { at, before: 0, weight: 1 }], aged: 0 }
+impl KeyCounts {
+    pub fn single(at: Time) -> KeyCounts {
+        KeyCounts { all: smallvec![Mark { at, before: 0, weight: 1 }], aged: 0 }
     }
 
     fn marks(&self) -> &[Mark] {
@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn a_refund_of_what_has_aged_out_takes_nothing_from_later_messages() {
-        let mut tally = Tally::single(Time(20));
+        let mut tally = KeyCounts::single(Time(20));
         tally.refund(1, Time(10));
         assert_eq!(tally.count(), 1);
         tally.refund(1, Time(20));

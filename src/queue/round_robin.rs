@@ -18,18 +18,18 @@ impl<T> Pending for VecDeque<T> {
 }
 
 #[derive(Default)]
-pub struct Rota<P> {
+pub struct RoundRobin<P> {
     order: VecDeque<UserId>,
     pending: HashMap<UserId, P>,
 }
 
-impl<P: Pending> Pending for Rota<P> {
+impl<P: Pending> Pending for RoundRobin<P> {
     fn is_empty(&self) -> bool {
         self.order.is_empty()
     }
 }
 
-impl<P: Pending> Rota<P> {
+impl<P: Pending> RoundRobin<P> {
     pub fn is_empty(&self) -> bool {
         self.order.is_empty()
     }
@@ -81,7 +81,7 @@ impl<P: Pending> Rota<P> {
     }
 }
 
-impl<T> Rota<VecDeque<T>> {
+impl<T> RoundRobin<VecDeque<T>> {
     pub fn push(&mut self, user: UserId, item: T) {
         self.join(user).push_back(item);
     }

@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::seats::Seats;
+use super::session_counts::SessionCounts;
 use super::{Event, Tls};
 use crate::config::{Config, Connector};
 use crate::core::Input;
@@ -24,8 +24,8 @@ pub struct Shared {
     pub clock: Clock,
     pub tasks: TaskTracker,
     pub gate: Gate,
-    pub connections: Seats,
-    pub sessions: Seats,
+    pub connections: SessionCounts,
+    pub sessions: SessionCounts,
 }
 
 /// Starts at random, so that ids in the logs of two runs do not look alike.
@@ -46,13 +46,13 @@ pub struct Settings {
 
 /// What one task needs.
 #[derive(Clone)]
-pub struct Post {
+pub struct ConnectionContext {
     pub shared: Arc<Shared>,
     pub settings: watch::Receiver<Arc<Settings>>,
     pub cancel: CancellationToken,
 }
 
-impl Post {
+impl ConnectionContext {
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.borrow().clone()
     }

@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use hashbrown::HashMap;
 use itertools::Itertools;
 
-use super::rota::Pending;
+use super::round_robin::Pending;
 use super::weights::{Classes, Weights};
 use crate::ids::{Flow, Id, UserId};
 
-/// The users of one class. Unlike a rota's, their turns are numbered, so one can be given back.
+/// The users of one class. Unlike a round_robin's, their turns are numbered, so one can be given back.
 #[derive(Default)]
 struct Rounds {
     /// Each user's next round, and messages.
@@ -54,13 +54,13 @@ impl Rounds {
 }
 
 #[derive(Default)]
-pub struct Mix {
+pub struct WeightedFairQueue {
     classes: Classes<Rounds>,
 }
 
-impl FromIterator<(Flow, Id)> for Mix {
-    fn from_iter<I: IntoIterator<Item = (Flow, Id)>>(members: I) -> Mix {
-        let mut mix = Mix::default();
+impl FromIterator<(Flow, Id)> for WeightedFairQueue {
+    fn from_iter<I: IntoIterator<Item = (Flow, Id)>>(members: I) -> WeightedFairQueue {
+        let mut mix = WeightedFairQueue::default();
         // Mostly they are all of one flow, and a set is built far sooner from many at once.
         for (flow, run) in &members.into_iter().chunk_by(|&(flow, _)| flow) {
             let run: BTreeSet<Id> = run.map(|(_, id)| id).collect();
@@ -72,7 +72,7 @@ impl FromIterator<(Flow, Id)> for Mix {
     }
 }
 
-impl Mix {
+impl WeightedFairQueue {
     pub fn add(&mut self, flow: Flow, id: Id) {
         self.classes.join(flow.class).edit(flow.user, |_, ids| ids.insert(id));
     }
@@ -117,12 +117,12 @@ mod tests {
     }
 
     /// Each flow has a hundred ids, and the first flow's start at 0.
-    fn mix(flows: &[Flow]) -> Mix {
+    fn mix(flows: &[Flow]) -> WeightedFairQueue {
         (0..100 * flows.len()).map(|id| (flows[id / 100], id as Id)).collect()
     }
 
     /// How many of the next turns each of two flows gets.
-    fn shares(mix: &mut Mix, weights: &Weights, turns: usize) -> (usize, usize) {
+    fn shares(mix: &mut WeightedFairQueue, weights: &Weights, turns: usize) -> (usize, usize) {
         let second = (0..turns).filter(|_| mix.pop(weights).unwrap() >= 100).count();
         (turns - second, second)
     }
