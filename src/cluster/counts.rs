@@ -149,7 +149,7 @@ fn pack_guard_inputs(guard_inputs: &GuardInputs, out: &mut Vec<u8>) {
         standing.is_known,
         standing.is_banned,
         standing.is_first_week,
-        standing.is_turned_away,
+        standing.is_memory_full,
     ];
     out.extend(flags.map(u8::from));
     [standing.peak, guard.learn, guard.credit].into_iter().for_each(|number| out.put_u32(number));

@@ -1,4 +1,4 @@
-//! The keys of a table by their age.
+//! A table's keys, oldest first, so that expired keys are found without scanning the table.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -6,35 +6,35 @@ use std::collections::{BinaryHeap, VecDeque};
 use super::Key;
 use crate::time::Time;
 
-/// The list grows in pieces of so many, so that it never has to be copied.
-const PIECE: usize = 4096;
+/// `arrivals` grows in chunks of this many keys, so that growing never copies the keys.
+const CHUNK: usize = 4096;
 
-/// Each key once, with a time that is at most that of its newest message.
+/// Holds each key once, with a time that is no later than the key's newest message.
 #[derive(Default)]
-pub struct Ages {
-    /// New keys come in the order of time, so most never need the heap. No piece is empty.
+pub struct KeysByAge {
+    /// New keys arrive in order of time, so most never need the heap. No chunk is empty.
     arrivals: VecDeque<VecDeque<(Time, Key)>>,
     renewed: BinaryHeap<Reverse<(Time, Key)>>,
 }
 
-impl Ages {
+impl KeysByAge {
     pub fn arrive(&mut self, at: Time, key: Key) {
         match self.arrivals.back_mut() {
-            Some(piece) if piece.len() < PIECE => piece.push_back((at, key)),
+            Some(chunk) if chunk.len() < CHUNK => chunk.push_back((at, key)),
             last => {
-                let mut piece = VecDeque::with_capacity(if last.is_some() { PIECE } else { 4 });
-                piece.push_back((at, key));
-                self.arrivals.push_back(piece);
+                let mut chunk = VecDeque::with_capacity(if last.is_some() { CHUNK } else { 4 });
+                chunk.push_back((at, key));
+                self.arrivals.push_back(chunk);
             }
         }
     }
 
-    /// Puts back a key that has had a message since.
+    /// Puts back a popped key that has had a newer message, at that message's time.
     pub fn renew(&mut self, at: Time, key: Key) {
         self.renewed.push(Reverse((at, key)));
     }
 
-    /// Those that have never been put back, oldest first.
+    /// The keys that have never been renewed, oldest first.
     pub fn arrivals(&self) -> impl Iterator<Item = (Time, Key)> + Clone {
         self.arrivals.iter().flatten().copied()
     }
@@ -47,11 +47,11 @@ impl Ages {
     pub fn pop(&mut self) -> Option<(Time, Key)> {
         let oldest = self.peek()?;
         let first = self.arrivals.front_mut();
-        if first.and_then(|piece| piece.pop_front_if(|first| *first == oldest)).is_some() {
-            self.arrivals.pop_front_if(|piece| piece.is_empty());
+        if first.and_then(|chunk| chunk.pop_front_if(|first| *first == oldest)).is_some() {
+            self.arrivals.pop_front_if(|chunk| chunk.is_empty());
         } else {
             self.renewed.pop();
-            if self.renewed.capacity() > 8 * self.renewed.len().max(PIECE) {
+            if self.renewed.capacity() > 8 * self.renewed.len().max(CHUNK) {
                 self.renewed.shrink_to_fit();
             }
         }

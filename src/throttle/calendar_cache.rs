@@ -1,5 +1,5 @@
-//! What the calendar says for one policy. Time zones are slow to ask, so each answer is kept for as
-//! long as it holds. Times here are the wall clock's.
+//! Caches one policy's calendar period, and whether its HOURS and DAYS are in force, because time
+//! zone lookups are slow. All times here are wall-clock times.
 
 use std::ops::Range;
 
@@ -9,8 +9,8 @@ use crate::time::Time;
 #[derive(Default)]
 pub struct CalendarCache {
     period: Range<Time>,
-    /// For how long `is_in_force` is known to stay as it is.
-    stretch: Range<Time>,
+    /// The times for which `is_in_force` is known to be right.
+    valid_during: Range<Time>,
     is_in_force: bool,
 }
 
@@ -25,14 +25,14 @@ impl CalendarCache {
     }
 
     /// Whether the policy is in force, and when that changes.
-    pub fn force(&mut self, policy: &Policy, now: Time) -> (bool, Time) {
+    pub fn schedule_state(&mut self, policy: &Policy, now: Time) -> (bool, Time) {
         if policy.schedule.is_always() {
             return (true, Time::NEVER);
         }
-        if !self.stretch.contains(&now) {
+        if !self.valid_during.contains(&now) {
             self.is_in_force = policy.schedule.is_on(now, &policy.zone);
-            self.stretch = now..policy.schedule.next_change(now, &policy.zone);
+            self.valid_during = now..policy.schedule.next_change(now, &policy.zone);
         }
-        (self.is_in_force, self.stretch.end)
+        (self.is_in_force, self.valid_during.end)
     }
 }

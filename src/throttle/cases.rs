@@ -1,6 +1,6 @@
 //! Cases that every way of reaching verdicts must pass: the engine alone, and the engine on Redis.
 //!
-//! Each is judged in one batch, at one instant, so the clock that is used does not matter.
+//! Each case is judged in one batch, at one instant, so it does not matter whose clock is used.
 
 use super::*;
 use crate::config::Direction::{self, In, Out};

@@ -1,7 +1,7 @@
 //! A hash table for keys that are hashes already.
 //!
-//! A key and its value share a cache line, so a lookup waits for memory once, and that wait can be
-//! started ahead. A general table waits twice, and offers no such start.
+//! A key and its value share a cache line, so a lookup has one cache miss, and `touch` can prefetch
+//! that line. A general hash table has two misses, and no way to prefetch.
 
 use super::Key;
 
@@ -14,7 +14,8 @@ struct Slot {
     value: u64,
 }
 
-/// Each key is in the first slot from its home on that was free. At most three quarters are taken.
+/// Linear probing: a key is in the first free slot from its home slot on. At most three quarters of
+/// the slots are taken.
 #[derive(Default)]
 pub struct Cells {
     slots: Box<[Slot]>,
@@ -30,7 +31,7 @@ impl Cells {
         self.wrap(key.0 as usize)
     }
 
-    /// The key's slot, or the free one that it would take.
+    /// The index of the key's slot, or of the free slot that the key would take.
     fn find(&self, key: Key) -> usize {
         let mut index = self.home(key);
         while self.slots.get(index).is_some_and(|slot| slot.value != 0 && slot.key != key) {
@@ -39,13 +40,13 @@ impl Cells {
         index
     }
 
-    /// Reads where the key would be. Nothing depends on the result, so the processor goes on.
+    /// Prefetches the key's slot. Nothing depends on the result, so the CPU does not wait for it.
     pub fn touch(&self, key: Key) -> u64 {
         let value_at = |index| self.slots.get(self.wrap(index)).map_or(0, |slot| slot.value);
         value_at(key.0 as usize) ^ value_at((key.0 as usize).wrapping_add(2))
     }
 
-    /// 0 for a key that is not there.
+    /// Returns 0 if the key is absent.
     pub fn get(&self, key: Key) -> u64 {
         self.slots.get(self.find(key)).map_or(0, |slot| slot.value)
     }
@@ -60,11 +61,11 @@ impl Cells {
         self.slots[index] = Slot { key, value };
     }
 
-    /// The key must be there.
+    /// The key must be in the table.
     pub fn remove(&mut self, key: Key) {
         let mut gap = self.find(key);
         let mut next = self.wrap(gap + 1);
-        // Those that had to pass its slot move up, so that no search ends before them.
+        // Move back the keys that probed past this slot, or a search would stop at the gap.
         while self.slots[next].value != 0 {
             let from_home = self.wrap(next.wrapping_sub(self.home(self.slots[next].key)));
             if from_home >= self.wrap(next.wrapping_sub(gap)) {
@@ -102,7 +103,7 @@ mod tests {
         #[test]
         fn it_holds_what_a_map_holds(steps in prop::collection::vec((0..200_u64, 0..4_u64), 0..400)) {
             let (mut cells, mut map) = (Cells::default(), BTreeMap::new());
-            // They crowd together, and over the end of the table.
+            // The keys collide, and their runs of slots wrap around the end of the table.
             let key = |number: u64| Key((number << 32) + (number % 9).wrapping_sub(5) % (1 << 32));
             let removals = (0..200).map(|number| (number, 0));
             for (number, value) in steps.into_iter().chain(removals) {

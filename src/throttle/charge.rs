@@ -4,14 +4,14 @@ use super::subject::Key;
 use crate::config::Direction;
 use crate::time::Time;
 
-/// Stays with a policy's name through reloads, and is never given to another.
+/// An id stays with a policy's name through reloads, and is never given to another name.
 // Packed, so that an `Option` of it adds no word to each line of a backlog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(Rust, packed)]
 pub struct PolicyId(pub u32);
 
 impl PolicyId {
-    /// All blocks and pauses are one policy with LIMIT=0, which has a key for each.
+    /// An operator's blocks and pauses act as one policy with LIMIT=0, with a key for each of them.
     pub const OVERRIDE: PolicyId = PolicyId(u32::MAX);
 }
 
@@ -38,7 +38,7 @@ impl Change {
         charge
     }
 
-    /// The same at another time.
+    /// The same change, with its time converted by `to`.
     pub fn moved(mut self, to: impl FnOnce(Time) -> Time) -> Change {
         let (Change::Record(charge) | Change::Refund(charge) | Change::Reset(charge)) = &mut self;
         charge.at = to(charge.at);

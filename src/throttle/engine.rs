@@ -1,5 +1,5 @@
-//! All policies with their history: puts questions, reaches verdicts, and keeps a journal of what
-//! it recorded for whoever stores it.
+//! All policies with their counts. The engine builds the question for a message, reaches the
+//! verdict, and lists each change to the counts in a journal, which the caller stores.
 
 mod guarding;
 mod inquiring;
@@ -20,13 +20,14 @@ use super::{
 use crate::config::{Count, Direction, Field, Mode, Name, PerDirection, Policy, Window};
 use crate::time::{Lead, Time};
 
+/// One policy and its counts.
 struct Throttle {
     policy: Arc<Policy>,
-    /// KEYS in one order, so that listing them in another keeps the history.
+    /// KEYS, sorted, so that reordering them in server.cfg keeps the history.
     fields: Vec<Field>,
     /// A digest of the name and KEYS, the same on every node.
     identity: u64,
-    /// All of each that does not depend on the time.
+    /// Each direction's rule, without the `head_start`, which depends on the time.
     rules: PerDirection<Rule>,
     reads_text: bool,
     tables: PerDirection<Table>,
@@ -35,6 +36,7 @@ struct Throttle {
     calendar_cache: CalendarCache,
     journal: Vec<Change>,
     evicted: u64,
+    /// False once a reload has removed the policy. The entry stays, because ids are indexes.
     is_current: bool,
 }
 
@@ -63,21 +65,21 @@ impl Throttle {
 pub struct Engine {
     throttles: Vec<Throttle>,
     current: Vec<PolicyId>,
-    /// By id.
+    /// Each policy's memories for KNOWN and LEARN, indexed by `PolicyId`.
     memories: Vec<Memories>,
-    /// Where nodes count together, by the shared key.
+    /// The banned keys. Where nodes count together, a ban is listed under the shared key.
     bans: HashMap<Key, Ban>,
-    /// Of all policies that there have ever been.
+    /// The id of every policy name since the start, including policies that have been removed.
     ids: HashMap<Name, PolicyId>,
-    /// Those whose journals are not empty.
+    /// The policies whose journals are not empty.
     changed: Vec<PolicyId>,
     secret: Secret,
     wire_margin: Duration,
-    /// Set while nodes count together.
+    /// The cluster's secret for hashing keys. Set while the nodes count together in Redis.
     pub shared_secret: Option<Secret>,
-    /// Set while nodes cannot count together: each of so many keeps to its share of a limit.
+    /// While Redis is out of reach: the number of nodes among which each shared limit is divided.
     pub split_among: Option<u32>,
-    /// For the calendar, which goes by the wall clock.
+    /// The wall clock's offset from the steady clock. The calendar goes by the wall clock.
     pub lead: Lead,
     /// Whether a policy has HOURS or DAYS.
     has_schedules: bool,
@@ -91,8 +93,8 @@ impl Engine {
         Engine { secret, wire_margin, ..Engine::default() }
     }
 
-    /// A policy keeps its history as long as it keeps its name and its KEYS. Returns those whose KEYS
-    /// have changed.
+    /// Sets the policies. A policy keeps its history as long as it keeps its name, its KEYS and its
+    /// unit (messages or money). Returns the policies that kept their name but lost their history.
     pub fn configure(&mut self, policies: &[Arc<Policy>]) -> Vec<PolicyId> {
         let changed = self.set(&with_memories(policies));
         self.memories = self.throttles.iter().map(|it| self.find_memories(&it.policy)).collect();
@@ -131,7 +133,8 @@ impl Engine {
         changed
     }
 
-    /// An engine like this one, for those of the policies that this one lacks.
+    /// An empty engine with the same secret, for those of `policies` that this engine lacks. Their
+    /// stored history is loaded into the new engine, which is then passed to `adopt`.
     pub fn for_new(&self, policies: &[Arc<Policy>]) -> Engine {
         let mut new = with_memories(policies);
         new.retain(|policy| self.id(&policy.name).is_none());
@@ -158,7 +161,7 @@ impl Engine {
         self.throttles[id.0 as usize].role != Role::Policy
     }
 
-    /// Those, and then their memories.
+    /// The policies of the configuration, and then their memories for KNOWN and LEARN.
     pub fn stored_ids(&self) -> Vec<PolicyId> {
         self.current.clone()
     }
@@ -176,7 +179,8 @@ impl Engine {
         self.throttles.get(id.0 as usize).map_or_else(|| &*OVERRIDE, |throttle| &throttle.policy)
     }
 
-    /// Changes whenever stored keys would stop meaning what they meant.
+    /// A digest to store with the policy's counts. It changes with the secret, the name, the KEYS
+    /// or the unit, since the stored keys would then no longer match any message.
     pub fn signature(&self, id: PolicyId) -> u64 {
         self.secret.hash(&self.throttles[id.0 as usize].identity.to_le_bytes()).0
     }
@@ -199,7 +203,7 @@ impl Engine {
         if direction == Direction::Out { self.wire_margin } else { Duration::ZERO }
     }
 
-    /// Whether another text can make a difference to the policy.
+    /// Whether the message's text can affect the policy's key, its filters or the weight.
     pub fn reads_text(&self, id: PolicyId) -> bool {
         self.throttles.get(id.0 as usize).is_some_and(|throttle| throttle.reads_text)
     }
@@ -216,7 +220,7 @@ impl Engine {
         if let Some(Throttle { policy, calendar_cache, .. }) = self.throttles.get_mut(id.0 as usize)
             && policy.period.is_some()
         {
-            // What leaves at the very end of a period may arrive in the next, and counts in both.
+            // A message sent as a period ends may reach the peer in the next, so it counts in both.
             let wall = self.lead.to_wall(now);
             let end = calendar_cache.end_of_period(policy, wall + (rule.span - policy.span));
             rule.head_start = (wall + policy.span).since(end.unwrap_or(Time::NEVER));
@@ -224,7 +228,8 @@ impl Engine {
         rule
     }
 
-    /// Until when a policy is in force. None if it is not, also when the message arrives.
+    /// Until when HOURS and DAYS keep a policy in force. None if the policy is out of force, both
+    /// now and when the message will reach the peer.
     fn in_force_until(&mut self, id: PolicyId, direction: Direction, now: Time) -> Option<Time> {
         if !self.has_schedules {
             return Some(Time::NEVER);
@@ -234,7 +239,7 @@ impl Engine {
         else {
             return Some(Time::NEVER);
         };
-        let (is_in_force, change) = calendar_cache.force(policy, self.lead.to_wall(now));
+        let (is_in_force, change) = calendar_cache.schedule_state(policy, self.lead.to_wall(now));
         let change = self.lead.to_steady(change);
         (is_in_force || change <= arrival).then_some(change)
     }
@@ -249,7 +254,8 @@ impl Engine {
                 let mut check = self.check(id, ask.direction, subject);
                 (check.mode, check.weight, check.delay_left) = (mode, weight, delay_left);
                 if mode == Mode::Delay {
-                    // It was accepted before a reload made this a guard, so no ban may refuse it.
+                    // The message was accepted before a reload gave the policy options such as BAN,
+                    // so those must not refuse it.
                     check.guard_inputs = None;
                 }
                 question.checks.push(check);
@@ -291,7 +297,7 @@ impl Engine {
     /// Reads one check against this node's history, and records nothing.
     pub fn read(&mut self, check: &mut Check, direction: Direction, now: Time) -> Reading {
         let Some(lapse) = self.in_force_until(check.policy, direction, now) else {
-            // Those that it has held go first.
+            // The policy is out of force, but the messages that it was holding must go first.
             return if check.ahead == 0 { Reading::Exempt } else { Reading::Full { until: now } };
         };
         if check.is_shut() {
@@ -318,8 +324,8 @@ impl Engine {
         reading.lapsing_at(lapse)
     }
 
-    /// Ends the waits that Redis has told of when their policies go out of force.
-    fn cut_waits(&mut self, question: &mut Question, now: Time) {
+    /// Shortens the waits that Redis returned, so that each ends when its policy goes out of force.
+    fn cap_waits(&mut self, question: &mut Question, now: Time) {
         for check in &mut question.checks {
             if let Some(reading) = &mut check.reading {
                 let lapse = self.in_force_until(check.policy, question.direction, now);
@@ -329,7 +335,7 @@ impl Engine {
     }
 
     /// Counts a message under a check's key, and returns the time from which it counts. The count
-    /// of a resend's earlier try moves to the present, so that the message still has only one.
+    /// of a resend's earlier try moves to the present, so that the message is still counted once.
     pub fn record(&mut self, check: &Check, direction: Direction, now: Time) -> Time {
         let Check { policy, key, weight, .. } = *check;
         let at = match self.policy(policy).period {
@@ -341,7 +347,7 @@ impl Engine {
                 (self.rule(policy, direction), &self.throttles[policy.0 as usize]);
             match (throttle.tables[direction].find(&rule, own, now), rule.window) {
                 (None, _) => {}
-                // It is counted in this period already.
+                // The earlier try is already counted in this period.
                 (Some(start), Window::Fixed { .. }) => return start,
                 (Some(at), Window::Sliding { .. }) => {
                     let charge = Charge { direction, key, weight: own.weight, at };
@@ -352,8 +358,8 @@ impl Engine {
         self.apply(policy, Change::Record(Charge { direction, key, weight, at }))
     }
 
-    /// Reaches each verdict in turn, and records as it says. A message that is delayed holds its
-    /// place before the later ones of the batch that have the same key.
+    /// Reaches each question's verdict in turn, and counts the message as the verdict requires. A
+    /// delayed message stays ahead of later messages in the batch that have the same key.
     pub fn judge(&mut self, questions: &mut [Question], now: Time) {
         if questions.len() > 1 {
             self.warm(questions.iter());
@@ -362,7 +368,7 @@ impl Engine {
         for question in questions {
             let direction = question.direction;
             if self.has_schedules {
-                self.cut_waits(question, now);
+                self.cap_waits(question, now);
             }
             question.decide(now, |check| {
                 check.ahead += held.get(&check.key).unwrap_or(&0);
@@ -378,12 +384,12 @@ impl Engine {
                 }
             }
             if question.checks.iter().any(|check| check.guard_inputs.is_some()) {
-                self.remember(question, now);
+                self.update_guards(question, now);
             }
         }
     }
 
-    /// Fetches the counts of these questions' keys from memory together, which is quicker.
+    /// Prefetches these questions' counts into the CPU cache, so that the cache misses overlap.
     pub fn warm<'a>(&self, questions: impl Iterator<Item = &'a Question> + Clone) {
         self.visit_keys(questions.clone(), Table::warm_cell);
         self.visit_keys(questions, Table::warm_counts);
@@ -404,7 +410,7 @@ impl Engine {
     /// The verdict that `judge` would reach, with every check read and nothing recorded.
     pub fn preview(&mut self, question: &mut Question, now: Time) {
         let direction = question.direction;
-        self.cut_waits(question, now);
+        self.cap_waits(question, now);
         for check in &mut question.checks {
             check.reading = Some(check.reading.unwrap_or_else(|| self.read(check, direction, now)));
         }
@@ -413,7 +419,8 @@ impl Engine {
         question.checks = readings;
     }
 
-    /// Makes a change and notes it in the journal. Returns the time from which it counts.
+    /// Changes a policy's counts, and notes the change in the journal. Returns the time from which
+    /// the change counts.
     pub fn apply(&mut self, id: PolicyId, mut change: Change) -> Time {
         let counts_from = self.replay(id, change);
         if let Change::Record(charge) = &mut change {
@@ -427,7 +434,7 @@ impl Engine {
         counts_from
     }
 
-    /// Makes a change that is already stored.
+    /// Changes a policy's counts without noting that in the journal, as when loading from disk.
     pub fn replay(&mut self, id: PolicyId, change: Change) -> Time {
         let Charge { direction, key, weight, mut at } = change.charge();
         let rule = self.rule(id, direction);
@@ -469,7 +476,7 @@ impl Engine {
         (throttle.tables, throttle.peaks, throttle.journal) = Default::default();
     }
 
-    /// Removes some keys whose messages have all aged out. Returns whether none is left.
+    /// Removes some keys whose messages have all aged out. Returns whether no such key is left.
     pub fn forget_aged(&mut self, now: Time) -> bool {
         /// About a millisecond of work.
         const BUDGET: usize = 4096;
@@ -501,7 +508,8 @@ fn identity(policy: &Policy) -> u64 {
     Secret::default().hash(format!("{} {}{unit}", policy.name, fields.join(",")).as_bytes()).0
 }
 
-/// How a policy takes the message on this occasion and what it counts as, or None if it has no say.
+/// The mode in which a policy treats the message on this occasion, and the message's weight. None
+/// if the policy is not to be asked.
 fn demand(policy: &Policy, ask: Ask, subject: &Subject) -> Option<(Mode, u32)> {
     let mode = match (policy.mode(ask.direction), ask.owed) {
         (mode, None) | (mode @ Mode::Delay, _) => mode,

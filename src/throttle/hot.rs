@@ -9,7 +9,7 @@ use crate::time::Time;
 
 pub struct HotKeys<Label> {
     capacity: usize,
-    /// Each with its count, and when it was last throttled.
+    /// Each key's label, how often the key was throttled, and when it last was.
     keys: HashMap<Key, (Label, u64, Time)>,
 }
 
@@ -19,9 +19,10 @@ impl<Label> HotKeys<Label> {
         HotKeys { capacity, keys: HashMap::new() }
     }
 
+    /// Notes that a message with this key was throttled.
     pub fn heat(&mut self, key: Key, now: Time, label: impl FnOnce() -> Label) {
         if self.keys.len() >= self.capacity && !self.keys.contains_key(&key) {
-            // The cooler half makes room, so a flood of new keys cannot push out the hottest.
+            // Drop the less throttled half, so a flood of new keys cannot push out the top keys.
             let mut kept: Vec<_> = self.keys.drain().collect();
             kept.sort_unstable_by_key(|&(_, (_, count, _))| Reverse(count));
             self.keys.extend(kept.into_iter().take(self.capacity / 2));

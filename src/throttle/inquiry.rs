@@ -1,4 +1,4 @@
-//! Questions on their way to the counts that nodes share, and back.
+//! A batch of questions for Redis, which holds the counts that the nodes share.
 
 use std::collections::BTreeMap;
 
@@ -8,15 +8,15 @@ use super::question::Question;
 use crate::config::{Name, PerDirection};
 use crate::time::Time;
 
-/// Whoever answers it fills in the reading and the count of each check that has a shared key.
+/// The answer from Redis fills in the reading and the count of each check that has a shared key.
 #[derive(Debug)]
 pub struct Inquiry {
     pub questions: Vec<Question>,
     /// The name and the rules of each policy that is asked.
     pub policies: BTreeMap<PolicyId, (Name, PerDirection<Rule>)>,
-    /// The time on this node's clock, from which waits are told.
+    /// The time on this node's clock. Redis answers with waits, which are added to this time.
     pub now: Time,
-    /// Whether to record the messages as their verdicts will say.
+    /// Whether Redis is to count the messages as their verdicts require, or only to read.
     pub records: bool,
 }
 

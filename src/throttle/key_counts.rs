@@ -1,7 +1,8 @@
 //! The times of one key's messages, and the arithmetic of a window over them.
 //!
-//! Exact, sampled and fixed windows differ only in when a new message joins the last mark instead
-//! of making its own, so a policy can change from one to another and keep its history.
+//! The messages are kept as marks: a time, and how many messages count from that time. Exact,
+//! sampled and fixed windows differ only in when a new message joins the last mark instead of
+//! getting a new mark, so a policy can change its kind of window and keep its history.
 
 use std::time::Duration;
 
@@ -12,19 +13,19 @@ use crate::calendar::Period;
 use crate::config::{Policy, Window};
 use crate::time::Time;
 
-/// What a policy comes to in one direction, at one time.
+/// A policy's window, as it applies in one direction at one time.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
     pub span: Duration,
     pub window: Window,
-    /// How old a message counts as when it is recorded. That makes all messages of a calendar period
-    /// age out at its end.
+    /// How far a message is backdated when it is recorded, so that all messages of a calendar
+    /// period age out at the period's end. Zero without WINDOW=CALENDAR.
     pub head_start: Duration,
     /// How long each further LIMIT of waiting messages takes.
     pub round: Duration,
 }
 
-/// Room for `weight` messages behind `ahead` waiting ones, under a limit above 0.
+/// A request for room for `weight` messages, behind `ahead` waiting messages. `limit` is above 0.
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
     pub limit: u32,
@@ -36,7 +37,7 @@ pub struct Demand {
 #[derive(Clone, Copy, Debug)]
 struct Mark {
     at: Time,
-    /// How many messages the key had before these. It wraps; only differences matter.
+    /// How many messages the key had before this mark. It wraps; only differences matter.
     before: u32,
     weight: u32,
 }
@@ -49,9 +50,9 @@ impl Mark {
 
 #[derive(Debug, Default)]
 pub struct KeyCounts {
-    /// Oldest first. Most keys have few, and those need no memory of their own.
+    /// The marks, oldest first. Most keys have one or two, which need no heap allocation.
     all: SmallVec<[Mark; 2]>,
-    /// So many have aged out. They are removed when that is half of all.
+    /// How many marks at the front have aged out. They are removed once they are half of `all`.
     aged: usize,
 }
 
@@ -97,7 +98,7 @@ impl KeyCounts {
                 period.weight = period.weight.saturating_add(weight);
                 return period.at;
             }
-            // A sample takes the time of its newest message, so it errs toward refusing.
+            // A sampled mark takes the time of its newest message, so it errs toward refusing.
             (Some(last), Window::Sliding { every }) if last.at >= now || last.weight < every => {
                 last.at = last.at.max(now);
                 last.weight = last.weight.saturating_add(weight);
@@ -110,7 +111,7 @@ impl KeyCounts {
     /// The time of the mark that holds messages which were recorded as counting from `at`.
     pub fn mark_of(&self, window: Window, weight: u32, at: Time) -> Option<Time> {
         let mark = self.marks().get(self.marks().partition_point(|mark| mark.at < at))?;
-        // A sample has the time of its newest message, which may be later.
+        // A sampled mark has the time of its newest message, which may be later than `at`.
         let is_sampled = matches!(window, Window::Sliding { every: 2.. });
         (mark.weight >= weight && (mark.at == at || is_sampled)).then_some(mark.at)
     }
@@ -118,7 +119,8 @@ impl KeyCounts {
     /// Takes back messages that were recorded as counting from `at`.
     pub fn refund(&mut self, weight: u32, at: Time) {
         let index = self.aged + self.marks().partition_point(|mark| mark.at < at);
-        // A later mark may be their sample, unless it is the first: then theirs may have aged out.
+        // With sampling, the messages may be in a mark that is later than `at`. If that is the
+        // first live mark, though, their own mark may have aged out, so nothing is refunded.
         let Some(mark) = self.all.get_mut(index).filter(|mark| mark.at == at || index > self.aged)
         else {
             return;
@@ -136,14 +138,15 @@ impl KeyCounts {
 }
 
 impl Rule {
-    /// With a `margin` on its TIMESPAN, and as yet no head start.
+    /// The policy's rule, with `margin` added to its TIMESPAN. The caller sets `head_start`.
     pub fn of(policy: &Policy, margin: Duration) -> Rule {
         let span = policy.span + margin;
         let round = policy.period.map_or(span, Period::usual);
         Rule { span, window: policy.window, head_start: Duration::ZERO, round }
     }
 
-    /// Whether the demand fits behind `count` recorded messages.
+    /// Whether the demand fits behind `count` recorded messages, and if not, when it will.
+    /// `time_of(n)` is the time of the recorded message that has n older messages.
     pub fn read(
         &self,
         count: u32,
@@ -163,8 +166,9 @@ impl Rule {
         if weight > demand.limit {
             return Reading::TooBig;
         }
-        // Number the recorded messages from 0, and the waiting ones after them. This one passes a
-        // span after the message that is `limit` places before its last part.
+        // Number the recorded messages from 0, and the waiting messages after them. The blocker is
+        // the message `limit` places before the new message's last part. The new message passes one
+        // span after the blocker.
         let Some(blocker) = (count + u64::from(ahead) + u64::from(weight)).checked_sub(limit + 1)
         else {
             return if ahead == 0 { Reading::Free } else { Reading::Full { until: now } };
@@ -184,10 +188,10 @@ mod tests {
 
     #[test]
     fn a_refund_of_what_has_aged_out_takes_nothing_from_later_messages() {
-        let mut tally = KeyCounts::single(Time(20));
-        tally.refund(1, Time(10));
-        assert_eq!(tally.count(), 1);
-        tally.refund(1, Time(20));
-        assert_eq!(tally.count(), 0);
+        let mut counts = KeyCounts::single(Time(20));
+        counts.refund(1, Time(10));
+        assert_eq!(counts.count(), 1);
+        counts.refund(1, Time(20));
+        assert_eq!(counts.count(), 0);
     }
 }

@@ -1,4 +1,4 @@
-//! The guard on the whole process's intake, after the scheme of Erlang/OTP's `overload`.
+//! Limits the rate of submissions to the whole process, as Erlang/OTP's `overload` does.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -37,7 +37,8 @@ impl Overload {
         admitted
     }
 
-    /// Counts a submission, also one that is not the guard's to decide.
+    /// Counts a submission. Call this directly for a submission that must not be refused, such as a
+    /// later part of an accepted long message.
     pub fn count(&mut self, admitted: bool, now: Time) {
         self.decay(now);
         self.total += 1;
@@ -57,12 +58,12 @@ impl Overload {
         }
     }
 
-    /// A change of the alarm since the last call.
+    /// Returns whether the alarm was raised or cleared since the last call.
     pub fn poll_alarm(&mut self, now: Time) -> Option<Alarm> {
         self.decay(now);
         let max = self.max_intensity.unwrap_or(f64::INFINITY);
-        // The total outlasts a flood. Were it left out of the clearing, the next look would raise
-        // the alarm again.
+        // `total_intensity` stays high for a while after a flood. If the alarm cleared on
+        // `accept_intensity` alone, the next call would raise it again.
         let overloaded =
             self.total_intensity > max || self.alarm && self.accept_intensity >= CLEAR_BELOW * max;
         let changed = std::mem::replace(&mut self.alarm, overloaded) != overloaded;

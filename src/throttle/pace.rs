@@ -1,4 +1,4 @@
-//! THROUGHPUT: hands out evenly spaced turns.
+//! THROUGHPUT: hands out evenly spaced turns, each of which lets one message be sent.
 
 use std::time::Duration;
 
@@ -9,13 +9,14 @@ const SLACK_MICROS: u64 = 2_000;
 
 #[derive(Debug, Default)]
 pub struct Pace {
-    /// Zero for no limit. In nanoseconds like `next`, so that high rates are not rounded away.
+    /// The time between turns, or zero for no limit. It is in nanoseconds, as `next` is, so that
+    /// high rates are not rounded away.
     interval: u64,
     next: u64,
 }
 
 impl Pace {
-    /// Sets the turns a second. The time of the last turn stands.
+    /// Sets the number of turns a second. The next turn is one new interval after the last turn.
     pub fn set_rate(&mut self, rate: Option<f64>) {
         let interval = rate.map_or(0, |rate| (1e9 / rate).ceil() as u64);
         self.next = self.next.saturating_sub(self.interval) + interval;
@@ -35,7 +36,7 @@ impl Pace {
         self.next = self.next.max(time.0 * 1000);
     }
 
-    /// Turns that went unused are not saved up.
+    /// When the first available turn is, in nanoseconds. Turns that went unused are not saved up.
     fn first_turn(&self, now: Time) -> u64 {
         if self.next_turn().0 + SLACK_MICROS < now.0 { now.0 * 1000 } else { self.next }
     }

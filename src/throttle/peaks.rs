@@ -8,9 +8,10 @@ use super::charge::{Change, Charge};
 use super::subject::Key;
 use crate::time::{DAY, Time};
 
-/// A day teaches from when it is so many days old, which keeps a flood that stays under its limit
-/// from raising that at once.
+/// A day's peak is used only once it is this many days old. Otherwise a flood that stays under the
+/// limit would raise the limit at once.
 const LAG: u64 = 3;
+/// A day's peak is used until it is this many days old.
 const LAST_DAY: u64 = 14;
 const FIRST_WEEK: Duration = Duration::from_secs(7 * 86_400);
 
@@ -19,69 +20,71 @@ fn day_of(time: Time) -> u64 {
 }
 
 struct Day {
-    /// When the key was first seen on it.
+    /// When the key was first seen on this day.
     first: Time,
     peak: u32,
-    /// If the key has triggered on it: what had been learned by then. The day teaches that again, so
-    /// an attack neither raises a limit nor, by lasting, wipes it.
+    /// Set if the key reached its limit on this day: the peak that had been learned by then. It is
+    /// used instead of `peak`, so an attack neither raises a limit nor, by lasting, wipes it.
     frozen: Option<u32>,
 }
 
 #[derive(Default)]
 pub struct Peaks {
-    /// Oldest first.
+    /// Each key's days, oldest first.
     days: HashMap<Key, Vec<Day>>,
     swept: u64,
 }
 
 impl Peaks {
     pub const MEMORY: Duration = Duration::from_secs((LAST_DAY + 2) * 86_400);
-    /// Further keys learn nothing, and have their LIMIT. None is forgotten for another.
+    /// Keys beyond this many learn nothing, and keep their LIMIT. No key is evicted for a new key.
     const MOST_KEYS: usize = 100_000;
 
     fn days(&self, key: Key) -> &[Day] {
         self.days.get(&key).map_or(&[], Vec::as_slice)
     }
 
-    /// The key's busiest TIMESPAN, as far as that is believed.
+    /// The key's highest count in one TIMESPAN, on the days from `LAG` to `LAST_DAY` days ago.
     pub fn learned(&self, key: Key, now: Time) -> u32 {
         let (days, today) = (self.days(key), day_of(now));
-        let lesson = |(index, day): (usize, &Day)| {
+        let usable_peak = |(index, day): (usize, &Day)| {
             let number = day_of(day.first);
-            // An attack may have begun before midnight, and is still in the count after it.
+            // A frozen day also caps the days on either side: the attack may have begun before that
+            // day's midnight, and may still be in the count on the next day.
             let near = days[index.saturating_sub(1)..].iter().take(3);
             let caps =
                 near.filter(|it| day_of(it.first).abs_diff(number) <= 1).filter_map(|it| it.frozen);
             let peak = day.frozen.unwrap_or_else(|| caps.fold(day.peak, u32::min));
             (LAG..=LAST_DAY).contains(&today.saturating_sub(number)).then_some(peak)
         };
-        days.iter().enumerate().filter_map(lesson).max().unwrap_or(0)
+        days.iter().enumerate().filter_map(usable_peak).max().unwrap_or(0)
     }
 
-    /// For how long the key has been seen, in the days that count.
-    pub fn experience(&self, key: Key, now: Time) -> Duration {
+    /// How long ago the key was first seen, looking back at most `LAST_DAY` days.
+    pub fn seen_for(&self, key: Key, now: Time) -> Duration {
         let first = self.days(key).iter().find(|day| day_of(day.first) + LAST_DAY >= day_of(now));
         first.map_or(Duration::ZERO, |day| now.since(day.first))
     }
 
-    /// Whether a peak_key's first week is behind it. Each of its later days has a peak of 1 to say so,
-    /// which outlasts a break.
-    pub fn has_graduated(&self, peak_key: Key, now: Time) -> bool {
+    /// Whether a user's first week, in which LEARN only logs, is over. Each later day is recorded
+    /// with a peak of 1 as a flag, so that a pause in the traffic does not restart the week.
+    pub fn is_past_first_week(&self, user_key: Key, now: Time) -> bool {
         let is_later_day = |day: &Day| day.peak > 0 && day_of(day.first) + LAST_DAY >= day_of(now);
-        self.days(peak_key).iter().any(is_later_day) || self.experience(peak_key, now) >= FIRST_WEEK
+        self.days(user_key).iter().any(is_later_day) || self.seen_for(user_key, now) >= FIRST_WEEK
     }
 
-    /// One for whom there is no room has no first week, since that would never end.
-    pub fn is_first_week(&self, peak_key: Key, now: Time) -> bool {
-        self.has_room_for(peak_key) && !self.has_graduated(peak_key, now)
+    /// A user who does not fit in the table has no first week, since that week would never end.
+    pub fn is_first_week(&self, user_key: Key, now: Time) -> bool {
+        self.has_room_for(user_key) && !self.is_past_first_week(user_key, now)
     }
 
     fn has_room_for(&self, key: Key) -> bool {
         self.days.len() < Peaks::MOST_KEYS || self.days.contains_key(&key)
     }
 
-    /// Whether a change would make a difference. `Record` has a count, and `Refund` freezes its day.
-    pub fn is_news(&self, change: Change) -> bool {
+    /// Whether `apply` would alter anything. A `Record` carries a count as its weight. A `Refund`
+    /// freezes its day, and carries the peak that has been learned so far.
+    pub fn is_changed_by(&self, change: Change) -> bool {
         let Charge { key, weight, at, .. } = change.charge();
         let day = self.days(key).iter().rfind(|day| day_of(day.first) == day_of(at));
         match (change, day) {
@@ -160,12 +163,12 @@ mod tests {
         let mut peaks = Peaks::default();
         for key in (1..=Peaks::MOST_KEYS as u64 + 10).map(Key) {
             let change = Change::Record(Charge { key, ..on(100, 40) });
-            if peaks.is_news(change) {
+            if peaks.is_changed_by(change) {
                 peaks.apply(change);
             }
         }
         assert_eq!((peaks.days.len(), learned(&peaks, 103)), (Peaks::MOST_KEYS, 40));
-        assert!(peaks.is_news(Change::Record(on(101, 1))));
+        assert!(peaks.is_changed_by(Change::Record(on(101, 1))));
         assert!(!peaks.is_first_week(Key(0), on(101, 0).at));
     }
 }

@@ -1,4 +1,5 @@
-//! What is asked about one message, and what comes back.
+//! A `Question` asks the policies about one message. It has a `Check` for each policy that covers
+//! the message. Each check gets a `Reading`, and together the readings make the `Verdict`.
 
 use std::time::Duration;
 
@@ -13,9 +14,9 @@ use crate::time::Time;
 pub struct Ask<'a> {
     pub direction: Direction,
     pub position: Position,
-    /// For the release of a message that was delayed incoming: the names, with commas, of the
-    /// policies that have yet to record it. It has been accepted, so these delay it even if a
-    /// reload has since set them to reject.
+    /// Set when a message that was delayed incoming is released: the comma-separated names of the
+    /// policies that have yet to count it. The client has been told that the message is accepted,
+    /// so these policies delay it even if a reload has since set them to reject.
     pub owed: Option<&'a str>,
 }
 
@@ -28,9 +29,9 @@ impl Ask<'_> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Position {
     Whole,
-    /// The part that decides for a long message of so many parts.
+    /// The part whose verdict decides for a whole long message, with the total number of parts.
     First(u8),
-    /// A part of a long message that has passed.
+    /// A further part of a long message that has already passed.
     Later,
 }
 
@@ -39,13 +40,13 @@ pub enum Position {
 pub struct EarlierCount {
     pub key: Key,
     pub weight: u32,
-    /// When it counts from, on this node and in Redis. Zero where it was not counted.
+    /// The time of the count, on this node and in Redis. Zero where the try was not counted.
     pub at: Time,
     pub at_in_redis: Time,
 }
 
 impl EarlierCount {
-    /// Adds it to a message's counts, in the place of any other under its key.
+    /// Adds this count to a message's counts, replacing any count with the same key.
     pub fn note_in(self, counts: &mut SmallVec<[EarlierCount; 1]>) {
         match counts.iter_mut().find(|count| count.key == self.key) {
             Some(count) => *count = self,
@@ -54,30 +55,32 @@ impl EarlierCount {
     }
 }
 
-/// One policy's share of a question.
+/// The part of a question that concerns one policy.
 #[derive(Clone, Debug)]
 pub struct Check {
     pub policy: PolicyId,
     pub mode: Mode,
     pub key: Key,
-    /// The key as all nodes know it, if they count together.
+    /// The key hashed with the cluster's secret. Set if the policy is counted in Redis.
     pub shared_key: Option<Key>,
-    /// The policy's, unless the user has one of their own.
+    /// The policy's LIMIT, or the user's own limit for that policy.
     pub limit: u32,
     pub weight: u32,
     /// How many older messages wait for this key.
     pub ahead: u32,
     /// How much longer this policy may hold the message.
     pub delay_left: Option<Duration>,
-    /// None if the policy was not asked. One that is set beforehand is taken as it is.
+    /// None if the policy was not asked. A reading that is already set, as by Redis or an override,
+    /// is not read again.
     pub reading: Option<Reading>,
     /// The key's count before this message.
     pub count: u32,
     /// When the message counts from, once it is recorded.
     pub recorded: Option<Time>,
-    /// The same by Redis's clock, or zero if Redis was not asked.
+    /// As `recorded`, but by Redis's clock. Zero if Redis was not asked.
     pub recorded_in_redis: Time,
-    /// Set for a resend. That count does not stand in its way, and moves to the present if it passes.
+    /// For a resend, the count that its earlier try left. That count does not hold the resend back,
+    /// and moves to the present if the resend passes.
     pub earlier: Option<Box<EarlierCount>>,
     pub guard_inputs: Option<Box<GuardInputs>>,
 }
@@ -87,7 +90,7 @@ impl Check {
         !matches!(self.reading, None | Some(Reading::Free | Reading::Exempt))
     }
 
-    /// Whether it lets nothing pass, so that it needs no count.
+    /// Whether the limit is 0. Nothing passes then, so no count has to be looked up.
     pub fn is_shut(&self) -> bool {
         self.limit == 0
     }
@@ -96,7 +99,7 @@ impl Check {
         Demand { limit: self.limit, weight: self.weight, ahead: self.ahead }
     }
 
-    /// What a message that has passed this check must remember, in case it is sent again.
+    /// The count that a message which passed this check must remember, in case it is sent again.
     pub fn count_left(&self) -> EarlierCount {
         let earlier = self.earlier.as_deref();
         match self.recorded {
@@ -114,7 +117,7 @@ impl Check {
         }
     }
 
-    /// The check of an override, which has its reading from the start.
+    /// The check for an operator's block or pause. Its reading is known without any count.
     pub fn of_override(key: Key, mode: Mode, until: Time) -> Check {
         Check {
             policy: PolicyId::OVERRIDE,
@@ -149,7 +152,7 @@ pub enum Verdict {
     },
 }
 
-/// What a verdict comes to for one policy.
+/// What a verdict means for one policy's statistics and log.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Effect {
     Passed,
@@ -166,7 +169,7 @@ pub struct Question {
 }
 
 impl Question {
-    /// One that no policy has a say in.
+    /// A question without checks, which therefore passes.
     pub fn empty(direction: Direction) -> Question {
         Question { direction, checks: SmallVec::new(), verdict: Verdict::Pass }
     }
@@ -175,7 +178,7 @@ impl Question {
         Question { checks: smallvec::smallvec![check], ..Question::empty(direction) }
     }
 
-    /// Puts a user's own limits in the place of their policies'.
+    /// Replaces the policies' limits with a user's own limits.
     pub fn set_limits(&mut self, limits: &[(PolicyId, u32)]) {
         for &(policy, limit) in limits {
             if let Some(check) = self.checks.iter_mut().find(|check| check.policy == policy) {
@@ -199,8 +202,9 @@ impl Question {
 
     /// Makes this the question about a resend, whose earlier tries have left these counts.
     ///
-    /// A policy that has passed the message once cannot reject it any more, since the peer may have
-    /// it. It can only make the resend wait for room. A LOG policy has no more to say.
+    /// A policy that has passed the message once cannot reject it any more, since the peer may
+    /// already have the message. The policy can only make the resend wait for room. A LOG policy
+    /// that has seen the message is not asked again.
     pub fn ask_about_resend(&mut self, counts: &[EarlierCount]) {
         self.checks.retain(|check| {
             let Some(earlier) = counts.iter().find(|count| count.key == check.key) else {
@@ -219,7 +223,7 @@ impl Question {
         }
     }
 
-    /// Takes the time that the message has been held off each MAX_DELAY.
+    /// Subtracts the time that the message has already been held from each check's MAX_DELAY.
     pub fn subtract_time_held(&mut self, held: Duration) {
         self.checks.iter_mut().for_each(|check| {
             check.delay_left = check.delay_left.map(|most| most.saturating_sub(held))
@@ -234,14 +238,14 @@ impl Question {
             .filter_map(|(index, check)| Some((check, self.effect(index)?)))
     }
 
-    /// What the verdict comes to for one of the checks.
+    /// What the verdict means for one of the checks.
     #[inline]
     pub fn effect(&self, index: usize) -> Option<Effect> {
         let check = &self.checks[index];
         match self.verdict {
             Verdict::Reject { by } if by == index => Some(Effect::Rejected),
             Verdict::Delay { by, until } if by == index => Some(Effect::Delayed(until)),
-            // A message that is delayed outgoing is asked again, and triggers its LOG policies then.
+            // A message delayed outgoing is judged again, and triggers its LOG policies then.
             Verdict::Delay { .. } if self.direction == Direction::Out => None,
             _ if check.mode == Mode::Log && check.is_triggered() => Some(Effect::Logged),
             _ if check.reading == Some(Reading::Learning) => Some(Effect::Logged),
@@ -249,8 +253,8 @@ impl Question {
         }
     }
 
-    /// What to give back if the message does not go after all. A resend's counts are not among
-    /// that, because they stand for its earlier try too.
+    /// The counts to refund if the message is not sent after all. A resend's counts are left out,
+    /// because they also stand for its earlier try.
     pub fn charges(&self) -> Vec<(PolicyId, Charge)> {
         let mut charges = Vec::new();
         self.add_charges(&mut charges);
@@ -272,7 +276,8 @@ impl Question {
         }
     }
 
-    /// Asks the checks in order, up to the first that rejects.
+    /// Reads the checks in order, up to the first that rejects, and sets the verdict. If none
+    /// rejects, the longest delay holds.
     pub(super) fn decide(&mut self, now: Time, mut read: impl FnMut(&mut Check) -> Reading) {
         self.verdict = Verdict::Pass;
         for (by, check) in self.checks.iter_mut().enumerate() {
@@ -299,7 +304,7 @@ impl Question {
         }
     }
 
-    /// Whether the verdict has this check's policy count the message now.
+    /// Whether, given the verdict, this check's policy must count the message now.
     pub(super) fn records(&self, check: &Check) -> bool {
         let taken = match self.verdict {
             Verdict::Pass => true,

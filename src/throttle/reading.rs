@@ -5,18 +5,19 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reading {
     Free,
-    /// It passes, and is not counted.
+    /// The message passes, and is not counted.
     Exempt,
-    /// Exact for a message that has none ahead of it, and the earliest possible for the others.
+    /// The message cannot pass yet. `until` is exact if no older message waits for the same key,
+    /// and otherwise the earliest possible time.
     Full {
         until: Time,
     },
-    /// Numbered below BEFORE_COUNT.
+    /// The message's number in its fixed window is below BEFORE_COUNT.
     Greylisted,
-    /// More parts than the LIMIT, so that no wait would help.
+    /// The message alone counts as more than LIMIT, so no wait would help.
     TooBig,
     Banned,
-    /// Over its limit in the first week of LEARN. It passes, and is counted and logged.
+    /// The key is over its limit in LEARN's first week. The message passes, counted and logged.
     Learning,
 }
 
@@ -25,7 +26,7 @@ impl Reading {
         matches!(self, Reading::Free | Reading::Exempt | Reading::Learning)
     }
 
-    /// No message waits longer than its policy is in force.
+    /// Ends the wait no later than `lapse`, when HOURS or DAYS take the policy out of force.
     pub(super) fn lapsing_at(self, lapse: Time) -> Reading {
         match self {
             Reading::Full { until } => Reading::Full { until: until.min(lapse) },

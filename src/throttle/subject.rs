@@ -41,7 +41,7 @@ pub struct Subject<'a> {
     pub remote: Option<IpAddr>,
     pub connector: &'a str,
     pub out_connector: &'a str,
-    /// Where its destination is, if that has no country code.
+    /// The country to assume if the destination has no country code.
     pub country: Option<Country>,
 }
 
@@ -120,7 +120,7 @@ impl<'a> Subject<'a> {
         }
     }
 
-    /// The first class that covers it.
+    /// The first CLASS that covers the message, or class 0 if none does.
     pub fn class(&self, classes: &[Class]) -> ClassId {
         let mut scratch = Vec::new();
         let place = classes.iter().position(|class| self.is_covered_by(&class.cover, &mut scratch));
@@ -136,7 +136,8 @@ impl<'a> Subject<'a> {
         cover.only.iter().all(&mut matches) && !cover.except.iter().any(matches)
     }
 
-    /// As `is_covered_by`, for a message of which only its story is left.
+    /// As `is_covered_by`, for a message of which only the user, the connector and the addresses
+    /// are still known. Filters on other fields are ignored.
     pub(super) fn may_be_covered_by(&self, cover: &Cover) -> bool {
         let mut known = cover.filters().filter(|(_, filter)| filter.field.is_in_story());
         known.all(|(keyword, filter)| {
@@ -146,7 +147,7 @@ impl<'a> Subject<'a> {
         })
     }
 
-    /// The key in words. Unless `with_content`, a digest stands in for what the message says.
+    /// The key in words. Unless `with_content`, a digest stands in for the message's text.
     pub fn describe(&self, policy: &Policy, key: Key, with_content: bool) -> String {
         let field = |&field: &Field| {
             if field.is_content() && !with_content {

@@ -5,38 +5,38 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::ages::Ages;
+use super::ages::KeysByAge;
 use super::cells::Cells;
 use super::key_counts::{Demand, KeyCounts, Rule};
 use super::{EarlierCount, Key, Reading};
 use crate::time::Time;
 
-/// A table grows one shard at a time, so that even a large one stops nothing for long.
+/// A table is resized one shard at a time, so that even a large table causes no long pause.
 const SHARD_BITS: u32 = 8;
-/// So many aged keys are fetched from memory together.
+/// This many aged keys are prefetched together before they are removed.
 const SWEEP: usize = 128;
 
-/// Most keys see one message, and are just its time. The others are an index into the key_counts,
-/// told apart by the top bit, which no time reaches.
+/// A key's value in the table. Most keys see one message, and their cell is just its time. Any
+/// other cell is an index into `Shard::key_counts`, marked by the top bit, which no time reaches.
 #[derive(Clone, Copy, PartialEq)]
 struct Cell(u64);
 
 impl Cell {
     const MANY: u64 = 1 << 63;
     const ABSENT: Cell = Cell(0);
-    /// Of a key that is still among the ages, and has no message.
+    /// A key that has no messages, but is still listed in `Table::ages`.
     const EMPTY: Cell = Cell(1);
 
     fn single(at: Time) -> Cell {
         Cell(at.0 + 2)
     }
 
-    fn tally(self) -> Option<usize> {
+    fn counts_index(self) -> Option<usize> {
         (self.0 & Cell::MANY != 0).then_some((self.0 & !Cell::MANY) as usize)
     }
 
     fn time(self) -> Option<Time> {
-        self.0.checked_sub(2).filter(|_| self.tally().is_none()).map(Time)
+        self.0.checked_sub(2).filter(|_| self.counts_index().is_none()).map(Time)
     }
 
     fn live_time(self, span: Duration, now: Time) -> Option<Time> {
@@ -56,7 +56,7 @@ impl Shard {
     }
 
     fn drop_counts(&mut self, cell: Cell) {
-        if let Some(index) = cell.tally() {
+        if let Some(index) = cell.counts_index() {
             self.key_counts.remove(index);
             if self.key_counts.is_empty() {
                 self.key_counts = Slab::new();
@@ -67,10 +67,10 @@ impl Shard {
 
 #[derive(Default)]
 pub struct Table {
-    /// None until the first key comes.
+    /// Empty until the first key is recorded.
     shards: Vec<Shard>,
     len: usize,
-    ages: Ages,
+    ages: KeysByAge,
 }
 
 fn shard_of(key: Key) -> usize {
@@ -82,16 +82,16 @@ impl Table {
         self.len
     }
 
-    /// Brings a key's cell into the processor's cache. Among millions of keys, each is a wait for
-    /// memory, and in a tight loop those waits overlap.
+    /// Prefetches a key's cell into the CPU cache. Among millions of keys each lookup is a cache
+    /// miss, and in a tight loop of prefetches those misses overlap.
     pub fn warm_cell(&self, key: Key) {
         black_box(self.shards.get(shard_of(key)).map_or(0, |shard| shard.cells.touch(key)));
     }
 
-    /// The same for its tally, once its cell has come.
+    /// Prefetches a key's `KeyCounts`. This reads the key's cell, so call `warm_cell` first.
     pub fn warm_counts(&self, key: Key) {
         if let Some(shard) = self.shards.get(shard_of(key)).filter(|it| !it.key_counts.is_empty())
-            && let Some(index) = shard.get(key).tally()
+            && let Some(index) = shard.get(key).counts_index()
         {
             black_box(shard.key_counts[index].newest());
         }
@@ -102,11 +102,12 @@ impl Table {
         self.shards.get(shard_of(key))?.get(key).time()
     }
 
-    /// The time under which a count is kept, unless it has aged out or its key has been reset.
+    /// The time of the mark that holds an earlier try's count. None if that count has aged out, or
+    /// its key has been reset.
     pub fn find(&self, rule: &Rule, count: &EarlierCount, now: Time) -> Option<Time> {
         let shard = self.shards.get(shard_of(count.key)).filter(|_| count.at + rule.span > now)?;
         let cell = shard.get(count.key);
-        match cell.tally() {
+        match cell.counts_index() {
             Some(index) => shard.key_counts[index].mark_of(rule.window, count.weight, count.at),
             None => cell.time().filter(|&at| at == count.at && count.weight == 1),
         }
@@ -115,14 +116,14 @@ impl Table {
     /// The key's count, and whether more messages fit.
     pub fn read(&mut self, rule: &Rule, key: Key, demand: Demand, now: Time) -> (u32, Reading) {
         let cell = self.shards.get(shard_of(key)).map_or(Cell::ABSENT, |shard| shard.get(key));
-        let Some(index) = cell.tally() else {
+        let Some(index) = cell.counts_index() else {
             let time = cell.live_time(rule.span, now);
             let count = u32::from(time.is_some());
             return (count, rule.read(count, |_| time.unwrap_or(now), demand, now));
         };
-        let tally = &mut self.shards[shard_of(key)].key_counts[index];
-        tally.forget_aged(rule.span, now);
-        (tally.count(), rule.read(tally.count(), |older| tally.time_of(older), demand, now))
+        let counts = &mut self.shards[shard_of(key)].key_counts[index];
+        counts.forget_aged(rule.span, now);
+        (counts.count(), rule.read(counts.count(), |older| counts.time_of(older), demand, now))
     }
 
     /// Returns the time from which the messages count.
@@ -136,7 +137,7 @@ impl Table {
             self.ages.arrive(now, key);
             self.len += 1;
         }
-        let index = match (cell.tally(), cell.live_time(rule.span, now)) {
+        let index = match (cell.counts_index(), cell.live_time(rule.span, now)) {
             (Some(index), _) => index,
             (None, None) if weight == 1 => {
                 shard.cells.set(key, Cell::single(now).0);
@@ -149,15 +150,15 @@ impl Table {
                 index
             }
         };
-        let tally = &mut shard.key_counts[index];
-        tally.forget_aged(rule.span, now);
-        tally.record(rule.window, weight, now)
+        let counts = &mut shard.key_counts[index];
+        counts.forget_aged(rule.span, now);
+        counts.record(rule.window, weight, now)
     }
 
     pub fn refund(&mut self, key: Key, weight: u32, at: Time) {
         let Some(shard) = self.shards.get_mut(shard_of(key)) else { return };
         let cell = shard.get(key);
-        match cell.tally() {
+        match cell.counts_index() {
             Some(index) => shard.key_counts[index].refund(weight, at),
             None if cell.time() == Some(at) => shard.cells.set(key, Cell::EMPTY.0),
             None => {}
@@ -173,8 +174,8 @@ impl Table {
         }
     }
 
-    /// Removes keys whose messages have all aged out, looking at no more than `budget` of them.
-    /// Returns whether it got to the end.
+    /// Removes keys whose messages have all aged out, looking at no more than `budget` keys.
+    /// Returns whether all such keys are gone.
     pub fn forget_aged(&mut self, span: Duration, now: Time, budget: usize) -> bool {
         for done in 0..budget {
             if self.ages.peek().is_none_or(|(at, _)| at + span > now) {
@@ -191,7 +192,7 @@ impl Table {
         false
     }
 
-    /// Removes the keys nearest expiry until `most` are left, and returns how many that were.
+    /// Removes the keys nearest expiry until `most` are left, and returns how many it removed.
     pub fn evict(&mut self, most: usize) -> usize {
         let excess = self.len.saturating_sub(most);
         while self.len > most {
@@ -200,12 +201,14 @@ impl Table {
         excess
     }
 
-    /// Removes the oldest key, or if it has had a message since, notes that.
+    /// Removes the key that `ages` lists first. If that key has had a newer message, it is instead
+    /// listed again at that message's time.
     fn remove_oldest(&mut self) {
         let Some((at, key)) = self.ages.pop() else { return };
         let shard = &mut self.shards[shard_of(key)];
         let cell = shard.get(key);
-        let newest = cell.tally().map_or(cell.time(), |index| shard.key_counts[index].newest());
+        let newest =
+            cell.counts_index().map_or(cell.time(), |index| shard.key_counts[index].newest());
         if let Some(newest) = newest.filter(|&newest| newest > at) {
             return self.ages.renew(newest, key);
         }

@@ -103,7 +103,7 @@ fn without_the_others_a_node_keeps_to_its_share() {
     assert_eq!((0..10).filter(|_| passes(&mut engine, "1", NOW)).count(), 3);
 }
 
-/// A policy that keeps every time for ever, and counts them anew for each question.
+/// A plain model of a policy: it keeps every message's time, and recounts for each question.
 #[derive(Clone, Debug)]
 struct Naive {
     by_destination: bool,

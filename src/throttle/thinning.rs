@@ -1,4 +1,4 @@
-//! LOG_EVERY and LOG_INTERVAL, after the scheme of Flogger.
+//! Limits how often a log line is written: LOG_EVERY and LOG_INTERVAL, as in Google's Flogger.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ pub struct Thinning {
 }
 
 impl Thinning {
-    /// If this line is to be written, how many were skipped before it.
+    /// Returns None to skip this log line, or else how many lines were skipped before it.
     pub fn admit(
         &mut self,
         every: Option<u32>,

@@ -1,7 +1,8 @@
-//! KNOWN, BAN, COUNT=RECIPIENTS, LEARN and CREDIT. `cluster/guard.lua` is the twin of this.
+//! The options against SMS pumping: KNOWN, BAN, COUNT=RECIPIENTS, LEARN and CREDIT.
+//! `cluster/guard.lua` has the same logic for Redis, and the two must agree.
 //!
-//! What is known and what is learned outlast a TIMESPAN, so they are kept in *memories*: policies
-//! that server.cfg does not have, and that are stored as any other. Their names have a `~`.
+//! Known recipients and learned peaks outlast a TIMESPAN, so they are kept in *memories*: hidden
+//! policies that are not in server.cfg, but are stored like any policy. Their names contain a `~`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,12 +18,12 @@ use crate::throttle::{
 };
 use crate::time::Time;
 
-/// Further keys are not banned, and have only their limits.
+/// While there are this many bans, no further key is banned. Its limit still applies.
 const MOST_BANS: usize = 2000;
-/// The time of a known recipient is moved on when it is this old.
+/// A message renews a known recipient's stored time only once that is this old, to save writes.
 const STALE: Duration = Duration::from_secs(10 * 86_400);
 
-/// What a throttle is for.
+/// Whether a `Throttle` is a policy from server.cfg, or a memory for KNOWN or for LEARN.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {
     Policy,
@@ -61,7 +62,7 @@ pub(super) fn with_memories(policies: &[Arc<Policy>]) -> Vec<Arc<Policy>> {
 #[derive(Default)]
 pub(super) struct Ban {
     pub until: Time,
-    /// Known once it has refused a message on this node.
+    /// The key that this node counts under. Set once the ban has refused a message on this node.
     own_key: Option<Key>,
 }
 
@@ -72,7 +73,7 @@ pub(super) struct Memories {
     peaks: Option<PolicyId>,
 }
 
-/// Putting questions.
+/// Building the checks.
 impl Engine {
     pub(super) fn find_memories(&self, policy: &Policy) -> Memories {
         let [known, peaks] = [known_name, peaks_name].map(|name| self.id(&name(policy)?));
@@ -115,8 +116,8 @@ impl Engine {
         })
     }
 
-    /// The question that counts a message's confirmation. Of the message, only the user, the connector
-    /// and the addresses need be known.
+    /// The question that counts the confirmation of a message's code. `subject` needs only the
+    /// message's user, connector and addresses.
     pub fn confirmation(&mut self, policies: &[PolicyId], subject: &Subject) -> Question {
         let mut question = Question::empty(Direction::In);
         for &id in policies {
@@ -143,22 +144,23 @@ impl Engine {
     }
 }
 
-/// Reading.
+/// Reading the checks.
 impl Engine {
     fn throttle(&self, id: PolicyId) -> &Throttle {
         &self.throttles[id.0 as usize]
     }
 
-    fn first_met(&self, MemoryKey { memory, key, .. }: MemoryKey, now: Time) -> Option<Time> {
+    fn first_seen(&self, MemoryKey { memory, key, .. }: MemoryKey, now: Time) -> Option<Time> {
         self.throttle(memory).tables[Direction::In].time(key).filter(|&at| at + KNOWN_FOR > now)
     }
 
     fn knows(&self, known_key: MemoryKey, now: Time) -> bool {
-        self.first_met(known_key, now).is_some_and(|at| at + KNOWN_AFTER <= now)
+        self.first_seen(known_key, now).is_some_and(|at| at + KNOWN_AFTER <= now)
     }
 
-    /// Fills in what this node's memories say. Redis adds what the other nodes know.
-    pub(super) fn recall(&self, check: &mut Check, now: Time) {
+    /// Fills in the check's `GuardState` from this node's memories and bans. For a shared policy,
+    /// Redis later adds what the other nodes know.
+    pub(super) fn load_guard_state(&self, check: &mut Check, now: Time) {
         let (key, shared_key) = (check.key, check.shared_key);
         let Some(guard_inputs) = &mut check.guard_inputs else { return };
         let peaks = guard_inputs
@@ -167,9 +169,9 @@ impl Engine {
         let is_banned = |key| self.bans.get(&key).is_some_and(|ban| ban.until > now);
         guard_inputs.standing = GuardState {
             is_known: guard_inputs.known_key.is_some_and(|it| self.knows(it, now)),
-            is_turned_away: guard_inputs
+            is_memory_full: guard_inputs
                 .known_key
-                .is_some_and(|it| !self.has_room(it.memory) && self.first_met(it, now).is_none()),
+                .is_some_and(|it| !self.has_room(it.memory) && self.first_seen(it, now).is_none()),
             is_banned: guard_inputs.guard.ban.is_some()
                 && (is_banned(key) || shared_key.is_some_and(is_banned)),
             is_first_week: peaks
@@ -179,9 +181,9 @@ impl Engine {
         };
     }
 
-    /// As `read`, for a check with guard_inputs whose policy is in force.
+    /// As `read`, for a policy that has options against pumping and is in force.
     pub(super) fn read_guarded(&mut self, check: &mut Check, now: Time) -> Reading {
-        self.recall(check, now);
+        self.load_guard_state(check, now);
         let (rule, mut demand) = (self.rule(check.policy, Direction::In), check.demand());
         let Some(guard_inputs) = &mut check.guard_inputs else { return Reading::Free };
         let throttle = &mut self.throttles[check.policy.0 as usize];
@@ -193,7 +195,7 @@ impl Engine {
         if guard_inputs.guard.credit > 0 {
             guard_inputs.standing.confirmations = count(GuardInputs::credit_key(check.key));
         }
-        // Each node has counted only its own confirmations, so those are a share already.
+        // Only the base limit is split among nodes: each node counts only its own confirmations.
         let share = share_of(guard_inputs.base(check.limit), nodes, check.weight);
         demand.limit = share.saturating_add(guard_inputs.earned());
         let (count, reading) = table.read(&rule, check.key, demand, now);
@@ -208,12 +210,12 @@ impl Engine {
     }
 }
 
-/// Remembering.
+/// Updating the memories and the bans.
 impl Engine {
-    /// Draws the lessons of a verdict, once its counts are recorded.
-    pub(super) fn remember(&mut self, question: &mut Question, now: Time) {
+    /// Updates the known recipients, the peaks and the bans after a verdict has been recorded.
+    pub(super) fn update_guards(&mut self, question: &mut Question, now: Time) {
         let rejecter = if let Verdict::Reject { by } = question.verdict { Some(by) } else { None };
-        // A user whose own limit is 0 is not under attack.
+        // A limit of 0 refuses everything, which is no sign of an attack, so skip such checks.
         for (index, check) in question.checks.iter_mut().enumerate().filter(|(_, it)| !it.is_shut())
         {
             let (Some(guard_inputs), Some(reading)) = (&mut check.guard_inputs, check.reading)
@@ -233,16 +235,19 @@ impl Engine {
                 }
             } else if rejecter.is_none() {
                 if let Some(known_key) = guard_inputs.known_key {
-                    self.meet(
+                    self.note_seen(
                         known_key,
                         guard_inputs.standing.is_known || guard_inputs.is_confirmation,
                         now,
                     );
                 }
                 if let Some(peak_key) = guard_inputs.peak_key {
-                    let mark =
-                        self.throttle(peak_key.memory).peaks.has_graduated(peak_key.key, now);
-                    self.learn(peak_key.memory, Change::Record(charge(peak_key.key, mark.into())));
+                    let is_past_first_week =
+                        self.throttle(peak_key.memory).peaks.is_past_first_week(peak_key.key, now);
+                    self.learn(
+                        peak_key.memory,
+                        Change::Record(charge(peak_key.key, is_past_first_week.into())),
+                    );
                 }
             }
             if check.recorded.is_some() {
@@ -250,7 +255,7 @@ impl Engine {
                     self.apply(check.policy, Change::Record(charge(key, 1)));
                 }
                 if let Some(peak_key) =
-                    guard_inputs.peak_key.filter(|&it| self.is_telling(check.policy, it, now))
+                    guard_inputs.peak_key.filter(|&it| self.may_learn_peak(check.policy, it, now))
                 {
                     let count = check.count.saturating_add(check.weight);
                     self.learn(peak_key.memory, Change::Record(charge(check.key, count)));
@@ -259,39 +264,43 @@ impl Engine {
         }
     }
 
-    /// At first every country is new, which says nothing about how many messages go to new ones.
-    fn is_telling(&self, id: PolicyId, peak_key: MemoryKey, now: Time) -> bool {
+    /// Whether the count may be learned as a peak. With KNOWN=COUNTRY, a user's first days may not:
+    /// every country is new then, so all messages are counted and the peak would be far too high.
+    fn may_learn_peak(&self, id: PolicyId, peak_key: MemoryKey, now: Time) -> bool {
         let policy = self.policy(id);
         policy.guard.known != Some(Field::Country)
-            || self.throttle(peak_key.memory).peaks.experience(peak_key.key, now)
+            || self.throttle(peak_key.memory).peaks.seen_for(peak_key.key, now)
                 > KNOWN_AFTER + policy.span
     }
 
     fn learn(&mut self, memory: PolicyId, change: Change) {
-        if self.throttle(memory).peaks.is_news(change) {
+        if self.throttle(memory).peaks.is_changed_by(change) {
             self.apply(memory, change);
         }
     }
 
-    /// A full memory takes in nobody new, so that a flood cannot push out those who are known.
+    /// A full memory takes no new keys, so that a flood cannot push out the known recipients.
     fn has_room(&self, memory: PolicyId) -> bool {
         let Throttle { tables, policy, .. } = self.throttle(memory);
         tables[Direction::In].len() < policy.max_keys as usize
     }
 
-    fn meet(&mut self, known_key: MemoryKey, is_known: bool, now: Time) {
-        let is_news = match self.first_met(known_key, now) {
+    /// Notes when a recipient or country was first seen. If `is_known`, the time is backdated by
+    /// `KNOWN_AFTER`, so that it counts as known at once.
+    fn note_seen(&mut self, known_key: MemoryKey, is_known: bool, now: Time) {
+        let must_store = match self.first_seen(known_key, now) {
             None => self.has_room(known_key.memory),
             Some(at) => is_known && !(KNOWN_AFTER..STALE).contains(&now.since(at)),
         };
-        if is_news {
+        if must_store {
             let at = if is_known { now - KNOWN_AFTER } else { now };
             let charge = Charge { direction: Direction::In, key: known_key.key, weight: 1, at };
             self.apply(known_key.memory, Change::Record(charge));
         }
     }
 
-    /// Takes in a change that another engine with the same secret has made to a memory.
+    /// Applies a change to a memory that another engine with the same secret has made, as when
+    /// `emgd learn` replays past traffic.
     pub fn teach(&mut self, memory: PolicyId, change: Change, now: Time) {
         let Charge { key, at, .. } = change.charge();
         let known_key = MemoryKey { memory, key, shared_key: None };
@@ -299,18 +308,19 @@ impl Engine {
             Role::Policy => {}
             Role::Peaks => self.learn(memory, change),
             Role::Known => {
-                let is_news = match self.first_met(known_key, now) {
+                let must_store = match self.first_seen(known_key, now) {
                     None => self.has_room(memory),
                     Some(first) => at < first && !self.knows(known_key, now),
                 };
-                if is_news {
+                if must_store {
                     self.apply(memory, change);
                 }
             }
         }
     }
 
-    /// Returns the ban's end if that has moved. It moves in steps, each of which has to be stored.
+    /// Bans a key or prolongs its ban, and returns the ban's end if that has moved. Each new end
+    /// has to be stored, so it is set a sixteenth too late and does not move with every message.
     fn ban(
         &mut self,
         own_key: Key,
@@ -331,13 +341,14 @@ impl Engine {
         Some(ban.until)
     }
 
-    /// For a ban that was stored, or that another node has made.
+    /// Adds a ban that was loaded from disk, or that another node has made.
     pub fn adopt_ban(&mut self, key: Key, until: Time) {
         let ban = self.bans.entry(key).or_default();
         ban.until = until.max(ban.until);
     }
 
-    /// Returns the key under which this node counts it, as far as that is known.
+    /// Lifts a ban. Returns the key that this node counts the banned messages under, or `key`
+    /// itself if that is not known.
     pub fn lift_ban(&mut self, key: Key) -> Key {
         self.bans.remove(&key).and_then(|ban| ban.own_key).unwrap_or(key)
     }

@@ -10,8 +10,8 @@ use crate::throttle::{Inquiry, Key, Question, Reading};
 use crate::time::Time;
 
 impl Engine {
-    /// What to ask Redis about the first of these questions, with the checks read that this node
-    /// alone counts.
+    /// Builds the inquiry for as many of the leading questions as can go to Redis in one batch. The
+    /// checks that only this node counts are read here first.
     pub fn inquiry(&mut self, questions: &[Question], now: Time, records: bool) -> Inquiry {
         let mut questions = questions[..questions.len().min(Inquiry::MAX_QUESTIONS)].to_vec();
         let count = self.read_local(&mut questions, now);
@@ -32,10 +32,14 @@ impl Engine {
         inquiry
     }
 
-    /// Returns how many questions have readings that no earlier one's verdict can change.
+    /// Reads the checks that only this node counts, and returns how many questions may go in the
+    /// batch. The batch ends before a question whose local reading depends on whether an earlier
+    /// question passes, because that is not known until Redis answers.
     fn read_local(&mut self, questions: &mut [Question], now: Time) -> usize {
+        // By key, the weight that earlier questions will add if they all pass.
         let mut claimed: HashMap<Key, u32> = HashMap::new();
-        let mut stuck: HashSet<Key> = HashSet::new();
+        // Keys that are full already, so their readings do not depend on earlier verdicts.
+        let mut already_full: HashSet<Key> = HashSet::new();
         for (index, question) in questions.iter_mut().enumerate() {
             let mut checks = question.checks.clone();
             for check in checks.iter_mut().filter(|check| check.reading.is_none()) {
@@ -45,21 +49,22 @@ impl Engine {
                     check.reading = Some(self.read(check, question.direction, now));
                     continue;
                 };
-                // Redis does not know that the wait ends in time.
+                // If the policy goes out of force within MAX_DELAY, no wait can be too long. Redis
+                // does not know HOURS and DAYS, and would reject the message.
                 check.delay_left.take_if(|most| lapse <= now + *most);
                 if check.shared_key.is_some() {
-                    self.recall(check, now);
+                    self.load_guard_state(check, now);
                     continue;
                 }
                 let reading = self.read(check, question.direction, now);
                 let earlier = claimed.entry(check.key).or_default();
                 let room = check.limit.saturating_sub(check.count);
                 let fits = reading == Reading::Free && earlier.saturating_add(check.weight) <= room;
-                if *earlier > 0 && !fits && !stuck.contains(&check.key) {
+                if *earlier > 0 && !fits && !already_full.contains(&check.key) {
                     return index;
                 }
                 if room == 0 && check.mode != Mode::Delay && check.guard_inputs.is_none() {
-                    stuck.insert(check.key);
+                    already_full.insert(check.key);
                 }
                 *earlier = earlier.saturating_add(check.weight);
                 check.reading = Some(reading);
