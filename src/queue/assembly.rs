@@ -11,15 +11,15 @@ use crate::smpp::{Part, Sm};
 use crate::throttle::{Key, Secret};
 use crate::time::Time;
 
-/// How long after its first part the others are known as that message's.
+/// For how long after a long message's first part further parts are matched to that message.
 const ASSEMBLY_TIME: Duration = Duration::from_secs(600);
-/// How many of the latest long messages are remembered for that.
+/// Only this many of the latest long messages are remembered for matching parts.
 const MAX_ASSEMBLIES: usize = 200_000;
 
-/// The parts that have come of one long message. Stored by position.
+/// Which parts of one long message have arrived. Stored by position, so the fields' order is fixed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Assembly {
-    /// The id of its first part, or the status with which that was refused.
+    /// The id of the first part, or the status with which the first part was refused.
     first: Result<Id, u32>,
     seen: [u64; 4],
     until: u64,
@@ -45,7 +45,7 @@ pub enum Belonging {
     New,
     /// To the long message whose first part has this id.
     To(Id),
-    /// To one that was refused with this status.
+    /// To a long message that was refused with this status.
     Refused(u32),
 }
 
@@ -56,8 +56,8 @@ pub struct Assemblies {
 }
 
 impl Assemblies {
-    /// Parts go together only if a handset would join them, so that marking other messages as parts
-    /// wins nothing.
+    /// The key that the parts of one long message share. Parts go together only if a handset would
+    /// join them, so a client cannot evade a limit by marking separate messages as parts.
     pub fn key(secret: &Secret, sender: &str, sm: &Sm, part: Part) -> Key {
         let (source, destination) = (sm.source.normal(), sm.destination.normal());
         let (from, to) = sm.ports();
@@ -76,8 +76,9 @@ impl Assemblies {
         }
     }
 
-    /// Notes a part of the message that starts with `first`, or that is refused. If that takes the
-    /// place of another message, it returns the other's first id.
+    /// Notes a part. `first` is the id of its message's first part, or the status of a refusal. If
+    /// the part starts a message that replaces an accepted message under the same key, the replaced
+    /// message's first id is returned.
     pub fn note(&mut self, key: Key, part: Part, first: Result<Id, u32>, now: Time) -> Option<Id> {
         let mut replaced = None;
         if self.get(key).is_none_or(|open| open.has(part.number) || open.first != first) {
@@ -93,8 +94,8 @@ impl Assemblies {
         replaced
     }
 
-    /// Undoes the acceptance of a part, so that it can be submitted again. If it was the only one,
-    /// the message counts as refused with `status`.
+    /// Undoes the acceptance of a part, so that the part can be submitted again. If it was the only
+    /// part so far, the message counts as refused with `status`.
     pub fn retract(&mut self, key: Key, part: Part, status: u32) {
         match self.by_key.get_mut(&key).filter(|assembly| assembly.has(part.number)) {
             Some(assembly) if assembly.count() == 1 => assembly.first = Err(status),
@@ -108,12 +109,13 @@ impl Assemblies {
         self.by_key.insert(key, assembly);
     }
 
-    /// Returns the first id of the message, if it was accepted.
+    /// Forgets an assembly. Returns the id of its first part, if that was accepted.
     pub(super) fn close(&mut self, key: Key) -> Option<Id> {
         self.by_key.remove(&key)?.first.ok()
     }
 
-    /// Closes those whose time is up, and returns the first ids of those that were accepted.
+    /// Closes the assemblies that are too old or too many. Returns the first ids of the accepted
+    /// messages among them.
     pub fn expire(&mut self, now: Time) -> Vec<Id> {
         let mut closed = Vec::new();
         loop {

@@ -10,10 +10,10 @@ use super::round_robin::Pending;
 use super::weights::{Classes, Weights};
 use crate::ids::{Flow, Id, UserId};
 
-/// The users of one class. Unlike a round_robin's, their turns are numbered, so one can be given back.
+/// The users of one class. Unlike in `RoundRobin`, turns are numbered, so a turn can be given back.
 #[derive(Default)]
 struct Rounds {
-    /// Each user's next round, and messages.
+    /// For each user, the round of their next turn, and their messages.
     users: HashMap<UserId, (u64, BTreeSet<Id>)>,
     order: BTreeSet<(u64, UserId)>,
     round: u64,
@@ -60,15 +60,15 @@ pub struct WeightedFairQueue {
 
 impl FromIterator<(Flow, Id)> for WeightedFairQueue {
     fn from_iter<I: IntoIterator<Item = (Flow, Id)>>(members: I) -> WeightedFairQueue {
-        let mut mix = WeightedFairQueue::default();
-        // Mostly they are all of one flow, and a set is built far sooner from many at once.
+        let mut queue = WeightedFairQueue::default();
+        // The members are mostly of one flow, and a set is built much faster in bulk.
         for (flow, run) in &members.into_iter().chunk_by(|&(flow, _)| flow) {
             let run: BTreeSet<Id> = run.map(|(_, id)| id).collect();
-            mix.classes.join(flow.class).edit(flow.user, |_, ids| {
+            queue.classes.join(flow.class).edit(flow.user, |_, ids| {
                 if ids.is_empty() { *ids = run } else { ids.extend(run) }
             });
         }
-        mix
+        queue
     }
 }
 
@@ -77,7 +77,7 @@ impl WeightedFairQueue {
         self.classes.join(flow.class).edit(flow.user, |_, ids| ids.insert(id));
     }
 
-    /// For a message that was taken, and could not pass after all.
+    /// Returns a popped message that could not pass after all, and gives its turn back to its flow.
     pub fn put_back(&mut self, flow: Flow, id: Id, weights: &Weights) {
         self.classes.refund(flow.class, weights);
         self.classes.join(flow.class).edit(flow.user, |round, ids| {
@@ -117,39 +117,39 @@ mod tests {
     }
 
     /// Each flow has a hundred ids, and the first flow's start at 0.
-    fn mix(flows: &[Flow]) -> WeightedFairQueue {
+    fn filled(flows: &[Flow]) -> WeightedFairQueue {
         (0..100 * flows.len()).map(|id| (flows[id / 100], id as Id)).collect()
     }
 
     /// How many of the next turns each of two flows gets.
-    fn shares(mix: &mut WeightedFairQueue, weights: &Weights, turns: usize) -> (usize, usize) {
-        let second = (0..turns).filter(|_| mix.pop(weights).unwrap() >= 100).count();
+    fn shares(queue: &mut WeightedFairQueue, weights: &Weights, turns: usize) -> (usize, usize) {
+        let second = (0..turns).filter(|_| queue.pop(weights).unwrap() >= 100).count();
         (turns - second, second)
     }
 
     #[test]
     fn classes_share_by_weight_and_one_that_is_done_leaves_its_turns_to_the_rest() {
-        let (mut mix, weights) = (mix(&[flow(0, 1), flow(1, 1)]), Weights::new(&[4]));
-        assert_eq!(shares(&mut mix, &weights, 50), (10, 40));
-        assert_eq!(shares(&mut mix, &weights, 150), (90, 60));
-        assert_eq!(mix.pop(&weights), None);
+        let (mut queue, weights) = (filled(&[flow(0, 1), flow(1, 1)]), Weights::new(&[4]));
+        assert_eq!(shares(&mut queue, &weights, 50), (10, 40));
+        assert_eq!(shares(&mut queue, &weights, 150), (90, 60));
+        assert_eq!(queue.pop(&weights), None);
     }
 
     #[test]
     fn a_class_saves_no_turns_up_while_it_is_idle() {
-        let (mut mix, weights) = (mix(&[flow(0, 1)]), Weights::new(&[1]));
-        assert_eq!(shares(&mut mix, &weights, 50), (50, 0));
-        (100..200).for_each(|id| mix.add(flow(1, 1), id));
-        assert_eq!(shares(&mut mix, &weights, 11), (5, 6));
+        let (mut queue, weights) = (filled(&[flow(0, 1)]), Weights::new(&[1]));
+        assert_eq!(shares(&mut queue, &weights, 50), (50, 0));
+        (100..200).for_each(|id| queue.add(flow(1, 1), id));
+        assert_eq!(shares(&mut queue, &weights, 11), (5, 6));
     }
 
     #[test]
     fn users_take_turns_and_a_message_that_is_put_back_keeps_its_turn() {
-        let (mut mix, weights) = (mix(&[flow(0, 1), flow(0, 2)]), Weights::default());
-        assert_eq!([(); 3].map(|()| mix.pop(&weights).unwrap()), [0, 100, 1]);
-        mix.put_back(flow(0, 1), 1, &weights);
-        mix.remove(flow(0, 2), 101);
-        assert_eq!(mix.next(&weights), Some(1));
-        assert_eq!([(); 3].map(|()| mix.pop(&weights).unwrap()), [1, 102, 2]);
+        let (mut queue, weights) = (filled(&[flow(0, 1), flow(0, 2)]), Weights::default());
+        assert_eq!([(); 3].map(|()| queue.pop(&weights).unwrap()), [0, 100, 1]);
+        queue.put_back(flow(0, 1), 1, &weights);
+        queue.remove(flow(0, 2), 101);
+        assert_eq!(queue.next(&weights), Some(1));
+        assert_eq!([(); 3].map(|()| queue.pop(&weights).unwrap()), [1, 102, 2]);
     }
 }

@@ -1,7 +1,7 @@
 //! A map for message ids, which mostly come in runs.
 //!
-//! Neighbours lie side by side and their ids are not stored. So a backlog takes a third of the memory
-//! that a hash table would, and going through it in order seldom waits for memory.
+//! The values of consecutive ids lie side by side, and the ids are not stored. So a backlog takes a
+//! third of the memory of a hash table, and going through it in order has few cache misses.
 
 use hashbrown::HashMap;
 
@@ -15,7 +15,8 @@ struct Run<T> {
 }
 
 impl<T> Run<T> {
-    /// Where the value for a bit is, or else where it would go.
+    /// The index in `values` for an id's bit: `Ok` if it has a value, or `Err` with where to
+    /// insert.
     fn search(&self, bit: u64) -> Result<usize, usize> {
         let index = (self.present & (bit - 1)).count_ones() as usize;
         if self.present & bit != 0 { Ok(index) } else { Err(index) }
@@ -23,7 +24,7 @@ impl<T> Run<T> {
 }
 
 pub struct IdMap<T> {
-    /// The usual distance between two ids. Others only take more memory.
+    /// The usual distance between two ids. Ids at other distances work too, but take more memory.
     step: u64,
     runs: HashMap<Id, Run<T>>,
 }
@@ -33,7 +34,7 @@ impl<T> IdMap<T> {
         IdMap { step, runs: HashMap::new() }
     }
 
-    /// The first id of an id's run, and its bit there.
+    /// The first id of the run that `id` belongs to, and the bit for `id` in that run.
     fn locate(&self, id: Id) -> (Id, u64) {
         let slot = if self.step == 1 { id } else { id / self.step } % u64::from(u64::BITS);
         (id - slot * self.step, 1 << slot)
@@ -75,7 +76,7 @@ impl<T> IdMap<T> {
         Some(value)
     }
 
-    /// Gives back memory if it has had far more ids than now. Returns whether it did.
+    /// Frees memory if the map once held far more ids than it does now. Returns whether it did.
     pub fn shrink(&mut self) -> bool {
         let is_sparse = self.runs.capacity() > 8 * self.runs.len().max(128);
         if is_sparse {

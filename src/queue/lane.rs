@@ -16,21 +16,23 @@ pub enum Turn {
 /// Which of a user's messages goes at the user's turn.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Preference {
-    /// One that has waited in a line, before those that came after it.
+    /// A message that has waited in a line, before any fresh message.
     Oldest,
-    /// One that has not been tried, where there is one.
+    /// A message that has not been tried yet, if the user has any.
     Untried,
 }
 
-/// An entry may outlive its message, so the queue checks each against the message's state.
+/// What one flow has ready in a lane. An entry may outlive its message, so the queue checks each
+/// entry against the message's state.
 #[derive(Default)]
 struct Turns {
-    /// These have been taken once and put back.
+    /// Messages that were taken and put back. They go before all others.
     first: BTreeSet<Id>,
-    /// The lines of those that wait for another try, a bind or an earlier part.
+    /// Due lines of messages that waited for another try, a bind or an earlier part.
     retries: VecDeque<LineId>,
-    /// The lines of policies, whose messages have mostly had no try.
+    /// Due lines of policies. Most of their messages have not been tried yet.
     held: VecDeque<LineId>,
+    /// Messages that have not been taken since they became ready.
     fresh: VecDeque<Id>,
 }
 
@@ -63,18 +65,18 @@ impl Turns {
 
 pub struct Lane {
     pub place: Place,
-    /// All messages of this place, whatever their state.
+    /// How many messages are in this place, whatever their state.
     pub depth: u32,
-    /// Those that a policy holds.
+    /// How many of the messages a policy holds.
     pub held: u32,
     /// No message here has a lower id.
-    pub floor: Id,
+    pub min_id: Id,
     classes: Classes<RoundRobin<Turns>>,
 }
 
 impl Lane {
     pub fn new(place: Place) -> Lane {
-        Lane { place, depth: 0, held: 0, floor: Id::MAX, classes: Classes::default() }
+        Lane { place, depth: 0, held: 0, min_id: Id::MAX, classes: Classes::default() }
     }
 
     fn join(&mut self, flow: Flow) -> &mut Turns {
@@ -94,7 +96,8 @@ impl Lane {
         self.join(flow).first.insert(id);
     }
 
-    /// The next turn of a user who `may_go`. No fresh message above `durable` has one.
+    /// The next turn among the users for whom `may_go` holds. Fresh messages with ids above
+    /// `durable` get no turn, because they are not yet safe on disk.
     pub fn next_turn(
         &mut self,
         order: Preference,
@@ -120,7 +123,7 @@ impl Lane {
         self.classes.all().any(|round_robin| !round_robin.is_empty())
     }
 
-    /// Whether a policy's line has a turn.
+    /// Whether a policy's line is due, and waits for its turn.
     pub fn has_open_lines(&self) -> bool {
         self.classes.all().flat_map(RoundRobin::all).any(|turns| !turns.held.is_empty())
     }
@@ -141,13 +144,13 @@ impl Lane {
         }
     }
 
-    /// Takes out the ready messages of the users that `is_meant` picks. Turns of lines stay, since
-    /// a line may have other users' messages too.
-    pub fn drain(&mut self, is_meant: impl Fn(UserId) -> bool) -> Vec<Id> {
+    /// Takes out the ready messages of the selected users. The turns of lines stay, since a line
+    /// may hold other users' messages too.
+    pub fn drain(&mut self, is_selected: impl Fn(UserId) -> bool) -> Vec<Id> {
         let mut ids = Vec::new();
         for round_robin in self.classes.all_mut() {
             round_robin.visit_all(|user, turns| {
-                if is_meant(user) {
+                if is_selected(user) {
                     ids.extend(std::mem::take(&mut turns.first));
                     ids.extend(std::mem::take(&mut turns.fresh));
                 }

@@ -16,9 +16,9 @@ use crate::ids::{Flow, Id};
 use crate::throttle::{Key, PolicyId};
 use crate::time::Time;
 
-/// From this length on, a line keeps its [`SharedKeys`].
+/// A line that reaches this length starts to track its [`SharedKeys`].
 const LONG_LINE: u32 = 64;
-const LONGEST_STRIDE: u16 = 512;
+const MAX_BATCH_SIZE: u16 = 512;
 
 /// Why a message waits, and until when.
 pub struct Hold<'a> {
@@ -26,9 +26,9 @@ pub struct Hold<'a> {
     pub until: Time,
     /// All keys that can delay the message.
     pub keys: &'a [Key],
-    /// Whether all that wait for this can go when one can.
+    /// Whether the whole line can go as soon as one of its messages can, as when a pause ends.
     pub ends_for_all: bool,
-    /// Whether the key has room, and the message only waits for older ones to go first.
+    /// Whether the key has room, and the message only waits for older messages to go first.
     pub is_for_order: bool,
 }
 
@@ -41,28 +41,29 @@ pub struct Member {
 }
 
 struct Line {
-    /// Its oldest member. Most lines have no other.
+    /// The oldest member. Most lines have no other member.
     head: Id,
     due: Time,
     policy: Option<PolicyId>,
     lane: u32,
     len: u32,
-    /// How many to take at the next turn. It doubles while they pass, so that a freed line drains
-    /// in batches.
-    stride: u16,
-    /// Whether it has been given a turn that it has not yet taken.
+    /// How many messages to take at the line's next turn. It doubles while the messages pass, so
+    /// that a freed line drains in batches.
+    batch_size: u16,
+    /// Whether the line is due, and has been given a turn that it has not yet taken.
     is_open: bool,
 }
 
 /// The keys that all members of a long line have.
 ///
-/// Under "10 a second" and "100 a minute", the key that holds a backlog longest keeps changing.
-/// Moving every message to the other line each time would cost the whole backlog, so a line whose
-/// members all have that other key waits for it where it is.
+/// Under "10 a second" and "100 a minute", the key that delays a backlog longest keeps changing.
+/// Moving every message to the other key's line each time would mean going through the whole
+/// backlog. So if all members of a line have that other key, they wait for it in this line.
 struct SharedKeys {
-    /// Members up to this id joined before their keys were noted.
+    /// Members up to this id joined before their keys were noted, so they may lack `keys`.
     since: Id,
     keys: SmallVec<[Key; 4]>,
+    /// The key that the head now waits for, if that is not the line's own key.
     waits_for: Option<Key>,
 }
 
@@ -71,13 +72,13 @@ pub struct Lines {
     lines: SlabMap<LineId, Line>,
     /// The members other than the heads.
     followers: BTreeSet<(LineId, Id)>,
-    /// The lines that are no policy's, by lane. They are few, and often looked for.
+    /// The lines that belong to no policy, by lane. They are few, and often looked up.
     others: BTreeSet<(u32, LineId)>,
     shared: HashMap<LineId, SharedKeys>,
-    /// Where there are classes, the policies' lines that have had more than one flow.
+    /// Where there are classes: the order within each policy's line that has had several flows.
     fair_queues: HashMap<LineId, WeightedFairQueue>,
     weights: Weights,
-    /// An entry counts only while its line is still due at that time.
+    /// An entry is stale, and is ignored, unless its line is still due at that time.
     timers: BinaryHeap<Reverse<(Time, LineId)>>,
     per_policy: HashMap<PolicyId, u32>,
 }
@@ -109,7 +110,8 @@ impl Lines {
         }
     }
 
-    /// Returns the line that the message is now in. `from` is the one that it was just taken from.
+    /// Puts a message in a line, and returns that line. `from` is the line that the message was
+    /// just taken from, to which it may return.
     pub fn park(
         &mut self,
         member: Member,
@@ -127,24 +129,25 @@ impl Lines {
             let shared = self.shared.get(line).zip(key);
             shared.is_some_and(|(shared, key)| id > shared.since && shared.keys.contains(&key))
         };
-        // Lines of several flows are not served oldest first, so two could each keep their turn for
-        // a message that waits for one in the other. It joins that one instead.
+        // With classes, lines are not served oldest first. Two lines could then block each other,
+        // each keeping its turn for a message that waits for an older message in the other line. So
+        // a message that only waits for older messages joins their line.
         let may_stay = !(hold.is_for_order && self.weights.are_set());
         let line_id = from.filter(|line| may_stay && shares_key(line)).unwrap_or(own);
-        let is_back = from == Some(line_id);
+        let is_returning = from == Some(line_id);
         let leads_its_flow =
-            policy.and_then(|_| self.join_fair_queue(line_id, member, is_back, flow_of));
+            policy.and_then(|_| self.join_fair_queue(line_id, member, is_returning, flow_of));
         let new =
-            Line { head: id, due: hold.until, policy, lane, len: 0, stride: 1, is_open: false };
+            Line { head: id, due: hold.until, policy, lane, len: 0, batch_size: 1, is_open: false };
         let line = self.lines.get_or_insert(line_id, new);
         line.len += 1;
-        line.stride = if hold.ends_for_all { LONGEST_STRIDE } else { 1 };
+        line.batch_size = if hold.ends_for_all { MAX_BATCH_SIZE } else { 1 };
         if line.len > 1 {
             self.followers.insert((line_id, line.head.max(id)));
             line.head = line.head.min(id);
         }
-        // In a mix, any flow's oldest may have been asked for the line.
-        let is_head = leads_its_flow.map_or(line.head == id, |leads| leads && is_back);
+        // In a fair queue, the oldest message of any flow may have been judged as the line's head.
+        let is_head = leads_its_flow.map_or(line.head == id, |leads| leads && is_returning);
         let is_asleep = !line.is_open && line.due > Time::ZERO;
         let until = if leads_its_flow.is_some() && is_asleep {
             hold.until.min(line.due)
@@ -164,7 +167,7 @@ impl Lines {
             if is_head {
                 shared.waits_for = key.filter(|_| line_id != own);
             } else if shared.waits_for.take_if(|key| !hold.keys.contains(key)).is_some() {
-                // The newcomer must not wait for a key that is not its own.
+                // The newcomer lacks the key that the line waits for, so judge the line again now.
                 due = Some(Time::ZERO);
             }
         } else if len >= LONG_LINE && hold.keys.len() > 1 {
@@ -178,13 +181,13 @@ impl Lines {
         line_id
     }
 
-    /// Enters a message in the mix of its line, if that needs one. Returns whether it is the oldest
-    /// of its flow there.
+    /// Adds a message to its line's fair queue, which is created when a second flow joins the line.
+    /// Returns whether the message is its flow's oldest there, or None if there is no fair queue.
     fn join_fair_queue(
         &mut self,
         line: LineId,
         Member { id, flow, .. }: Member,
-        is_back: bool,
+        is_returning: bool,
         flow_of: impl Fn(Id) -> Option<Flow>,
     ) -> Option<bool> {
         if !self.weights.are_set() {
@@ -195,13 +198,13 @@ impl Lines {
             let members = self.members(line).filter_map(|id| Some((flow_of(id)?, id)));
             self.fair_queues.insert(line, members.collect());
         }
-        let mix = self.fair_queues.get_mut(&line)?;
-        if is_back {
-            mix.put_back(flow, id, &self.weights);
+        let fair_queue = self.fair_queues.get_mut(&line)?;
+        if is_returning {
+            fair_queue.put_back(flow, id, &self.weights);
         } else {
-            mix.add(flow, id);
+            fair_queue.add(flow, id);
         }
-        Some(mix.members(flow)?.first() == Some(&id))
+        Some(fair_queue.members(flow)?.first() == Some(&id))
     }
 
     pub fn set_weights(&mut self, weights: Weights) {
@@ -216,8 +219,8 @@ impl Lines {
     }
 
     pub fn remove(&mut self, line_id: LineId, Member { id, flow, .. }: Member) {
-        if let Some(mix) = self.fair_queues.get_mut(&line_id) {
-            mix.remove(flow, id);
+        if let Some(fair_queue) = self.fair_queues.get_mut(&line_id) {
+            fair_queue.remove(flow, id);
         }
         let was_head = self.head(line_id) == Some(id);
         self.unlink(line_id, id);
@@ -247,8 +250,9 @@ impl Lines {
         }
     }
 
-    /// Exact for a newcomer. For a message in mid-line it may be too low, but not zero. Where there
-    /// are classes, only those of its own flow are surely ahead of it.
+    /// How many messages in the line are ahead of this message. The number is exact for a message
+    /// newer than all members. For a message in mid-line it may be too low, but not zero. Where
+    /// there are classes, only the message's own flow counts, since other flows may go after it.
     pub fn ahead(
         &self,
         line_id: LineId,
@@ -261,8 +265,8 @@ impl Lines {
         if waits_for.is_some_and(|key| !keys.contains(&key)) {
             return 0;
         }
-        if let Some(mix) = self.fair_queues.get(&line_id) {
-            return match mix.members(flow) {
+        if let Some(fair_queue) = self.fair_queues.get(&line_id) {
+            return match fair_queue.members(flow) {
                 Some(own) if own.last() < Some(&id) => own.len() as u32,
                 Some(own) => own.range(..id).take(16).count() as u32,
                 None => 0,
@@ -284,31 +288,34 @@ impl Lines {
         self.timers.peek().map_or(Time::NEVER, |&Reverse((due, _))| due)
     }
 
-    /// A line whose time has come, and the message that it asks about next.
+    /// Opens a line whose time has come, and returns it with the message that is to be judged next.
     pub fn poll_due(&mut self, now: Time) -> Option<(LineId, Id)> {
         while self.next_due() <= now {
             let Reverse((due, id)) = self.timers.pop()?;
             let line = self.lines.get_mut(&id);
             if let Some(line) = line.filter(|line| line.due == due && !line.is_open) {
                 line.is_open = true;
-                let next = self.fair_queues.get(&id).and_then(|mix| mix.next(&self.weights));
+                let next =
+                    self.fair_queues.get(&id).and_then(|fair_queue| fair_queue.next(&self.weights));
                 return Some((id, next.unwrap_or(line.head)));
             }
         }
         None
     }
 
-    /// Takes from the head of an open line of this lane. The rest are due at once, unless one of
-    /// these comes back.
+    /// Takes messages from the head of an open line of this lane. The rest of the line is due at
+    /// once, unless a taken message is parked here again and so sets a new time.
     pub fn take(&mut self, lane: u32, line_id: LineId, most: usize) -> SmallVec<[Id; 2]> {
         let line = self.lines.get_mut(&line_id);
         let Some(line) = line.filter(|line| line.is_open && line.lane == lane) else {
             return SmallVec::new();
         };
-        let count = most.min(line.stride.into());
-        line.stride = (line.stride * 2).min(LONGEST_STRIDE);
+        let count = most.min(line.batch_size.into());
+        line.batch_size = (line.batch_size * 2).min(MAX_BATCH_SIZE);
         let ids: SmallVec<_> = match self.fair_queues.get_mut(&line_id) {
-            Some(mix) => std::iter::from_fn(|| mix.pop(&self.weights)).take(count).collect(),
+            Some(fair_queue) => {
+                std::iter::from_fn(|| fair_queue.pop(&self.weights)).take(count).collect()
+            }
             None => self.members(line_id).take(count).collect(),
         };
         for &id in &ids {
@@ -318,10 +325,10 @@ impl Lines {
         ids
     }
 
-    /// Makes a line due at once, and lets all of it go in one turn.
+    /// Makes a line due at once, and lets it drain in batches of the largest size.
     pub fn wake(&mut self, line_id: LineId) {
         let Some(line) = self.lines.get_mut(&line_id) else { return };
-        line.stride = LONGEST_STRIDE;
+        line.batch_size = MAX_BATCH_SIZE;
         if !line.is_open {
             let due = at_once(line.head);
             self.arm(line_id, due);
@@ -342,7 +349,7 @@ impl Lines {
         }
     }
 
-    /// Whether the lane has a line that is no policy's.
+    /// Whether the lane has a line that belongs to no policy.
     pub fn has_others(&self, lane: u32) -> bool {
         self.other_lines(lane).next().is_some()
     }
@@ -352,7 +359,8 @@ impl Lines {
         from_here.take_while(move |(other, _)| *other == lane).map(|&(_, line)| line)
     }
 
-    /// Policies' lines take a search of all lanes, so they are looked for only `with_policies`.
+    /// The messages in a lane's lines. Finding the policies' lines takes a scan of the lines of all
+    /// lanes, so they are included only `with_policies`.
     pub fn members_of_lane(&self, lane: u32, with_policies: bool) -> Vec<Id> {
         let mut lines: Vec<LineId> = self.other_lines(lane).collect();
         if with_policies {
@@ -362,7 +370,7 @@ impl Lines {
         lines.into_iter().flat_map(|line| self.members(line)).collect()
     }
 
-    /// The policy whose line it is, and when its head is due.
+    /// The policy that the line belongs to, and when the line's head is due.
     pub fn holder(&self, line: LineId) -> Option<(PolicyId, Time)> {
         let line = self.lines.get(&line)?;
         Some((line.policy?, line.due))
@@ -379,7 +387,8 @@ impl Lines {
     }
 }
 
-/// As a time, any id is long past. So the oldest go first, and the spool is read in order.
+/// A due time that is long past. The head's id serves as the time, so that the lines with the
+/// oldest heads go first, and the spool is read in order.
 fn at_once(head: Id) -> Time {
     Time(head)
 }

@@ -24,26 +24,28 @@ pub enum Decision {
     Expired,
 }
 
-/// What format 1 stored, by position.
+/// The fields that storage format 1 has. They are stored by position, so their order is fixed.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Course {
-    /// By direction. The outgoing one is that of `connector`'s policies.
+    /// The decision in each direction. The outgoing decision is that of `connector`'s policies.
     decisions: [Decision; 2],
     connector: Option<Name>,
-    /// The key of its assembly, while it has one.
+    /// The key of the message's `Assembly`, for as long as that exists.
     key: Option<u64>,
 }
 
-/// What format 2 adds, by position.
+/// The fields that storage format 2 adds. They too are stored by position.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Progress {
-    /// Whether all parts have come. The key stays until they have left, since one may be retracted.
+    /// Whether all parts have arrived. `Course::key` stays set until the parts have left, since a
+    /// part's acceptance may still be retracted.
     is_complete: bool,
     /// Whether a peer has taken a part.
     has_begun: bool,
-    /// The seconds by which its relative times are shortened.
+    /// How many seconds the message was held. Its parts' relative times are shortened by this.
     held: u64,
-    /// The keys that the outgoing policies have counted it under. Only older releases fill it.
+    /// The keys that the outgoing policies counted the message under. Only older releases fill
+    /// this.
     counted: Vec<u64>,
 }
 
@@ -53,12 +55,12 @@ pub struct LongMessage {
     progress: Progress,
     /// What the outgoing policies have counted for the message as a whole.
     counts: SmallVec<[EarlierCount; 1]>,
-    /// The bind that its last part left on.
+    /// The bind on which the latest part was sent.
     bind: Option<LinkId>,
-    /// Whether the peer of `connector` may have a part: one has gone unanswered, or was about to
-    /// leave at a crash. Stored, after the rest.
+    /// Whether the peer of `connector` may have a part, because a part went unanswered or was about
+    /// to be sent at a crash. It is stored after `progress`.
     may_be_out: bool,
-    /// Those of its parts that are in the spool, oldest first.
+    /// The parts that are in the spool, oldest first.
     parts: SmallVec<[Id; 4]>,
 }
 
@@ -67,7 +69,7 @@ impl LongMessage {
         self.course.decisions[direction as usize]
     }
 
-    /// Why none of its parts is to go on, if that has been decided.
+    /// The rejection or expiry that stops all of the message's parts, if there is one.
     pub fn refusal(&self) -> Option<(Direction, Decision)> {
         let decisions = Direction::BOTH.map(|direction| (direction, self.decision(direction)));
         decisions
@@ -107,7 +109,8 @@ impl LongMessage {
         self.course.decisions[direction as usize] = decision;
     }
 
-    /// The policies of a new connector have yet to judge it, unless it is too late for that.
+    /// Routes the message to a connector. A different connector's policies must judge it anew,
+    /// unless a peer has already taken a part.
     pub fn set_connector(&mut self, name: &Name) {
         let left = self.course.connector.replace(name.clone());
         self.may_be_out &= left.as_ref() == Some(name);
@@ -121,7 +124,8 @@ impl LongMessage {
         count.note_in(&mut self.counts);
     }
 
-    /// Has the outgoing policies asked again, because what they counted last never left.
+    /// Has the outgoing policies judge the message again, because the part that they counted was
+    /// never sent. `refunded` picks the keys whose counts were given back.
     pub fn reopen(&mut self, refunded: impl Fn(Key) -> bool) {
         self.decide(Direction::Out, Decision::Open);
         self.counts.retain(|count| !refunded(count.key));
@@ -141,7 +145,7 @@ impl LongMessage {
     }
 }
 
-/// Long messages go by the id of their first part.
+/// All long messages, each under the id of its first part.
 #[derive(Default)]
 pub struct LongMessages {
     messages: HashMap<Id, LongMessage>,
@@ -175,8 +179,8 @@ impl LongMessages {
         }
     }
 
-    /// Notes a refusal, which the other parts then get too. A part of a message that has been
-    /// accepted can be submitted again, and is not noted.
+    /// Notes that a part was refused, so that the other parts get the same status. If the message
+    /// has already been accepted, nothing is noted, so that the client can submit the part again.
     pub fn refuse(&mut self, key: Key, part: Part, status: u32, now: Time) {
         match self.belonging(key, part) {
             Belonging::New => self.note(key, part, Err(status), now),
@@ -243,7 +247,8 @@ impl LongMessages {
         }
     }
 
-    /// As `leave`, for a message whose record cannot be read. Returns the other parts.
+    /// As `leave`, for a part whose record cannot be read, so that its long message has to be
+    /// searched for. Returns the other parts.
     pub fn leave_any(&mut self, id: Id) -> Vec<Id> {
         let found = self.messages.iter().find(|(_, message)| message.parts.contains(&id));
         let Some((&first, message)) = found else { return Vec::new() };
@@ -252,7 +257,7 @@ impl LongMessages {
         others
     }
 
-    /// Each that has changed since `forget_saved`: its bytes, or None if it is gone.
+    /// Each long message changed since `forget_saved`, with its bytes, or None if it is gone.
     pub fn unsaved(&self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
         let bytes = |LongMessage { course, progress, may_be_out, .. }: &LongMessage| {
             let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
@@ -269,7 +274,8 @@ impl LongMessages {
         let ((course, assembly), rest): ((Course, Option<Assembly>), _) =
             postcard::take_from_bytes(bytes)?;
         let (progress, rest) = if rest.is_empty() {
-            // Format 1 does not say, and a message that may have begun must stay where it is.
+            // Format 1 lacks `has_begun`. Assume that a message which has passed has begun, so that
+            // its parts stay on one connector.
             let has_begun = course.decisions[Direction::Out as usize] == Decision::Passed;
             (Progress { has_begun, ..Progress::default() }, rest)
         } else {

@@ -1,5 +1,9 @@
-//! Where each message is, what it waits for, and in what order they go. There are only ids here:
-//! the bodies stay in the spool.
+//! Where each message is, what it waits for, and in what order the messages go. There are only ids
+//! here: the bodies stay in the spool.
+//!
+//! A *place* is a stage such as a connector, and its *lane* holds the messages that are ready
+//! there. A message that must wait stands in a *line*. A *flow* is one user's messages of one
+//! class.
 
 mod assembly;
 mod fair_queue;

@@ -16,22 +16,22 @@ use crate::ids::{ClassId, Flow, Id, UserId};
 use crate::throttle::{Check, Key, PolicyId, Question, Verdict};
 use crate::time::Time;
 
-/// Kept to 16 bytes, since every message of a backlog has one.
+/// What the queue keeps for each message. It is only 16 bytes, since a backlog can have millions.
 #[derive(Clone, Copy)]
 struct Stub {
     state: State,
-    share: u32,
+    lane_flow: u32,
 }
 
-/// One flow's messages in one place.
+/// One flow's presence in one lane. Its messages refer to this, instead of each storing both.
 #[derive(Clone, Copy)]
-struct Share {
+struct LaneFlow {
     lane: u32,
     flow: Flow,
     depth: u32,
 }
 
-impl Share {
+impl LaneFlow {
     fn member(self, id: Id) -> Member {
         Member { id, lane: self.lane, flow: self.flow }
     }
@@ -40,25 +40,26 @@ impl Share {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Dequeued {
     pub id: Id,
-    /// The line of a policy that it was held in.
+    /// The policy's line that the message was taken from, if it was held in such a line.
     pub line: Option<LineId>,
 }
 
 pub struct Queue {
     stubs: IdMap<Stub>,
-    shares: Slab<Share>,
-    share_of: HashMap<(Place, Flow), u32>,
-    /// The highest class that a share has had.
+    lane_flows: Slab<LaneFlow>,
+    lane_flow_of: HashMap<(Place, Flow), u32>,
+    /// The highest class that any message has had.
     last_class: ClassId,
     lanes: Slab<Lane>,
     lane_of: HashMap<Place, u32>,
     lines: Lines,
     /// How many messages each user has on their way to an SMSC.
     outbound: Vec<u32>,
-    /// Places where something may be able to move.
+    /// The places that need a look, because a message there may be able to move.
     scheduled: BTreeSet<Place>,
     /// The messages above this id are not yet safe on disk.
     durable: Id,
+    /// Places whose ready messages could not all be taken. They are scheduled after the next sync.
     awaiting_sync: BTreeSet<Place>,
 }
 
@@ -67,8 +68,8 @@ impl Queue {
     pub fn new(id_step: u64) -> Queue {
         Queue {
             stubs: IdMap::new(id_step),
-            shares: Slab::new(),
-            share_of: HashMap::new(),
+            lane_flows: Slab::new(),
+            lane_flow_of: HashMap::new(),
             last_class: ClassId::default(),
             lanes: Slab::new(),
             lane_of: HashMap::new(),
@@ -80,13 +81,15 @@ impl Queue {
         }
     }
 
-    /// `set_class` follows for each message, if the classes are not the same as before.
+    /// Sets the classes' weights. If the classes have changed, the caller must then call
+    /// `set_class` for each message.
     pub fn set_classes(&mut self, classes: &[Class]) {
         let weights: Vec<u32> = classes.iter().map(|class| class.weight).collect();
         self.lines.set_weights(Weights::new(&weights));
     }
 
-    /// Puts a message in a class. One that waits is looked at again, behind those of its new flow.
+    /// Moves a message to a class. A ready or waiting message goes to the back of its new flow, and
+    /// will be judged again.
     pub fn set_class(&mut self, id: Id, class: ClassId) {
         let Some(((place, state), flow)) = self.locate(id).zip(self.flow(id)) else { return };
         if flow.class == class {
@@ -101,20 +104,20 @@ impl Queue {
         }
     }
 
-    /// Takes a new message in hand. The caller goes on to `release` or `hold` it.
+    /// Adds a message in the state `Dequeued`. The caller goes on to `release` or `hold` it.
     pub fn admit(&mut self, id: Id, place: Place, flow: Flow) {
-        let share = *self.share_of.entry((place, flow)).or_insert_with(|| {
+        let lane_flow = *self.lane_flow_of.entry((place, flow)).or_insert_with(|| {
             self.last_class = self.last_class.max(flow.class);
             let new_lane = || self.lanes.insert(Lane::new(place)) as u32;
             let lane = *self.lane_of.entry(place).or_insert_with(new_lane);
-            self.shares.insert(Share { lane, flow, depth: 0 }) as u32
+            self.lane_flows.insert(LaneFlow { lane, flow, depth: 0 }) as u32
         });
-        self.stubs.insert(id, Stub { state: State::Dequeued, share });
-        let share = &mut self.shares[share as usize];
-        share.depth += 1;
-        let lane = &mut self.lanes[share.lane as usize];
+        self.stubs.insert(id, Stub { state: State::Dequeued, lane_flow });
+        let lane_flow = &mut self.lane_flows[lane_flow as usize];
+        lane_flow.depth += 1;
+        let lane = &mut self.lanes[lane_flow.lane as usize];
         lane.depth += 1;
-        lane.floor = lane.floor.min(id);
+        lane.min_id = lane.min_id.min(id);
         if let Some(count) = self.outbound_mut(place, flow.user) {
             *count += 1;
         }
@@ -128,49 +131,49 @@ impl Queue {
             .then(|| &mut self.outbound[user as usize])
     }
 
-    /// Forgets a message, wherever it is. Returns its flow if there was one to forget.
+    /// Forgets a message, wherever it is. Returns its flow, or None if it was not in the queue.
     pub fn remove(&mut self, id: Id) -> Option<Flow> {
         let stub = self.stubs.remove(id)?;
-        let share = &mut self.shares[stub.share as usize];
-        share.depth -= 1;
-        let share = *share;
-        self.leave_state(id, stub.state, share);
-        let lane = &mut self.lanes[share.lane as usize];
+        let lane_flow = &mut self.lane_flows[stub.lane_flow as usize];
+        lane_flow.depth -= 1;
+        let lane_flow = *lane_flow;
+        self.leave_state(id, stub.state, lane_flow);
+        let lane = &mut self.lanes[lane_flow.lane as usize];
         let place = lane.place;
         lane.depth -= 1;
         if lane.depth == 0 {
-            self.lanes.remove(share.lane as usize);
+            self.lanes.remove(lane_flow.lane as usize);
             self.lane_of.remove(&place);
         }
-        if share.depth == 0 {
-            self.shares.remove(stub.share as usize);
-            self.share_of.remove(&(place, share.flow));
+        if lane_flow.depth == 0 {
+            self.lane_flows.remove(stub.lane_flow as usize);
+            self.lane_flow_of.remove(&(place, lane_flow.flow));
         }
-        if let Some(count) = self.outbound_mut(place, share.flow.user) {
+        if let Some(count) = self.outbound_mut(place, lane_flow.flow.user) {
             *count -= 1;
         }
-        Some(share.flow)
+        Some(lane_flow.flow)
     }
 
     /// Takes a message out of whatever list its old state had it in.
-    fn leave_state(&mut self, id: Id, old: State, share: Share) {
-        let lane = &mut self.lanes[share.lane as usize];
+    fn leave_state(&mut self, id: Id, old: State, lane_flow: LaneFlow) {
+        let lane = &mut self.lanes[lane_flow.lane as usize];
         match old {
             State::Waiting(line) => {
                 lane.held -= u32::from(self.lines.holder(line).is_some());
-                self.lines.remove(line, share.member(id));
+                self.lines.remove(line, lane_flow.member(id));
             }
-            State::Ready => lane.trim(share.flow, id, |id| self.stubs.get(id).is_some()),
+            State::Ready => lane.trim(lane_flow.flow, id, |id| self.stubs.get(id).is_some()),
             State::Dequeued | State::InFlight => {}
         }
     }
 
-    fn set_state(&mut self, id: Id, state: State) -> Option<Share> {
+    fn set_state(&mut self, id: Id, state: State) -> Option<LaneFlow> {
         let stub = self.stubs.get_mut(id)?;
-        let share = self.shares[stub.share as usize];
+        let lane_flow = self.lane_flows[stub.lane_flow as usize];
         let old = std::mem::replace(&mut stub.state, state);
-        self.leave_state(id, old, share);
-        Some(share)
+        self.leave_state(id, old, lane_flow);
+        Some(lane_flow)
     }
 
     pub fn dequeue(&mut self, id: Id) {
@@ -181,32 +184,32 @@ impl Queue {
         self.set_state(id, State::InFlight);
     }
 
-    /// Takes a message in hand in another place.
+    /// Moves a message to another place, where its state is `Dequeued`.
     pub fn relocate(&mut self, id: Id, place: Place) {
         if let Some(flow) = self.remove(id) {
             self.admit(id, place, flow);
         }
     }
 
-    /// Makes a message ready, behind its user's others.
+    /// Makes a message ready, behind the other ready messages of its flow.
     pub fn release(&mut self, id: Id) {
-        if let Some(share) = self.set_state(id, State::Ready) {
-            let lane = &mut self.lanes[share.lane as usize];
-            lane.push(share.flow, id);
+        if let Some(lane_flow) = self.set_state(id, State::Ready) {
+            let lane = &mut self.lanes[lane_flow.lane as usize];
+            lane.push(lane_flow.flow, id);
             self.scheduled.insert(lane.place);
         }
     }
 
-    /// Makes a message ready, before those of its user that have not had their turn.
+    /// Makes a message ready, ahead of the messages of its flow that have not been taken yet.
     pub fn put_first(&mut self, id: Id) {
-        if let Some(share) = self.set_state(id, State::Ready) {
-            let lane = &mut self.lanes[share.lane as usize];
-            lane.push_first(share.flow, id);
+        if let Some(lane_flow) = self.set_state(id, State::Ready) {
+            let lane = &mut self.lanes[lane_flow.lane as usize];
+            lane.push_first(lane_flow.flow, id);
             self.scheduled.insert(lane.place);
         }
     }
 
-    /// Puts a message in the line of what it waits for. If it is the head, that is due `until`.
+    /// Puts a message in the line for `wait`. If it is the line's head, the line is due at `until`.
     pub fn wait(&mut self, id: Id, wait: Wait, until: Time) {
         self.park(
             id,
@@ -215,8 +218,8 @@ impl Queue {
         );
     }
 
-    /// Holds a message if its verdict says so, and returns the check that holds it. `from` is the
-    /// line that it was just taken from.
+    /// Holds a message if its verdict is a delay, and returns the check that delays it. `from` is
+    /// the line that the message was just taken from.
     pub fn hold<'a>(
         &mut self,
         id: Id,
@@ -234,41 +237,43 @@ impl Queue {
     }
 
     pub(super) fn park(&mut self, id: Id, from: Option<LineId>, hold: &Hold) {
-        let Some(share) = self.set_state(id, State::Dequeued) else { return };
-        let flow_of = |id| Some(self.shares[self.stubs.get(id)?.share as usize].flow);
-        let line = self.lines.park(share.member(id), from, hold, flow_of);
+        let Some(lane_flow) = self.set_state(id, State::Dequeued) else { return };
+        let flow_of = |id| Some(self.lane_flows[self.stubs.get(id)?.lane_flow as usize].flow);
+        let line = self.lines.park(lane_flow.member(id), from, hold, flow_of);
         self.set_state(id, State::Waiting(line));
-        self.lanes[share.lane as usize].held += u32::from(matches!(hold.wait, Wait::Policy(..)));
+        self.lanes[lane_flow.lane as usize].held +=
+            u32::from(matches!(hold.wait, Wait::Policy(..)));
     }
 
     /// Gives each line whose time has come a turn.
     pub fn open_due(&mut self, now: Time) {
         while let Some((line, head)) = self.lines.poll_due(now) {
-            let Some(&share) = self.share(head) else { continue };
-            let lane = &mut self.lanes[share.lane as usize];
-            lane.push_line(share.flow, line, self.lines.holder(line).is_some());
+            let Some(&lane_flow) = self.lane_flow(head) else { continue };
+            let lane = &mut self.lanes[lane_flow.lane as usize];
+            lane.push_line(lane_flow.flow, line, self.lines.holder(line).is_some());
             self.scheduled.insert(lane.place);
         }
     }
 
-    /// Ends the wait of those in `place` that wait for this.
+    /// Ends the wait of all messages in `place` that are in the line for `wait`.
     pub fn wake(&mut self, place: Place, wait: Wait) {
         if let Some(&lane) = self.lane_of.get(&place) {
             self.lines.wake(LineId::new(lane, wait, 0));
         }
     }
 
-    /// Has every policy's line asked again, because the policies have changed.
+    /// Has the messages in every policy's line judged again, because the policies have changed.
     pub fn wake_policies(&mut self) {
         self.lines.wake_policies();
     }
 
-    /// Takes up to `most` messages in hand, classes and users in turn, and returns them oldest first.
+    /// Dequeues up to `most` messages, classes and users in turn, and returns them oldest first.
     pub fn take(&mut self, place: Place, most: usize) -> Vec<Dequeued> {
         self.take_from(place, most, Preference::Oldest, Id::MAX, |_| true)
     }
 
-    /// As `take`, from those users who `may_go`. Fresh messages above `durable` await their sync.
+    /// As `take`, but only from the users for whom `may_go` holds. A fresh message with an id above
+    /// `durable` is left, because it is not yet safe on disk.
     pub fn take_from(
         &mut self,
         place: Place,
@@ -293,10 +298,10 @@ impl Queue {
                 };
             for id in ids {
                 let Some(stub) = self.stubs.get_mut(id) else { continue };
-                let share = &self.shares[stub.share as usize];
-                if stub.state == expected && share.lane == index {
+                let lane_flow = &self.lane_flows[stub.lane_flow as usize];
+                if stub.state == expected && lane_flow.lane == index {
                     if self.lines.weights().are_set() {
-                        lane.charge(share.flow.class, self.lines.weights());
+                        lane.charge(lane_flow.flow.class, self.lines.weights());
                     }
                     stub.state = State::Dequeued;
                     lane.held -= u32::from(line.is_some());
@@ -313,39 +318,39 @@ impl Queue {
         taken
     }
 
-    /// A limit may be reached in the middle of a batch, so where there are classes each flow keeps
-    /// the turns that it was given.
+    /// Sorts a batch by id. With classes, each flow keeps its positions in the batch and is sorted
+    /// within them: a limit may be reached in mid-batch, and a plain sort would undo the weights.
     fn oldest_first(&self, taken: &mut [Dequeued]) {
         if !self.lines.weights().are_set() {
             return taken.sort_unstable_by_key(|taken| taken.id);
         }
-        let share = |taken: &Dequeued| self.stubs.get(taken.id).map(|stub| stub.share);
+        let lane_flow = |taken: &Dequeued| self.stubs.get(taken.id).map(|stub| stub.lane_flow);
         let mut turns: Vec<usize> = (0..taken.len()).collect();
-        turns.sort_by_key(|&turn| share(&taken[turn]));
+        turns.sort_by_key(|&turn| lane_flow(&taken[turn]));
         let mut sorted = taken.to_vec();
-        sorted.sort_unstable_by_key(|taken| (share(taken), taken.id));
+        sorted.sort_unstable_by_key(|taken| (lane_flow(taken), taken.id));
         for (turn, message) in turns.into_iter().zip(sorted) {
             taken[turn] = message;
         }
     }
 
-    /// Moves the messages in `from` of the users that `is_meant` picks, but not those in hand or
-    /// in flight, to wherever `to` says.
+    /// Moves the selected users' ready and waiting messages out of `from`, each to the place that
+    /// `to` gives for its user. Messages that are dequeued or in flight stay.
     pub fn evacuate(
         &mut self,
         from: Place,
-        is_meant: impl Fn(UserId) -> bool,
+        is_selected: impl Fn(UserId) -> bool,
         to: impl Fn(UserId) -> Place,
     ) {
         let Some(&index) = self.lane_of.get(&from) else { return };
         let lane = &mut self.lanes[index as usize];
-        let mut ids = lane.drain(&is_meant);
+        let mut ids = lane.drain(&is_selected);
         ids.extend(self.lines.members_of_lane(index, lane.held > 0));
         ids.sort_unstable();
         ids.dedup();
         for id in ids {
             let waits = matches!(self.state(id), Some(State::Ready | State::Waiting(_)));
-            if let Some(user) = self.user(id).filter(|&user| waits && is_meant(user))
+            if let Some(user) = self.user(id).filter(|&user| waits && is_selected(user))
                 && self.place(id) == Some(from)
             {
                 self.relocate(id, to(user));
@@ -374,16 +379,16 @@ impl Queue {
         std::mem::take(&mut self.scheduled)
     }
 
-    /// The oldest message in `place`, given a way to list all messages after an id.
+    /// The oldest message in `place`. `ids_after` lists the ids of all messages after an id.
     pub fn oldest<I: Iterator<Item = Id>>(
         &mut self,
         place: Place,
         ids_after: impl FnOnce(Id) -> I,
     ) -> Option<Id> {
         let index = *self.lane_of.get(&place)? as usize;
-        let mut ids = ids_after(self.lanes[index].floor - 1);
-        self.lanes[index].floor = ids.find(|&id| self.place(id) == Some(place))?;
-        Some(self.lanes[index].floor)
+        let mut ids = ids_after(self.lanes[index].min_id - 1);
+        self.lanes[index].min_id = ids.find(|&id| self.place(id) == Some(place))?;
+        Some(self.lanes[index].min_id)
     }
 
     /// Gives back the memory of a backlog that has gone.
@@ -394,14 +399,14 @@ impl Queue {
     }
 }
 
-/// Looks that change nothing.
+/// Queries, which change nothing.
 impl Queue {
     fn lane(&self, place: Place) -> Option<&Lane> {
         self.lane_of.get(&place).map(|&lane| &self.lanes[lane as usize])
     }
 
-    fn share(&self, id: Id) -> Option<&Share> {
-        self.stubs.get(id).map(|stub| &self.shares[stub.share as usize])
+    fn lane_flow(&self, id: Id) -> Option<&LaneFlow> {
+        self.stubs.get(id).map(|stub| &self.lane_flows[stub.lane_flow as usize])
     }
 
     pub fn state(&self, id: Id) -> Option<State> {
@@ -409,27 +414,27 @@ impl Queue {
     }
 
     pub fn place(&self, id: Id) -> Option<Place> {
-        self.share(id).map(|share| self.lanes[share.lane as usize].place)
+        self.lane_flow(id).map(|lane_flow| self.lanes[lane_flow.lane as usize].place)
     }
 
     pub fn locate(&self, id: Id) -> Option<(Place, State)> {
         let stub = self.stubs.get(id)?;
-        Some((self.lanes[self.shares[stub.share as usize].lane as usize].place, stub.state))
+        Some((self.lanes[self.lane_flows[stub.lane_flow as usize].lane as usize].place, stub.state))
     }
 
     pub fn user(&self, id: Id) -> Option<UserId> {
-        self.share(id).map(|share| share.flow.user)
+        self.lane_flow(id).map(|lane_flow| lane_flow.flow.user)
     }
 
     pub fn flow(&self, id: Id) -> Option<Flow> {
-        self.share(id).map(|share| share.flow)
+        self.lane_flow(id).map(|lane_flow| lane_flow.flow)
     }
 
     pub fn durable(&self) -> Id {
         self.durable
     }
 
-    /// When a line is next due, or at once if a place has been scheduled.
+    /// When the next line is due, or `Time::ZERO` if a place is already scheduled.
     pub fn next_due(&self) -> Time {
         if self.scheduled.is_empty() { self.lines.next_due() } else { Time::ZERO }
     }
@@ -438,12 +443,12 @@ impl Queue {
         self.lane(place).is_some_and(Lane::has_turns)
     }
 
-    /// Whether a policy's line has a turn in `place`.
+    /// Whether a policy's line in `place` is due, and waits for its turn.
     pub fn has_open_lines(&self, place: Place) -> bool {
         self.lane(place).is_some_and(|lane| lane.held > 0 && lane.has_open_lines())
     }
 
-    /// Whether the flow has messages in `place` that have yet to be looked at.
+    /// Whether the flow has ready messages in `place` that have not been taken yet.
     pub fn has_fresh(&self, place: Place, flow: Flow) -> bool {
         self.lane(place).is_some_and(|lane| lane.has_fresh(flow))
     }
@@ -454,11 +459,11 @@ impl Queue {
 
     pub fn depth_of(&self, place: Place, user: UserId) -> u32 {
         let flows = (0..=self.last_class.0).map(|class| Flow { class: ClassId(class), user });
-        let shares = flows.filter_map(|flow| self.share_of.get(&(place, flow)));
-        shares.map(|&share| self.shares[share as usize].depth).sum()
+        let lane_flows = flows.filter_map(|flow| self.lane_flow_of.get(&(place, flow)));
+        lane_flows.map(|&lane_flow| self.lane_flows[lane_flow as usize].depth).sum()
     }
 
-    /// Each place that has messages, with how many and how many of those a policy holds.
+    /// Each place that has messages, with their number, and the number that policies hold.
     pub fn depths(&self) -> impl Iterator<Item = (Place, u32, u32)> {
         self.lanes.iter().map(|(_, lane)| (lane.place, lane.depth, lane.held))
     }
@@ -466,8 +471,10 @@ impl Queue {
     /// The users who have messages in `place`.
     pub fn users(&self, place: Place) -> impl Iterator<Item = UserId> {
         let lane = self.lane_of.get(&place).copied();
-        let shares = self.shares.iter().map(|(_, share)| share);
-        shares.filter(move |share| Some(share.lane) == lane).map(|share| share.flow.user)
+        let lane_flows = self.lane_flows.iter().map(|(_, lane_flow)| lane_flow);
+        lane_flows
+            .filter(move |lane_flow| Some(lane_flow.lane) == lane)
+            .map(|lane_flow| lane_flow.flow.user)
     }
 
     pub fn outbound(&self, UserId(user): UserId) -> u32 {
@@ -485,11 +492,11 @@ impl Queue {
     }
 
     pub fn is_waiting_for(&self, id: Id, wait: Wait) -> bool {
-        let line = self.share(id).map(|share| LineId::new(share.lane, wait, id));
+        let line = self.lane_flow(id).map(|lane_flow| LineId::new(lane_flow.lane, wait, id));
         line.is_some_and(|line| self.state(id) == Some(State::Waiting(line)))
     }
 
-    /// Tells each check how many older messages its key holds in `place`.
+    /// Sets each check's `ahead` to the number of older messages that wait for its key in `place`.
     pub fn line_up(&self, question: &mut Question, place: Place, id: Id, flow: Flow) {
         if self.lines.is_empty() {
             return;
@@ -499,7 +506,8 @@ impl Queue {
         for check in &mut question.checks {
             match check.mode {
                 Mode::Delay => check.ahead = self.ahead(place, check.key, id, flow, &keys),
-                // Resends wait under a policy that rejects. Their room is not for a new message.
+                // Resends wait even under a policy that rejects. Keep room for them, so that a new
+                // message does not take it.
                 Mode::Reject if is_outgoing && !check.is_shut() => {
                     match self.ahead(place, check.key, id, flow, &[check.key]) {
                         resends if resends < check.limit => check.limit -= resends,
@@ -521,12 +529,12 @@ impl Queue {
         if let State::Waiting(line) = self.state(id)? { Some(line) } else { None }
     }
 
-    /// How many are before a message in its line, counted up to ten thousand.
+    /// How many messages are before this message in its line, counted up to ten thousand.
     pub fn place_in_line(&self, id: Id) -> u32 {
         self.line(id).map_or(0, |line| self.lines.count_before(line, id, 10_000))
     }
 
-    /// The policy whose line holds the message, and when the head of that line is next asked.
+    /// The policy whose line holds the message, and when that line's head is next judged.
     pub fn holder(&self, id: Id) -> Option<(PolicyId, Time)> {
         self.lines.holder(self.line(id)?)
     }
@@ -534,7 +542,7 @@ impl Queue {
     /// What the message waits for, if it is in a line.
     pub fn wait_of(&self, id: Id) -> Option<Wait> {
         let line = self.line(id)?;
-        Some(line.wait(self.share(id)?.lane, self.lines.holder(line).map(|(policy, _)| policy)))
+        Some(line.wait(self.lane_flow(id)?.lane, self.lines.holder(line).map(|(policy, _)| policy)))
     }
 
     /// How many messages a policy holds.

@@ -1,4 +1,4 @@
-//! Users in turn. Whatever waits on behalf of users waits in one of these.
+//! Serves users in turn, so that one user's backlog does not hold up the other users.
 
 use std::collections::VecDeque;
 
@@ -54,7 +54,7 @@ impl<P: Pending> RoundRobin<P> {
         })
     }
 
-    /// Gives the users their turns until `take` takes something from one.
+    /// Calls `take` for each user in turn, until it returns something.
     pub fn next<T>(&mut self, mut take: impl FnMut(UserId, &mut P) -> Option<T>) -> Option<T> {
         for _ in 0..self.order.len() {
             let user = self.order.pop_front()?;

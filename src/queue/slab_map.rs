@@ -1,4 +1,4 @@
-//! A hash map whose values lie in the order in which they came.
+//! A hash map whose values lie in memory roughly in the order of their insertion.
 //!
 //! A backlog mostly leaves in that order too, so among millions of values only the small index is
 //! read at random.
@@ -51,7 +51,7 @@ impl<K: Copy + Eq + Hash, V> SlabMap<K, V> {
         self.entries.iter_mut().map(|(_, (key, value))| (*key, value))
     }
 
-    /// Gives back the room of what has been removed.
+    /// Frees the memory of the entries that have been removed.
     pub fn shrink(&mut self) {
         self.entries.compact(|(key, _), _, to| self.index.insert(*key, to as u32).is_some());
         self.index.shrink_to_fit();

@@ -3,34 +3,36 @@
 use crate::ids::{ConnectorId, Id, LinkId, UserId};
 use crate::throttle::{Key, PolicyId};
 
-/// What a message has yet to get through.
+/// The stage that a message is at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Place {
-    /// The incoming policies, if it is delayed by them, and then routing.
+    /// Held by the incoming policies, or waiting to be routed.
     Incoming,
     Connector(ConnectorId),
-    /// Any receiving bind of a user.
+    /// To be delivered on any receiving bind of this user.
     User(UserId),
-    /// One bind, for as long as it lasts.
+    /// To be sent on this one bind, for as long as the bind lasts.
     Link(LinkId),
+    /// To be handed to another node of the cluster.
     Node(u16),
-    /// Nothing, until something changes: a route is added, or an answer explains a receipt.
+    /// Nowhere to go until a route is added or, for a receipt, until a submit_sm_resp shows which
+    /// message the receipt belongs to.
     Parked,
 }
 
 /// The state of a message in its place.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum State {
-    /// It goes at its user's next turn.
+    /// The message goes at its user's next turn.
     Ready,
     Waiting(LineId),
-    /// It has been taken from the queue, and what comes next is being decided.
+    /// The message has been taken from the queue, and what comes next is being decided.
     Dequeued,
-    /// A peer has it, and has not answered.
+    /// The message has been sent to a peer, which has not answered yet.
     InFlight,
 }
 
-/// What a message can wait for. Those that wait for the same thing stand in one line.
+/// What a message can wait for. Messages that wait for the same thing stand in one line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wait {
     Policy(PolicyId, Key),
@@ -38,20 +40,21 @@ pub enum Wait {
     Destination(Key),
     /// Room on one bind in particular.
     Bind(LinkId),
-    /// The end of its own back-off.
+    /// The end of the message's own back-off after a failed try.
     Retry,
-    /// The part before it, of the same long message.
+    /// The previous part of the same long message.
     EarlierPart,
 }
 
-/// A line in one lane. Lanes have their own lines, so that a dead connector blocks no other.
+/// A line of waiting messages in one place. Each place has its own lines, so that a dead connector
+/// blocks no other connector.
 // Packed, so that a `State` takes 12 bytes. Every message of a backlog has one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(Rust, packed(4))]
 pub struct LineId(u64);
 
 impl LineId {
-    /// `id` is that of the message that waits. The top bits keep the kinds of line apart.
+    /// `id` is the waiting message's id. The top bits keep the kinds of line apart.
     pub(super) fn new(lane: u32, wait: Wait, id: Id) -> LineId {
         LineId(match wait {
             Wait::Policy(_, key) | Wait::Destination(key) => (key.0 >> 2) + u64::from(lane),

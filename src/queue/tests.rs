@@ -158,7 +158,7 @@ fn with_classes_a_message_that_only_waits_for_older_ones_joins_their_line() {
 }
 
 #[test]
-fn evacuation_keeps_the_order_and_leaves_what_is_in_hand() {
+fn evacuation_keeps_the_order_and_leaves_dequeued_messages() {
     let mut queue = queue(&[0; 4]);
     let taken = queue.take(OUT, 2);
     park(&mut queue, taken[1], 70, 100, &[]);

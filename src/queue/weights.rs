@@ -1,5 +1,4 @@
-//! Classes in turn, each as often as its WEIGHT says. A class that has nothing waiting saves no
-//! turns up.
+//! Gives the classes turns in proportion to their WEIGHT. An idle class saves up no turns.
 
 use std::sync::Arc;
 
@@ -10,14 +9,16 @@ use crate::ids::ClassId;
 
 /// What a turn costs a class of weight 1.
 const TURN: u64 = 1 << 20;
-const LONGEST_CLAIM: u64 = 16 * TURN;
+/// How far a class's spending may lag behind `Classes::level`.
+const MAX_LAG: u64 = 16 * TURN;
 
 /// The weight of each class, by its id. Empty where there are no classes.
 #[derive(Clone, Default)]
 pub struct Weights(Arc<[u32]>);
 
 impl Weights {
-    /// From those of the CLASS sections, in order.
+    /// `written` has the weights of the CLASS sections, in order. Class 0, for messages that no
+    /// section covers, has weight 1.
     pub fn new(written: &[u32]) -> Weights {
         Weights(if written.is_empty() { Arc::default() } else { [&[1], written].concat().into() })
     }
@@ -31,11 +32,13 @@ impl Weights {
     }
 }
 
-/// What each class has waiting, and what it has spent. The one that has spent least goes next.
+/// For each class, the cost of its turns so far, and its waiting messages. The class that has spent
+/// least goes next.
 #[derive(Default)]
 pub struct Classes<P> {
     classes: SmallVec<[(u64, P); 1]>,
-    /// What the last class to have a turn had spent before it. One that has been idle starts here.
+    /// What the class that had the last turn had spent before that turn. A class that has been idle
+    /// starts from here.
     level: u64,
 }
 
@@ -80,8 +83,9 @@ impl<P: Pending> Classes<P> {
     /// Notes that a message of the class has been taken.
     pub fn charge(&mut self, class: ClassId, weights: &Weights) {
         if let Some((spent, _)) = self.classes.get_mut(class.0 as usize) {
-            // One that has waited for something else than its turn has no claim to many in a row.
-            *spent = self.level.saturating_sub(LONGEST_CLAIM).max(*spent);
+            // A class that was held up by something else must not catch up with many turns in a
+            // row.
+            *spent = self.level.saturating_sub(MAX_LAG).max(*spent);
             self.level = self.level.max(*spent);
             *spent += weights.cost(class);
         }
