@@ -1,4 +1,4 @@
-//! A thread that puts the core's questions to Redis, so that the core never waits for it.
+//! A thread that sends the core's questions to Redis, so that the core never waits for Redis.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::config::Name;
 use crate::core::Input;
 use crate::throttle::Inquiry;
 
-/// A firewall may forget a connection that is idle for long, and tell nobody.
+/// An idle connection is pinged this often, because a firewall may silently drop it otherwise.
 const IDLE: Duration = Duration::from_secs(5);
 
 pub enum Job {
@@ -24,18 +24,18 @@ pub enum Job {
 
 struct Asker {
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     redial: Redial,
 }
 
 /// Every question gets one answer. The thread ends when the sender is dropped.
 pub fn start(
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     on_answer: impl Fn(Input) + Send + 'static,
 ) -> std::io::Result<flume::Sender<Job>> {
     let (sender, jobs) = flume::unbounded();
-    let mut asker = Asker { server, beacon, redial: Redial::default() };
+    let mut asker = Asker { server, state, redial: Redial::default() };
     std::thread::Builder::new().name("redis".into()).spawn(move || {
         loop {
             match jobs.recv_timeout(IDLE) {
@@ -66,9 +66,9 @@ impl Asker {
     }
 
     fn keep_alive(&mut self) {
-        // Any answer will do, also that an ACL forbids the command.
+        // Any reply shows that the connection works, even an error because an ACL forbids PING.
         if self.ask(|connection| connection.req_command(&redis::cmd("PING"))).is_err() {
-            self.beacon.ask_for_connection();
+            self.state.ask_for_connection();
         }
     }
 }

@@ -1,6 +1,7 @@
--- The start of every script: the time in microseconds, by Redis's clock but never going back.
+-- Runs at the start of every script. Sets `now` to the time in microseconds, by Redis's clock but
+-- never going back.
 --
--- The last of KEYS holds the last such time, and by how much that was ahead of Redis's own.
+-- The last of KEYS holds the previous `now`, and by how much that was ahead of Redis's clock.
 -- luacheck: ignore now
 local now, redis_time
 do

@@ -1,10 +1,10 @@
-//! Notices when Redis's clock is set, by holding it against this node's steady one.
+//! Notices when Redis's clock is stepped, by comparing it with this node's steady clock.
 
 use std::time::Duration;
 
 use crate::time::{Span, Time};
 
-/// Beyond what the round trips leave in doubt.
+/// A smaller difference could come from the varying time of a round trip to Redis.
 const SMALLEST_STEP: Duration = Duration::from_secs(2);
 const ALARM_FOR: Duration = Duration::from_secs(600);
 
@@ -12,12 +12,12 @@ const ALARM_FOR: Duration = Duration::from_secs(600);
 pub struct ClockWatch {
     /// Redis's time and ours, at the last reading.
     last: Option<(Time, Time)>,
-    /// With when it ends.
+    /// The alarm's text, and when the alarm ends.
     alarm: Option<(String, Time)>,
 }
 
 impl ClockWatch {
-    /// Returns the alarm that stands.
+    /// Compares the two clocks, and returns the alarm's text while the alarm lasts.
     pub fn read(&mut self, redis: Time, now: Time) -> Option<String> {
         if let Some((then_there, then)) = self.last.replace((redis, now)) {
             let expected = then_there + now.since(then);

@@ -1,4 +1,5 @@
-//! Windows and pace in Redis. `judge.lua` is the twin of `throttle::KeyCounts` and `Question::decide`.
+//! The policies' counts and the connectors' THROUGHPUT in Redis. `judge.lua` has the same logic as
+//! `throttle::KeyCounts` and `Question::decide`, and they must agree.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -17,14 +18,14 @@ pub const JUDGE_CODE: &str = concat!(include_str!("guard.lua"), include_str!("ju
 pub static JUDGE: LazyLock<Script> = LazyLock::new(|| script(JUDGE_CODE));
 static BOOK: LazyLock<Script> = LazyLock::new(|| script(include_str!("book.lua")));
 
-/// The last key of every script.
+/// The Redis key that `clock.lua` uses. It must be the last of every script's KEYS.
 pub const CLOCK: &str = "emgd:clock";
 
 pub fn script(code: &str) -> Script {
     Script::new(&[include_str!("clock.lua"), code].concat())
 }
 
-/// How the script numbers readings.
+/// The codes that `judge.lua` uses for readings.
 const UNREAD: u8 = 0;
 const FREE: u8 = 1;
 const FULL: u8 = 2;
@@ -39,7 +40,7 @@ const RESEND: u8 = 9;
 const COUNTS: &str = "emgd:count:";
 const OLDER: &[u8] = b":older";
 
-/// Of the list with a key's older marks.
+/// The name of the Redis list that holds a key's older marks.
 fn list_name(policy: &str, key: Key) -> Vec<u8> {
     let mut digits = [0; 16];
     let _ = hex::encode_to_slice(key.0.to_be_bytes(), &mut digits);
@@ -50,7 +51,8 @@ fn key_of_list(name: &[u8]) -> &[u8] {
     &name[..name.len() - OLDER.len()]
 }
 
-/// Fills in the readings of the shared checks, and has Redis record if the inquiry says so.
+/// Fills in the readings of the shared checks. If `inquiry.records`, Redis also counts the
+/// messages.
 pub fn answer(
     judge: &Script,
     connection: &mut Connection,
@@ -95,7 +97,7 @@ pub fn answer(
     Ok(())
 }
 
-/// From the layouts of READING in judge.lua and STATE in guard.lua.
+/// Reads one check's reply, in the layouts of READING in judge.lua and STATE in guard.lua.
 fn unpack(reply: &mut &[u8], check: &mut Check, now: Time) -> Result<(), bytes::TryGetError> {
     let (code, wait) = (reply.try_get_u8()?, reply.try_get_f64()?);
     check.count = reply.try_get_f64()? as u32;
@@ -122,7 +124,8 @@ fn unpack(reply: &mut &[u8], check: &mut Check, now: Time) -> Result<(), bytes::
     Ok(())
 }
 
-/// The keys that a check's guard_inputs need, each with its policy or memory.
+/// The other keys that guard.lua needs for a check, each with the policy or memory that it belongs
+/// to. `guard.unpack` relies on this order.
 fn further_keys(
     policy: PolicyId,
     key: Key,
@@ -139,7 +142,7 @@ fn further_keys(
     keys.into_iter().flatten()
 }
 
-/// In the layout of INPUTS in guard.lua.
+/// Appends the inputs in the layout of INPUTS in guard.lua.
 fn pack_guard_inputs(guard_inputs: &GuardInputs, out: &mut Vec<u8>) {
     let GuardInputs { guard, standing, .. } = guard_inputs;
     let flags = [
@@ -158,7 +161,7 @@ fn pack_guard_inputs(guard_inputs: &GuardInputs, out: &mut Vec<u8>) {
         .for_each(|span| out.put_f64(micros(span) as f64));
 }
 
-/// In the layout of CHECK in judge.lua.
+/// Appends a check in the layout of CHECK in judge.lua.
 fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
     let (code, wait) = match check.reading {
         None if check.earlier.is_some() => (RESEND, Duration::ZERO),
@@ -183,6 +186,8 @@ fn pack(check: &Check, rule: &Rule, now: Time, out: &mut Vec<u8>) {
         .for_each(|span| out.put_f64(micros(span) as f64));
 }
 
+/// Books `span` of a connector's THROUGHPUT for this node. Returns how long until the booking
+/// starts.
 pub fn book(connection: &mut Connection, connector: &str, span: Duration) -> RedisResult<Duration> {
     BOOK.key(format!("emgd:pace:{connector}"))
         .key(CLOCK)
@@ -201,6 +206,7 @@ pub fn reset(connection: &mut Connection, policy: &str, keys: Option<Vec<Key>>) 
     }
 }
 
+/// Makes all of a policy's keys expire `span` from now, so that they last for a longer TIMESPAN.
 pub fn prolong(connection: &mut Connection, policy: &str, span: Duration) -> RedisResult<()> {
     for_each_key(connection, policy, |pipe, key| {
         pipe.cmd("PEXPIRE").arg(key).arg(span.as_millis() as u64)

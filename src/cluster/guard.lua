@@ -1,7 +1,9 @@
--- KNOWN, BAN, COUNT=RECIPIENTS, LEARN and CREDIT, as in throttle/engine/guarding.rs. judge.lua follows.
+-- KNOWN, BAN, COUNT=RECIPIENTS, LEARN and CREDIT, as in throttle/engine/guarding.rs. This file and
+-- judge.lua are joined into one script.
 --
--- Each node brings what it knows and has learned itself. Redis keeps the best of that for the others,
--- so a Redis that loses its data is soon taught again. Every value here is one mark.
+-- With each check, a node sends its own state: whether it knows the recipient, and its learned
+-- peak. Redis keeps the highest values for the other nodes, so a Redis that loses its data soon has
+-- them again. Every value here is stored as one mark, in the layout that judge.lua uses.
 local guard = {}
 do
   local INPUTS, MARK, STATE = '>BBBBBBBI4I4I4ddd', '>ddd', '>BBBdd'
@@ -13,7 +15,7 @@ do
     redis.call('SET', key, newest[key], 'PX', string.format('%d', lifetime / 1000 + 2))
   end
 
-  -- The greater of this node's value and the others'.
+  -- Returns the greater of this node's value and the value in Redis, and keeps that in Redis.
   local function best(newest, key, own, lifetime)
     local at, _, value = 0, nil, 0
     if newest[key] then
@@ -28,22 +30,22 @@ do
   -- `next_key` gives the check's further keys, in the order of `further_keys` in counts.rs.
   function guard.unpack(bytes, position, next_key)
     local c = {}
-    local has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away
-    has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_turned_away,
+    local has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_memory_full
+    has_known, by_recipient, is_confirmation, is_known, is_banned, is_first_week, is_memory_full,
       c.peak, c.learn, c.credit, c.known_after, c.known_for, c.peaks_for = struct.unpack(INPUTS, bytes, position)
     c.is_confirmation, c.is_known, c.is_banned, c.is_first_week =
       is_confirmation == 1, is_known == 1, is_banned == 1, is_first_week == 1
-    c.has_room = is_turned_away == 0
+    c.has_room = is_memory_full == 0
     c.known_key = has_known == 1 and next_key()
     c.recipient_key = by_recipient == 1 and next_key()
     c.credit_key = c.credit > 0 and next_key()
     c.peak_key = c.learn > 0 and next_key()
-    c.pupil_key = c.learn > 0 and next_key()
+    c.first_week_key = c.learn > 0 and next_key()
     c.is_counted, c.confirmations = false, 0
     return c
   end
 
-  -- Completes the inputs, and returns the limit. `count` gives a key's count.
+  -- Adds what Redis knows to the inputs `c`, and returns the limit. `count` gives a key's count.
   function guard.limit(c, floor, newest, count)
     if c.known_key and newest[c.known_key] then
       c.is_known = c.is_known or struct.unpack(MARK, newest[c.known_key]) + c.known_after <= now
@@ -52,18 +54,19 @@ do
     c.confirmations = c.credit_key and count(c.credit_key) or 0
     if c.peak_key then
       c.peak = best(newest, c.peak_key, c.peak, c.peaks_for)
-      c.is_first_week = best(newest, c.pupil_key, c.is_first_week and 0 or 1, c.peaks_for) == 0
+      c.is_first_week = best(newest, c.first_week_key, c.is_first_week and 0 or 1, c.peaks_for) == 0
     end
     return math.max(floor, math.floor(c.peak * c.learn / 10)) + c.credit * c.confirmations
   end
 
-  function guard.standing(c)
+  function guard.pack_state(c)
     return struct.pack(STATE, c.is_known and 1 or 0, c.is_counted and 1 or 0, c.is_first_week and 1 or 0,
       c.peak, c.confirmations)
   end
 
-  -- For a message that passes.
-  function guard.meet(c, newest)
+  -- For a message that passes: notes when its recipient or country was first seen. The time of a
+  -- known recipient is backdated by `known_after`, and renewed at most once a day.
+  function guard.note_seen(c, newest)
     local key, is_known = c.known_key, c.is_known or c.is_confirmation
     local age = key and newest[key] and now - struct.unpack(MARK, newest[key])
     if key and not age and c.has_room or age and is_known and (age < c.known_after or age > c.known_after + DAY) then

@@ -1,10 +1,11 @@
--- Renews a node's claim on its NODEID, and tells it about the others. See heartbeat.rs.
+-- Renews a node's claim on its NODEID, and returns how long each other node has been silent. See
+-- heartbeat.rs.
 local claim, nodes, secret = KEYS[1], KEYS[2], KEYS[3]
 local node, token, lifetime, is_leaving, own_secret, presence = unpack(ARGV)
 local FORGET_MS = 7 * 86400 * 1000
 local now_ms = math.floor(now / 1000)
 
--- A claim's key outlasts its lifetime if Redis's clock is set back.
+-- Check the holder's last heartbeat too: the claim's key expires late if Redis's clock is set back.
 local holder, heard = redis.call('HGET', claim, 'token'), redis.call('HGET', nodes, node)
 if holder and holder ~= token and now_ms - (heard or now_ms) < tonumber(lifetime) then
   return false
@@ -13,7 +14,7 @@ redis.call('HSET', claim, 'token', token, 'presence', presence)
 redis.call('PEXPIRE', claim, is_leaving == '1' and 0 or lifetime)
 redis.call('HSET', nodes, node, now_ms)
 redis.call('PEXPIRE', nodes, FORGET_MS)
--- It outlives the longest TIMESPAN, and with it every key that was hashed with it.
+-- The secret outlives the longest TIMESPAN, and so every count whose key was hashed with it.
 redis.call('SET', secret, own_secret, 'NX')
 redis.call('PEXPIRE', secret, 32 * 86400 * 1000)
 

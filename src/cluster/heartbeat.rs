@@ -8,7 +8,7 @@ use redis::{RedisResult, Script};
 
 use super::clock_watch::ClockWatch;
 use super::counts::{CLOCK, script};
-use super::overrides::Mirror;
+use super::overrides::OverrideSync;
 use super::server::{Redial, Server};
 use super::state::ClusterState;
 use crate::core::{Presence, View};
@@ -18,10 +18,11 @@ use crate::time::{Clock, Time};
 pub const PAUSE: Duration = Duration::from_millis(200);
 /// A node that has been silent this long is down, and its NODEID is free.
 const LIFETIME: Duration = Duration::from_secs(3);
-/// After an outage, the other threads get so many beats to notice that Redis is back.
+/// After an outage, the other threads' failures raise no alarm for this many beats, which gives
+/// those threads time to reconnect.
 const BEATS_TO_RECOVER: u64 = 5;
 
-/// What a heartbeat found. It brings a connection for verdicts when one is needed.
+/// What a heartbeat found, with a new connection if the thread that asks for verdicts needs one.
 pub type Beat = Result<(View, Option<Redial>), String>;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +34,7 @@ type Reply = (Vec<u8>, u64, Vec<(u16, u64)>);
 
 pub struct Heartbeat {
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     redial: Redial,
     script: Script,
     node: u16,
@@ -42,8 +43,8 @@ pub struct Heartbeat {
     secret: Secret,
     clock: Clock,
     clock_watch: ClockWatch,
-    mirror: Mirror,
-    /// How many in a row have succeeded.
+    override_sync: OverrideSync,
+    /// How many heartbeats in a row have succeeded.
     beats: u64,
 }
 
@@ -54,13 +55,13 @@ fn claim(node: u16) -> String {
 impl Heartbeat {
     pub fn new(
         server: Arc<Server>,
-        beacon: Arc<ClusterState>,
+        state: Arc<ClusterState>,
         node: u16,
         token: u64,
     ) -> anyhow::Result<Heartbeat> {
         Ok(Heartbeat {
             server,
-            beacon,
+            state,
             redial: Redial::default(),
             script: script(include_str!("heartbeat.lua")),
             node,
@@ -68,13 +69,13 @@ impl Heartbeat {
             secret: Secret::random()?,
             clock: Clock::start(),
             clock_watch: ClockWatch::default(),
-            mirror: Mirror::default(),
+            override_sync: OverrideSync::default(),
             beats: 0,
         })
     }
 
     pub fn run(mut self, on_beat: impl Fn(Beat)) {
-        while !self.beacon.is_stopped() {
+        while !self.state.is_stopped() {
             on_beat(self.beat().map_err(|error| error.to_string()));
             std::thread::park_timeout(PAUSE);
         }
@@ -85,14 +86,14 @@ impl Heartbeat {
         let beat = self.try_beat();
         self.beats = if beat.is_ok() { self.beats + 1 } else { 0 };
         if self.beats < BEATS_TO_RECOVER {
-            self.beacon.forget_failures();
+            self.state.forget_failures();
         }
-        beat.inspect_err(|_| self.beacon.ask_for_connection())
+        beat.inspect_err(|_| self.state.ask_for_connection())
     }
 
     fn try_beat(&mut self) -> anyhow::Result<(View, Option<Redial>)> {
         let reply = self.call(false)?;
-        self.beacon.set_taken(reply.is_none());
+        self.state.set_taken(reply.is_none());
         let (secret, time, nodes) = reply.ok_or(Taken(self.node))?;
         self.secret = secret
             .try_into()
@@ -100,22 +101,23 @@ impl Heartbeat {
             .map_err(|_| anyhow::anyhow!("emgd:secret is not 16 bytes"))?;
         let mut alarms = Vec::from_iter(self.clock_watch.read(Time(time), self.clock.now()));
         if self.beats >= BEATS_TO_RECOVER {
-            alarms.extend(self.beacon.alarms());
+            alarms.extend(self.state.alarms());
         }
         let silences =
             Vec::from_iter(nodes.into_iter().map(|(node, ms)| (node, Duration::from_millis(ms))));
-        self.mirror.note(std::mem::take(&mut self.beacon.overrides.lock()));
-        let overrides = self.redial.with(&self.server, |it| self.mirror.compare(it, Time::wall()));
-        let overrides = self.beacon.note("share overrides", overrides).unwrap_or_default();
+        self.override_sync.note(std::mem::take(&mut self.state.overrides.lock()));
+        let overrides =
+            self.redial.with(&self.server, |it| self.override_sync.compare(it, Time::wall()));
+        let overrides = self.state.note("share overrides", overrides).unwrap_or_default();
         let alive = self.presences(&silences)?;
         let view = View { secret: self.secret, alive, silences, alarms, overrides };
         Ok((
             view,
-            self.beacon.poll_connection().then(|| Redial::connected(&self.server)).transpose()?,
+            self.state.poll_connection().then(|| Redial::connected(&self.server)).transpose()?,
         ))
     }
 
-    /// None if another node has the NODEID.
+    /// Runs heartbeat.lua. Returns None if another node has the NODEID.
     fn call(&mut self, is_leaving: bool) -> anyhow::Result<Option<Reply>> {
         let mut call = self.script.prepare_invoke();
         call.key((claim(self.node), "emgd:nodes", "emgd:secret", CLOCK));
@@ -126,11 +128,12 @@ impl Heartbeat {
             is_leaving,
             &self.secret.0[..],
         ));
-        call.arg(serde_json::to_vec(&**self.beacon.presence.load())?);
+        call.arg(serde_json::to_vec(&**self.state.presence.load())?);
         Ok(self.redial.with(&self.server, |connection| call.invoke(connection))?)
     }
 
-    /// The script cannot read these, because it must name its keys before it knows the nodes.
+    /// Reads the presence of each live node. heartbeat.lua cannot do that, because a script's keys
+    /// must be named before it runs, and only its reply tells which nodes there are.
     fn presences(&mut self, silences: &[(u16, Duration)]) -> RedisResult<BTreeMap<u16, Presence>> {
         let heard = silences.iter().filter(|&&(_, silence)| silence < LIFETIME);
         let (nodes, mut pipe) = (Vec::from_iter(heard.map(|&(node, _)| node)), redis::pipe());

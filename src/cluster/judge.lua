@@ -1,23 +1,26 @@
--- Asks and records all policies of a batch of messages in one step.
+-- Judges a batch of messages against all their policies, and counts them, in one atomic step.
 --
--- A key has marks as in throttle/key_counts.rs. Its own value is the newest, which is all that most keys
--- have, and a list beside it has the older ones. ARGV[1] holds the questions as counts.rs packs
--- them. KEYS has a key for each check that comes unread, with those that its inputs need, and then the
--- list of each. The reply has the time, and a reading for each of those checks. Times are microseconds.
+-- A key's messages are kept as marks, as in throttle/key_counts.rs. The Redis key holds the newest
+-- mark, which is all that most keys have, and the list `KEY:older` holds the older marks.
+--
+-- ARGV[1] holds the questions as counts.rs packs them, and ARGV[2] is 1 if messages are to be
+-- counted. KEYS has a key for each check that the node has not read itself, followed by any keys
+-- that guard.lua needs for that check. Then come the `:older` lists of all those keys. The reply
+-- has the time, and a reading for each of those checks. Times are in microseconds.
 local CHECK, MARK, READING = '>BBI4I4I4I4I4ddddd', '>ddd', '>Bdd'
 local LOG, DELAY = 0, 1
 local UNREAD, FREE, FULL, GREYLISTED, TOO_BIG = 0, 1, 2, 3, 4
--- GUARDED is UNREAD with inputs after it, and RESEND is UNREAD with the weight and the time of an
--- earlier try's count after it.
+-- GUARDED is an UNREAD check that is followed by guard.lua's inputs. RESEND is an UNREAD check that
+-- is followed by the weight and the time of an earlier try's count.
 local GUARDED, EXEMPT, BANNED, LEARNING, RESEND = 5, 6, 7, 8, 9
 local EARLIER = '>I4d'
--- To give back a count, all later marks must be rewritten. That is done for at most so many.
+-- To refund a count, all later marks must be rewritten. That is done for at most this many marks.
 local MOST_REWRITTEN = 128
 
 local call, spread, pack, unpack = redis.call, unpack, struct.pack, struct.unpack
 local keys, questions, records = KEYS, ARGV[1], ARGV[2] == '1'
 local key_count = (#keys - 1) / 2
--- Most keys are new, and making these anew for each would take much of the time.
+-- Most keys are new, and packing these two values again for each key would take much of the time.
 local UNUSED, FIRST_MARK = pack(READING, FREE, 0, 0), pack(MARK, now, 0, 1)
 
 -- Lua passes only some thousand arguments at once.
@@ -48,19 +51,19 @@ local function older(key)
   return key .. ':older'
 end
 
--- A mark's time, how many messages came before it, and how many it holds. After the older marks
--- comes the newest.
+-- Returns a mark's time, how many messages came before the mark, and how many it holds. An index
+-- past the end of the list of older marks gives the newest mark.
 local function mark(key, index)
   return unpack(MARK, call('LINDEX', older(key), index) or newest[key])
 end
 
--- The index of the first mark up to `high` for which `is_it(time, before, weight)` holds, as it does
--- for all later ones. If there is none before `high`, it is that.
-local function first_mark(key, high, is_it)
+-- Binary search for the first mark for which `matches(time, before, weight)` holds. It must then
+-- hold for all later marks too. Returns `high` if no mark before `high` matches.
+local function first_mark(key, high, matches)
   local low = 0
   while low < high do
     local middle = math.floor((low + high) / 2)
-    if is_it(mark(key, middle)) then
+    if matches(mark(key, middle)) then
       high = middle
     else
       low = middle + 1
@@ -69,7 +72,8 @@ local function first_mark(key, high, is_it)
   return low
 end
 
--- Drops the marks that have aged out. Returns the count, and how many came before those.
+-- Drops the marks that have aged out. Returns the key's count, and how many messages came before
+-- the oldest mark that is left.
 local function load(key, span)
   local at, before, weight = unpack(MARK, newest[key])
   if at + span <= now then
@@ -80,7 +84,7 @@ local function load(key, span)
   end
   local first_at, base = mark(key, '0')
   if first_at + span <= now then
-    -- Mostly only a few have, but there can be millions.
+    -- Usually only a few marks have aged out, but the list can have millions.
     local length, reach = call('LLEN', older(key)), 1
     while reach < length and mark(key, reach) + span <= now do
       reach = reach * 4
@@ -107,7 +111,7 @@ local function time_of(key, rank)
   end)))
 end
 
--- The reading, with FULL the wait, and the key's count.
+-- Returns the reading, the wait if that is FULL, and the key's count. See `Rule::read` in Rust.
 local function read(key, check, ahead, limit)
   local count, base = 0, 0
   if newest[key] then
@@ -165,7 +169,7 @@ local function find_earlier(key, check, earlier)
 end
 
 -- Takes `weight` messages out of the mark at `index`, of a key with `length` older marks.
-local function give_back(key, index, length, weight)
+local function refund(key, index, length, weight)
   local function rewrite(place, fewer_before, lighter)
     local at, before, own = unpack(MARK, place < length and call('LINDEX', older(key), place) or newest[key])
     local value = pack(MARK, at, before - fewer_before, own - lighter)
@@ -185,7 +189,8 @@ local function give_back(key, index, length, weight)
     end
     return
   end
-  -- The oldest messages go in its place. The count is as right, and no mark ages sooner by that.
+  -- Too many marks would have to be rewritten, so remove the key's oldest messages instead. The
+  -- count comes out the same, and no mark ages out sooner.
   while weight > 0 do
     local _, _, oldest = mark(key, '0')
     if oldest > weight then
@@ -198,7 +203,7 @@ local function give_back(key, index, length, weight)
 end
 
 -- The key's newest mark once the check is recorded.
-local function advanced(key, check)
+local function next_mark(key, check)
   if not newest[key] then
     return check.weight == 1 and check.at == now and FIRST_MARK or pack(MARK, check.at, 0, check.weight)
   end
@@ -208,7 +213,7 @@ local function advanced(key, check)
   elseif at >= check.at or weight < check.every then
     return pack(MARK, math.max(at, check.at), before, weight + check.weight)
   elseif before == 0 then
-    -- Whatever is in the list is left from an earlier life of the key.
+    -- Anything in the list is left from before the key last aged out.
     call('UNLINK', older(key))
   end
   call('RPUSH', older(key), newest[key])
@@ -217,7 +222,7 @@ local function advanced(key, check)
 end
 
 local function record(key, check)
-  newest[key] = advanced(key, check)
+  newest[key] = next_mark(key, check)
   call('SET', key, newest[key], 'PX', check.lifetime)
 end
 
@@ -227,7 +232,7 @@ local function record_again(key, check, earlier)
   if index and check.every == 0 then
     return
   elseif index then
-    give_back(key, index, length, earlier.weight)
+    refund(key, index, length, earlier.weight)
   end
   record(key, check)
 end
@@ -238,7 +243,7 @@ local function next_key()
   return keys[used]
 end
 
--- These go by the number of the check among those that come unread.
+-- These tables are indexed by a check's number among the checks that this script reads.
 local reply, check_keys, checks, readings, all_inputs, resends = {}, {}, {}, {}, {}, {}
 local held, position, last = {}, 1, 0
 while position <= #questions do
@@ -271,7 +276,7 @@ while position <= #questions do
       check_keys[last], checks[last], readings[last] = key, check, reading
       reply[last] = reading == FREE and count == 0 and UNUSED or pack(READING, reading, wait, count)
       if inputs then
-        all_inputs[last], reply[last] = inputs, reply[last] .. guard.standing(inputs)
+        all_inputs[last], reply[last] = inputs, reply[last] .. guard.pack_state(inputs)
       end
     end
     if reading ~= FREE and reading ~= EXEMPT and reading ~= LEARNING and check.mode ~= LOG then
@@ -298,7 +303,7 @@ while position <= #questions do
       record(inputs.recipient_key, check)
     end
     if inputs and (counts or taken and reading == EXEMPT) then
-      guard.meet(inputs, newest)
+      guard.note_seen(inputs, newest)
     end
   end
 end

@@ -1,6 +1,7 @@
 //! Carries PDUs between nodes over Redis Streams, one stream for each node.
 //!
-//! A stream is only the wire. What is lost in it goes unanswered, and is sent again from the spool.
+//! A stream is not trusted to keep anything. A PDU that is lost there gets no response, so its
+//! sender sends it again from the spool.
 
 use std::sync::Arc;
 use std::thread;
@@ -19,10 +20,10 @@ use crate::ids::LinkId;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
-/// Its thread ends when it is dropped.
+/// Starts a thread that sends PDUs to the node `to`. The thread ends when the outlet is dropped.
 pub fn outlet(
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     from: u16,
     to: u16,
 ) -> std::io::Result<Outlet> {
@@ -35,7 +36,7 @@ pub fn outlet(
             }
             let pipe = stream::append(to, from, ("pdus", &pdus[..]));
             let sent = redial.with(&server, |connection| pipe.exec(connection));
-            beacon.note("hand receipts and replies to other nodes", sent);
+            state.note("hand receipts and replies to other nodes", sent);
         }
     })?;
     Ok(out)
@@ -43,18 +44,18 @@ pub fn outlet(
 
 pub fn receive(
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     node: u16,
     events: flume::Sender<Event>,
     peer_requests: Arc<PeerRequests>,
 ) -> std::io::Result<()> {
     let work = move || {
         let mut redial = Redial::default();
-        while !beacon.is_stopped() {
+        while !state.is_stopped() {
             let collect = || redial.with(&server, |connection| stream::collect(connection, node));
-            let mail = (!beacon.is_taken()).then(collect);
+            let mail = (!state.is_taken()).then(collect);
             match mail
-                .and_then(|mail| beacon.note("get receipts and replies from other nodes", mail))
+                .and_then(|mail| state.note("get receipts and replies from other nodes", mail))
             {
                 Some(entries) => {
                     for entry in &entries {

@@ -29,30 +29,31 @@ use crate::connector::{Event, Outlet};
 use crate::core::{Input, Outage, Presence, Redis};
 use crate::throttle::{Inquiry, Key};
 
-/// What the cluster's threads have to say. It goes through `Cluster::hear`.
+/// A report from one of the cluster's threads. `Cluster::hear` turns it into input for the core.
 #[expect(clippy::large_enum_variant, reason = "there are only a few beats a second")]
 pub enum News {
     Beat(Beat),
     Answer(Input),
 }
 
-/// Work for a thread that can wait.
-pub type Chore<T = ()> = Box<dyn FnOnce() -> RedisResult<T> + Send>;
+/// Work that blocks on Redis, and so must not run on the core's thread.
+pub type BlockingTask<T = ()> = Box<dyn FnOnce() -> RedisResult<T> + Send>;
 
 pub struct Cluster {
     node: u16,
     server: Arc<Server>,
-    beacon: Arc<ClusterState>,
+    state: Arc<ClusterState>,
     peer_requests: Arc<PeerRequests>,
     jobs: flume::Sender<Job>,
-    /// Whether verdicts have a connection. The heartbeat makes it, so that they never wait for one.
+    /// Whether the thread that asks Redis for verdicts has a connection. The heartbeat thread opens
+    /// that connection, so that no verdict waits while it is being opened.
     is_connected: bool,
     on_news: Arc<dyn Fn(News) + Send + Sync>,
     heartbeat: Option<std::thread::JoinHandle<()>>,
 }
 
 impl Cluster {
-    /// Fails if the URL is bad or the NODEID is in use, but not if Redis is away.
+    /// Fails if the URL is bad or the NODEID is in use, but not if Redis is unreachable.
     pub fn join(
         settings: &config::Cluster,
         node: u16,
@@ -60,11 +61,12 @@ impl Cluster {
         events: flume::Sender<Event>,
         on_news: Arc<dyn Fn(News) + Send + Sync>,
     ) -> anyhow::Result<(Cluster, News)> {
-        let beacon = Arc::new(ClusterState::default());
-        // Until the core has told its own, this node must not pass for one of the first release.
-        beacon.presence.store(Arc::new(Presence { takes_errands: true, ..Presence::default() }));
-        let server = find(settings, &beacon).context("REDIS cannot be used")?;
-        let mut heartbeat = Heartbeat::new(server.clone(), beacon.clone(), node, token)?;
+        let state = Arc::new(ClusterState::default());
+        // Until the core announces its presence, the default would tell the other nodes that this
+        // node is of a release that cannot answer their requests.
+        state.presence.store(Arc::new(Presence { takes_errands: true, ..Presence::default() }));
+        let server = find(settings, &state).context("REDIS cannot be used")?;
+        let mut heartbeat = Heartbeat::new(server.clone(), state.clone(), node, token)?;
         let first = match heartbeat.beat() {
             Err(error) if error.is::<heartbeat::Taken>() => return Err(error),
             first => first.map_err(|error| error.to_string()),
@@ -74,8 +76,8 @@ impl Cluster {
             .name("heartbeat".into())
             .spawn(move || heartbeat.run(|beat| on_beat(News::Beat(beat))))?;
         let peer_requests = Arc::new(PeerRequests::new(node, server.clone()));
-        mail::receive(server.clone(), beacon.clone(), node, events, peer_requests.clone())?;
-        let jobs = asker::start(server.clone(), beacon.clone(), move |answer| {
+        mail::receive(server.clone(), state.clone(), node, events, peer_requests.clone())?;
+        let jobs = asker::start(server.clone(), state.clone(), move |answer| {
             on_answer(News::Answer(answer))
         })?;
         let heartbeat = Some(thread);
@@ -83,7 +85,7 @@ impl Cluster {
             Cluster {
                 node,
                 server,
-                beacon,
+                state,
                 peer_requests,
                 jobs,
                 is_connected: false,
@@ -94,7 +96,8 @@ impl Cluster {
         ))
     }
 
-    /// What the core is to be told. Redis is not back until verdicts have a connection again.
+    /// Turns news into input for the core. After an outage, the core is not told that Redis is back
+    /// until the thread that asks for verdicts has a connection again.
     pub fn hear(&mut self, news: News) -> Option<Input> {
         match news {
             News::Beat(Ok((view, fresh))) => {
@@ -105,33 +108,33 @@ impl Cluster {
             }
             News::Beat(Err(cause)) => {
                 self.is_connected = false;
-                Some(Input::Cluster(Err(Outage { cause, is_taken: self.beacon.is_taken() })))
+                Some(Input::Cluster(Err(Outage { cause, is_taken: self.state.is_taken() })))
             }
             News::Answer(answer) => {
                 if matches!(answer, Input::Judged(Err(_)) | Input::Booked(_, Err(_))) {
                     self.is_connected = false;
-                    self.beacon.ask_for_connection();
+                    self.state.ask_for_connection();
                 }
                 Some(answer)
             }
         }
     }
 
-    /// Carries out a request of the core's. Its answer comes as news.
+    /// Carries out a request from the core. Any answer comes later, as `News::Answer`.
     pub fn ask(&self, request: Redis) {
         match request {
             Redis::Judge(inquiry) => drop(self.jobs.send(Job::Judge(inquiry))),
             Redis::Book(connector, span) => drop(self.jobs.send(Job::Book(connector, span))),
-            Redis::Announce(presence) => self.beacon.presence.store(Arc::new(presence)),
-            Redis::Share(overrides) => self.beacon.overrides.lock().extend(overrides),
+            Redis::Announce(presence) => self.state.presence.store(Arc::new(presence)),
+            Redis::Share(overrides) => self.state.overrides.lock().extend(overrides),
             Redis::Prolong(policy, span) => {
-                let (server, beacon, on_news) =
-                    (self.server.clone(), self.beacon.clone(), self.on_news.clone());
+                let (server, state, on_news) =
+                    (self.server.clone(), self.state.clone(), self.on_news.clone());
                 std::thread::spawn(move || {
                     let span = span + Duration::from_secs(1);
                     let done =
                         server.connect().and_then(|mut it| counts::prolong(&mut it, &policy, span));
-                    let done = beacon.note("keep counts for a TIMESPAN that has grown", done);
+                    let done = state.note("keep counts for a TIMESPAN that has grown", done);
                     on_news(News::Answer(Input::Prolonged(done.is_some())));
                 });
             }
@@ -142,8 +145,8 @@ impl Cluster {
         &self.peer_requests
     }
 
-    /// Answers an inquiry apart from those about messages.
-    pub fn read(&self, mut inquiry: Inquiry) -> Chore<Inquiry> {
+    /// Answers an inquiry on a connection of its own, so that no message's verdict waits for it.
+    pub fn read(&self, mut inquiry: Inquiry) -> BlockingTask<Inquiry> {
         let server = self.server.clone();
         Box::new(move || {
             counts::answer(&counts::JUDGE, &mut server.connect()?, &mut inquiry).map(|()| inquiry)
@@ -151,28 +154,29 @@ impl Cluster {
     }
 
     /// Clears some keys of a policy, or all.
-    pub fn reset(&self, policy: &Name, keys: Option<Vec<Key>>) -> Chore {
+    pub fn reset(&self, policy: &Name, keys: Option<Vec<Key>>) -> BlockingTask {
         let (server, policy) = (self.server.clone(), policy.clone());
         Box::new(move || counts::reset(&mut server.connect()?, &policy, keys))
     }
 
     /// Where PDUs for another node go.
     pub fn outlet_to(&self, node: u16) -> std::io::Result<Outlet> {
-        mail::outlet(self.server.clone(), self.beacon.clone(), self.node, node)
+        mail::outlet(self.server.clone(), self.state.clone(), self.node, node)
     }
 }
 
-/// Sentinels are asked on a thread of their own, so that no heartbeat waits for one that hangs.
-fn find(settings: &config::Cluster, beacon: &Arc<ClusterState>) -> anyhow::Result<Arc<Server>> {
+/// Finds the Redis master. Sentinels, if there are any, are then polled on a thread of their own,
+/// so that no heartbeat waits for a Sentinel that hangs.
+fn find(settings: &config::Cluster, state: &Arc<ClusterState>) -> anyhow::Result<Arc<Server>> {
     let Some(sentinels) = Sentinels::new(settings)? else {
         return Server::new(settings, Some(&settings.url)).map(Arc::new);
     };
     let server = Arc::new(Server::new(settings, None)?);
     sentinels.locate(&server);
-    let (watched, beacon) = (server.clone(), beacon.clone());
+    let (watched, state) = (server.clone(), state.clone());
     std::thread::Builder::new().name("sentinels".into()).spawn(move || {
-        while !beacon.is_stopped() {
-            let beats = if beacon.needs_connection() { 1 } else { 5 };
+        while !state.is_stopped() {
+            let beats = if state.needs_connection() { 1 } else { 5 };
             std::thread::sleep(heartbeat::PAUSE * beats);
             sentinels.locate(&watched);
         }
@@ -183,7 +187,7 @@ fn find(settings: &config::Cluster, beacon: &Arc<ClusterState>) -> anyhow::Resul
 /// Frees the NODEID.
 impl Drop for Cluster {
     fn drop(&mut self) {
-        self.beacon.stop();
+        self.state.stop();
         if let Some(thread) = self.heartbeat.take() {
             thread.thread().unpark();
             let _ = thread.join();

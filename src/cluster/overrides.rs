@@ -9,24 +9,26 @@ use crate::core::Override;
 use crate::time::Time;
 
 const OVERRIDES: &str = "emgd:overrides";
-/// A field that gets a new value with each change, so that the rest need not be read to see one.
+/// A hash field that gets a new value with each change, so that a node can detect a change without
+/// reading all the overrides.
 const STAMP: &str = "stamp";
 const LIFETIME_SECONDS: u64 = 32 * 86_400;
 
-/// A lifting has a field of its own, so a node that has yet to hear of it cannot overwrite it.
+/// The hash field for an override. A lifted override gets a different field, so that a node which
+/// has not yet heard of the lifting cannot overwrite it.
 fn field(it: &Override) -> String {
     format!("{}{}", it.id, if it.lifted.is_some() { " lifted" } else { "" })
 }
 
 #[derive(Default)]
-pub struct Mirror {
-    /// As the core has them.
+pub struct OverrideSync {
+    /// This node's overrides, by id, as the core has them.
     own: BTreeMap<u64, Override>,
-    /// The stamp that Redis had when both were last found to be the same.
+    /// The stamp that Redis had when its overrides last matched `own`. None once `own` has changed.
     agreed: Option<Option<String>>,
 }
 
-impl Mirror {
+impl OverrideSync {
     pub fn note(&mut self, changed: Vec<Override>) {
         for it in changed {
             self.own.insert(it.id, it);
@@ -34,7 +36,7 @@ impl Mirror {
         }
     }
 
-    /// Gives Redis what it lacks, and returns what the core lacks.
+    /// Writes the overrides that Redis lacks, and returns the overrides that the core lacks.
     pub fn compare(
         &mut self,
         connection: &mut Connection,
@@ -78,10 +80,10 @@ impl Mirror {
     }
 }
 
-/// Those of `other` that are news to `one`.
+/// The overrides in `source` that `target` lacks, or has in an older version.
 fn lacking<'a>(
-    one: &BTreeMap<u64, Override>,
-    other: &'a BTreeMap<u64, Override>,
+    target: &BTreeMap<u64, Override>,
+    source: &'a BTreeMap<u64, Override>,
 ) -> impl Iterator<Item = &'a Override> {
-    other.values().filter(|it| one.get(&it.id).is_none_or(|known| it.supersedes(known)))
+    source.values().filter(|it| target.get(&it.id).is_none_or(|known| it.supersedes(known)))
 }

@@ -1,4 +1,4 @@
-//! One node's questions to another, such as its share of a report, and the answers.
+//! One node's questions to another node, such as for its share of a report, and the answers.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,15 +11,15 @@ use tokio::sync::oneshot;
 use super::server::Server;
 use super::stream;
 
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Questions beyond so many that wait are dropped.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// While this many received questions wait for an answer, further questions are dropped.
 const BACKLOG: usize = 1024;
 
 /// A question or an answer.
-pub struct Letter {
+pub struct PeerMessage {
     pub from: u16,
-    /// An answer has that of its question.
-    pub ticket: u64,
+    /// A random number that an answer repeats from its question.
+    pub request_id: u64,
     pub text: String,
 }
 
@@ -27,7 +27,7 @@ pub struct PeerRequests {
     node: u16,
     server: Arc<Server>,
     awaited: Mutex<HashMap<u64, oneshot::Sender<String>>>,
-    questions: (flume::Sender<Letter>, flume::Receiver<Letter>),
+    questions: (flume::Sender<PeerMessage>, flume::Receiver<PeerMessage>),
 }
 
 impl PeerRequests {
@@ -36,53 +36,53 @@ impl PeerRequests {
     }
 
     pub async fn ask(&self, node: u16, question: String) -> anyhow::Result<String> {
-        let (ticket, (sender, answer)) = (fastrand::u64(..), oneshot::channel());
-        self.awaited.lock().insert(ticket, sender);
+        let (request_id, (sender, answer)) = (fastrand::u64(..), oneshot::channel());
+        self.awaited.lock().insert(request_id, sender);
         let exchange = async {
-            self.post(node, "question", ticket, question).await?;
+            self.post(node, "question", request_id, question).await?;
             Ok(answer.await?)
         };
-        let answer = tokio::time::timeout(PATIENCE, exchange).await;
-        self.awaited.lock().remove(&ticket);
+        let answer = tokio::time::timeout(ANSWER_TIMEOUT, exchange).await;
+        self.awaited.lock().remove(&request_id);
         answer.ok().context("it did not answer in time")?
     }
 
-    pub async fn next_question(&self) -> Option<Letter> {
+    pub async fn next_question(&self) -> Option<PeerMessage> {
         self.questions.1.recv_async().await.ok()
     }
 
-    pub async fn answer(&self, question: &Letter, answer: String) -> anyhow::Result<()> {
-        self.post(question.from, "answer", question.ticket, answer).await
+    pub async fn answer(&self, question: &PeerMessage, answer: String) -> anyhow::Result<()> {
+        self.post(question.from, "answer", question.request_id, answer).await
     }
 
     async fn post(
         &self,
         to: u16,
         kind: &'static str,
-        ticket: u64,
+        request_id: u64,
         text: String,
     ) -> anyhow::Result<()> {
         let (server, from) = (self.server.clone(), self.node);
         let post = move || {
-            stream::append(to, from, (("ticket", ticket), (kind, text)))
+            stream::append(to, from, (("ticket", request_id), (kind, text)))
                 .exec(&mut server.connect()?)
         };
         Ok(tokio::task::spawn_blocking(post).await??)
     }
 
-    /// Takes an entry of this node's stream, if it is a letter.
+    /// Handles an entry of this node's stream, if the entry is a question or an answer.
     pub(super) fn take(&self, entry: &redis::streams::StreamId) {
-        let letter = |kind| {
-            Some(Letter {
+        let message = |kind| {
+            Some(PeerMessage {
                 from: entry.get("from")?,
-                ticket: entry.get("ticket")?,
+                request_id: entry.get("ticket")?,
                 text: entry.get(kind)?,
             })
         };
-        if let Some(question) = letter("question") {
+        if let Some(question) = message("question") {
             let _ = self.questions.0.try_send(question);
-        } else if let Some(answer) = letter("answer")
-            && let Some(asker) = self.awaited.lock().remove(&answer.ticket)
+        } else if let Some(answer) = message("answer")
+            && let Some(asker) = self.awaited.lock().remove(&answer.request_id)
         {
             let _ = asker.send(answer.text);
         }

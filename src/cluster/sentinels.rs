@@ -1,4 +1,4 @@
-//! Asks the Sentinels where the master is. The crate's own client for that has no time-outs, and
+//! Asks the Sentinels where the master is. The redis crate's Sentinel client has no time-outs, and
 //! would hang on a server that has stopped without closing its port.
 
 use std::cmp::Reverse;
@@ -13,11 +13,11 @@ use super::server::Server;
 use crate::config;
 
 pub struct Sentinels {
-    /// Each with the login to try if it asks for one.
+    /// Each Sentinel's address, with the login to use if that Sentinel requires a login.
     all: Vec<ConnectionInfo>,
     has_own_login: bool,
     service: String,
-    /// All that a connection to the master needs, but for its address.
+    /// Everything that a connection to the master needs, except the master's address.
     master: ConnectionInfo,
 }
 
@@ -42,8 +42,9 @@ impl Sentinels {
         }))
     }
 
-    /// Tells the server where the master is: at the address that most Sentinels name, of those that
-    /// say themselves that they are masters. One Sentinel may be behind, or hang.
+    /// Finds the master, and stores its address in `server`. One Sentinel may be out of date, or
+    /// hang, so all are asked. Among the addresses whose Redis confirms that it is a master, the
+    /// address that most Sentinels name wins.
     pub fn locate(&self, server: &Server) {
         let answers: Vec<_> = thread::scope(|scope| {
             let asking =
@@ -101,7 +102,7 @@ impl Sentinels {
 
 fn is_master(connection: &mut Connection) -> RedisResult<bool> {
     let role = match redis::cmd("ROLE").query::<Vec<Value>>(connection) {
-        // An ACL that leaves out @admin forbids ROLE. None can forbid HELLO.
+        // An ACL that leaves out @admin forbids ROLE. No ACL can forbid HELLO.
         Err(error) if error.code().is_some() => {
             redis::cmd("HELLO").arg(2).query::<HashMap<String, Value>>(connection)?.remove("role")
         }

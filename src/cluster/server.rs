@@ -14,21 +14,22 @@ use redis::{
 
 use crate::config;
 
-/// A Redis that takes longer counts as away. With the heartbeat's pause, that is noticed in a second.
+/// A Redis that takes longer counts as down. With the pause between heartbeats, an outage is
+/// noticed within a second.
 pub const TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Server {
-    /// Where the master was last known to be, or why it never has been.
+    /// The master's last known address, or the reason why no master has been found yet.
     master: Mutex<Result<ConnectionInfo, String>>,
     certificates: Option<TlsCertificates>,
-    /// Grows when the master moves, so that connections to the old one can be dropped.
+    /// Grows when the master moves, so that connections to the old master can be dropped.
     generation: AtomicU64,
 }
 
 impl Server {
     /// Without a `url`, the master is yet to be found.
     pub fn new(settings: &config::Cluster, url: Option<&str>) -> anyhow::Result<Server> {
-        // The Redis client takes the process's default.
+        // The Redis client uses the process's default TLS provider, so install that.
         let _ = crate::connector::tls_provider().as_ref().clone().install_default();
         let read = |file: &Path| {
             std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))
@@ -57,7 +58,8 @@ impl Server {
         self.master.lock().clone()
     }
 
-    /// While a master is known, silent Sentinels are no reason to leave it.
+    /// Stores the result of a search for the master. A failed search leaves a known master in use,
+    /// since the master may be up while the Sentinels are down.
     pub fn set_master(&self, found: Result<ConnectionInfo, String>) {
         let mut master = self.master.lock();
         match (&*master, &found) {
@@ -101,8 +103,9 @@ impl Redial {
         self.0.is_some()
     }
 
-    /// A connection that the server has closed, as many do with idle ones, is no error: the work is
-    /// done again on a new one. After any error a late reply may still come, so that ends it too.
+    /// Runs `work` on the connection. If Redis has closed the connection, as many servers do when
+    /// it is idle, `work` is run again on a new connection. Any other error drops the connection,
+    /// because a late reply could be taken for the reply to the next command.
     pub fn with<T>(
         &mut self,
         server: &Server,

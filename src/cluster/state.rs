@@ -1,4 +1,4 @@
-//! What the cluster's threads and the core's tell each other.
+//! The state that the cluster's threads share with each other and with the core's thread.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
@@ -13,14 +13,14 @@ use crate::core::{Override, Presence};
 #[derive(Default)]
 pub struct ClusterState {
     pub presence: ArcSwap<Presence>,
-    /// Those that the core has added or lifted since the last heartbeat.
+    /// The overrides that the core has added or lifted since the last heartbeat.
     pub overrides: Mutex<Vec<Override>>,
-    /// Whether verdicts have a connection, or are about to be given one.
+    /// Whether the thread that asks for verdicts has a connection, or is about to be given one.
     has_connection: AtomicBool,
     is_stopped: AtomicBool,
     /// Whether another node had our NODEID when Redis last answered.
     is_taken: AtomicBool,
-    /// The work whose last try has failed, each with the error.
+    /// Each kind of background work whose last try failed, with the error.
     failures: Mutex<BTreeMap<&'static str, String>>,
 }
 
@@ -29,7 +29,7 @@ impl ClusterState {
         self.has_connection.store(false, Relaxed);
     }
 
-    /// Whether one has been asked for since the last call.
+    /// Whether a new connection has been asked for since the last call.
     pub fn poll_connection(&self) -> bool {
         !self.has_connection.swap(true, Relaxed)
     }
@@ -54,7 +54,8 @@ impl ClusterState {
         self.is_taken.load(Relaxed)
     }
 
-    /// Notes how some work has gone that nobody waits for. `what` follows "this node cannot".
+    /// Notes the result of background work, so that a failure raises an alarm and a success ends
+    /// it. `what` completes the sentence "this node cannot ...".
     pub fn note<T>(&self, what: &'static str, result: RedisResult<T>) -> Option<T> {
         match &result {
             Ok(_) => self.failures.lock().remove(what),
@@ -68,7 +69,7 @@ impl ClusterState {
         self.failures.lock().iter().map(alarm).collect()
     }
 
-    /// An outage explains them all.
+    /// Called around an outage of Redis, which has its own alarm and explains all these failures.
     pub fn forget_failures(&self) {
         self.failures.lock().clear();
     }

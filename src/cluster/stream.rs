@@ -1,11 +1,11 @@
-//! Each node's Redis stream, by which the others reach it.
+//! Each node's Redis stream, through which the other nodes send it PDUs and requests.
 
 use redis::streams::{StreamId, StreamReadReply};
 use redis::{Connection, Pipeline, RedisResult, ToRedisArgs};
 
 use super::server::TIMEOUT;
 
-/// Bounds on a stream that nobody reads.
+/// These two limits keep a stream from growing for ever while its node is down.
 const MAX_ENTRIES: usize = 10_000;
 const LIFETIME_SECONDS: u64 = 600;
 
@@ -21,7 +21,7 @@ pub fn append(to: u16, from: u16, fields: impl ToRedisArgs) -> Pipeline {
     pipe
 }
 
-/// Takes what is in a stream, after a short wait if it is empty.
+/// Reads and deletes a node's oldest stream entries, after a short wait if there are none.
 pub fn collect(connection: &mut Connection, node: u16) -> RedisResult<Vec<StreamId>> {
     let wait = TIMEOUT.as_millis() as u64 / 2;
     let reply: Option<StreamReadReply> = redis::cmd("XREAD")

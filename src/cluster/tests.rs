@@ -45,8 +45,8 @@ impl Redis {
             read.clone_from_slice(&answer.questions);
             engine.judge(read, now);
             questions = rest;
-            // With nothing of a shared policy left here, only Redis can give the next verdicts.
-            // Peaks are the nodes' to learn.
+            // Clear the engine's own counts of shared policies, so that only Redis can give the
+            // next verdicts. The peaks stay, because the nodes learn those, not Redis.
             let mut shared = engine.stored_ids();
             shared.retain(|&id| {
                 engine.policy(id).shared && !engine.policy(id).name.ends_with("~peaks")
@@ -101,7 +101,8 @@ fn a_resend_moves_its_count_to_the_present_here_and_in_redis() {
             let is_live = |index: &usize| left[*index].0 + Duration::from_secs(3600) > now;
             let others = (0..left.len()).filter(is_live).filter(|&it| Some(it) != resent).count();
             let [here, there] = both.each_ref().map(|[it]| it.verdict == Verdict::Pass);
-            // There Redis may keep a count for too long, so only its passes are followed.
+            // With the last limit Redis may keep a count for too long. So it may refuse early, and
+            // the list follows only the messages that Redis passes.
             let is_exact = limit < 200;
             assert!(here == (others < limit) || !is_exact, "{others} others under {limit}");
             assert!(there == (others < limit) || !is_exact && !there, "{others} under {limit}");
@@ -176,7 +177,7 @@ fn through_two_weeks_of_pumping_redis_reaches_the_verdicts_of_the_local_engine()
         let mut now = cases::NOW;
         while now < cases::NOW + Duration::from_secs(13 * 86_400) {
             now = now + Duration::from_secs(random.choice([1, 1, 1, 60, 900, 9000]).unwrap());
-            // Some are regulars, and some are in the range that is walked today.
+            // Some recipients are regulars, and some are in the range that an attacker walks today.
             let walked = 1000 + 10 * (now.since(cases::NOW).as_secs() / 86_400) + random.u64(..10);
             let to = if random.bool() { walked } else { random.u64(100..400) }.to_string();
             let confirms = random.u8(..8) == 0;
