@@ -3,7 +3,7 @@
 use super::{Config, Connector, Name};
 
 impl Config {
-    /// Whether the same policies apply in the same places.
+    /// Whether both configurations have the same policies, applied at the same connectors.
     pub fn has_policies_of(&self, other: &Config) -> bool {
         let applied = |config: &Config| {
             config

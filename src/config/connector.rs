@@ -61,7 +61,8 @@ impl Connector {
         if self.incoming().is_some() { Direction::In } else { Direction::Out }
     }
 
-    /// Whether binds made under `self` may stay under `new`: the same address, login and TLS.
+    /// Whether binds made under `self` may survive a reload to `new`. They may if the address, the
+    /// login or user database, and the TLS settings are the same.
     pub fn keeps_binds(&self, new: &Connector) -> bool {
         let (here, there) = (&self.address, &new.address);
         let is_same = match (&self.side, &new.side) {
@@ -130,8 +131,10 @@ fn incoming(
     targets: &BTreeMap<Name, Route>,
 ) -> Option<Incoming> {
     if !section.has("USERDB") && !section.context.general().has("DBPROFILE") {
-        section
-            .lacks("USERDB", "needs a user database; set USERDB, or the general option DBPROFILE");
+        section.missing(
+            "USERDB",
+            "needs a user database; set USERDB, or the general option DBPROFILE",
+        );
     }
     let address =
         |section: &Section| section.raw("ADDRESS").find_map(|text| Endpoint::parse(text).ok());
@@ -166,7 +169,7 @@ fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
     let keywords = ["SSL_KEYFILE", "SSL_CERTFILE", "SSL_CAFILE"];
     let tls = Tls::read(section, keywords);
     let Some(enabled) = section.flag("SSL") else {
-        // Plain text where the operator meant TLS would send passwords in the clear.
+        // SSL files without SSL are an error: if TLS was meant, passwords would go out unencrypted.
         if let Some(keyword) = keywords.iter().find(|keyword| section.has(keyword)) {
             section.error(keyword, &format!("{keyword} needs SSL, or SSL=0 to leave it unused"));
         }
@@ -176,7 +179,7 @@ fn tls(section: &Section, direction: Option<Direction>) -> Option<Tls> {
         && tls.identity.is_none()
         && (section.has("SSL_CERTFILE") || direction == Some(Direction::In))
     {
-        section.lacks("SSL", "needs SSL_KEYFILE");
+        section.missing("SSL", "needs SSL_KEYFILE");
     }
     enabled.then_some(tls)
 }

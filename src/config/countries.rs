@@ -9,7 +9,8 @@ use crate::smpp::{Address, Country, Sm};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Countries {
     general: Option<Country>,
-    /// The connectors that have another. What an SMSC sends has none.
+    /// The connectors whose country differs from `general`. An outgoing connector has no country,
+    /// so the numbers that an SMSC sends are never rewritten.
     others: BTreeMap<Name, Option<Country>>,
 }
 
@@ -21,12 +22,14 @@ impl Countries {
         Countries { general, others: all.filter(|(_, country)| *country != general).collect() }
     }
 
-    /// For the messages that came in at this connector, which may have been removed since.
+    /// The country for messages that came in at `connector`. A connector that a reload has removed
+    /// gets the general DEFAULT_COUNTRY.
     pub fn of(&self, connector: &str) -> Option<Country> {
         self.others.get(connector).copied().unwrap_or(self.general)
     }
 
-    /// A destination that an operator has typed, as it is compared. It may end in `*`.
+    /// Normalises a destination that an operator has typed, so that it compares equal to the
+    /// destinations of messages. A trailing `*` makes it a prefix.
     pub fn spell(&self, typed: &str) -> Result<String, String> {
         let (digits, star) = typed.split_at(typed.trim_end_matches('*').len());
         let address = Address::guess(digits.as_bytes()).of_unknown_type();
@@ -46,7 +49,8 @@ impl Countries {
         *self != Countries::default()
     }
 
-    /// A message that a person has described, and so has no TON to say what its destination is.
+    /// Prepares a message that was built from typed text. Its TON is only a guess, so the TON
+    /// becomes "unknown", which lets DEFAULT_COUNTRY apply to the destination.
     pub fn as_typed<'a>(&self, sm: Sm<'a>) -> Sm<'a> {
         if !self.is_set() {
             return sm;

@@ -1,4 +1,4 @@
-//! In and out, and values that there is one of for each.
+//! The two directions of traffic, and a pair that holds one value for each direction.
 
 use std::ops::{Index, IndexMut};
 

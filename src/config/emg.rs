@@ -1,8 +1,9 @@
-//! EMG's words that emgd does not have, and what to say to those who bring them.
+//! EMG's keywords that emgd does not have, and the advice for a server.cfg that uses them.
 
 use super::keywords::Kind;
 
-/// Keywords, kinds of section and values, with what serves instead. A `*` ends the start of several.
+/// EMG's keywords, section kinds and values, each with advice on what to use instead. A word that
+/// ends in `*` is a prefix.
 const UNSUPPORTED: &[(&str, &str)] = &[
     ("ROUTEDLR DLR DLRIGNOREKEYWORD", "a receipt always goes to the user who asked for it"),
     ("DLREXPIRES DLREXPIRE DLRSSIZE", "DLR_EXPIRE says how long receipts are waited for"),
@@ -29,7 +30,7 @@ const UNSUPPORTED: &[(&str, &str)] = &[
     ("CIMD2 UCP OIS HTTP SMTP MGP MM1 MM7 PAP GSM EBE", "SMPP is the only protocol"),
 ];
 
-/// The mistake to report, if `word` is one of those.
+/// The error text for `word`, if it is in `UNSUPPORTED`.
 pub fn unsupported(word: &str) -> Option<String> {
     let word = word.to_ascii_uppercase();
     let is_it = |known: &str| match known.strip_suffix('*') {
@@ -40,7 +41,7 @@ pub fn unsupported(word: &str) -> Option<String> {
     Some(format!("EMG's {word} is not supported: {advice}"))
 }
 
-/// Whether `keyword` changes no limit, route or message when it is ignored.
+/// Whether this EMG keyword is safe to ignore, because it affects no limit, route or message.
 pub fn is_ignored(kind: Kind, keyword: &str) -> bool {
     let harmless = match kind {
         Kind::General => {

@@ -16,14 +16,14 @@ impl Endpoint {
         let expected = "expected a host and a port, such as 127.0.0.1:2775 or [::1]:2775";
         let (host, port) = text.rsplit_once(':').ok_or(expected)?;
         let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        let sound = match bracketed {
+        let is_valid = match bracketed {
             Some(address) => address.parse::<Ipv6Addr>().is_ok(),
             None => {
                 !host.is_empty()
                     && host.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
             }
         };
-        let port = port.parse().ok().filter(|_| sound).ok_or(expected)?;
+        let port = port.parse().ok().filter(|_| is_valid).ok_or(expected)?;
         Ok(Endpoint { host: bracketed.unwrap_or(host).to_ascii_lowercase(), port })
     }
 
@@ -31,7 +31,7 @@ impl Endpoint {
         self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
-    /// Whether a listener here takes the connections that one at `other` does.
+    /// Whether a listener on `self` accepts every connection that a listener on `other` would.
     pub fn listens_for(&self, other: &Endpoint) -> bool {
         let host = |it: &Endpoint| it.host.replace("localhost", "127.0.0.1");
         let is_any = self.host == "::" || self.host == "0.0.0.0" && !other.host.contains(':');

@@ -7,7 +7,8 @@ use super::syntax::{Block, Entry, Tree};
 
 const PREFIX: &str = "EMGD_";
 
-/// Taken as text: figment's own reading would turn the password 007 into the number 7.
+/// The `EMGD_` variables without their prefix. Values stay text, because figment's own parsing
+/// would turn the password 007 into the number 7.
 pub fn variables() -> Vec<(String, String)> {
     Env::prefixed(PREFIX)
         .lowercase(false)
@@ -16,13 +17,14 @@ pub fn variables() -> Vec<(String, String)> {
         .collect()
 }
 
-/// Upper case, with one `_` for each run of other signs, so that `op-1` can be spelt in a shell.
+/// Upper-cases `name` and turns each run of punctuation or spaces into `_`, so that a section such
+/// as `op-1` can be named in a shell variable.
 fn fold(name: &str) -> String {
     let words = name.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join("_").to_uppercase()
 }
 
-/// A tree of the entries that `variables` set in the sections of `file`.
+/// A tree with the same sections as `file`, which holds only the entries that `variables` set.
 pub fn overrides(file: &Tree, variables: Vec<(String, String)>, problems: &mut Problems) -> Tree {
     let emptied = |block: &Block| Block { entries: Default::default(), ..block.clone() };
     let mut tree = Tree {

@@ -9,7 +9,7 @@ use crate::smpp::{Address, Country, NUMBER_TYPES};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Field {
     Username,
-    /// The first so many digits, or all. Below 0, all but the last so many.
+    /// `Some(n)` keeps the first n digits, `Some(-n)` drops the last n, and `None` keeps all.
     Destination(Option<i32>),
     Source(Option<i32>),
     Country,
@@ -82,18 +82,20 @@ impl Field {
         }
     }
 
-    /// Whether the field's value is, or may be, what a message says.
+    /// Whether the field's value may contain the text of a message.
     pub fn is_content(self) -> bool {
         matches!(self, Field::Message | Field::Template | Field::Tlv(_))
     }
 
-    /// Whether a message's story has the field, so that a confirmation can find its key.
+    /// Whether the field is kept in a message's stored history. A confirmation arrives after the
+    /// message is gone, so its key can be rebuilt only from these fields.
     pub fn is_in_story(self) -> bool {
         use Field::*;
         matches!(self, Username | Destination(_) | Source(_) | Country | NumberType | Connector)
     }
 
-    /// A value or a pattern as an operator has written it, spelt as the field's values are compared.
+    /// Normalises a value or a pattern that an operator has written, so that it compares equal to
+    /// this field's values in messages.
     pub fn spell(self, text: &str) -> Parsed<String> {
         Ok(match self {
             Field::Template => Field::template(text),
@@ -145,7 +147,7 @@ impl Field {
     }
 }
 
-/// A TLV as `tag:text`.
+/// Parses a TLV that is written as `tag:text`.
 pub fn tagged_text(text: &str) -> Parsed<(u16, String)> {
     let (number, text) =
         text.split_once(':').ok_or("expected a tag and a text, such as 0x1401:flood")?;

@@ -14,7 +14,7 @@ use super::value::{self, Parsed};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Cover {
-    /// One for each field; a message must match them all.
+    /// One filter for each field. A message must match every filter.
     pub only: Vec<Filter>,
     pub except: Vec<Filter>,
 }
@@ -37,14 +37,14 @@ impl Cover {
     }
 }
 
-/// As server.cfg has it, with a space before each option.
+/// The filters in the syntax of server.cfg, with a space before each option.
 impl fmt::Display for Cover {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.filters().try_for_each(|(keyword, filter)| write!(f, " {keyword}={filter}"))
     }
 }
 
-/// A field, and the values of it that ONLY or EXCEPT lines name.
+/// A field, and the values that ONLY or EXCEPT lines list for that field.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
     pub field: Field,
@@ -54,7 +54,7 @@ pub struct Filter {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Pattern {
-    /// The pieces between the stars.
+    /// A pattern with `*` wildcards, split at each `*`.
     Glob(Vec<String>),
     Subnet(IpNet),
 }
@@ -78,7 +78,7 @@ impl Filter {
         Ok(Filter { field, patterns, lists: Vec::new() })
     }
 
-    /// All lines about one field as one filter.
+    /// Merges the lines that name the same field into one filter.
     fn merged(lines: Vec<Filter>) -> Vec<Filter> {
         let mut filters: Vec<Filter> = Vec::new();
         for line in lines {
@@ -104,7 +104,7 @@ impl Filter {
 
 impl Pattern {
     fn parse(field: Field, text: &str) -> Parsed<Pattern> {
-        // Such a pattern would match nothing, and so switch a limit off.
+        // A pattern with a mistyped separator would match nothing, and silently switch a limit off.
         let is_address = matches!(field, Field::Destination(_) | Field::Source(_));
         if text
             .split_once(':')

@@ -37,7 +37,7 @@ pub struct General {
 pub struct Cluster {
     pub url: String,
     pub tls: Tls,
-    /// The user, if any, and the password.
+    /// The user name, if any, and the password for logging in to the Redis Sentinels.
     pub sentinel_login: Option<(Option<String>, String)>,
     pub failure: RedisFailure,
 }
@@ -49,10 +49,10 @@ pub enum RedisFailure {
 }
 
 impl General {
-    /// Message ids end in the NODEID, so every NODEID is below this.
+    /// The last three decimal digits of a message id are the NODEID, so every NODEID is below 1000.
     pub const NODES: u16 = 1000;
 
-    /// The distance between two message ids.
+    /// The difference between two consecutive message ids of this node.
     pub fn id_step(&self) -> u64 {
         if self.node.is_some() { General::NODES.into() } else { 1 }
     }
@@ -80,12 +80,12 @@ pub(super) fn read(section: &Section) -> General {
         log_text: section.flag("LOGTEXT").unwrap_or(false),
     };
     if section.has("REDIS") && !section.has("NODEID") {
-        section.lacks("REDIS", "REDIS needs a NODEID that no other node has");
+        section.missing("REDIS", "REDIS needs a NODEID that no other node has");
     }
     if general.admin.as_ref().is_some_and(|admin| !admin.is_loopback())
         && !section.has("ADMIN_TOKEN")
     {
-        section.lacks("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
+        section.missing("ADMIN", "an ADMIN address other than loopback needs ADMIN_TOKEN");
     }
     general
 }
@@ -102,7 +102,7 @@ fn cluster(section: &Section) -> Option<Cluster> {
         ("REDIS_SENTINEL_USERNAME", "REDIS_SENTINEL_PASSWORD"),
     ] {
         if section.has(keyword) && !section.has(needed) {
-            section.lacks(keyword, &format!("{keyword} needs {needed}"));
+            section.missing(keyword, &format!("{keyword} needs {needed}"));
         }
     }
     if tls.identity.is_some() && !url.starts_with("rediss") {

@@ -11,10 +11,11 @@ use crate::time::{DAY, Span};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Guard {
     pub ban: Option<Duration>,
-    /// In tenths. 0 where nothing is learned.
+    /// LEARN's factor in tenths, so 25 means 2.5. It is 0 without LEARN.
     pub learn: u32,
     pub credit: u32,
-    /// A message is exempt if its user is known to write to this value of the field.
+    /// KNOWN: a message is exempt if its destination or country, whichever this field names, is
+    /// already known for the message's user.
     pub known: Option<Field>,
 }
 
@@ -39,7 +40,7 @@ impl Guard {
         self.credit > 0 || self.known.is_some()
     }
 
-    /// The limit that a key's busiest TIMESPAN gives it.
+    /// The limit that LEARN gives a key whose busiest TIMESPAN had the count `peak`.
     pub fn learned(&self, peak: u32) -> u32 {
         u32::try_from(u64::from(peak) * u64::from(self.learn) / 10).unwrap_or(u32::MAX)
     }
@@ -52,7 +53,7 @@ fn tenths(text: &str) -> Parsed<u32> {
         .ok_or("expected a number from 1 to 100, such as 2.5".into())
 }
 
-/// As server.cfg has it, with a space before each option.
+/// The options in the syntax of server.cfg, with a space before each.
 impl fmt::Display for Guard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let values = [

@@ -13,7 +13,7 @@ pub enum Kind {
     Class,
 }
 
-/// These may be written more than once in a section.
+/// The keywords that may be written more than once in a section.
 pub const REPEATABLE: &[&str] = &[
     "THROTTLE_IN",
     "THROTTLE_OUT",
@@ -28,7 +28,7 @@ pub const REPEATABLE: &[&str] = &[
     "FAIL_STATUS",
 ];
 
-/// Their values are never shown.
+/// The keywords whose values are left out of error messages.
 pub const SECRET: &[&str] = &["PASSWORD", "ADMIN_TOKEN", "REDIS", "REDIS_SENTINEL_PASSWORD"];
 
 pub const INCOMING_ONLY: &[&str] =

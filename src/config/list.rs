@@ -14,16 +14,17 @@ use crate::smpp::{Address, Country};
 
 const LONGEST_PREFIX: usize = u64::BITS as usize - 1;
 
-/// Only 64-bit keyed hashes are kept, so a lookup waits for memory once. Among five million, a value
-/// that is not listed has a chance of 1 in 10¹² of being taken for one that is.
+/// The entries of a list file. Only their 64-bit keyed hashes are kept, so a probe costs about one
+/// cache miss. With five million entries, an unlisted value matches by accident less than once in
+/// 10¹².
 pub struct List {
-    /// As server.cfg names it.
+    /// The file's name as written in server.cfg.
     file: String,
     checksum: u32,
     hasher: RandomState,
     values: HashTable<u64>,
     prefixes: HashTable<u64>,
-    /// A bit for each length that a prefix has.
+    /// Bit n is set if some prefix is n bytes long, so that a lookup tries only those lengths.
     prefix_lengths: u64,
 }
 
@@ -111,7 +112,7 @@ fn insert(table: &mut HashTable<u64>, hash: u64) {
     table.entry(hash, |&other| other == hash, |&hash| hash).or_insert(hash);
 }
 
-/// If the first line is a header, the column that has the values.
+/// If `cells` is a header line, the index of the column that holds the values.
 fn header(field: Field, cells: &[&str]) -> Option<usize> {
     let is_title = |cell: &&str| {
         let letters = cell.to_lowercase().replace([' ', '_', '-'], "");
@@ -131,7 +132,8 @@ impl PartialEq for List {
     }
 }
 
-/// With its size and checksum, by which a reload and the other nodes see that it differs.
+/// Includes the number of entries and the checksum, so that a reload and the other nodes notice
+/// when the file's content differs.
 impl fmt::Display for List {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let entries = self.values.len() + self.prefixes.len();

@@ -16,6 +16,7 @@ mod filter;
 mod general;
 mod guard;
 mod keywords;
+mod lints;
 mod list;
 mod outgoing;
 mod policy;
@@ -23,7 +24,6 @@ mod prices;
 mod problem;
 mod routing;
 mod section;
-mod slips;
 mod syntax;
 mod table_file;
 mod tls;
@@ -69,7 +69,7 @@ pub struct Config {
     /// The SQLite file of each DB section.
     pub databases: BTreeMap<Name, PathBuf>,
     pub table: Vec<(Match, Route)>,
-    /// What each name that a route may use stands for.
+    /// The route that each outgoing connector's or group's name stands for.
     targets: BTreeMap<Name, Route>,
     /// Every file that server.cfg names.
     pub files: BTreeSet<PathBuf>,
@@ -77,19 +77,21 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads the server.cfg in `dir`, under the overrides of the environment.
+    /// Reads the server.cfg in `dir`, and applies the overrides from `EMGD_` variables.
     pub fn load(dir: &Path) -> Result<Config, Problems> {
-        load(&dir.join(FILE_NAME), None, Needs::All)
+        load(&dir.join(FILE_NAME), None, MissingOptions::Fail)
     }
 
-    /// For a command, which can do without the options that only the service's environment has.
+    /// Reads `file` for a command-line tool. A missing option is no error here, because it may be
+    /// set in the service's environment, which the tool does not see.
     pub fn load_for_command(file: &Path) -> Result<Config, Problems> {
-        load(file, None, Needs::WhatIsThere)
+        load(file, None, MissingOptions::Ignore)
     }
 
-    /// The same for a draft. The files that it names are beside it, or else in the node's directory.
+    /// As `load_for_command`, for a draft of server.cfg. The files that the draft names are looked
+    /// for beside the draft first, and then in the directory `node`.
     pub fn load_draft(file: &Path, node: &Path) -> Result<Config, Problems> {
-        load(file, Some(node), Needs::WhatIsThere)
+        load(file, Some(node), MissingOptions::Ignore)
     }
 
     pub fn policy(&self, name: &str) -> Result<&Arc<Policy>, String> {
@@ -107,7 +109,7 @@ impl Config {
             .filter(move |(name, _)| users().any(|incoming| incoming.database == **name))
     }
 
-    /// Resolves a connector, a group, or a list of them with commas.
+    /// Resolves the name of a connector or a group, or a comma-separated list of such names.
     pub fn route(&self, text: &str) -> Result<Route, String> {
         Route::parse(text, &self.targets)
     }
@@ -120,7 +122,8 @@ impl Config {
         line.map(|(_, route)| route)
     }
 
-    /// The policies that cover a client's message at a connector, in the order they are asked.
+    /// The policies that apply to a client's message at a connector, in the order they are checked:
+    /// the general policies, the connector's, and then the user's.
     pub fn policies_at(
         &self,
         connector: Option<&Connector>,
@@ -134,15 +137,15 @@ impl Config {
 }
 
 #[derive(PartialEq)]
-enum Needs {
-    All,
-    WhatIsThere,
+enum MissingOptions {
+    Fail,
+    Ignore,
 }
 
 #[expect(clippy::disallowed_methods, reason = "the daemon calls it, not the core")]
-fn load(path: &Path, fallback: Option<&Path>, needs: Needs) -> Result<Config, Problems> {
+fn load(path: &Path, fallback: Option<&Path>, missing: MissingOptions) -> Result<Config, Problems> {
     let bytes = std::fs::read(path).map_err(|error| Problems::unreadable(path, &error))?;
-    read(path, fallback, &bytes, env::variables(), needs)
+    read(path, fallback, &bytes, env::variables(), missing)
 }
 
 fn read(
@@ -150,12 +153,12 @@ fn read(
     fallback: Option<&Path>,
     bytes: &[u8],
     variables: Vec<(String, String)>,
-    needs: Needs,
+    missing: MissingOptions,
 ) -> Result<Config, Problems> {
     let mut problems = Problems::default();
     let file = syntax::parse(path, bytes, &mut problems);
     if file.sections.is_empty() && file.general.entries.is_empty() && !problems.has_errors() {
-        // It is what a failed copy leaves, and a reload would end every bind.
+        // A failed copy can leave an empty file, and reloading that would close every bind.
         problems.error(
             &Origin { line: 1, ..file.general.origin.clone() },
             "the file has no options and no sections".into(),
@@ -167,8 +170,8 @@ fn read(
     let context = Context::new(path.parent().unwrap_or(Path::new(".")), fallback, &tree, problems);
     let config = check(&context);
     let mut problems = context.into_problems();
-    if needs == Needs::WhatIsThere {
-        problems.forget_lacks();
+    if missing == MissingOptions::Ignore {
+        problems.ignore_missing();
     }
     if problems.has_errors() { Err(problems) } else { Ok(Config { warnings: problems, ..config }) }
 }
@@ -193,7 +196,7 @@ fn check(context: &Context) -> Config {
         files: context.files(),
         warnings: Problems::default(),
     };
-    config.warn_of_slips(context);
+    config.lint(context);
     config
 }
 
@@ -204,7 +207,7 @@ fn database(section: &Section) -> Option<(Name, PathBuf)> {
 
 #[cfg(any(test, fuzzing))]
 pub fn from_text(text: impl AsRef<[u8]>) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), None, text.as_ref(), Vec::new(), Needs::All)
+    read(Path::new(FILE_NAME), None, text.as_ref(), Vec::new(), MissingOptions::Fail)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! What only an outgoing connector has: its login, and its SMSC's habits.
+//! The options that only an outgoing connector has: its login, and its SMSC's peculiarities.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -19,14 +19,14 @@ pub struct Outgoing {
     pub has_text_receipts: bool,
     pub account: Option<Name>,
     pub retry_for: Duration,
-    /// The statuses that this SMSC means otherwise than most.
+    /// RETRY_STATUS, PAUSE_STATUS and FAIL_STATUS: overrides of `Severity::of`, by command_status.
     severities: BTreeMap<u32, Severity>,
     pub later_status: Status,
-    /// Each user with a prefix of the destination, which may be empty.
+    /// MO_USER: each user with a prefix of the destination. An empty prefix matches all.
     pub mo_users: Vec<(Name, String)>,
 }
 
-/// All that a bind is made with.
+/// The options that a bind is made with. A reload that changes any of them binds again.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Login {
     pub username: String,
@@ -61,7 +61,8 @@ impl Outgoing {
         self.severities.get(&status.into()).copied().unwrap_or(Severity::of(status))
     }
 
-    /// The user of the longest MO_USER prefix that matches, as it is written there.
+    /// The user whose MO_USER prefix is the longest match. The name is returned as written in
+    /// MO_USER, so it may be `section/name`.
     pub fn mo_user(&self, destination: Address) -> Option<&Name> {
         let (lines, digits) = (self.mo_users.iter().rev(), destination.normal());
         let matching = lines.filter(|(_, prefix)| digits.starts_with(prefix.as_bytes()));
@@ -113,7 +114,7 @@ fn login(section: &Section) -> Login {
     }
 }
 
-/// Operators write it in all of these ways.
+/// Parses INTERFACEVERSION, in each spelling that operators' manuals use.
 fn version(text: &str) -> Parsed<u8> {
     match text.to_ascii_lowercase().as_str() {
         "3.3" | "33" | "0x33" => Ok(0x33),
@@ -135,7 +136,7 @@ fn hex_id(section: &Section) -> Option<HexId> {
 }
 
 fn status(text: &str) -> Parsed<u32> {
-    // Manuals give statuses in hex, padded like this.
+    // Manuals write statuses in zero-padded hex, such as 00000045, which would read as decimal.
     if text.starts_with('0') && text.len() > 1 && !text[1..].starts_with(['x', 'X']) {
         return Err(format!("write a status in hex with 0x, as in 0x{text}"));
     }

@@ -18,7 +18,8 @@ use crate::time::{DAY, Span};
 
 pub const MAX_LIMIT: u32 = 10_000_000;
 const DEFAULT_MAX_KEYS: u32 = 10_000_000;
-/// The most times that PRECISION=SAMPLED keeps for a key, and the most messages to one time.
+/// PRECISION=SAMPLED keeps at most this many timestamps for a key, and at most this many messages
+/// share a timestamp.
 const SAMPLES: u32 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,7 +32,7 @@ pub enum Mode {
 const MODES: [(&str, Mode); 3] =
     [("LOG", Mode::Log), ("DELAY", Mode::Delay), ("REJECT", Mode::Reject)];
 
-/// EMG's words for a MODE that is left out.
+/// Shown in place of a MODE that is left out. The phrase is EMG's.
 const NO_MODE: &str = "DEALERS CHOICE";
 
 impl fmt::Display for Mode {
@@ -61,7 +62,7 @@ impl Count {
         matches!(self, Count::Parts | Count::Cost)
     }
 
-    /// A LIMIT, or a user's own, as it is counted.
+    /// Parses a LIMIT, or a user's own limit, into the unit that the policy counts in.
     pub fn parse_limit(self, text: &str) -> Parsed<u32> {
         match self {
             Count::Cost => Money::parse(text).map(Money::as_limit),
@@ -69,7 +70,7 @@ impl Count {
         }
     }
 
-    /// A count or a limit as operators write it.
+    /// Converts a count or a limit back to the unit that operators write: money for COUNT=COST.
     pub fn amount(self, counted: u32) -> f64 {
         if self == Count::Cost { Money::of_count(counted).as_f64() } else { counted.into() }
     }
@@ -77,9 +78,9 @@ impl Count {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Window {
-    /// One time is kept for `every` messages; 1 is exact.
+    /// One timestamp is kept for each `every` messages. With 1, the window is exact.
     Sliding { every: u32 },
-    /// Messages numbered below `before_count` in their period are throttled too.
+    /// A message whose ordinal in its period is below `before_count` is throttled too.
     Fixed { before_count: u32 },
 }
 
@@ -88,16 +89,16 @@ pub struct Policy {
     pub name: Name,
     pub keys: Vec<Field>,
     pub written_limit: u32,
-    /// The limit in force, which sampling may put a little under the written one.
+    /// The limit in force. PRECISION=SAMPLED may put it a little below `written_limit`.
     pub limit: u32,
-    /// With a `period`, the longest that one can be.
+    /// TIMESPAN. With a calendar `period`, this is the longest that the period can last.
     pub span: Duration,
     /// Set by WINDOW=CALENDAR.
     pub period: Option<Period>,
     pub schedule: Schedule,
     pub zone: Zone,
     mode: Option<Mode>,
-    /// The directions for which server.cfg names it.
+    /// Whether a THROTTLE_IN line, and whether a THROTTLE_OUT line, names this policy.
     is_named: PerDirection<bool>,
     sampled: bool,
     pub window: Window,
@@ -112,12 +113,12 @@ pub struct Policy {
     pub max_keys: u32,
     pub log_every: Option<u32>,
     pub log_interval: Option<Duration>,
-    /// Whether nodes count together, where there are several.
+    /// SCOPE: whether the nodes of a cluster share one count, or each node keeps its own.
     pub shared: bool,
 }
 
 impl Policy {
-    /// One that lets nothing pass.
+    /// A policy with LIMIT=0, which lets no message pass.
     pub fn shut(name: &str) -> Policy {
         Policy {
             name: name.into(),
@@ -146,7 +147,8 @@ impl Policy {
         }
     }
 
-    /// One that only stores something for this one, for so long.
+    /// A hidden policy that limits nothing. Its keys store, for `span`, the data that LEARN or
+    /// KNOWN remembers on behalf of `self`.
     pub fn memory(&self, name: &str, keys: &[Field], span: Duration) -> Policy {
         Policy {
             keys: keys.into(),
@@ -157,7 +159,7 @@ impl Policy {
         }
     }
 
-    /// Whether a check of it needs more than a count.
+    /// Whether the policy has a rule against SMS pumping, which needs more than the key's count.
     pub fn is_guard(&self) -> bool {
         self.guard.is_set() || self.count == Count::Recipients
     }
@@ -166,7 +168,7 @@ impl Policy {
         self.is_named.0 == [false, true]
     }
 
-    /// Only LIMIT=0 can do without one.
+    /// Only a policy with LIMIT=0 may lack a TIMESPAN.
     pub fn has_timespan(&self) -> bool {
         !self.span.is_zero()
     }
@@ -179,7 +181,9 @@ impl Policy {
         })
     }
 
-    /// Clients send again after 0x58, so what can never pass by waiting a little gets 0x45.
+    /// The command_status of a rejection, unless REJECT_STATUS sets another. Clients retry after
+    /// ESME_RTHROTTLED, so a limit of 0 (`is_shut`) or a BAN, where a retry cannot help, gets
+    /// ESME_RSUBMITFAIL.
     pub fn reject_status(&self, is_shut: bool) -> Status {
         let is_final = is_shut || self.guard.ban.is_some();
         let usual = if is_final { Status::EsmeRsubmitfail } else { Status::EsmeRthrottled };
@@ -198,7 +202,7 @@ impl Policy {
             .chain(recipient)
     }
 
-    /// As it is displayed, but with the mode that is in force where MODE is left out.
+    /// The `Display` text, but with the effective mode in place of `NO_MODE`.
     pub fn in_words(&self) -> String {
         let [incoming, outgoing] = Direction::BOTH.map(|direction| self.mode(direction));
         let mode = match self.is_named.0 {
@@ -250,7 +254,7 @@ impl Policy {
     }
 }
 
-/// The rule, and the other settings where they are not the default.
+/// The text of `rule`, followed by the other settings that differ from their defaults.
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let status =
@@ -268,26 +272,29 @@ impl fmt::Display for Policy {
     }
 }
 
-/// How many messages share one kept time under PRECISION=SAMPLED, and the limit that results.
+/// For PRECISION=SAMPLED: how many messages share a timestamp, and the effective limit.
 pub(super) fn sampling(limit: u32) -> (u32, u32) {
     let choices = ((limit / SAMPLES).max(1)..=SAMPLES).map(|n| (n, n * SAMPLES.min(limit / n)));
     choices.min_by_key(|&(_, effective)| limit - effective).unwrap_or((1, limit))
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Written {
+enum WindowKind {
     Sliding,
     Fixed,
     Calendar,
 }
 
-const WINDOWS: [(&str, Written); 3] =
-    [("SLIDING", Written::Sliding), ("FIXED", Written::Fixed), ("CALENDAR", Written::Calendar)];
+const WINDOWS: [(&str, WindowKind); 3] = [
+    ("SLIDING", WindowKind::Sliding),
+    ("FIXED", WindowKind::Fixed),
+    ("CALENDAR", WindowKind::Calendar),
+];
 
-fn timespan(text: &str, window: Option<Written>) -> Parsed<(Duration, Option<Period>)> {
+fn timespan(text: &str, window: Option<WindowKind>) -> Parsed<(Duration, Option<Period>)> {
     let length = span(SECOND..=31 * DAY)(text);
     let is_month = text.replace(' ', "").eq_ignore_ascii_case(Period::Month.word());
-    if window != Some(Written::Calendar) {
+    if window != Some(WindowKind::Calendar) {
         return match length {
             Err(_) if is_month => Err("a month needs WINDOW=CALENDAR".into()),
             length => Ok((length?, None)),
@@ -301,7 +308,7 @@ fn timespan(text: &str, window: Option<Written>) -> Parsed<(Duration, Option<Per
     Ok((period.longest(), Some(period)))
 }
 
-/// Whether THROTTLE_IN and THROTTLE_OUT lines name this section.
+/// For each direction, whether any THROTTLE_IN or THROTTLE_OUT line names this section.
 fn is_named(section: &Section) -> PerDirection<bool> {
     let mut users = section.context.sections(Kind::Connector);
     users.push(section.context.general());
@@ -324,7 +331,7 @@ pub(super) fn read(section: &Section, general: &General) -> Option<Policy> {
     let (span, period) = timespan.unwrap_or((SECOND, None));
     let sampled =
         section.get("PRECISION", word(&[("EXACT", false), ("SAMPLED", true)])) == Some(true);
-    let fixed = window == Some(Written::Fixed);
+    let fixed = window == Some(WindowKind::Fixed);
     let before_count =
         section.get("BEFORE_COUNT", number(1..=limit.unwrap_or(u32::MAX))).unwrap_or(0);
     let written_limit = limit.unwrap_or(1);

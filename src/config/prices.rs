@@ -10,12 +10,12 @@ use crate::smpp::Address;
 
 const MILLION: u64 = 1_000_000;
 
-/// In millionths of whatever currency the prices are in.
+/// An amount in millionths of the currency that the prices are in.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Eq, Ord)]
 pub struct Money(pub u64);
 
 impl Money {
-    /// Policies count in ten-thousandths, of which two limits must fit in 32 bits.
+    /// Policies count in units of 100 millionths, so that twice the largest limit fits in 32 bits.
     const UNIT: u64 = 100;
     const MOST: u64 = 200_000;
 
@@ -33,12 +33,13 @@ impl Money {
             .ok_or_else(|| format!("expected an amount such as 50 or 0.045, up to {}", Money::MOST))
     }
 
-    /// A LIMIT as policies count it.
+    /// This amount as a LIMIT, in the unit that policies count in.
     pub fn as_limit(self) -> u32 {
         (self.0 / Money::UNIT) as u32
     }
 
-    /// The cost of so many SMS as policies count it. It is rounded up, so that no limit is passed.
+    /// The cost of `parts` SMS at this price, in the unit that policies count in. It is rounded up,
+    /// so that the true cost never exceeds a limit.
     pub fn as_weight(self, parts: u32) -> u32 {
         (self.0 * u64::from(parts)).div_ceil(Money::UNIT).min(i32::MAX as u64) as u32
     }
@@ -78,7 +79,8 @@ impl Prices {
             };
             let price = price.trim_matches(['$', '€', '£', ' ']).replace(',', ".");
             let price = Money::parse(&price).map_err(|cause| format!("{price:?}: {cause}"))?;
-            // A list by network has a prefix several times, and the network is not known.
+            // A price list by network repeats a prefix. A number's network is unknown, so the
+            // highest price counts.
             let known = by_prefix.entry(digits(prefix)?.as_bytes());
             *known = price.max(*known);
             highest = highest.max(Some(price));
@@ -87,18 +89,19 @@ impl Prices {
         Ok(Prices { checksum, by_prefix, highest: highest.ok_or("the file has no price")? })
     }
 
-    /// A number that the file leaves out has its highest price, so that a cap holds for it too.
+    /// The price of the longest matching prefix. A number without a match gets the file's highest
+    /// price, so that a cost limit holds for that number too.
     pub fn of(&self, number: &[u8]) -> Money {
         self.by_prefix.of(number).next().copied().unwrap_or(self.highest)
     }
 }
 
-/// The prefix and the price of a line that no header explains.
+/// Finds the prefix and the price in a line, when no header has named their columns.
 fn two_values<'a>(cells: &[&'a str]) -> Parsed<(&'a str, &'a str)> {
     let is_whole = |cell: &str| !cell.is_empty() && cell.bytes().all(|byte| byte.is_ascii_digit());
     let values = match *cells {
         [line] => line.rsplit_once([' ', '=', ':']),
-        // A decimal comma may have been taken for the separator.
+        // In `46,0,045` the decimal comma was read as a separator. Refuse to guess the price.
         [prefix, price, ..] if prefix.contains(' ') && is_whole(price) => None,
         [_, price, next, ..] if is_whole(price) && is_whole(next) => None,
         [prefix, price, ..] => Some((prefix, price)),
@@ -110,15 +113,15 @@ fn two_values<'a>(cells: &[&'a str]) -> Parsed<(&'a str, &'a str)> {
 fn digits(prefix: &str) -> Parsed<String> {
     let start = prefix.trim_end_matches([' ', '=', ':', '*']);
     let digits = Address::normal_text(start);
-    let is_sound = digits.bytes().all(|byte| byte.is_ascii_digit())
+    let is_valid = digits.bytes().all(|byte| byte.is_ascii_digit())
         && !digits.starts_with('0')
         && (!digits.is_empty() || prefix.starts_with('*'));
-    is_sound
+    is_valid
         .then_some(digits)
         .ok_or_else(|| format!("{prefix:?} is not a prefix with a country code, or *"))
 }
 
-/// By which a reload and the other nodes see that it differs.
+/// Shows the checksum, so that a reload and the other nodes notice when the file's content differs.
 impl fmt::Debug for Prices {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "#{:08x}", self.checksum)

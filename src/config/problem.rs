@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// A line of a file, or with line 0, a whole file or an environment variable.
+/// A line of a file. Line 0 means a whole file or an environment variable.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Origin {
     pub source: String,
@@ -22,21 +22,22 @@ impl fmt::Display for Origin {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Gravity {
+enum Level {
     Warning,
-    /// An option is missing. The service may have it in its environment, which a command has not.
-    Lack,
+    /// An option is missing. This is an error for the service, but command-line tools ignore it,
+    /// because the service may get the option from its own environment.
+    Missing,
     Error,
 }
 
 #[derive(Debug)]
 struct Problem {
     origin: Origin,
-    gravity: Gravity,
+    level: Level,
     text: String,
 }
 
-/// Shown one to a line, in the order of the file.
+/// All errors and warnings of a configuration, shown one to a line in the order of the file.
 #[derive(Debug, Default)]
 pub struct Problems(Vec<Problem>);
 
@@ -50,19 +51,19 @@ impl Problems {
     }
 
     pub(super) fn error(&mut self, origin: &Origin, text: String) {
-        self.add(Problem { origin: origin.clone(), gravity: Gravity::Error, text });
+        self.add(Problem { origin: origin.clone(), level: Level::Error, text });
     }
 
-    pub(super) fn lack(&mut self, origin: &Origin, text: String) {
-        self.add(Problem { origin: origin.clone(), gravity: Gravity::Lack, text });
+    pub(super) fn missing(&mut self, origin: &Origin, text: String) {
+        self.add(Problem { origin: origin.clone(), level: Level::Missing, text });
     }
 
-    pub(super) fn forget_lacks(&mut self) {
-        self.0.retain(|problem| problem.gravity != Gravity::Lack);
+    pub(super) fn ignore_missing(&mut self) {
+        self.0.retain(|problem| problem.level != Level::Missing);
     }
 
     pub(super) fn warn(&mut self, origin: &Origin, text: String) {
-        self.add(Problem { origin: origin.clone(), gravity: Gravity::Warning, text });
+        self.add(Problem { origin: origin.clone(), level: Level::Warning, text });
     }
 
     fn add(&mut self, problem: Problem) {
@@ -71,14 +72,14 @@ impl Problems {
     }
 
     pub fn has_errors(&self) -> bool {
-        self.0.iter().any(|problem| problem.gravity != Gravity::Warning)
+        self.0.iter().any(|problem| problem.level != Level::Warning)
     }
 
     pub fn lines(&self) -> impl Iterator<Item = String> {
-        self.0.iter().map(|Problem { origin, gravity, text }| {
+        self.0.iter().map(|Problem { origin, level, text }| {
             format!(
                 "{origin}: {}: {text}",
-                if *gravity == Gravity::Warning { "warning" } else { "error" }
+                if *level == Level::Warning { "warning" } else { "error" }
             )
         })
     }
@@ -97,10 +98,10 @@ pub fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str
     let word = word.to_uppercase();
     let distance = |other: &str| {
         let other = other.to_uppercase();
-        let (slips, length) =
+        let (edits, length) =
             (strsim::damerau_levenshtein(&word, &other), word.len().min(other.len()));
         let is_short_for = length >= 3 && (other.starts_with(&word) || word.starts_with(&other));
-        (slips <= length.div_ceil(4) || is_short_for).then_some(slips)
+        (edits <= length.div_ceil(4) || is_short_for).then_some(edits)
     };
     let near = candidates.into_iter().filter_map(|it| Some((distance(it)?, it)));
     near.min().map(|(_, nearest)| format!("; did you mean {nearest}?")).unwrap_or_default()

@@ -10,7 +10,8 @@ use super::value::{self, Parsed, number, word};
 use super::{Direction, Name, syntax};
 use crate::smpp::Address;
 
-/// Tiers are tried in order. Within one, connectors share the traffic by weight.
+/// The connectors that a message may leave by. The tiers are tried in order, for failover. The
+/// connectors of one tier share the traffic by weight.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Route {
     pub tiers: Vec<Vec<(Name, u32)>>,
@@ -48,7 +49,7 @@ fn target<'a>(name: &str, targets: &'a BTreeMap<Name, Route>) -> Parsed<&'a Rout
     })
 }
 
-/// Every connector that can send and every group, each as a route.
+/// The names that a route may use, each with its route: the sending connectors and the groups.
 pub(super) fn targets(context: &Context) -> BTreeMap<Name, Route> {
     let sends = |section: &Section| {
         section.direction() != Some(Direction::In)
@@ -88,7 +89,7 @@ fn group(section: &Section, connectors: &BTreeMap<Name, Route>) -> Route {
     }
 }
 
-/// What a line of the routing table applies to.
+/// The left side of a line in the routing table: a prefix of an address, or an incoming connector.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Match {
     Destination(String),
@@ -146,7 +147,7 @@ pub(super) fn table(general: &Section, targets: &BTreeMap<Name, Route>) -> Vec<(
                         &origin,
                         format!("this line never matches, because {earlier} comes first"),
                     );
-                } else if let Some(cause) = flaw(&rule.0, context) {
+                } else if let Some(cause) = why_never_matches(&rule.0, context) {
                     context.warn(&origin, format!("this line never matches: {cause}"));
                 }
                 rules.push(rule);
@@ -170,14 +171,14 @@ fn rule(line: &str, context: &Context, targets: &BTreeMap<Name, Route>) -> Parse
     Ok((subject, Route::parse(route, targets)?))
 }
 
-fn flaw(subject: &Match, context: &Context) -> Option<&'static str> {
+fn why_never_matches(subject: &Match, context: &Context) -> Option<&'static str> {
     match subject {
         Match::Destination(prefix) | Match::Source(prefix) if prefix.contains([',', ';', '*']) => {
             Some("a line has one prefix, and no * inside it")
         }
         Match::Destination(prefix) => {
             let has_country = !context.default_countries().is_empty();
-            destination_flaw(prefix, has_country && prefix.starts_with('0'))
+            why_no_destination_matches(prefix, has_country && prefix.starts_with('0'))
         }
         Match::Source(_) => None,
         Match::Connector(name) => {
@@ -191,8 +192,9 @@ fn flaw(subject: &Match, context: &Context) -> Option<&'static str> {
     }
 }
 
-/// Why no destination has these digits. `is_national` is for those that DEFAULT_COUNTRY rewrites.
-pub(super) fn destination_flaw(digits: &str, is_national: bool) -> Option<&'static str> {
+/// Why no destination can match `digits`, if that is so. `is_national` says that the digits are in
+/// a national form, which DEFAULT_COUNTRY rewrites before any comparison.
+pub(super) fn why_no_destination_matches(digits: &str, is_national: bool) -> Option<&'static str> {
     if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         Some("a phone number is compared by its digits alone")
     } else if is_national {

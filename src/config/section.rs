@@ -11,14 +11,14 @@ use super::value::{self, Parsed};
 use super::{Direction, Name, PerDirection};
 use crate::smpp::Country;
 
-/// The whole file, which sections need in order to check the names that they use.
+/// The whole file, so that a section can check the names of other sections that it refers to.
 pub struct Context<'a> {
     dir: &'a Path,
     /// Where to look for a file that is not in `dir`.
     fallback: Option<&'a Path>,
     tree: &'a Tree,
     problems: RefCell<Problems>,
-    /// The files that have been named.
+    /// The files that the options read so far have named.
     files: RefCell<BTreeSet<PathBuf>>,
 }
 
@@ -85,7 +85,7 @@ pub struct Section<'a> {
 }
 
 impl Section<'_> {
-    /// A connector's TYPE, if it has a sound one.
+    /// A connector's TYPE, or None if TYPE is missing or invalid.
     pub fn direction(&self) -> Option<Direction> {
         value::word(&Direction::TYPES)(self.raw("TYPE").next()?).ok()
     }
@@ -103,12 +103,12 @@ impl Section<'_> {
         !self.entries(keyword).is_empty()
     }
 
-    /// The values as written, for a look that reports nothing.
+    /// The keyword's values as written. Nothing is parsed, so no error is reported.
     pub fn raw(&self, keyword: &str) -> impl Iterator<Item = &str> {
         self.entries(keyword).iter().filter_map(|entry| entry.value.as_deref())
     }
 
-    /// The value of each line with this keyword that can be read.
+    /// Parses the value of each line with this keyword. A bad value is reported and left out.
     pub fn each<T>(&self, keyword: &str, parse: impl Fn(&str) -> Parsed<T>) -> Vec<T> {
         let read = |entry: &Entry| {
             let value = entry.value.as_deref().ok_or(format!("{keyword} needs a value"))?;
@@ -126,7 +126,7 @@ impl Section<'_> {
 
     pub fn require<T>(&self, keyword: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
         if !self.has(keyword) {
-            self.lacks(keyword, &format!("needs {keyword}"));
+            self.missing(keyword, &format!("needs {keyword}"));
         }
         self.get(keyword, parse)
     }
@@ -162,16 +162,16 @@ impl Section<'_> {
         })
     }
 
-    /// Notes a mistake at the keyword's line, or at the section's if it has no such line.
+    /// Reports an error at the keyword's line, or at the section's if the keyword is absent.
     pub fn error(&self, keyword: &str, text: &str) {
         let (origin, text) = self.about(keyword, text);
         self.context.error(origin, text);
     }
 
-    /// As `error`, for what an environment variable could make good.
-    pub fn lacks(&self, keyword: &str, text: &str) {
+    /// As `error`, for a missing option, which the service's environment variables could supply.
+    pub fn missing(&self, keyword: &str, text: &str) {
         let (origin, text) = self.about(keyword, text);
-        self.context.problems.borrow_mut().lack(origin, text);
+        self.context.problems.borrow_mut().missing(origin, text);
     }
 
     pub fn warn(&self, keyword: &str, text: &str) {

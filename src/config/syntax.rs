@@ -15,7 +15,7 @@ use super::problem::{Origin, Problems, did_you_mean};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Entry {
-    /// None for a bare word.
+    /// None for a keyword without `=`, such as `HEXID`.
     pub value: Option<String>,
     pub origin: Origin,
 }
@@ -61,7 +61,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     encoding.decode(bytes).0
 }
 
-/// As `lines`, each with its number.
+/// The trimmed lines that are neither blank nor only a comment, each with its line number.
 pub fn numbered_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     // Byte-order marks turn up inside files that were joined, and Ctrl-Z ends some DOS files.
     let blank = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\x1A');
@@ -77,7 +77,7 @@ pub fn without_comment(text: &str) -> &str {
     comment.map_or(text, |(at, _)| &text[..at]).trim()
 }
 
-/// What follows the `=`, without its quotes and its comment.
+/// The value in `text`, the part of a line after the `=`, without quotes and trailing comment.
 fn value(text: &str) -> Result<&str, String> {
     let quoted = text.trim_start();
     let Some(quote) = quoted.chars().next().filter(|c| matches!(c, '"' | '\'')) else {
@@ -115,7 +115,7 @@ struct Parser<'a> {
 
 enum Open {
     Section(Block),
-    /// A section of an unknown kind, whose lines would only add noise.
+    /// A section of an unknown kind. Its lines are skipped, since each would be one more error.
     Skipped,
 }
 
@@ -154,13 +154,13 @@ impl Parser<'_> {
             return Err(emg::unsupported(word).unwrap_or_else(unknown));
         };
         let name = words[1..].join(" ").trim_matches(['"', '\'']).to_owned();
-        // Names become parts of file names.
+        // Section names become parts of log files' names, so they must be safe in a path.
         let plain = name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
-        let sound = plain && (1..=64).contains(&name.len());
+        let is_valid = plain && (1..=64).contains(&name.len());
         self.open =
             Some(Open::Section(Block { kind, name, origin: origin.clone(), ..Block::default() }));
         let rule = "needs a name of 1 to 64 letters, digits, dots, dashes and underscores";
-        sound.then_some(()).ok_or_else(|| format!("{} {rule}", kind.word()))
+        is_valid.then_some(()).ok_or_else(|| format!("{} {rule}", kind.word()))
     }
 
     fn close_unclosed(&mut self) {
@@ -170,7 +170,7 @@ impl Parser<'_> {
         self.close();
     }
 
-    /// Whether there was a section to close.
+    /// Closes the open section. Returns false if no section was open.
     fn close(&mut self) -> bool {
         let Some(open) = self.open.take() else { return false };
         if let Open::Section(block) = open {
@@ -224,7 +224,7 @@ fn unknown(kind: Kind, keyword: &str) -> String {
     match kinds.find(|other| other.keywords().any(|known| known == keyword)) {
         Some(Kind::General) => format!("{keyword} is a general option; move it out of the section"),
         Some(home) => format!("{keyword} belongs in a {} section{hint}", home.word()),
-        // What follows a mistyped = may be a password.
+        // In a line such as `PASSWORD:secret`, the rest may be a password, so show only one word.
         None => match keyword.split_once(|c: char| !c.is_alphanumeric() && !"_-".contains(c)) {
             Some((word, _)) => format!("expected = after the keyword {word}"),
             None => emg::unsupported(keyword).unwrap_or_else(|| match &*hint {

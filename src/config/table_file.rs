@@ -1,4 +1,4 @@
-//! Files of one row a line that server.cfg names, read as editors and spreadsheets save them.
+//! Reads the list and price files that server.cfg names, as editors and spreadsheets save them.
 
 use std::path::Path;
 
@@ -7,11 +7,11 @@ use super::section::Context;
 use super::syntax;
 use super::value::Parsed;
 
-/// So many lines that cannot be read are named.
-const NAMED_LINES: usize = 10;
+/// At most this many unreadable lines are reported one by one.
+const MAX_REPORTED_LINES: usize = 10;
 
-/// Hands `take` the cells of each line that is not blank, and notes the lines that it refuses.
-/// Returns a checksum of the file.
+/// Calls `take` with the cells of each line that is not blank, and reports the lines for which
+/// `take` fails. Returns a checksum of the file.
 #[expect(clippy::disallowed_methods, reason = "it is part of Config::load")]
 pub fn read(
     context: &Context,
@@ -40,12 +40,12 @@ pub fn read(
         }
         if let Err(cause) = take(&cells) {
             mistakes += 1;
-            if mistakes <= NAMED_LINES {
+            if mistakes <= MAX_REPORTED_LINES {
                 context.error(&Origin { source: name.to_string(), line }, cause);
             }
         }
     }
-    if mistakes > NAMED_LINES {
+    if mistakes > MAX_REPORTED_LINES {
         return Err(format!("{mistakes} lines of {name} cannot be read"));
     }
     Ok(crc32fast::hash(&bytes))
@@ -63,7 +63,7 @@ fn split<'a>(line: &'a str, separator: Option<char>, cells: &mut Vec<&'a str>) {
     );
 }
 
-/// The place of the first cell of a header that has one of these words in it.
+/// The index of the column whose title contains one of `words`. Earlier words are preferred.
 pub fn column(header: &[&str], words: &[&str]) -> Option<usize> {
     let titles: Vec<String> = header.iter().map(|title| title.to_lowercase()).collect();
     words.iter().find_map(|word| titles.iter().position(|title| title.contains(word)))

@@ -28,7 +28,7 @@ HEXID
 ";
 
 fn read_bytes(bytes: &[u8]) -> Result<Config, Problems> {
-    read(Path::new(FILE_NAME), None, bytes, Vec::new(), Needs::All)
+    read(Path::new(FILE_NAME), None, bytes, Vec::new(), MissingOptions::Fail)
 }
 
 fn password(config: &Config) -> &str {
@@ -161,7 +161,8 @@ fn the_environment_overrides_the_file_and_stays_text() {
     let variables = [("CONNECTOR_OP_1_PASSWORD", "007"), ("SYNC", "0"), ("SINC", "1")];
     let variables = variables.map(|(key, value)| (key.to_owned(), value.to_owned()));
     let config =
-        read(Path::new(FILE_NAME), None, CLEAN.as_bytes(), variables.into(), Needs::All).unwrap();
+        read(Path::new(FILE_NAME), None, CLEAN.as_bytes(), variables.into(), MissingOptions::Fail)
+            .unwrap();
     assert_eq!((password(&config), config.general.sync), ("007", false));
     assert!(config.warnings.to_string().starts_with("EMGD_SINC: warning:"));
 }

@@ -12,7 +12,7 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// The keywords are those of the key, the certificate and the CA.
+    /// `keywords` are the options that name the key file, the certificate file and the CA file.
     pub(super) fn read(section: &Section, keywords: [&str; 3]) -> Tls {
         let [key, certificate, ca_file] =
             keywords.map(|keyword| section.get(keyword, |file| section.path(file)));

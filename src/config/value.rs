@@ -1,4 +1,4 @@
-//! The forms that a value can take. Each reader says what it expected when it fails.
+//! Parsers for the values of options. A parser that fails says what it expected.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -38,7 +38,7 @@ pub fn number(range: RangeInclusive<u32>) -> impl Fn(&str) -> Parsed<u32> {
     }
 }
 
-/// A rate a second, where 0 switches it off.
+/// A rate per second. 0 gives None, which means no limit.
 pub fn rate(value: &str) -> Parsed<Option<f64>> {
     match value.parse::<f64>() {
         Ok(0.0) => Ok(None),
@@ -77,7 +77,7 @@ pub fn word<'a, T: Clone>(words: &'a [(&'a str, T)]) -> impl Fn(&str) -> Parsed<
     }
 }
 
-/// How `meaning` is written.
+/// The word in `words` that stands for `meaning`.
 pub fn spelling<T: PartialEq>(words: &[(&'static str, T)], meaning: &T) -> &'static str {
     words.iter().find(|(_, known)| known == meaning).map_or("", |(word, _)| word)
 }
@@ -95,7 +95,7 @@ pub fn subnet(value: &str) -> Parsed<IpNet> {
     parsed.map_err(|_| "expected an address, or a subnet such as 192.0.2.0/24".into())
 }
 
-/// Items with commas between them. Every item that cannot be read is named.
+/// Parses a comma-separated list. The error covers every item that fails, not only the first.
 pub fn list<T>(value: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Vec<T>> {
     let items = value.split(',').map(|item| item.trim().trim_matches(['"', '\'']));
     let (mut good, mut causes) = (Vec::new(), Vec::new());
@@ -112,7 +112,7 @@ pub fn list<T>(value: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Vec<T>>
     }
 }
 
-/// The items in order, each where it first stands.
+/// Removes duplicates, and keeps each item at its first position.
 pub fn distinct<T: PartialEq>(items: Vec<T>) -> Vec<T> {
     let mut kept = Vec::new();
     for item in items {

@@ -1,4 +1,4 @@
-//! Warnings of what is sound as it is written, but can never match or will not do what was meant.
+//! Warnings about options that are valid, but can never match or will not do what was meant.
 
 use std::sync::Arc;
 
@@ -6,20 +6,20 @@ use super::class::Class;
 use super::connector::Connector;
 use super::filter::{Cover, Pattern};
 use super::keywords::Kind;
-use super::routing::destination_flaw;
+use super::routing::why_no_destination_matches;
 use super::section::{Context, Section};
 use super::{Config, Direction, Field};
 
 impl Config {
-    pub(super) fn warn_of_slips(&self, context: &Context) {
+    pub(super) fn lint(&self, context: &Context) {
         for section in context.sections(Kind::Throttle) {
             if let Ok(policy) = self.policy(&section.name()) {
-                of_cover(&section, &policy.cover, self);
+                lint_cover(&section, &policy.cover, self);
             }
         }
         for (index, section) in context.sections(Kind::Class).iter().enumerate() {
             let Class { cover, .. } = &self.classes[index];
-            of_cover(section, cover, self);
+            lint_cover(section, cover, self);
             let hides = |earlier: &&Class| [cover, &Cover::default()].contains(&&earlier.cover);
             if let Some(Class { name, .. }) = self.classes[..index].iter().find(hides) {
                 section
@@ -28,7 +28,7 @@ impl Config {
         }
         for section in context.sections(Kind::Connector) {
             if let Some(connector) = self.connectors.iter().find(|it| it.name == section.name()) {
-                of_connector(&section, connector, self);
+                lint_connector(&section, connector, self);
             }
         }
         let mut incoming = self.connectors.iter().filter_map(|it| it.incoming()).peekable();
@@ -43,7 +43,7 @@ impl Config {
     }
 }
 
-fn of_connector(section: &Section, connector: &Connector, config: &Config) {
+fn lint_connector(section: &Section, connector: &Connector, config: &Config) {
     if section.has("THROUGHPUT") && connector.throughput.is_none() {
         let text = "THROUGHPUT=0 means no limit; to hold messages, use `emgd pause`";
         section.warn("THROUGHPUT", text);
@@ -63,7 +63,7 @@ fn of_connector(section: &Section, connector: &Connector, config: &Config) {
     }
 }
 
-fn of_cover(section: &Section, cover: &Cover, config: &Config) {
+fn lint_cover(section: &Section, cover: &Cover, config: &Config) {
     for (keyword, filter) in cover.filters() {
         for pattern in &filter.patterns {
             let is_excepted = keyword == "ONLY"
@@ -71,7 +71,8 @@ fn of_cover(section: &Section, cover: &Cover, config: &Config) {
                     except.field == filter.field && except.matches(pattern.to_string().as_bytes())
                 });
             let cause = is_excepted.then_some("EXCEPT leaves all of that out");
-            if let Some(cause) = cause.or_else(|| flaw(filter.field, pattern, config)) {
+            if let Some(cause) = cause.or_else(|| why_never_matches(filter.field, pattern, config))
+            {
                 let field = filter.field;
                 section.warn(keyword, &format!("{field}:{pattern} never matches: {cause}"));
             }
@@ -79,7 +80,7 @@ fn of_cover(section: &Section, cover: &Cover, config: &Config) {
     }
 }
 
-fn flaw(field: Field, pattern: &Pattern, config: &Config) -> Option<&'static str> {
+fn why_never_matches(field: Field, pattern: &Pattern, config: &Config) -> Option<&'static str> {
     let text = pattern.to_string();
     let names = |direction: Direction| {
         let mut connectors = config.connectors.iter();
@@ -89,11 +90,12 @@ fn flaw(field: Field, pattern: &Pattern, config: &Config) -> Option<&'static str
         Field::Destination(_) if text.len() <= 2 && !text.contains('*') => {
             Some("a prefix ends in *")
         }
-        Field::Destination(_) => destination_flaw(
+        Field::Destination(_) => why_no_destination_matches(
             &text.replace('*', ""),
             text.starts_with('0') && config.countries.is_set(),
         ),
-        // A connector's own policies also see what phones send, which goes the other way.
+        // A connector of either TYPE may be meant, because a connector's own policies also see
+        // mobile-originated messages, which travel the opposite way.
         Field::Connector | Field::OutConnector if !Direction::BOTH.into_iter().any(names) => {
             Some("no connector has that name")
         }
