@@ -1,10 +1,11 @@
-//! Source and destination addresses, and the spelling by which they are compared.
+//! Source and destination addresses, and the normal form in which they are compared.
 
 use std::borrow::Cow;
 
 use super::{Cursor, Status, put_string};
 
-/// Four times what the specification allows, which keeps log lines and stored ids bounded.
+/// The longest address that we accept, about four times what the specification allows. The bound
+/// keeps log lines and stored records short.
 const MAX_LEN: usize = 255;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -39,7 +40,7 @@ impl<'a> Address<'a> {
         if self.digits.len() <= MAX_LEN { Ok(self) } else { Err(or) }
     }
 
-    /// The digits of a number. None for anything else.
+    /// The digits of a phone number without `+` and separators. None for an alphanumeric address.
     pub(super) fn dialled(&self) -> Option<Cow<'a, [u8]>> {
         let text = self.digits;
         if is_all_digits(text) {
@@ -58,9 +59,10 @@ impl<'a> Address<'a> {
         }
     }
 
-    /// The last six digits, which stay the same however an SMSC spells the number.
+    /// A fingerprint of the last six digits, which stay the same whether an SMSC writes the number
+    /// in national or international form.
     pub fn tail(&self) -> u32 {
-        // It starts at 1, or 100 would be the same as 1.
+        // The fold starts at 1 so that zeros count. Otherwise 100 and 1 would have the same tail.
         let add = |tail: u32, digit: &u8| tail * 10 + u32::from(digit - b'0');
         match self.digits.last_chunk::<6>().filter(|last| last.iter().all(u8::is_ascii_digit)) {
             Some(last) => last.iter().rev().fold(1, add),
@@ -75,7 +77,7 @@ impl<'a> Address<'a> {
 }
 
 pub(super) fn is_all_digits(text: &[u8]) -> bool {
-    // Whole words have no branch for each byte. The last may overlap the one before.
+    // Eight bytes are tested at a time, without a branch per byte. The last eight may overlap.
     let are_digits =
         |word: &[u8; 8]| word.iter().fold(true, |all, byte| all & byte.is_ascii_digit());
     match text.last_chunk() {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Address, Command, Cursor, Status, put_string};
 
-/// Named from the side of the peer that binds.
+/// The kind of bind, as seen by the peer that binds: a transmitter submits messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     Transmitter,
@@ -35,19 +35,20 @@ impl Role {
     }
 }
 
-/// No field is held to the specification's lengths: providers do issue longer passwords.
+/// The body of a bind request. The specification's field lengths are not enforced, because
+/// providers do issue longer passwords.
 #[derive(Clone, Copy)]
 pub struct Bind<'a> {
     pub system_id: &'a [u8],
     pub password: &'a [u8],
     pub system_type: &'a [u8],
     pub version: u8,
-    /// The addresses that the peer receives for. We heed no client's.
+    /// addr_ton, addr_npi and address_range. We send them to SMSCs, but ignore a client's.
     pub range: Address<'a>,
 }
 
 impl<'a> Bind<'a> {
-    /// The version that brought TLVs, and the one that we speak.
+    /// SMPP 3.4: the version that we speak, and the first that has TLVs.
     pub const VERSION: u8 = 0x34;
 
     pub fn parse(body: &'a [u8]) -> Result<Bind<'a>, Status> {

@@ -26,7 +26,7 @@ const MOST_KNOWN_RANGES: usize = 50_000;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Country(Region);
 
-/// By calling code: its main country, and whether others share it.
+/// Indexed by calling code: the code's main country, and whether other countries share the code.
 static CODES: LazyLock<Vec<Option<(Country, bool)>>> = LazyLock::new(|| {
     let countries = |code: i32| {
         let regions = PHONE_NUMBER_UTIL.get_regions_for_country_calling_code(code)?;
@@ -37,7 +37,8 @@ static CODES: LazyLock<Vec<Option<(Country, bool)>>> = LazyLock::new(|| {
 });
 
 thread_local! {
-    /// By the start of a number and its length. Asking libphonenumber takes microseconds.
+    /// A cache of countries by a number's first digits and its length. Asking libphonenumber for
+    /// each message would take microseconds.
     static RANGES: RefCell<HashMap<(u32, usize), Option<Country>>> = RefCell::default();
 }
 
@@ -51,12 +52,12 @@ impl Country {
         region.map(Country).ok_or("expected a country's ISO code, such as SE or GB".into())
     }
 
-    /// Reads the numbering plans now, which takes too long for a message to wait.
+    /// Loads the numbering plans now. Loading is slow, and would otherwise delay the first message.
     pub fn prepare() {
         LazyLock::force(&CODES);
     }
 
-    /// The country of a number with its country code.
+    /// The country of `number`, which must start with its calling code.
     pub fn of(number: &[u8]) -> Option<Country> {
         if !matches!(number, [b'1'..=b'9', ..])
             || !(FEWEST_DIGITS..=MOST_DIGITS).contains(&number.len())
@@ -74,7 +75,8 @@ impl Country {
         if !is_shared {
             return Some(main);
         }
-        // Those that share +1 differ by area code, and the others within five digits.
+        // Countries that share +1 differ in the area code. Countries that share another code differ
+        // within the next five digits.
         let range = start(if number[0] == b'1' { 4 } else { length + 5 });
         let country = RANGES.with_borrow_mut(|ranges| {
             if ranges.len() >= MOST_KNOWN_RANGES {
@@ -88,22 +90,23 @@ impl Country {
         country.or(Some(main))
     }
 
-    /// Its ISO code.
+    /// The country's two-letter ISO code.
     pub fn code(self) -> [u8; 2] {
         self.0.as_region_str().as_bytes().try_into().unwrap_or(Country::NONE)
     }
 
-    /// Whether these digits start with its country code and are long enough to go on with a number.
+    /// Whether `digits` start with this country's calling code and are long enough to be a full
+    /// international number.
     pub fn has_code_of(self, digits: &[u8]) -> bool {
         let code = PHONE_NUMBER_UTIL.get_country_code_for_region(self.0).unwrap_or(0);
         digits.len() > 10 && digits.starts_with(itoa::Buffer::new().format(code).as_bytes())
     }
 
-    /// The number that a destination is when it is dialled in this country. None for one that has
-    /// its country code already, and for a short code or a name.
+    /// The number that `address` reaches when it is dialled in this country. None if the address is
+    /// already international, or is a short code or a name.
     fn dial(self, address: &Address) -> Option<PhoneNumber> {
         let digits = address.dialled().filter(|_| !address.digits.contains(&b'+'))?;
-        // No country code starts with 0, so then the TON is not to be believed.
+        // No calling code starts with 0, so a leading 0 overrules a TON that says international.
         let is_surely_dialled = match address.ton {
             UNKNOWN | INTERNATIONAL if digits.starts_with(b"0") => true,
             NATIONAL | SUBSCRIBER => true,
@@ -112,16 +115,16 @@ impl Country {
         };
         let digits = str::from_utf8(&digits).ok()?;
         let number = PHONE_NUMBER_UTIL.parse(digits, Some(self.0)).ok()?;
-        let is_it = if is_surely_dialled {
+        let is_national = if is_surely_dialled {
             number.is_possible_with_reason() == Ok(NumberLengthType::IsPossible)
         } else {
             number.is_valid() && (is_usual_form(digits, &number) || !is_valid_abroad(digits))
         };
-        is_it.then_some(number)
+        is_national.then_some(number)
     }
 }
 
-/// Whether it is how people in the number's own country write it.
+/// Whether `digits` are the usual national way to write `number`.
 fn is_usual_form(digits: &str, number: &PhoneNumber) -> bool {
     let usual = number.format_as(PhoneNumberFormat::National);
     usual.chars().filter(char::is_ascii_digit).eq(digits.chars())
@@ -143,7 +146,8 @@ impl<'a> Address<'a> {
         }
     }
 
-    /// The same digits with no claim to be international, for a number that came without a TON.
+    /// Changes an international TON to unknown. This is for a number that came without a TON, and
+    /// so may be national although `guess` has marked it international.
     pub fn of_unknown_type(self) -> Address<'a> {
         Address { ton: if self.ton == INTERNATIONAL { UNKNOWN } else { self.ton }, ..self }
     }

@@ -2,7 +2,7 @@
 
 use super::Status;
 
-/// Every read fails with ESME_RINVCMDLEN when the body ends before the field does.
+/// A position in a PDU body. A read fails with ESME_RINVCMDLEN if the body ends too soon.
 #[derive(Clone, Copy)]
 pub struct Cursor<'a> {
     rest: &'a [u8],
@@ -51,7 +51,7 @@ impl<'a> Cursor<'a> {
         self.string().or_else(|_| self.bytes(self.rest().len())).unwrap_or_default()
     }
 
-    /// sm_length and the short_message that it measures.
+    /// Reads sm_length, and returns the short_message that follows it.
     #[inline(always)]
     pub fn short_message(&mut self) -> Result<&'a [u8], Status> {
         let length = self.byte()?;
@@ -59,13 +59,14 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// Most strings are too short to be worth a call of memchr, so this looks at eight bytes at a time.
+/// The index of the first NUL. Most strings are too short to repay a call of memchr, so this tests
+/// eight bytes at a time inline.
 #[inline(always)]
 fn find_nul(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::MAX / 0xFF;
     let mut start = 0;
     while let Some(word) = bytes[start..].first_chunk().copied().map(u64::from_le_bytes) {
-        // The lowest bit that is set here is the top bit of the first NUL.
+        // The lowest set bit of `nuls` is the top bit of the first NUL byte.
         let nuls = word.wrapping_sub(ONES) & !word & ONES << 7;
         if nuls != 0 {
             return Some(start + nuls.trailing_zeros() as usize / 8);

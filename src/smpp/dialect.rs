@@ -1,10 +1,10 @@
-//! Messages for peers that cannot take all of SMPP 3.4.
+//! Rewrites messages for peers that do not support all of SMPP 3.4.
 
 use super::message::{MAX_SHORT_MESSAGE, UDH_INDICATOR};
 use super::tlv::{self, Tag, Tlvs};
 use super::{Part, Sm, udh, validity};
 
-/// The most that a header may have, if a concatenation element is to fit beside it.
+/// The most octets that a user data header may have, if a concatenation element is to be added.
 const MAX_HEADER: usize = 130;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,8 +24,8 @@ impl Dialect {
         }
     }
 
-    /// The bodies of the submit_sm or deliver_sm that say the same. A message_payload that takes
-    /// several SMS can need several, which are the parts of a long message with this `reference`.
+    /// Rewrites `sm` as submit_sm or deliver_sm bodies that this dialect allows. For SMPP 3.3, a
+    /// long message_payload is split into the parts of a long message, which get this `reference`.
     pub fn translate(self, sm: &Sm, reference: u8) -> Vec<Vec<u8>> {
         let lifetime =
             sm.tlvs.number(Tag::QosTimeToLive).filter(|&it| it > 0 && sm.validity.is_empty());
@@ -39,7 +39,8 @@ impl Dialect {
     }
 }
 
-/// Those who cannot read data_sm seldom read message_payload.
+/// Moves message_payload into short_message if it fits. A peer that lacks data_sm seldom reads
+/// message_payload.
 fn with_short_message(sm: &Sm) -> Vec<u8> {
     if sm.user_data().len() > MAX_SHORT_MESSAGE {
         return sm.to_vec();
@@ -56,7 +57,7 @@ fn without_tlvs(sm: &Sm, reference: u8) -> Vec<Vec<u8>> {
     if has_own_length && user_data(&header, content).len() <= MAX_SHORT_MESSAGE {
         return vec![body(sm, &header, content)];
     }
-    // No SMS can have a longer header, so it is cut up like any other content.
+    // A header above `MAX_HEADER` leaves no room in an SMS, so it is split as if it were content.
     let (header, content) =
         if header.len() > MAX_HEADER { (Vec::new(), sm.user_data()) } else { (header, content) };
     let (contents, mut bodies) = (sm.alphabet().cut(header.len(), content), Vec::new());
@@ -71,14 +72,15 @@ fn without_tlvs(sm: &Sm, reference: u8) -> Vec<Vec<u8>> {
     }
     let last = bodies.len() - 1;
     let piece = |(index, (header, content)): (usize, &(Vec<u8>, &&[u8]))| {
-        // The sender awaits one receipt.
+        // The sender expects one receipt, so only the last part asks for a receipt.
         let registered_delivery = if index == last { sm.registered_delivery } else { 0 };
         body(&Sm { registered_delivery, ..*sm }, header, content)
     };
     bodies.iter().enumerate().map(piece).collect()
 }
 
-/// The elements of its user data header, and those for the part and the ports that only TLVs name.
+/// The elements of the message's user data header, plus elements for the concatenation and the
+/// ports if only TLVs give those.
 fn header_with_tlvs(sm: &Sm) -> Vec<u8> {
     let (header, _) = sm.split();
     let part = sm.part().filter(|_| header.part().is_none());

@@ -5,7 +5,7 @@ use bytes::Buf;
 use super::{Command, OK, Status};
 
 const HEADER_LEN: usize = 16;
-/// Twice the largest message_payload, which leaves room for any honest PDU.
+/// The longest PDU that we accept: twice the largest message_payload, so any valid PDU fits.
 const MAX_LEN: usize = 128 * 1024;
 
 /// After a bad length nothing tells where the next PDU starts, so the connection must close.
@@ -18,11 +18,11 @@ pub struct BadLength(usize);
 pub fn whole_frames(stream: &[u8]) -> Result<usize, BadLength> {
     let mut end = 0;
     while let Some(length) = claimed_length(&stream[end..]) {
-        let sound = (HEADER_LEN..=MAX_LEN).contains(&length);
-        if !sound && end == 0 {
+        let is_valid = (HEADER_LEN..=MAX_LEN).contains(&length);
+        if !is_valid && end == 0 {
             return Err(BadLength(length));
         }
-        if !sound || length > stream.len() - end {
+        if !is_valid || length > stream.len() - end {
             break;
         }
         end += length;
@@ -59,7 +59,7 @@ impl Header {
         self.write_with(out, |out| out.extend_from_slice(body));
     }
 
-    /// Appends a PDU whose body `body` writes in place.
+    /// Appends a PDU. The closure `body` writes the body straight into `out`.
     pub fn write_with(self, out: &mut Vec<u8>, body: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
         let words = [0, self.command.into(), self.status.into(), self.sequence];
@@ -82,7 +82,7 @@ impl Pdu<'_> {
     }
 }
 
-/// The whole PDUs at the start of a buffer.
+/// Iterates over the whole PDUs at the start of a buffer.
 #[derive(Clone)]
 pub struct Frames<'a>(pub &'a [u8]);
 

@@ -1,4 +1,4 @@
-//! The view of a submit_sm, deliver_sm or data_sm, and a writer for those that we make.
+//! Reads and writes the body of a submit_sm, deliver_sm or data_sm.
 
 use super::text::{self, Alphabet};
 use super::tlv::{self, Tag, Tlvs};
@@ -55,7 +55,7 @@ impl<'a> Sm<'a> {
         Ok(sm)
     }
 
-    /// Writes the fields as they now are. Unchanged, they give the bytes that were parsed.
+    /// Writes the body from the fields. Unchanged fields give exactly the bytes that were parsed.
     pub fn write(&self, out: &mut Vec<u8>) {
         put_string(out, self.service_type);
         self.source.write(out);
@@ -81,7 +81,8 @@ impl<'a> Sm<'a> {
         body
     }
 
-    /// The body with more TLVs. They go first, where a cut-off TLV cannot swallow them.
+    /// The body with the TLVs `added`. They go before the existing TLVs, because a truncated last
+    /// TLV would swallow anything after it.
     pub fn with_tlvs(self, added: &[(u16, &[u8])]) -> Vec<u8> {
         let mut tlvs = Vec::new();
         added.iter().for_each(|&(tag, value)| tlv::put(&mut tlvs, tag, value));
@@ -89,7 +90,7 @@ impl<'a> Sm<'a> {
         Sm { tlvs: Tlvs(&tlvs), ..self }.to_vec()
     }
 
-    /// message_payload if it holds anything, else short_message.
+    /// message_payload if it is present and not empty, else short_message.
     pub fn user_data(&self) -> &'a [u8] {
         self.tlvs.get(Tag::MessagePayload).filter(|p| !p.is_empty()).unwrap_or(self.short_message)
     }
@@ -112,7 +113,7 @@ impl<'a> Sm<'a> {
         Alphabet::of(self.data_coding)
     }
 
-    /// The content as text, with a stand-in for whatever is not.
+    /// The content decoded as text, with U+FFFD for bytes that are no character.
     pub fn text(&self) -> String {
         let mut text = Vec::new();
         self.alphabet().decode(self.content(), &mut text);
@@ -148,7 +149,7 @@ impl<'a> Sm<'a> {
         self.registered_delivery & 0x1F != 0
     }
 
-    /// Whether a receipt is to come whatever the outcome.
+    /// Whether the sender asked for a receipt on both success and failure.
     pub fn wants_every_receipt(&self) -> bool {
         self.registered_delivery & 0x03 == 1
     }
@@ -157,13 +158,14 @@ impl<'a> Sm<'a> {
         self.registered_delivery & 0x0C != 0
     }
 
-    /// 1 asks for every final state and 2 for failures; SMPP 5.0's 3 is for success alone.
+    /// In the low bits of registered_delivery, 1 asks for a receipt on any final state and 2 on
+    /// failure. SMPP 5.0's value 3 asks for a receipt only on success.
     pub fn wants_failure_receipt(&self) -> bool {
         matches!(self.registered_delivery & 0x03, 1 | 2)
     }
 }
 
-/// A message as a person describes it.
+/// A message as a person types it: two addresses and a text, not yet encoded.
 pub struct Draft<'a> {
     pub source: &'a str,
     pub destination: &'a str,
@@ -190,7 +192,7 @@ impl Draft<'_> {
         Sm { short_message: &content, ..sm }.to_vec()
     }
 
-    /// The body of a submit_sm for each SMS that the text takes. None if those are more than 255.
+    /// The body of a submit_sm for each SMS that the text takes. None for more than 255 SMS.
     pub fn parts(&self, reference: u8, registered_delivery: u8) -> Option<Vec<Vec<u8>>> {
         let (data_coding, content) = text::encode(self.text);
         let sm = Sm { registered_delivery, ..self.without_text(data_coding) };

@@ -1,4 +1,4 @@
-//! SMPP on the wire: frames, and views that read a PDU where it lies.
+//! SMPP on the wire: framing, and views that read a PDU's fields without copying them.
 //!
 //! Peers' PDUs are framed by length and forwarded as they came. The views take whatever real peers
 //! send, also where the specification forbids it. Section numbers refer to SMPP 3.4.

@@ -1,4 +1,4 @@
-//! submit_multi (§4.5): splits one into a submit_sm for each destination, and answers it.
+//! submit_multi (§4.5): makes a submit_sm for each destination, and the response.
 
 use bytes::BufMut;
 
@@ -9,7 +9,7 @@ const DISTRIBUTION_LIST: u8 = 2;
 
 pub struct Multi<'a> {
     head: &'a [u8],
-    /// A distribution list is an `Err` with its name: only the SMSC knows who is on it.
+    /// A distribution list is an `Err` with its name, because only the SMSC knows its members.
     pub destinations: Vec<Result<Address<'a>, &'a [u8]>>,
     tail: &'a [u8],
 }

@@ -21,7 +21,7 @@ pub fn number_type(number: &[u8]) -> &'static str {
     let digits = str::from_utf8(number).ok().filter(|_| number.iter().all(u8::is_ascii_digit));
     let parsed = digits.and_then(|digits| PHONE_NUMBER_UTIL.parse(format!("+{digits}"), None).ok());
     match parsed.map(|number| number.get_type()) {
-        // Some plans, such as North America's, do not tell the two apart.
+        // Some numbering plans, such as North America's, do not tell mobile from fixed lines.
         Some(PhoneNumberType::Mobile | PhoneNumberType::FixedLineOrMobile) => "MOBILE",
         Some(PhoneNumberType::FixedLine) => "FIXED",
         Some(PhoneNumberType::TollFree) => "TOLL_FREE",

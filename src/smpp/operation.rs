@@ -10,12 +10,12 @@ pub struct Operation<'a> {
     pub id: &'a [u8],
     after_id: &'a [u8],
     pub source: Address<'a>,
-    /// Only a cancel_sm has one, and it may be empty.
+    /// Only a cancel_sm has a destination, and even there it may be empty.
     pub destination: Address<'a>,
     pub replacement: Option<Replacement<'a>>,
 }
 
-/// What a replace_sm changes.
+/// The fields of the earlier message that a replace_sm changes.
 #[derive(Clone, Copy)]
 pub struct Replacement<'a> {
     pub schedule: &'a [u8],
@@ -56,12 +56,13 @@ impl<'a> Operation<'a> {
         Ok(operation)
     }
 
-    /// The same request for the message as another system knows it.
+    /// The request's body with `id` as its message_id, for forwarding to an SMSC.
     pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
         [self.before_id, id, b"\0", self.after_id].concat()
     }
 
-    /// The same for SMPP 3.3. None for a replace_sm whose text needs its TLV.
+    /// As `with_id`, but without TLVs, for SMPP 3.3. None if the request has text in
+    /// message_payload, which would be lost.
     pub fn with_id_and_no_tlvs(&self, id: &[u8]) -> Option<Vec<u8>> {
         let mut cursor = Cursor::new(self.after_id);
         Address::read(&mut cursor).ok()?;
@@ -77,7 +78,8 @@ impl<'a> Operation<'a> {
         (!has_payload).then(|| Operation { after_id: fields, ..*self }.with_id(id))
     }
 
-    /// An SMSC's query_sm_resp for the message as the client knows it, and without TLVs.
+    /// Rewrites the body of an SMSC's query_sm_resp for the client: `id` replaces the SMSC's
+    /// message_id, and TLVs are dropped.
     pub fn relayed_query_response(id: &[u8], body: &[u8]) -> Option<Vec<u8>> {
         let mut cursor = Cursor::new(body);
         cursor.string().ok()?;
@@ -85,7 +87,7 @@ impl<'a> Operation<'a> {
         Some([id, b"\0", date, b"\0", &cursor.rest()[..cursor.rest().len().min(2)]].concat())
     }
 
-    /// The status that says that this kind of request could not be carried out.
+    /// The command_status with which a query_sm, cancel_sm or replace_sm fails.
     pub fn failure(command: Command) -> Status {
         match command {
             Command::QuerySm => Status::EsmeRqueryfail,
@@ -106,7 +108,8 @@ impl<'a> Operation<'a> {
 }
 
 impl Replacement<'_> {
-    /// The body of `original` with the replacement made. Empty times keep the original's.
+    /// The body of `original` with the replacement made. An empty schedule or validity keeps the
+    /// original's value.
     pub fn apply(&self, original: &Sm) -> Vec<u8> {
         let payload = self.tlvs.get(Tag::MessagePayload);
         let payload = payload.or(original.is_data_sm.then_some(self.short_message));

@@ -1,4 +1,5 @@
-//! Delivery receipts (Appendix B): finds and replaces the id in an SMSC's, and writes our own.
+//! Delivery receipts (Appendix B): finds and replaces the message id in an SMSC's receipt, and
+//! writes receipts of our own.
 //!
 //! No two operators write the text alike, so only the id, the state and the error are read.
 
@@ -41,13 +42,14 @@ impl<'a> Receipt<'a> {
         Receipt { sm: *sm, text: Text::new(sm.user_data()), is_presumed: false }
     }
 
-    /// None for a mobile-originated message. The text alone never makes one a receipt, since
-    /// anyone with a phone could write such a text.
+    /// The receipt that `sm` is, or None for a mobile-originated message. The text alone never
+    /// makes a message a receipt, since anyone with a phone could write such a text.
     pub fn of(sm: &Sm<'a>) -> Option<Receipt<'a>> {
         Some(Receipt::new(sm)).filter(Receipt::is_by_smsc)
     }
 
-    /// As `of`, but one that only reads like a receipt is presumed to be one, and gets the mark.
+    /// As `of`, but an unmarked message whose text has an id and a state is presumed to be a
+    /// receipt too. Its esm_class is then changed to say "delivery receipt".
     pub fn marked_or_presumed(sm: &Sm<'a>) -> Option<Receipt<'a>> {
         let mut receipt = Receipt::new(sm);
         if receipt.is_by_smsc() {
@@ -63,13 +65,13 @@ impl<'a> Receipt<'a> {
         self.is_presumed
     }
 
-    /// Whether it is a receipt, and not only an acknowledgement.
+    /// Whether esm_class or the TLVs mark this as an SMSC's receipt or intermediate notification.
     pub fn is_by_smsc(&self) -> bool {
         self.sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
             || self.tlv_id().is_some_and(|id| self.reports_on(id))
     }
 
-    /// None unless it is an SME acknowledgement (§2.11): what a phone says about a message.
+    /// None unless `sm` is an SME acknowledgement (§2.11), which the recipient sends, not the SMSC.
     pub fn acknowledgement(sm: &Sm<'a>) -> Option<Receipt<'a>> {
         Some(Receipt::new(sm)).filter(Receipt::is_acknowledgement)
     }
@@ -78,7 +80,7 @@ impl<'a> Receipt<'a> {
         matches!(self.sm.esm_class & TYPE_BITS, DELIVERY_ACKNOWLEDGEMENT | MANUAL_ACKNOWLEDGEMENT)
     }
 
-    /// Whether the text is surely the SMSC's, and no phone's.
+    /// Whether the text is surely written by the SMSC, and not by a phone's user.
     pub fn has_smscs_text(&self) -> bool {
         self.sm.esm_class & (DELIVERY_RECEIPT | INTERMEDIATE_NOTIFICATION) != 0
             || self.tlv_state().is_some()
@@ -88,8 +90,9 @@ impl<'a> Receipt<'a> {
         &self.sm
     }
 
-    /// Whether a PDU that has only receipted_message_id to mark it is a receipt. Some operators put
-    /// a ticket of their own there in what phones send.
+    /// Whether a PDU with the receipted_message_id `id`, but no receipt bit in esm_class, is a
+    /// receipt. The TLV alone proves nothing: some operators put their own ticket number in that
+    /// TLV in mobile-originated messages.
     fn reports_on(&self, id: &[u8]) -> bool {
         self.sm.esm_class & TYPE_BITS != 0
             || self.tlv_state().is_some()
@@ -107,9 +110,11 @@ impl<'a> Receipt<'a> {
         self.text.id().filter(|id| !id.is_empty())
     }
 
-    /// The one id that it names, and whether that had to be converted, which loses its spelling.
+    /// The SMSC's id for the message, from the TLV or else from the text. The flag is true if the
+    /// id was converted between hex and decimal, which loses letter case and leading zeros.
     pub fn exact_id(&self, hex: Option<HexId>) -> Option<(Cow<'_, [u8]>, bool)> {
-        // A TLV that repeats the text digit for digit is in the text's base.
+        // With HEXID, a TLV that repeats the text's id is in the text's base, so it needs
+        // converting too.
         match self.tlv_id().filter(|&tlv| hex.is_none() || Some(tlv) != self.text_id()) {
             Some(tlv) => Some((tlv.into(), false)),
             None => self.converted_text_id(hex),
@@ -134,12 +139,12 @@ impl<'a> Receipt<'a> {
         in_text.or_else(in_tlv).unwrap_or_default()
     }
 
-    /// The TLV's first byte is the type of network.
+    /// The code in network_error_code, without the first byte, which is the type of network.
     fn network_error(&self) -> Option<u32> {
         self.sm.tlvs.number(Tag::NetworkErrorCode).map(|code| code & 0xFFFF)
     }
 
-    /// Operators also write DELIVERED, and in lower case.
+    /// Accepts any state that starts with DELIV or deliv, since operators also write DELIVERED.
     pub fn is_delivered(&self) -> bool {
         let word = self.state_word();
         word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"DELIV"))
@@ -150,7 +155,8 @@ impl<'a> Receipt<'a> {
         self.sm.tlvs.number(Tag::MessageState).map(|state| (state as u8).into())
     }
 
-    /// Whether no later receipt can follow. In doubt it is not, which only keeps a mapping longer.
+    /// Whether no later receipt can follow for the message. An unrecognised state counts as not
+    /// final, which only keeps the mapping from the SMSC's id to ours for longer.
     pub fn is_final(&self) -> bool {
         use MessageState::{Accepted, Enroute, Scheduled};
         let word = self.state_word();
@@ -161,7 +167,7 @@ impl<'a> Receipt<'a> {
             && !states.iter().any(|state| matches!(state, Some(Scheduled | Enroute | Accepted)))
     }
 
-    /// The body with `id` in both places where a receipt may have one.
+    /// The body with `id` as the message id, both in the text and in receipted_message_id.
     pub fn with_id(&self, id: &[u8]) -> Vec<u8> {
         self.with_ids(id, id)
     }
@@ -182,7 +188,8 @@ impl<'a> Receipt<'a> {
         Sm { short_message: &text, tlvs: Tlvs(&tlvs), ..self.sm }.to_vec()
     }
 
-    /// The body of a deliver_sm that needs no TLV to tell what became of the message `id`.
+    /// The body of a deliver_sm without TLVs, for SMPP 3.3. If the SMSC's text lacks the id, or a
+    /// state that only a TLV gives, a standard text for the message `id` replaces that text.
     pub fn in_text(&self, id: &str, done: Time) -> Vec<u8> {
         let mark = if self.sm.esm_class & TYPE_BITS == 0 { DELIVERY_RECEIPT } else { 0 };
         let esm_class = self.sm.esm_class | mark;
@@ -211,12 +218,13 @@ pub fn state_word(state: MessageState) -> &'static str {
     STATE_WORDS.iter().find(|(known, _)| *known == state).map_or("UNKNOWN", |(_, word)| word)
 }
 
-/// A receipt's text. Some SMSCs write all of it in UTF-16, so it is searched one byte a character.
+/// A receipt's text. Some SMSCs write it in UTF-16 (`wide`), so searches use `narrow`, which has
+/// one byte per character.
 struct Text<'a> {
     bytes: &'a [u8],
     narrow: Cow<'a, [u8]>,
     wide: bool,
-    /// Where the two values lie that are read, once they have been looked for.
+    /// The positions in `narrow` of the values of `id:` and `stat:`, found on first use.
     id: OnceCell<Option<Range<usize>>>,
     state: OnceCell<Option<Range<usize>>>,
 }
@@ -243,7 +251,7 @@ impl<'a> Text<'a> {
         self.state.get_or_init(|| self.find(b"stat:")).clone().map(|range| &self.narrow[range])
     }
 
-    /// Where the word after the first `label` lies.
+    /// The position in `narrow` of the value that follows the first `label`, such as `stat:`.
     fn find(&self, label: &[u8]) -> Option<Range<usize>> {
         let text = &*self.narrow;
         let start = memchr::memchr_iter(b':', text).map(|colon| colon + 1).find(|&end| {
@@ -262,7 +270,8 @@ impl<'a> Text<'a> {
         Some(if labels_next { start..start } else { next })
     }
 
-    /// What does not fit in `room` bytes is cut from the end, but never from the id.
+    /// The text with `id` in place of its id, cut to `room` bytes. If the cut would reach the id,
+    /// the id is moved to the front.
     fn with_id(&self, id: &[u8], room: usize) -> Vec<u8> {
         let Some(old) = self.id_range() else { return self.bytes.into() };
         let (width, id): (usize, Cow<[u8]>) = match self.wide {
@@ -299,7 +308,7 @@ impl Outcome<'_> {
             parts.map(|part| [b'0' + part as u8 / 10, b'0' + part as u8 % 10])
         };
         let (submitted, done) = (date(self.submitted), date(self.done));
-        // Appendix B gives it three digits, but a vendor's status needs more.
+        // Appendix B gives the error three digits, but a vendor-specific status may need more.
         let mut error = itoa::Buffer::new();
         let error = error.format(self.error).as_bytes();
         [

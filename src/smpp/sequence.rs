@@ -1,4 +1,4 @@
-//! The numbers of our requests on one bind.
+//! The sequence_number of our requests on one bind.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Sequence(AtomicU32);
 
 impl Sequence {
-    /// For a link on which an answer to an earlier run's request may still turn up.
+    /// Starts after `number` instead of at 1. This is for a link on which a response to a request
+    /// from before a restart may still arrive, and must not match a new request.
     pub fn after(number: u32) -> Sequence {
         Sequence(number.into())
     }

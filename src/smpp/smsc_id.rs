@@ -1,4 +1,4 @@
-//! The spellings of an SMSC's id, which a receipt does not always write as the answer did.
+//! Compares an SMSC's message ids. A receipt may spell an id differently from the submit_sm_resp.
 
 pub fn without_zeros(id: &[u8]) -> &[u8] {
     let zeros = id.iter().take_while(|&&byte| byte == b'0').count();
@@ -12,18 +12,20 @@ pub fn loose(id: &[u8]) -> Vec<u8> {
 
 /// Whether two ids differ at most in letter case and leading zeros.
 pub fn are_alike(one: &[u8], other: &[u8]) -> bool {
-    // Neighbours differ at the end, so that is looked at first.
+    // Consecutive ids differ in the last character, so comparing that first rejects most pairs.
     let last = |id: &[u8]| id.last().map(u8::to_ascii_lowercase);
     last(one) == last(other) && without_zeros(one).eq_ignore_ascii_case(without_zeros(other))
 }
 
-/// Whether an id is a number or a UUID in one case, so that the other case is the same id.
+/// Whether an id looks like a hex number or a UUID, all in one letter case. For such an id, a
+/// change of case does not make a different id.
 pub fn is_hex(id: &[u8]) -> bool {
     let is_mixed = id.iter().any(u8::is_ascii_lowercase) && id.iter().any(u8::is_ascii_uppercase);
     !is_mixed && id.iter().all(|&byte| byte.is_ascii_hexdigit() || byte == b'-')
 }
 
-/// Where an SMSC writes an id in hex. In the other place, it is decimal.
+/// Whether an SMSC writes ids in hex in the submit_sm_resp (`Answer`) or in the receipt. In the
+/// other PDU, the id is decimal.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HexId {
     Answer,
@@ -34,7 +36,7 @@ impl HexId {
     /// The ways in which an SMSC may write its ids.
     pub const ALL: [Option<HexId>; 3] = [None, Some(HexId::Answer), Some(HexId::Receipt)];
 
-    /// A receipt's id in the base of the answer. None if it is no number.
+    /// Converts a receipt's id to the base of the submit_sm_resp. None if the id is no number.
     pub fn as_answered(self, id: &[u8]) -> Option<Vec<u8>> {
         match self {
             HexId::Answer => rebase(id, 10, 16),
@@ -43,7 +45,7 @@ impl HexId {
     }
 }
 
-/// It takes numbers of any length.
+/// Converts `id` from base `from` to base `to`, digit by digit, since ids can exceed 128 bits.
 fn rebase(id: &[u8], from: u32, to: u32) -> Option<Vec<u8>> {
     // §5.2.23 allows 64 characters; the bound keeps this quadratic loop short.
     if id.len() > 128 {

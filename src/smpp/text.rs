@@ -38,8 +38,8 @@ impl Alphabet {
         }
     }
 
-    /// Appends the content as UTF-8, with U+FFFD for what is no character, such as the half of an
-    /// emoji that ends a part. Binary content is appended as it is.
+    /// Appends the content as UTF-8, with U+FFFD for bytes that are no character, such as half an
+    /// emoji at the end of a part. Binary content is appended unchanged.
     pub fn decode(self, content: &[u8], out: &mut Vec<u8>) {
         match self {
             Alphabet::Gsm => GSM.decode(content, out),
@@ -54,23 +54,23 @@ impl Alphabet {
         }
     }
 
-    /// The contents of the SMS that carry it, after header elements of `header` octets.
+    /// Splits `content` into one slice per SMS. Each SMS has `header` octets of header elements.
     pub fn cut(self, header: usize, content: &[u8]) -> Vec<&[u8]> {
-        let carried = match self {
-            Alphabet::Gsm => Carried::Septets,
-            Alphabet::Other(encoding) if encoding == encoding_rs::UTF_16BE => Carried::Ucs2,
-            _ => Carried::Octets,
+        let format = match self {
+            Alphabet::Gsm => AirFormat::Septets,
+            Alphabet::Other(encoding) if encoding == encoding_rs::UTF_16BE => AirFormat::Ucs2,
+            _ => AirFormat::Octets,
         };
-        if content.is_empty() { vec![content] } else { carried.parts(header, content).collect() }
+        if content.is_empty() { vec![content] } else { format.parts(header, content).collect() }
     }
 
     /// How many SMS the content takes, after header elements of `header` octets.
     pub fn segments(self, header: usize, content: &[u8]) -> u32 {
         match self {
-            Alphabet::Gsm => Carried::Septets.count(header, content),
-            Alphabet::Binary => Carried::Octets.count(header, content),
+            Alphabet::Gsm => AirFormat::Septets.count(header, content),
+            Alphabet::Binary => AirFormat::Octets.count(header, content),
             Alphabet::Other(encoding) if encoding == encoding_rs::UTF_16BE => {
-                Carried::Ucs2.count(header, content)
+                AirFormat::Ucs2.count(header, content)
             }
             // No phone knows these alphabets, so the SMSC recodes them: to GSM where the text fits.
             Alphabet::Ascii | Alphabet::Latin1 => {
@@ -79,7 +79,7 @@ impl Alphabet {
             }
             Alphabet::Other(encoding) => {
                 let (text, _) = encoding.decode_without_bom_handling(content);
-                Carried::Ucs2.count(header, &ucs2(&text))
+                AirFormat::Ucs2.count(header, &ucs2(&text))
             }
         }
     }
@@ -87,36 +87,36 @@ impl Alphabet {
 
 /// The three forms in which a network carries user data.
 #[derive(Clone, Copy)]
-enum Carried {
-    /// Here one to a byte, as SMPP has them.
+enum AirFormat {
+    /// GSM 7-bit characters. In SMPP they are unpacked, one to a byte.
     Septets,
     Ucs2,
     Octets,
 }
 
-impl Carried {
+impl AirFormat {
     /// How many bytes of content fit in an SMS, after header elements of `header` octets.
     fn room(self, header: usize) -> usize {
         let octets = SMS_OCTETS.saturating_sub(if header == 0 { 0 } else { header + 1 });
         match self {
-            Carried::Septets => octets * 8 / 7,
-            Carried::Ucs2 => octets & !1,
-            Carried::Octets => octets,
+            AirFormat::Septets => octets * 8 / 7,
+            AirFormat::Ucs2 => octets & !1,
+            AirFormat::Octets => octets,
         }
     }
 
-    /// The contents of each SMS. An escape or a surrogate pair is never cut in two (3GPP TS 23.040
-    /// §9.2.3.24.1), so a part may be a character short.
+    /// Splits `content` into one slice per SMS. An escape sequence or a surrogate pair is never cut
+    /// in two (3GPP TS 23.040 §9.2.3.24.1), so a part may be a character short.
     fn parts(self, header: usize, mut content: &[u8]) -> impl Iterator<Item = &[u8]> {
         let is_single = content.len() <= self.room(header);
         let header = if is_single { header } else { header + CONCATENATION_OCTETS };
-        // Even after a header that fills the SMS, each part must take a character.
+        // A part must take a character even if the header fills the SMS, or content is lost.
         let room = self.room(header).max(4);
         std::iter::from_fn(move || {
             let length = match (self, content.get(..=room)) {
                 (_, None) => content.len(),
-                (Carried::Septets, Some([.., ESCAPE, _])) => room - 1,
-                (Carried::Ucs2, Some([.., 0xD8..=0xDB, _, _])) => room - 2,
+                (AirFormat::Septets, Some([.., ESCAPE, _])) => room - 1,
+                (AirFormat::Ucs2, Some([.., 0xD8..=0xDB, _, _])) => room - 2,
                 _ => room,
             };
             content.split_off(..length).filter(|part| !part.is_empty())
@@ -134,7 +134,7 @@ fn ucs2(text: &str) -> Vec<u8> {
 
 /// The data_coding and bytes for a text: GSM where it fits, else UCS-2.
 pub fn encode(text: &str) -> (u8, Vec<u8>) {
-    // In GSM it is no character, and would change the next one.
+    // ESC is no character in GSM: it would change the meaning of the next character.
     if text.contains(char::from(ESCAPE)) {
         return (0x08, ucs2(text));
     }
@@ -152,8 +152,8 @@ struct Gsm {
     escaped: [Option<char>; 256],
 }
 
-/// rusmpp only encodes, so the tables are its encoder turned round. Bytes that GSM lacks read as
-/// Latin-1, which is what clients that send them mean.
+/// GSM's decoding tables. rusmpp only encodes, so they are built by inverting its encoder. Bytes
+/// that GSM lacks are read as Latin-1, which is what the clients that send them mean.
 static GSM: LazyLock<Gsm> = LazyLock::new(|| {
     let mut gsm =
         Gsm { plain: std::array::from_fn(|byte| char::from(byte as u8)), escaped: [None; 256] };
@@ -171,7 +171,8 @@ static GSM: LazyLock<Gsm> = LazyLock::new(|| {
 
 impl Gsm {
     fn decode(&self, content: &[u8], out: &mut Vec<u8>) {
-        // Most texts use only what GSM and ASCII share. This test has no branch, so it vectorises.
+        // Most texts use only characters that GSM and ASCII share, and can be copied. This test has
+        // no branch, so it vectorises.
         let shared = |b: u8| matches!(b, b' '..=b'#' | b'%'..=b'?' | b'A'..=b'Z' | b'a'..=b'z');
         if content.iter().fold(true, |all, &byte| all & shared(byte)) {
             return out.extend_from_slice(content);

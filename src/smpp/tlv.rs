@@ -1,9 +1,9 @@
-//! Optional parameters (§5.3), read as far as they make sense.
+//! Optional parameters (§5.3), read leniently: a malformed TLV is never an error.
 
 use bytes::BufMut;
 pub use rusmpp::tlvs::TlvTag as Tag;
 
-/// The TLVs of a PDU. One that claims more bytes than remain gets those that do.
+/// The TLVs of a PDU. A TLV whose length runs past the end gets the bytes that remain.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tlvs<'a>(pub &'a [u8]);
 
@@ -19,8 +19,8 @@ impl<'a> Tlvs<'a> {
         Some(value.iter().fold(0, |number, &byte| number << 8 | u32::from(byte)))
     }
 
-    /// Copies the TLVs, with a new value for each that `change` gives one. All else, a cut-off
-    /// tail included, stays byte for byte.
+    /// Copies the TLVs to `out`. Where `change` returns a value, that value replaces the TLV's.
+    /// Everything else, even a truncated last TLV, is copied byte for byte.
     pub fn copy_to(mut self, out: &mut Vec<u8>, change: impl Fn(Tag, &[u8]) -> Option<Vec<u8>>) {
         let mut before = self.0;
         while let Some((tag, value)) = self.next() {

@@ -14,12 +14,13 @@ pub struct Part {
 }
 
 impl Part {
-    /// None for numbers that no handset would join, so that such a message counts by itself.
+    /// None if `total` and `number` are values that no handset would reassemble. Such an SMS counts
+    /// as a message of its own.
     pub fn new(reference: u16, total: u8, number: u8) -> Option<Part> {
         (total > 1 && (1..=total).contains(&number)).then_some(Part { reference, total, number })
     }
 
-    /// The element of a header that says this, in its shorter form where that will do.
+    /// The concatenation element for this part, with an 8-bit reference if the reference fits.
     pub(super) fn element(self) -> Vec<u8> {
         match self.reference.to_be_bytes() {
             [0, low] => vec![0x00, 3, low, self.total, self.number],
@@ -28,7 +29,7 @@ impl Part {
     }
 }
 
-/// The element of a header with these source and destination ports.
+/// The port addressing element for these source and destination ports.
 pub(super) fn ports_element((from, to): (u16, u16)) -> Vec<u8> {
     [[PORTS_16_BIT, 4], to.to_be_bytes(), from.to_be_bytes()].concat()
 }
@@ -38,7 +39,7 @@ pub(super) fn ports_element((from, to): (u16, u16)) -> Vec<u8> {
 pub struct Udh<'a>(pub &'a [u8]);
 
 impl Udh<'_> {
-    /// Where an element repeats, the last one counts.
+    /// The part that the concatenation element describes. If it repeats, the last counts.
     pub fn part(self) -> Option<Part> {
         let parts = self.filter_map(|(id, value)| match (UdhId::from(id), value) {
             (UdhId::ConcatenatedShortMessages8Bit, &[reference, total, number]) => {

@@ -1,4 +1,4 @@
-//! Validity periods and schedules (§7.1.1): when one ends, and what is left of a relative one.
+//! validity_period and schedule_delivery_time (§7.1.1): reads them, and shortens relative times.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::Sm;
 use super::tlv::{Tag, Tlvs};
 use crate::time::{Moment, Time};
 
-/// Seconds in each field of `YYMMDDhhmmss`, read as a length of time.
+/// The seconds that one unit of each field of a relative `YYMMDDhhmmss` stands for.
 const FIELD_SECONDS: [u64; 6] = [365 * 86_400, 30 * 86_400, 86_400, 3_600, 60, 1];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,7 +18,8 @@ pub enum Validity {
 }
 
 impl Validity {
-    /// None where the message names no period, or one that only its SMSC might understand.
+    /// The validity from validity_period, or else from qos_time_to_live. None if the message has
+    /// neither, or has a validity_period that we cannot parse.
     pub fn of(sm: &Sm) -> Option<Validity> {
         match sm.validity.len() {
             16 => Validity::parse(sm.validity),
@@ -26,7 +27,7 @@ impl Validity {
         }
     }
 
-    /// When it ends on the steady clock, for a message that comes `now`.
+    /// When the validity ends on the steady clock, for a message that arrives `now`.
     pub fn end(self, now: Moment) -> Time {
         match self {
             Validity::For(period) => now.steady + period,
@@ -71,7 +72,7 @@ pub fn shortened(sm: &Sm, held: Duration) -> Option<Vec<u8>> {
         _ => None,
     };
     let schedule = seconds_left(Validity::parse(sm.schedule));
-    // Zero would mean the SMSC's default, which is far longer.
+    // At least a second must remain: zero would mean the SMSC's default, which is far longer.
     let validity = seconds_left(Validity::of(sm)).map(|left| left.max(1));
     schedule.or(validity)?;
 
