@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use tokio_rustls::rustls::{self, AlertDescription, CertificateError};
 
 use super::tls::is_about_version_1;
-use super::wire::{Refused, WireError};
+use super::wire::{BindRefused, WireError};
 use crate::smpp::Status;
 
 const FIREWALL: &str = "a firewall may drop the packets; check ADDRESS, and ask the operator to \
@@ -15,7 +15,7 @@ const CLOSED: &str = "the SMSC may expect TLS (SSL) or plain text (SSL=0), or ma
 
 pub fn advice(error: &anyhow::Error) -> Option<&'static str> {
     error.chain().find_map(|cause| {
-        if let Some(Refused(status)) = cause.downcast_ref() {
+        if let Some(BindRefused(status)) = cause.downcast_ref() {
             return Some(of_status(*status));
         }
         match cause.downcast_ref() {

@@ -1,4 +1,4 @@
-//! What a connection's task is given.
+//! The state and settings that a connection's task works with.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -13,11 +13,11 @@ use super::{Event, Tls};
 use crate::config::{Config, Connector};
 use crate::core::Input;
 use crate::ids::LinkId;
-use crate::logs::{Log, Logs};
+use crate::logs::{Logs, PduLog};
 use crate::time::Clock;
 use crate::users::{Gate, UserDb};
 
-/// What all connections share.
+/// The state that the connections of all connectors share.
 pub struct Shared {
     pub events: flume::Sender<Event>,
     pub logs: Arc<Logs>,
@@ -28,23 +28,23 @@ pub struct Shared {
     pub sessions: SessionCounts,
 }
 
-/// Starts at random, so that ids in the logs of two runs do not look alike.
+/// A new connection's id. Ids start at random, so that the logs of two runs do not reuse them.
 pub fn next_link_id() -> LinkId {
     static NEXT: std::sync::LazyLock<AtomicU32> =
         std::sync::LazyLock::new(|| fastrand::u32(..).into());
     LinkId::of_connection(NEXT.fetch_add(1, Relaxed))
 }
 
-/// What a connector's tasks go by. A reload replaces it under them.
+/// One connector's current settings. A reload replaces them while the connector's tasks run.
 pub struct Settings {
     pub connector: Arc<Connector>,
     pub config: Arc<Config>,
     pub users: Option<Arc<UserDb>>,
     pub tls: Option<Tls>,
-    pub pdu_log: Option<Arc<Log>>,
+    pub pdu_log: Option<Arc<PduLog>>,
 }
 
-/// What one task needs.
+/// One task's handles: the shared state, its connector's settings, and the signal to stop.
 #[derive(Clone)]
 pub struct ConnectionContext {
     pub shared: Arc<Shared>,
@@ -57,12 +57,12 @@ impl ConnectionContext {
         self.settings.borrow().clone()
     }
 
-    pub async fn tell(&self, input: Input) {
+    pub async fn send_input(&self, input: Input) {
         self.send(Event::Input(input)).await;
     }
 
     pub async fn send(&self, event: Event) {
-        // It fails only once the gateway has stopped, and then nobody is left to tell.
+        // Sending fails only once the core's thread has stopped, when no event matters.
         let _ = self.shared.events.send_async(event).await;
     }
 }

@@ -10,10 +10,10 @@ use tokio::task::JoinSet;
 
 use crate::config::Endpoint;
 
-/// How long one address is tried alone, as RFC 8305 advises.
+/// How long an attempt runs before the next address is tried in parallel, as RFC 8305 advises.
 const HEAD_START: Duration = Duration::from_millis(250);
 
-/// The addresses of a host that can be reached `from` an address of ours.
+/// The host's IP addresses. With a local address `from`, only addresses of the same IP version.
 pub async fn resolve(host: &Endpoint, from: Option<IpAddr>) -> anyhow::Result<Vec<SocketAddr>> {
     let found = tokio::net::lookup_host(host.pair()).await;
     let mut addresses: Vec<_> =
@@ -26,17 +26,18 @@ pub async fn resolve(host: &Endpoint, from: Option<IpAddr>) -> anyhow::Result<Ve
 pub async fn connect(address: SocketAddr, from: Option<IpAddr>) -> io::Result<TcpStream> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     if let Some(from) = from {
-        let unfit = |error: io::Error| {
+        let name_the_option = |error: io::Error| {
             io::Error::new(error.kind(), format!("LOCALADDRESS {from}: {error}"))
         };
-        socket.bind((from, 0).into()).map_err(unfit)?;
+        socket.bind((from, 0).into()).map_err(name_the_option)?;
     }
     let stream = socket.connect(address).await?;
     stream.set_nodelay(true)?;
     Ok(stream)
 }
 
-/// The first connection that is made. An address that drops packets only delays the next a little.
+/// Tries the addresses in order, and returns the first connection that succeeds. An address that
+/// drops packets delays the next attempt by only `HEAD_START`.
 pub async fn connect_any(
     addresses: Vec<SocketAddr>,
     from: Option<IpAddr>,
@@ -47,8 +48,8 @@ pub async fn connect_any(
         if let Some(address) = untried.next() {
             tries.spawn(connect(address, from));
         }
-        let patience = if untried.len() > 0 { HEAD_START } else { Duration::MAX };
-        match tokio::time::timeout(patience, tries.join_next()).await {
+        let time_limit = if untried.len() > 0 { HEAD_START } else { Duration::MAX };
+        match tokio::time::timeout(time_limit, tries.join_next()).await {
             Ok(Some(ended)) => match ended? {
                 Ok(stream) => return Ok(stream),
                 Err(error) => last_error = error,
@@ -73,7 +74,7 @@ mod tests {
         let (full, well) = (listener(0), listener(8));
         let refusing = listener(0).local_addr().unwrap();
         let addresses = vec![full.local_addr().unwrap(), refusing, well.local_addr().unwrap()];
-        // With this one in its backlog, a listener drops what else comes.
+        // This connection fills the first listener's backlog, so that listener drops further SYNs.
         let _waiting = connect(addresses[0], None).await.unwrap();
         let stream = connect_any(addresses.clone(), None).await.unwrap();
         assert_eq!(stream.peer_addr().unwrap(), addresses[2]);

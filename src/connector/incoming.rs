@@ -1,4 +1,4 @@
-//! Accepts clients' connections, and takes each as far as a bind.
+//! Accepts clients' connections, and handles each up to a successful bind.
 
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::{ConnectionContext, Settings, next_link_id};
 use super::session::{self, Action};
-use super::session_counts::Seat;
+use super::session_counts::SessionPermit;
 use super::tls::Stream;
 use super::{Tls, Wire, proxy};
 use crate::core::{Client, Peer};
@@ -29,23 +29,26 @@ const BIND_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long to wait when `accept` fails, as it does while no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Clients leave this many file descriptors, or a quarter of the limit, to the stores and the logs.
+/// Clients' connections must leave this many file descriptors free for the stores and the logs, or
+/// a quarter of the limit if that is fewer.
 const SPARE_DESCRIPTORS: u64 = 512;
 
-/// Goes on until `stop`, which leaves the connections that it has accepted alone.
+/// Accepts connections until `stop` is cancelled. Connections that are already accepted stay open.
 pub(super) async fn accept(
     listener: Arc<TcpListener>,
-    post: ConnectionContext,
+    context: ConnectionContext,
     stop: CancellationToken,
 ) {
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let name = post.settings().connector.name.clone();
+        let name = context.settings().connector.name.clone();
         match accepted.and_then(|(stream, from)| Ok((unless_short_of_files(stream)?, from))) {
-            Ok((stream, from)) => {
-                drop(post.shared.tasks.spawn(serve(stream, from.ip().to_canonical(), post.clone())))
-            }
+            Ok((stream, from)) => drop(context.shared.tasks.spawn(serve(
+                stream,
+                from.ip().to_canonical(),
+                context.clone(),
+            ))),
             Err(error) => {
-                post.shared.logs.report(
+                context.shared.logs.report(
                     LinkId::NONE,
                     &name,
                     format_args!("Connector {name} cannot accept a connection: {error}"),
@@ -56,7 +59,8 @@ pub(super) async fn accept(
     }
 }
 
-/// The system gives out the lowest free descriptor, so a high one means that few are left.
+/// Refuses `stream` if few file descriptors are left. The kernel gives out the lowest free
+/// descriptor, so a high number means that nearly all are in use.
 fn unless_short_of_files(stream: TcpStream) -> std::io::Result<TcpStream> {
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     match (stream.as_raw_fd() as u64) < limit - SPARE_DESCRIPTORS.min(limit / 4) {
@@ -65,13 +69,13 @@ fn unless_short_of_files(stream: TcpStream) -> std::io::Result<TcpStream> {
     }
 }
 
-async fn serve(stream: TcpStream, address: IpAddr, post: ConnectionContext) {
+async fn serve(stream: TcpStream, address: IpAddr, context: ConnectionContext) {
     let (id, logs, name) =
-        (next_link_id(), post.shared.logs.clone(), post.settings().connector.name.clone());
+        (next_link_id(), context.shared.logs.clone(), context.settings().connector.name.clone());
     logs.debug(id, format_args!("Connection from {address} to {name}"));
-    // Boxed, so that a bound task does not keep the memory of the handshake.
-    match post.cancel.run_until_cancelled(Box::pin(admit(id, stream, address, &post))).await {
-        Some(Ok((wire, client, seats))) => {
+    // The handshake's future is boxed, so that its memory is freed once the client is bound.
+    match context.cancel.run_until_cancelled(Box::pin(admit(id, stream, address, &context))).await {
+        Some(Ok((wire, client, permits))) => {
             let subject = format!("{} on {name}", client.user);
             logs.report(
                 id,
@@ -83,13 +87,13 @@ async fn serve(stream: TcpStream, address: IpAddr, post: ConnectionContext) {
                 Peer::Client(Arc::new(client)),
                 wire,
                 Sequence::default(),
-                post,
-                seats,
+                context,
+                permits,
             )
             .await;
             logs.report(id, &subject, format_args!("User {subject} is gone: {reason}"));
         }
-        Some(Err(error)) if error.is::<Refusal>() => {
+        Some(Err(error)) if error.is::<LoginFailed>() => {
             logs.report(
                 id,
                 &format!("{name} {address}"),
@@ -109,30 +113,30 @@ async fn admit(
     id: LinkId,
     stream: TcpStream,
     address: IpAddr,
-    post: &ConnectionContext,
-) -> anyhow::Result<(Wire, Client, [Seat; 2])> {
-    let connector = post.settings().connector.clone();
-    let connection = post
+    context: &ConnectionContext,
+) -> anyhow::Result<(Wire, Client, [SessionPermit; 2])> {
+    let connector = context.settings().connector.clone();
+    let connection = context
         .shared
         .connections
-        .take(&connector.name, connector.instances)
+        .try_acquire(&connector.name, connector.instances)
         .context("all INSTANCES are in use")?;
-    let patience = BIND_TIMEOUT
+    let time_limit = BIND_TIMEOUT
         .min(connector.response_timeout)
         .min(connector.idle_timeout.unwrap_or(BIND_TIMEOUT));
-    let greeting = async {
-        let (mut wire, address) = open(id, stream, address, &post.settings()).await?;
+    let handshake = async {
+        let (mut wire, address) = open(id, stream, address, &context.settings()).await?;
         anyhow::Ok((await_bind(&mut wire).await?, wire, address))
     };
     let ((header, role, body), mut wire, address) =
-        timeout(patience, greeting).await.ok().context("no bind came in time")??;
+        timeout(time_limit, handshake).await.ok().context("no bind came in time")??;
     let bind = Bind::parse(&body).ok().context("the bind cannot be read")?;
-    let (user, session) = match log_in(&bind, address, post).await {
+    let (user, session) = match log_in(&bind, address, context).await {
         Ok(admitted) => admitted,
         Err((status, cause)) => {
             header.answer(status).write(&mut wire.output, &[]);
-            let _ = timeout(patience, wire.close()).await;
-            bail!(Refusal(format!(
+            let _ = timeout(time_limit, wire.close()).await;
+            bail!(LoginFailed(format!(
                 "user {} from {address}: {cause}",
                 Escaped(&bind.system_id[..bind.system_id.len().min(64)])
             )));
@@ -156,9 +160,10 @@ async fn admit(
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Refusal(String);
+struct LoginFailed(String);
 
-/// The PROXY header, ACCESS and TLS, in the order in which they come. Returns the client's address.
+/// Reads the PROXY header, checks ACCESS, and then does the TLS handshake. The returned address is
+/// the client's, which is taken from the PROXY header if there is one.
 async fn open(
     id: LinkId,
     stream: TcpStream,
@@ -196,19 +201,20 @@ async fn await_bind(wire: &mut Wire) -> anyhow::Result<(Header, Role, Vec<u8>)> 
     }
 }
 
-/// A refusal has the status for the client and the cause for the log. Until the password has been
-/// shown to be right, the status is the same whatever the cause.
+/// Authenticates a bind. An error holds the status for the client and the cause for the log. An
+/// unknown or barred user gets the same status as a wrong password, so user names cannot be probed.
 async fn log_in(
     bind: &Bind<'_>,
     address: IpAddr,
-    post: &ConnectionContext,
-) -> Result<(Arc<User>, Seat), (Status, String)> {
-    let (settings, shared) = (post.settings(), &post.shared);
+    context: &ConnectionContext,
+) -> Result<(Arc<User>, SessionPermit), (Status, String)> {
+    let (settings, shared) = (context.settings(), &context.shared);
     let Some(db) = settings.users.clone() else {
         return Err((Status::EsmeRbindfail, "there is no user database".into()));
     };
     let file = db.path.display().to_string();
-    // A user who was added a moment ago can bind. The daemon's own poll reports errors.
+    // Re-read the database, so that a user who was just added can bind. Errors are ignored here,
+    // because the daemon's periodic poll reports them.
     let users =
         tokio::task::spawn_blocking(move || db.poll().map_or_else(|_| db.users(), |()| db.users()))
             .await
@@ -230,9 +236,10 @@ async fn log_in(
     });
     let user = user.map_err(|cause| (Status::EsmeRinvpaswd, cause.into()))?;
     user.resolve(&settings.config).map_err(|cause| (Status::EsmeRbindfail, cause))?;
-    // One name in two databases is two users.
-    let seat = shared
-        .sessions
-        .take(&format!("{file}\0{}", user.name).into(), user.max_sessions.unwrap_or(u32::MAX));
-    Ok((user.clone(), seat.ok_or((Status::EsmeRbindfail, "maxsessions is reached".into()))?))
+    // The key includes the file, because the same name in two databases is two users.
+    let permit = shared.sessions.try_acquire(
+        &format!("{file}\0{}", user.name).into(),
+        user.max_sessions.unwrap_or(u32::MAX),
+    );
+    Ok((user.clone(), permit.ok_or((Status::EsmeRbindfail, "maxsessions is reached".into()))?))
 }

@@ -1,7 +1,7 @@
 //! Binds in both directions: sockets, TLS, logins and keep-alive.
 //!
-//! Each connection is a task that keeps its session in order and passes what is about messages to
-//! the gateway, all PDUs of one read at a time.
+//! Each connection is a task. The task handles the session's own PDUs, such as enquire_link and
+//! unbind, and passes PDUs about messages to the core, in one batch for each read.
 
 mod advice;
 mod context;
@@ -40,13 +40,13 @@ pub type UserDbs = HashMap<Name, Arc<UserDb>>;
 
 struct Running {
     settings: watch::Sender<Arc<Settings>>,
-    /// With what stops accepting on it.
+    /// The listening socket, and a guard that stops its accept loop when dropped.
     listener: Option<(Arc<TcpListener>, DropGuard)>,
     cancel: CancellationToken,
     dialers: Vec<CancellationToken>,
 }
 
-/// A configuration whose ports are open and whose certificates are read, so it cannot fail.
+/// A configuration whose ports are open and whose certificates are read, so `apply` cannot fail.
 pub struct Prepared(Vec<(Settings, Option<Arc<TcpListener>>)>);
 
 pub struct Connectors {
@@ -121,25 +121,25 @@ impl Connectors {
         if running.listener.as_ref().is_some_and(|(old, _)| Arc::ptr_eq(old, &listener)) {
             return;
         }
-        let (post, stop) = (self.post(running), running.cancel.child_token());
+        let (context, stop) = (self.context_for(running), running.cancel.child_token());
         if let Ok(at) = listener.local_addr() {
-            let name = &post.settings().connector.name;
+            let name = &context.settings().connector.name;
             self.shared.logs.announce(format_args!("Connector {name} listens on {at}"));
         }
-        self.shared.tasks.spawn(incoming::accept(listener.clone(), post, stop.clone()));
+        self.shared.tasks.spawn(incoming::accept(listener.clone(), context, stop.clone()));
         running.listener = Some((listener, stop.drop_guard()));
     }
 
     fn set_dialers(&self, running: &mut Running, wanted: usize) {
         while running.dialers.len() < wanted {
-            let post = self.post(running);
-            running.dialers.push(post.cancel.clone());
-            self.shared.tasks.spawn(outgoing::keep_bound(post));
+            let context = self.context_for(running);
+            running.dialers.push(context.cancel.clone());
+            self.shared.tasks.spawn(outgoing::keep_bound(context));
         }
         running.dialers.drain(wanted..).for_each(|surplus| surplus.cancel());
     }
 
-    fn post(&self, running: &Running) -> ConnectionContext {
+    fn context_for(&self, running: &Running) -> ConnectionContext {
         ConnectionContext {
             shared: self.shared.clone(),
             settings: running.settings.subscribe(),
@@ -147,7 +147,7 @@ impl Connectors {
         }
     }
 
-    /// Unbinds everyone once their messages are answered.
+    /// Unbinds every peer once its outstanding messages are answered, and waits for the tasks.
     pub async fn stop(&mut self) {
         self.apply(Prepared(Vec::new()));
         self.shared.tasks.close();

@@ -12,22 +12,23 @@ use crate::core::{Dropped, Input, Peer};
 use crate::smpp::Sequence;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
-/// Trying a port that does not answer troubles nobody, so that pause stays short. So does the one
-/// after a bind that we have given up, or that a message may have killed, since others wait.
+/// The longest pause before reconnecting when the SMSC cannot be reached, since such attempts
+/// trouble nobody. It also applies if we closed the bind, or if one of our messages may have made
+/// the SMSC close it, since other messages are waiting.
 const LONGEST_SHORT_PAUSE: Duration = Duration::from_secs(5);
-/// Operators lock accounts that keep failing to bind, or keep dropping.
+/// The longest pause otherwise. Operators lock accounts that keep failing or dropping binds.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// A bind that has lasted this long starts the pauses from the first again. So does one that has
-/// had a message taken, or one message that kills the link would keep everybody waiting.
+/// A bind that lasts this long resets the pause to `FIRST_PAUSE`. So does a bind on which the SMSC
+/// accepted a message. Otherwise one message that kills the link would keep all others waiting.
 const STABLE: Duration = Duration::from_secs(10);
 
-pub(super) async fn keep_bound(post: ConnectionContext) {
-    // After a bind that fails, the host's next address goes first.
+pub(super) async fn keep_bound(context: ConnectionContext) {
+    // `failures` rotates the host's addresses, so that after a failed bind the next is tried first.
     let (mut pause, mut failures) = (FIRST_PAUSE, 0);
     loop {
-        let (id, settings, sequence) = (next_link_id(), post.settings(), Sequence::default());
+        let (id, settings, sequence) = (next_link_id(), context.settings(), Sequence::default());
         let (logs, connector, name) =
-            (&post.shared.logs, &settings.connector, &settings.connector.name);
+            (&context.shared.logs, &settings.connector, &settings.connector.name);
         let Some(login) = connector.outgoing().map(|outgoing| &outgoing.login) else { return };
         let mut longest = LONGEST_SHORT_PAUSE;
         let attempt = timeout(connector.response_timeout, async {
@@ -37,7 +38,7 @@ pub(super) async fn keep_bound(post: ConnectionContext) {
             wire.log = settings.pdu_log.clone().map(|log| (log, id));
             wire.bind(login.role, login.bind(), sequence.next()).await.map(|()| wire)
         });
-        let Some(outcome) = post.cancel.run_until_cancelled(attempt).await else { return };
+        let Some(outcome) = context.cancel.run_until_cancelled(attempt).await else { return };
         let trouble = match outcome.ok().context("no answer within RESPONSETIMEOUT").flatten() {
             Ok(wire) => {
                 logs.report(
@@ -47,12 +48,12 @@ pub(super) async fn keep_bound(post: ConnectionContext) {
                 );
                 let bound = Instant::now();
                 let Ended { reason, has_served, is_explained, silence } =
-                    session::run(id, Peer::Smsc(login.role), wire, sequence, post.clone(), ())
+                    session::run(id, Peer::Smsc(login.role), wire, sequence, context.clone(), ())
                         .await;
                 logs.report(id, name, format_args!("Connector {name} lost its bind: {reason}"));
                 if let Some(silence) = silence {
                     let bind = Dropped { age: bound.elapsed(), silence };
-                    post.tell(Input::Dropped(name.clone(), bind)).await;
+                    context.send_input(Input::Dropped(name.clone(), bind)).await;
                 }
                 if has_served || bound.elapsed() >= STABLE {
                     pause = FIRST_PAUSE;
@@ -74,12 +75,12 @@ pub(super) async fn keep_bound(post: ConnectionContext) {
             }
         };
         pause = pause.min(longest);
-        // The jitter keeps many binds from coming back at one instant.
-        let rest = async {
-            post.tell(Input::Trouble(name.clone(), trouble)).await;
+        // The jitter keeps many binds from reconnecting at the same instant.
+        let wait = async {
+            context.send_input(Input::Trouble(name.clone(), trouble)).await;
             sleep(pause.mul_f64(0.75 + fastrand::f64() / 4.0)).await;
         };
-        if post.cancel.run_until_cancelled(rest).await.is_none() {
+        if context.cancel.run_until_cancelled(wait).await.is_none() {
             return;
         }
         pause *= 2;

@@ -1,5 +1,5 @@
-//! Trust in a peer's certificate that is itself in SSL_CAFILE. Many SMSCs have a self-signed one, or
-//! one of X.509 version 1, which the usual rules refuse.
+//! Certificate pinning: trusts a peer's certificate if that very certificate is in SSL_CAFILE. Many
+//! SMSCs have a self-signed or X.509 version 1 certificate, which normal verification refuses.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use tokio_rustls::rustls::{
 
 type Signed = Result<HandshakeSignatureValid, Error>;
 
-/// Any other certificate is left to the usual verifier `V`.
+/// Accepts the `pinned` certificates, and leaves any other certificate to the usual verifier `V`.
 #[derive(Debug)]
 pub struct PinnedOr<V: ?Sized> {
     pinned: Vec<CertificateDer<'static>>,
@@ -68,7 +68,8 @@ impl<V: ?Sized> PinnedOr<V> {
     }
 }
 
-/// webpki reads version 1 only as a trust anchor, and then gives the key without its DER header.
+/// A certificate's public key. webpki parses X.509 version 1 only as a trust anchor, and an
+/// anchor's key lacks its DER header, so the header is added back here.
 fn public_key(certificate: &CertificateDer) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     let anchor =
         webpki::anchor_from_trusted_cert(certificate).or(Err(CertificateError::BadEncoding))?;

@@ -12,22 +12,23 @@ use crate::config::Endpoint;
 
 #[derive(Clone)]
 struct Port {
-    /// A connector's name, or none for ADMIN. It tells apart those that leave the port's number to the system.
+    /// The connector's name, or empty for ADMIN. It tells apart listeners that ask for port 0.
     owner: String,
     wanted: SocketAddr,
     listener: Arc<TcpListener>,
 }
 
-/// They stay open as long as this does.
+/// The listening sockets of one configuration. They stay open at least until this is dropped.
 #[derive(Default)]
 pub struct Ports {
     open: Vec<Port>,
-    /// Those of the configuration that is still in force.
+    /// During a reload, the ports of the configuration that is still in force.
     old: Vec<Port>,
 }
 
 impl Ports {
-    /// For the next configuration, which takes over the ports that it needs too.
+    /// An empty set for the next configuration. Its `listen` reuses a socket of `self` that has the
+    /// same address, so a reload refuses no connection.
     pub fn successor(&self) -> Ports {
         Ports { open: Vec::new(), old: self.open.clone() }
     }
@@ -46,7 +47,7 @@ impl Ports {
         let wanted = found.and_then(|all| {
             all.min_by_key(SocketAddr::is_ipv6).ok_or(ErrorKind::AddrNotAvailable.into())
         });
-        wanted.and_then(|wanted| self.take(owner, wanted)).map_err(|error| {
+        wanted.and_then(|wanted| self.reuse_or_open(owner, wanted)).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::AddrInUse => "stop the program that has the port, or choose another",
                 _ => "choose an address of this machine, and a port above 1023",
@@ -55,13 +56,13 @@ impl Ports {
         })
     }
 
-    fn take(&mut self, owner: &str, wanted: SocketAddr) -> io::Result<Arc<TcpListener>> {
+    fn reuse_or_open(&mut self, owner: &str, wanted: SocketAddr) -> io::Result<Arc<TcpListener>> {
         if self.open.iter().any(|port| overlap(port.wanted, wanted)) {
             return Err(ErrorKind::AddrInUse.into());
         }
-        let is_it =
+        let is_same =
             |port: &&Port| port.wanted == wanted && (wanted.port() != 0 || port.owner == owner);
-        let listener = match self.old.iter().find(is_it) {
+        let listener = match self.old.iter().find(is_same) {
             Some(port) => port.listener.clone(),
             None => self.open_beside_old(wanted)?.into(),
         };
@@ -69,16 +70,18 @@ impl Ports {
         Ok(listener)
     }
 
-    /// The old ports must stay open in case the reload fails. Linux lets two listeners overlap if both
-    /// have SO_REUSEPORT, which they keep only for that moment, so that no other program can join them.
+    /// Opens `wanted`, although an old port may overlap it: old ports must stay open in case the
+    /// reload fails. Linux lets two listeners overlap if both have SO_REUSEPORT. The option is
+    /// cleared again at once, so that no other program can share the port.
     fn open_beside_old(&self, wanted: SocketAddr) -> io::Result<TcpListener> {
-        let rivals: Vec<&Port> =
+        let overlapping: Vec<&Port> =
             self.old.iter().filter(|port| overlap(port.wanted, wanted)).collect();
-        let share =
-            |is_on| rivals.iter().try_for_each(|port| set_socket_reuseport(&port.listener, is_on));
+        let share = |is_on| {
+            overlapping.iter().try_for_each(|port| set_socket_reuseport(&port.listener, is_on))
+        };
         let socket = if wanted.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
-        socket.set_reuseport(!rivals.is_empty())?;
+        socket.set_reuseport(!overlapping.is_empty())?;
         share(true)?;
         let listener = socket.bind(wanted).and_then(|()| socket.listen(4096));
         share(false)?;
@@ -89,7 +92,7 @@ impl Ports {
 }
 
 fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
-    // `::` takes IPv4 too.
+    // A listener on `::` accepts IPv4 connections too.
     let covers = |wide: SocketAddr, narrow: SocketAddr| {
         wide.ip() == narrow.ip()
             || wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4())

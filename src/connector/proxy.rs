@@ -6,12 +6,13 @@ use anyhow::{Context, bail};
 use ppp::{v1, v2};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
-/// The signature of version 2, which is also shorter than any version 1 line.
+/// The length of version 2's signature. Any version 1 line is longer, so this much is safe to read.
 const START_LEN: usize = 12;
 const MAX_LINE_LEN: u64 = 107;
 const VERSION_2_LOCAL: u8 = 0x20;
 
-/// Reads the header and nothing beyond it. There is no address in a balancer's own health check.
+/// Reads the header and nothing beyond it, and returns the client's address. None if the header has
+/// no address, as in a balancer's own health check.
 pub async fn read_header(
     stream: &mut (impl AsyncBufRead + Unpin),
 ) -> anyhow::Result<Option<IpAddr>> {
@@ -21,7 +22,7 @@ pub async fn read_header(
         stream.take(4).read_to_end(&mut header).await?;
         let length = header.last_chunk().map_or(0, |length| u16::from_be_bytes(*length));
         stream.take(length.into()).read_to_end(&mut header).await?;
-        // With LOCAL, all else is to be ignored, even a family for which there is no address.
+        // After the command LOCAL the rest is ignored, even a family without addresses.
         if header.get(START_LEN) == Some(&VERSION_2_LOCAL) {
             return Ok(None);
         }

@@ -1,4 +1,4 @@
-//! A bound connection: the rules of its state, its timers, and its orderly end.
+//! A bound connection: which PDUs it allows, its timers, and its orderly close.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +13,13 @@ use crate::core::{Input, Link, Outbound, Peer};
 use crate::ids::LinkId;
 use crate::smpp::{Command, Frames, Header, OK, Role, Sequence, Status};
 
-/// Past any of these we stop reading, so a peer that floods or never reads costs bounded memory.
+/// We stop reading at any of these three limits, so a peer that floods us or never reads costs
+/// bounded memory.
 const MAX_UNANSWERED: u32 = 1024;
 const MAX_UNANSWERED_BYTES: u64 = 1 << 20;
 const MAX_UNSENT_BYTES: usize = 256 << 10;
-/// How long the last words of a session may take.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long the closing exchange may take: unbind, unbind_resp and the socket's shutdown.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub enum Action {
     Forward,
@@ -50,9 +51,9 @@ pub fn screen(header: Header, peer: Option<&Peer>) -> Action {
     }
 }
 
-/// How the peer ended its side.
-struct Farewell {
-    /// Our last PDU, which follows the answers that we still owe.
+/// How the peer ended the session: by an unbind, by closing its side, or by a bad PDU length.
+struct PeerClose {
+    /// The unbind_resp or generic_nack to send last, after the outstanding responses.
     reply: Option<Header>,
     reason: String,
 }
@@ -60,11 +61,11 @@ struct Farewell {
 /// How a bind has ended.
 pub struct Ended {
     pub reason: String,
-    /// Whether the peer took a message on it.
+    /// Whether the peer accepted a submit_sm or data_sm on this bind.
     pub has_served: bool,
-    /// Whether we ended it, or a message that we sent on it may have.
+    /// Whether we unbound, or had sent a request that may have made the peer drop the bind.
     pub is_explained: bool,
-    /// If the peer ended it, for how long we had written nothing.
+    /// If the peer ended the bind: how long we had written nothing before that.
     pub silence: Option<Duration>,
 }
 
@@ -76,37 +77,37 @@ struct Session {
     sequence: Arc<Sequence>,
     unanswered: u32,
     unanswered_bytes: u64,
-    heard: Instant,
-    /// When we last wrote.
-    spoke: Instant,
-    probed: Instant,
-    /// When the output was last empty or moving.
-    flowed: Instant,
+    last_read: Instant,
+    /// When we last wrote to the socket.
+    last_write: Instant,
+    last_enquire_link: Instant,
+    /// When the output buffer was last empty or partly written. Detects a stalled peer.
+    last_output_progress: Instant,
     has_served: bool,
     has_sent_requests: bool,
-    farewell: Option<Farewell>,
+    peer_close: Option<PeerClose>,
     silence_at_end: Option<Duration>,
 }
 
-/// Serves a bind until it ends. `seat` is dropped as soon as the peer has left, so that it can
-/// bind again at once.
+/// Serves a bind until it ends. `permit` holds the bind's place under INSTANCES and maxsessions. It
+/// is dropped as soon as the peer has left, so that the peer can bind again at once.
 pub async fn run(
     id: LinkId,
     peer: Peer,
     wire: Wire,
     sequence: Sequence,
-    mut post: ConnectionContext,
-    seat: impl Send,
+    mut context: ConnectionContext,
+    permit: impl Send,
 ) -> Ended {
-    let (settings, sequence, now) = (post.settings(), Arc::new(sequence), Instant::now());
-    let (out, from_gateway) = mpsc::unbounded_channel();
+    let (settings, sequence, now) = (context.settings(), Arc::new(sequence), Instant::now());
+    let (out, from_core) = mpsc::unbounded_channel();
     let link = Link {
         id,
         connector: settings.connector.name.clone(),
         peer: peer.clone(),
         sequence: sequence.clone(),
     };
-    post.send(Event::Up(link, out)).await;
+    context.send(Event::Up(link, out)).await;
     let mut session = Session {
         id,
         peer,
@@ -115,64 +116,67 @@ pub async fn run(
         sequence,
         unanswered: 0,
         unanswered_bytes: 0,
-        heard: now,
-        spoke: now,
-        probed: now,
-        flowed: now,
+        last_read: now,
+        last_write: now,
+        last_enquire_link: now,
+        last_output_progress: now,
         has_served: false,
         has_sent_requests: false,
-        farewell: None,
+        peer_close: None,
         silence_at_end: None,
     };
-    let ended = session.serve(&mut post, from_gateway, seat).await;
-    post.tell(Input::Down(id)).await;
+    let ended = session.serve(&mut context, from_core, permit).await;
+    context.send_input(Input::Down(id)).await;
     let (has_served, silence) = (session.has_served, session.silence_at_end);
     if let Err(reason) = ended {
         return Ended { reason, has_served, is_explained: session.has_sent_requests, silence };
     }
-    let is_explained = session.has_sent_requests || session.farewell.is_none();
-    let reason =
-        session.farewell.as_ref().map_or("we unbound".into(), |farewell| farewell.reason.clone());
-    let _ = timeout(FAREWELL, session.part()).await;
+    let is_explained = session.has_sent_requests || session.peer_close.is_none();
+    let reason = session
+        .peer_close
+        .as_ref()
+        .map_or("we unbound".into(), |peer_close| peer_close.reason.clone());
+    let _ = timeout(CLOSE_TIMEOUT, session.close()).await;
     Ended { reason, has_served, is_explained, silence }
 }
 
 impl Session {
-    /// Returns Ok when the gateway has let the link go.
+    /// Moves PDUs between the socket and the core. Returns Ok when the core drops the link.
     async fn serve(
         &mut self,
-        post: &mut ConnectionContext,
-        mut from_gateway: mpsc::UnboundedReceiver<Outbound>,
-        seat: impl Send,
+        context: &mut ConnectionContext,
+        mut from_core: mpsc::UnboundedReceiver<Outbound>,
+        permit: impl Send,
     ) -> Result<(), String> {
-        let mut timer = std::pin::pin!(sleep_until(self.heard));
-        let mut cancelled = std::pin::pin!(post.cancel.clone().cancelled_owned());
-        let (mut seat, mut is_leaving) = (Some(seat), false);
+        let mut timer = std::pin::pin!(sleep_until(self.last_read));
+        let mut cancelled = std::pin::pin!(context.cancel.clone().cancelled_owned());
+        let (mut permit, mut is_leaving) = (Some(permit), false);
         loop {
-            let may_read =
-                self.farewell.is_none() && !self.is_busy() && self.wire.unsent() < MAX_UNSENT_BYTES;
+            let may_read = self.peer_close.is_none()
+                && !self.is_busy()
+                && self.wire.unsent() < MAX_UNSENT_BYTES;
             tokio::select! {
-                outbound = from_gateway.recv() => match outbound {
+                outbound = from_core.recv() => match outbound {
                     Some(outbound) => self.queue(&outbound),
                     None => return Ok(()),
                 },
                 progress = self.wire.exchange(may_read) => {
                     if let Some(pdus) = self.progress(progress)? {
-                        post.tell(Input::Pdus(self.id, pdus.into())).await;
+                        context.send_input(Input::Pdus(self.id, pdus.into())).await;
                     }
-                    if seat.take_if(|_| self.farewell.is_some()).is_some() {
-                        post.tell(Input::Leaving { link: self.id, by_peer: true }).await;
+                    if permit.take_if(|_| self.peer_close.is_some()).is_some() {
+                        context.send_input(Input::Leaving { link: self.id, by_peer: true }).await;
                     }
                 }
                 () = &mut timer => timer.as_mut().reset(self.check_timers(Instant::now())?),
-                Ok(()) = post.settings.changed() => {
-                    self.settings = post.settings();
+                Ok(()) = context.settings.changed() => {
+                    self.settings = context.settings();
                     self.wire.log = self.settings.pdu_log.clone().map(|log| (log, self.id));
                     timer.as_mut().reset(Instant::now());
                 }
                 () = &mut cancelled, if !is_leaving => {
                     is_leaving = true;
-                    post.tell(Input::Leaving { link: self.id, by_peer: false }).await;
+                    context.send_input(Input::Leaving { link: self.id, by_peer: false }).await;
                 }
             }
         }
@@ -183,12 +187,12 @@ impl Session {
     }
 
     fn queue(&mut self, outbound: &Outbound) {
-        // The peer is not silent while it is we who do not read.
+        // While we are too busy to read, the peer's silence must not count toward IDLETIMEOUT.
         if self.is_busy() {
-            self.heard = Instant::now();
+            self.last_read = Instant::now();
         }
         if self.wire.unsent() == 0 {
-            self.flowed = Instant::now();
+            self.last_output_progress = Instant::now();
         }
         let answers = outbound.answers.min(self.unanswered);
         self.unanswered_bytes -=
@@ -199,21 +203,21 @@ impl Session {
         self.wire.output.extend_from_slice(&outbound.pdus);
     }
 
-    /// Returns the PDUs that are for the gateway, if there are any.
+    /// Handles the result of one `Wire::exchange`. Returns the PDUs to pass to the core, if any.
     fn progress(
         &mut self,
         progress: Result<Progress, WireError>,
     ) -> Result<Option<Vec<u8>>, String> {
         if progress.is_err() {
-            self.silence_at_end.get_or_insert(self.spoke.elapsed());
+            self.silence_at_end.get_or_insert(self.last_write.elapsed());
         }
         let (reply, error) = match progress {
             Ok(Progress::Read(pdus)) => {
-                return Ok(Some(self.sort(&pdus)).filter(|kept| !kept.is_empty()));
+                return Ok(Some(self.screen_all(&pdus)).filter(|kept| !kept.is_empty()));
             }
             Ok(Progress::Wrote) => {
-                self.flowed = Instant::now();
-                self.spoke = self.flowed;
+                self.last_output_progress = Instant::now();
+                self.last_write = self.last_output_progress;
                 return Ok(None);
             }
             Err(WireError::Io(error)) => return Err(error.to_string()),
@@ -222,22 +226,22 @@ impl Session {
                 (Some(Header::request(Command::GenericNack, 0).nack(Status::EsmeRinvcmdlen)), error)
             }
         };
-        self.farewell = Some(Farewell { reply, reason: error.to_string() });
+        self.peer_close = Some(PeerClose { reply, reason: error.to_string() });
         Ok(None)
     }
 
-    fn sort(&mut self, pdus: &[u8]) -> Vec<u8> {
-        self.heard = Instant::now();
+    fn screen_all(&mut self, pdus: &[u8]) -> Vec<u8> {
+        self.last_read = Instant::now();
         if self.wire.unsent() == 0 {
-            self.flowed = self.heard;
+            self.last_output_progress = self.last_read;
         }
         let (mut kept, mut rest) = (Vec::with_capacity(pdus.len()), pdus);
         for pdu in Frames(pdus) {
             let bytes;
             (bytes, rest) = rest.split_at(pdu.size());
             if pdu.header.command == Command::Unbind {
-                self.silence_at_end = Some(self.spoke.elapsed());
-                self.farewell = Some(Farewell {
+                self.silence_at_end = Some(self.last_write.elapsed());
+                self.peer_close = Some(PeerClose {
                     reply: Some(pdu.header.answer(OK)),
                     reason: "the peer unbound".into(),
                 });
@@ -264,38 +268,42 @@ impl Session {
         kept
     }
 
-    /// Returns when to look again.
+    /// Ends a stalled or idle session, or sends an enquire_link. Returns the next deadline.
     fn check_timers(&mut self, now: Instant) -> Result<Instant, String> {
         let connector = &self.settings.connector;
         if self.wire.unsent() == 0 {
-            self.flowed = now;
+            self.last_output_progress = now;
         }
-        if self.is_busy() || self.farewell.is_some() {
-            self.heard = now;
+        if self.is_busy() || self.peer_close.is_some() {
+            self.last_read = now;
         }
-        let stalled = self.flowed + connector.response_timeout;
-        let silent = connector.idle_timeout.map(|timeout| self.heard + timeout);
+        let stalled = self.last_output_progress + connector.response_timeout;
+        let silent = connector.idle_timeout.map(|timeout| self.last_read + timeout);
         if stalled <= now {
             return Err("the peer does not read what we send".into());
         }
         if silent.is_some_and(|silent| silent <= now) {
             return Err("the peer has been silent for IDLETIMEOUT".into());
         }
-        // Silence either way: the peer may be gone, or may take us to be.
-        let quiet_since = self.heard.min(self.spoke);
-        if connector.keepalive.is_some_and(|pause| quiet_since.max(self.probed) + pause <= now) {
+        // Probe after silence in either direction: the peer may be gone, or may think that we are.
+        let quiet_since = self.last_read.min(self.last_write);
+        if connector
+            .keepalive
+            .is_some_and(|pause| quiet_since.max(self.last_enquire_link) + pause <= now)
+        {
             self.wire.shrink();
             Header::request(Command::EnquireLink, self.sequence.next())
                 .write(&mut self.wire.output, &[]);
-            self.probed = now;
+            self.last_enquire_link = now;
         }
-        let probe = connector.keepalive.map(|pause| quiet_since.max(self.probed) + pause);
+        let probe =
+            connector.keepalive.map(|pause| quiet_since.max(self.last_enquire_link) + pause);
         Ok([silent, probe].into_iter().flatten().fold(stalled, Instant::min))
     }
 
-    async fn part(mut self) {
-        if let Some(farewell) = self.farewell {
-            farewell.reply.iter().for_each(|reply| reply.write(&mut self.wire.output, &[]));
+    async fn close(mut self) {
+        if let Some(peer_close) = self.peer_close {
+            peer_close.reply.iter().for_each(|reply| reply.write(&mut self.wire.output, &[]));
         } else {
             Header::request(Command::Unbind, self.sequence.next())
                 .write(&mut self.wire.output, &[]);

@@ -1,4 +1,4 @@
-//! Counts who is present under each name.
+//! Counts the open connections of each connector, or the binds of each user.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,22 +10,22 @@ use crate::config::Name;
 #[derive(Clone, Default)]
 pub struct SessionCounts(Arc<Mutex<HashMap<Name, u32>>>);
 
-/// Frees its place when it is dropped.
-pub struct Seat(SessionCounts, Name);
+/// One counted session. Dropping the permit lowers the count again.
+pub struct SessionPermit(SessionCounts, Name);
 
 impl SessionCounts {
-    pub fn take(&self, name: &Name, most: u32) -> Option<Seat> {
-        let mut seats = self.0.lock();
-        let taken = seats.entry(name.clone()).or_default();
-        (*taken < most).then(|| {
-            *taken += 1;
-            Seat(self.clone(), name.clone())
+    pub fn try_acquire(&self, name: &Name, limit: u32) -> Option<SessionPermit> {
+        let mut counts = self.0.lock();
+        let count = counts.entry(name.clone()).or_default();
+        (*count < limit).then(|| {
+            *count += 1;
+            SessionPermit(self.clone(), name.clone())
         })
     }
 }
 
-impl Drop for Seat {
+impl Drop for SessionPermit {
     fn drop(&mut self) {
-        self.0.0.lock().entry(self.1.clone()).and_modify(|taken| *taken -= 1);
+        self.0.0.lock().entry(self.1.clone()).and_modify(|count| *count -= 1);
     }
 }

@@ -54,11 +54,12 @@ impl Tls {
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
         let config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key);
-        Ok(Tls::Server(Arc::new(config.map_err(unfit_identity)?).into()))
+        Ok(Tls::Server(Arc::new(config.map_err(identity_error)?).into()))
     }
 
-    /// The peer must show a certificate for `host`, signed by the CA file or else by the system's CAs,
-    /// or one that is itself in the CA file.
+    /// TLS for connecting to `host`. The peer's certificate must be for `host` and signed by a CA
+    /// in the CA file, or by a system CA if there is no such file. A certificate that is itself in
+    /// the CA file is accepted too.
     pub fn client(files: &config::Tls, host: &str) -> anyhow::Result<Tls> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?;
@@ -69,7 +70,7 @@ impl Tls {
         let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
         let config = match identity(files)? {
             Some((chain, key)) => {
-                builder.with_client_auth_cert(chain, key).map_err(unfit_identity)?
+                builder.with_client_auth_cert(chain, key).map_err(identity_error)?
             }
             None => builder.with_no_client_auth(),
         };
@@ -136,7 +137,7 @@ pub(super) fn is_about_version_1(error: &Error) -> bool {
     other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion)
 }
 
-fn unfit_identity(error: Error) -> anyhow::Error {
+fn identity_error(error: Error) -> anyhow::Error {
     if is_about_version_1(&error) {
         return anyhow!(
             "our certificate is of X.509 version 1, and TLS needs version 3; have it issued again \

@@ -1,4 +1,4 @@
-//! A connection with its buffers, which reads whole PDUs and writes what has gathered.
+//! A buffered connection, which reads whole PDUs and writes queued PDUs in batches.
 
 use std::io;
 use std::net::IpAddr;
@@ -14,12 +14,12 @@ use super::dial;
 use super::tls::{Stream, Tls};
 use crate::config::Endpoint;
 use crate::ids::LinkId;
-use crate::logs::{Flow, Log};
+use crate::logs::{PduDirection, PduLog};
 use crate::smpp::{
     BadLength, Bind, Command, Frames, Header, OK, Role, Status, StatusName, whole_frames,
 };
 
-/// The read buffer starts small, for the sake of many idle binds, and grows for a busy one.
+/// The read buffer starts small, so that many idle binds cost little, and grows for a busy bind.
 const LEAST_READ: usize = 1 << 10;
 const MOST_READ: usize = 64 << 10;
 
@@ -35,7 +35,7 @@ pub enum WireError {
 
 #[derive(Debug, thiserror::Error)]
 #[error("the bind was refused with {}", StatusName(*.0))]
-pub struct Refused(pub Status);
+pub struct BindRefused(pub Status);
 
 pub enum Progress {
     /// Whole PDUs.
@@ -49,10 +49,10 @@ pub struct Wire {
     read_size: usize,
     /// Append whole PDUs here; they leave with the next `exchange`, `read` or `flush`.
     pub output: Vec<u8>,
-    /// How much of `output` has been logged, and how much written.
+    /// How many bytes of `output` are in the PDU log, and how many are written to the socket.
     logged: usize,
     written: usize,
-    pub(super) log: Option<(Arc<Log>, LinkId)>,
+    pub(super) log: Option<(Arc<PduLog>, LinkId)>,
 }
 
 impl Wire {
@@ -69,7 +69,7 @@ impl Wire {
         }
     }
 
-    /// Tries the host's addresses from the one with the index `first`.
+    /// Connects to `host`, trying its IP addresses in turn, starting at the index `first`.
     pub async fn dial(
         host: &Endpoint,
         from: Option<IpAddr>,
@@ -102,7 +102,7 @@ impl Wire {
                 command if command == role.command().matching_response() && header.status == OK => {
                     return Ok(());
                 }
-                _ => bail!(Refused(header.status)),
+                _ => bail!(BindRefused(header.status)),
             }
         }
     }
@@ -135,7 +135,7 @@ impl Wire {
         }
     }
 
-    /// The next PDU alone, after all output has been written.
+    /// Writes all pending output, and then reads exactly one PDU.
     pub async fn read_one(&mut self) -> Result<(Header, Vec<u8>), WireError> {
         self.flush().await?;
         std::future::poll_fn(|context| self.poll_frames(context)).await?;
@@ -158,7 +158,7 @@ impl Wire {
         }
     }
 
-    /// Gives back the buffers that a burst made large.
+    /// Frees the buffer space that a burst of traffic has left.
     pub fn shrink(&mut self) {
         self.read_size = LEAST_READ;
         self.input.shrink_to(LEAST_READ);
@@ -168,7 +168,7 @@ impl Wire {
     fn consume(&mut self, length: usize) -> Vec<u8> {
         let pdus = self.input[..length].to_vec();
         self.input.drain(..length);
-        self.log.iter().for_each(|(log, link)| log.pdus(*link, Flow::Received, &pdus));
+        self.log.iter().for_each(|(log, link)| log.pdus(*link, PduDirection::Received, &pdus));
         pdus
     }
 
@@ -197,9 +197,9 @@ impl Wire {
     }
 
     fn poll_write(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        self.log
-            .iter()
-            .for_each(|(log, link)| log.pdus(*link, Flow::Sent, &self.output[self.logged..]));
+        self.log.iter().for_each(|(log, link)| {
+            log.pdus(*link, PduDirection::Sent, &self.output[self.logged..])
+        });
         self.logged = self.output.len();
         if self.unsent() > 0 {
             match ready!(
@@ -210,7 +210,7 @@ impl Wire {
             }
         }
         if self.unsent() == 0 {
-            // TLS keeps what it has taken until it is flushed.
+            // TLS buffers written bytes until it is flushed.
             ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         }
         if self.written >= self.unsent() {
