@@ -29,34 +29,40 @@ impl UserError {
     }
 }
 
-/// The file is open only while it is read. An open connection would keep its write-ahead log, and
-/// SQLite would apply that to a new file of the same name.
+/// The users of one SQLite file. The file is open only while it is read: an open connection would
+/// keep the write-ahead log alive, and SQLite would apply that log to a replacement file of the
+/// same name.
 pub struct UserDb {
     pub path: PathBuf,
     users: ArcSwap<Directory>,
-    /// Of the files that `users` were read from.
-    stamps: Mutex<Option<(Stamp, Option<Stamp>)>>,
+    /// The stamps of the file and its write-ahead log when `users` was read. None forces a re-read.
+    stamps: Mutex<Option<(FileStamp, Option<FileStamp>)>>,
 }
 
-/// What tells whether a file has changed: its inode, its size and its time of change.
+/// A file's inode, size and ctime, which together tell whether the file has changed.
 #[derive(PartialEq)]
-struct Stamp(u64, u64, Time);
+struct FileStamp(u64, u64, Time);
 
-impl Stamp {
-    fn of(path: &Path) -> io::Result<Stamp> {
+impl FileStamp {
+    fn of(path: &Path) -> io::Result<FileStamp> {
         let about = std::fs::metadata(path)?;
         let changed = about.ctime() * 1_000_000 + about.ctime_nsec() / 1000;
-        Ok(Stamp(about.ino(), about.len(), Time(changed as u64)))
+        Ok(FileStamp(about.ino(), about.len(), Time(changed as u64)))
     }
 
-    /// Those of a database and of its write-ahead log. An empty log is one that a reader has made.
-    fn of_database(path: &Path) -> io::Result<(Stamp, Option<Stamp>)> {
+    /// The stamps of a database and of its write-ahead log. An empty log is ignored, because merely
+    /// reading the database creates one.
+    fn of_database(path: &Path) -> io::Result<(FileStamp, Option<FileStamp>)> {
         let mut log = path.canonicalize()?.into_os_string();
         log.push("-wal");
-        Ok((Stamp::of(path)?, Stamp::of(log.as_ref()).ok().filter(|Stamp(_, size, _)| *size > 0)))
+        Ok((
+            FileStamp::of(path)?,
+            FileStamp::of(log.as_ref()).ok().filter(|FileStamp(_, size, _)| *size > 0),
+        ))
     }
 
-    /// Until then, a further change might leave the same time, or a commit be under way.
+    /// Whether the last change is old enough to trust the stamp. Soon after a change, a second
+    /// change could get the same ctime, or a commit could still be under way.
     fn is_settled(&self) -> bool {
         let now = Time::wall();
         now.since(self.2).max(self.2.since(now)) > SETTLING
@@ -66,31 +72,31 @@ impl Stamp {
 impl UserDb {
     pub fn open(path: &Path) -> Result<UserDb, UserError> {
         let db = UserDb { path: path.into(), users: ArcSwap::default(), stamps: Mutex::default() };
-        db.refresh(table::PATIENT)?;
+        db.refresh(table::LONG_BUSY_TIMEOUT)?;
         Ok(db)
     }
 
-    /// The same `Arc` for as long as nothing changes.
+    /// The current users. The same `Arc` is returned until the users change.
     pub fn users(&self) -> Arc<Directory> {
         self.users.load_full()
     }
 
-    /// Reads the users again if they have changed. On an error, those read last stay in force.
+    /// Reads the users again if the file has changed. On an error, the old users stay.
     pub fn poll(&self) -> Result<(), UserError> {
-        self.refresh(table::IMPATIENT)
+        self.refresh(table::SHORT_BUSY_TIMEOUT)
     }
 
-    fn refresh(&self, patience: Duration) -> Result<(), UserError> {
-        let Some(mut known) = self.stamps.try_lock_for(patience) else { return Ok(()) };
-        let (file, log) = Stamp::of_database(&self.path).map_err(UserError::at(&self.path))?;
-        let is_settled = file.is_settled() && log.as_ref().is_none_or(Stamp::is_settled);
+    fn refresh(&self, busy_timeout: Duration) -> Result<(), UserError> {
+        let Some(mut known) = self.stamps.try_lock_for(busy_timeout) else { return Ok(()) };
+        let (file, log) = FileStamp::of_database(&self.path).map_err(UserError::at(&self.path))?;
+        let is_settled = file.is_settled() && log.as_ref().is_none_or(FileStamp::is_settled);
         let stamps = Some((file, log));
         if *known == stamps {
             return Ok(());
         }
         let read = || {
             let mut connection = table::connect(&self.path)?;
-            connection.busy_timeout(patience)?;
+            connection.busy_timeout(busy_timeout)?;
             table::read(&mut connection)
         };
         let users = read().map_err(UserError::at(&self.path))?;
@@ -102,11 +108,11 @@ impl UserDb {
     }
 }
 
-/// Copies a file of users as it is at one moment, although others may be editing it.
+/// Copies a consistent snapshot of a user database, even while another process is editing it.
 pub fn copy(from: &Path, to: &Path) -> Result<(), UserError> {
     let copy = || {
         let connection = table::connect(from)?;
-        connection.busy_timeout(table::PATIENT)?;
+        connection.busy_timeout(table::LONG_BUSY_TIMEOUT)?;
         connection.execute("VACUUM INTO ?", [to.to_string_lossy()])
     };
     copy().map(drop).map_err(UserError::at(from))

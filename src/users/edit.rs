@@ -34,7 +34,8 @@ pub fn create(path: &Path) -> Result<(), UserError> {
         .map_err(UserError::at(path))
 }
 
-/// Returns false, and changes nothing, if the user exists for `Add` or does not for the others.
+/// Adds, changes or removes the user `name`. Returns false, and changes nothing, if the user
+/// already exists for `Add`, or does not exist for `Set` and `Remove`.
 pub fn apply(
     path: &Path,
     edit: Edit,
@@ -43,7 +44,7 @@ pub fn apply(
 ) -> Result<bool, UserError> {
     let run = || {
         let mut connection = table::connect(path)?;
-        connection.busy_timeout(table::PATIENT)?;
+        connection.busy_timeout(table::LONG_BUSY_TIMEOUT)?;
         // An old plain password must not linger in the file's free pages.
         connection.pragma_update(None, "secure_delete", true)?;
         let transaction =
@@ -76,7 +77,7 @@ pub fn apply(
             transaction.execute(&statement, params_from_iter(values.iter().chain([stored])))?;
         }
         if matches!(edit, Edit::Add) && table::stored_names(&transaction, name)?.is_empty() {
-            return Err(table::unfit(format!(
+            return Err(table::custom_error(format!(
                 "its column username is for numbers, and would change {name}"
             )));
         }
@@ -85,7 +86,8 @@ pub fn apply(
     run().map_err(UserError::at::<rusqlite::Error>(path))
 }
 
-/// Adds the columns that an older table lacks, and clears an MD5 that would hide a new password.
+/// Adds any column of `values` that the table lacks. Setting a password also clears md5password,
+/// which would otherwise take precedence over the new password.
 fn fit_to_table(
     connection: &Connection,
     mut values: Vec<(&'static str, Value)>,

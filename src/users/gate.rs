@@ -1,4 +1,4 @@
-//! Checks passwords so that guessing is slow, tells nothing, and holds up nobody else.
+//! Checks passwords so that guessing is slow, reveals no user names, and stalls no traffic.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -12,13 +12,13 @@ use tokio::sync::Semaphore;
 use super::{Password, User};
 use crate::time::Time;
 
-/// The first failure from an address is answered after this long, and each next after twice that.
+/// The delay after an address's first failed login. Each further failure doubles it.
 const FIRST_PENALTY: Duration = Duration::from_millis(50);
 const LONGEST_PENALTY: Duration = Duration::from_secs(2);
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
-/// An attempt that has not had its turn by then fails unchecked.
+/// A login that waits this long behind others from its address fails without being checked.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
-/// Bounds each of the two tables.
+/// The size at which the maps `addresses` and `known` are pruned.
 const MAX_ENTRIES: usize = 50_000;
 
 #[derive(Default)]
@@ -36,13 +36,14 @@ impl Failures {
 }
 
 pub struct Gate {
-    /// Attempts from one address take turns, so many connections guess no faster than one.
+    /// A lock for each address. Logins take turns, so many connections guess no faster than one.
     addresses: Mutex<HashMap<IpAddr, Arc<tokio::sync::Mutex<Failures>>>>,
-    /// A digest of the last login of each user from each address. Repeating it needs no turn and no
-    /// hashing. A wrong password takes it away, or it could be used to guess at full speed.
+    /// A digest of each user's last successful login from each address. The same login again skips
+    /// the lock and the hashing. A wrong password removes the entry, or this shortcut would let an
+    /// attacker guess at full speed.
     known: Mutex<HashMap<(IpAddr, u64), u64>>,
     digests: RandomState,
-    /// One hash at a time, which leaves the other cores to the traffic.
+    /// Allows one Argon2 hash at a time, which leaves the other CPU cores to the traffic.
     hashing: Semaphore,
 }
 
@@ -54,7 +55,8 @@ impl Default for Gate {
 }
 
 impl Gate {
-    /// Whether `given` is the user's password. No user takes as long as a wrong password does.
+    /// Whether `given` is the user's password. An unknown user (None) takes as long to refuse as a
+    /// wrong password does.
     pub async fn check(
         &self,
         address: IpAddr,
@@ -62,15 +64,15 @@ impl Gate {
         given: &[u8],
         now: Time,
     ) -> bool {
-        let address = neighbourhood(address);
+        let address = customer_address(address);
         let stored = user.map_or(Password::Unset, |user| user.password.clone());
         let login = (address, self.digests.hash_one(user.map(|user| &user.name)));
         let digest = self.digests.hash_one((&stored, given));
         if self.is_known(login, digest) {
             return true;
         }
-        let turn = self.turns(address);
-        let Ok(mut failures) = tokio::time::timeout(LONGEST_WAIT, turn.lock()).await else {
+        let lock = self.lock_for(address);
+        let Ok(mut failures) = tokio::time::timeout(LONGEST_WAIT, lock.lock()).await else {
             return false;
         };
         if self.is_known(login, digest) || self.matches(stored, given.to_vec()).await {
@@ -94,10 +96,10 @@ impl Gate {
         same
     }
 
-    fn turns(&self, address: IpAddr) -> Arc<tokio::sync::Mutex<Failures>> {
+    fn lock_for(&self, address: IpAddr) -> Arc<tokio::sync::Mutex<Failures>> {
         let mut addresses = self.addresses.lock();
         if addresses.len() >= MAX_ENTRIES {
-            addresses.retain(|_, turn| Arc::strong_count(turn) > 1);
+            addresses.retain(|_, lock| Arc::strong_count(lock) > 1);
         }
         addresses.entry(address).or_default().clone()
     }
@@ -108,7 +110,7 @@ impl Gate {
             return true;
         }
         let _permit = self.hashing.acquire().await;
-        // Every failure costs one hash, so its time does not tell whether the user exists.
+        // Every failure costs one hash, so the response time does not tell whether the user exists.
         let check = move || {
             if is_hashed {
                 stored.matches(&given)
@@ -120,8 +122,9 @@ impl Gate {
     }
 }
 
-/// One IPv6 customer has a whole /64.
-fn neighbourhood(address: IpAddr) -> IpAddr {
+/// The address that failures are counted by. For IPv6 that is the /64, since one customer has a
+/// whole /64.
+fn customer_address(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V6(ip) => IpAddr::V6((ip.to_bits() & u128::MAX << 64).into()),
         v4 => v4,

@@ -1,4 +1,4 @@
-//! Who may bind: the SQLite table `emguser`. Of all this, the core knows only `user`.
+//! Who may bind: the SQLite table `emguser`. The core uses only the plain data types in `user`.
 
 #[expect(clippy::disallowed_methods)]
 mod database;

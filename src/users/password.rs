@@ -1,4 +1,4 @@
-//! The forms in which a password is stored, and checking one against them.
+//! The forms in which a password is stored, and checking a given password against each form.
 
 use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Password {
-    /// Nothing matches.
+    /// The user has no password, so every login fails.
     Unset,
     Plain(Vec<u8>),
     Md5(String),
@@ -27,7 +27,7 @@ impl Password {
         }
     }
 
-    /// The text to store for a password. This takes tens of milliseconds.
+    /// The Argon2 hash to store for a password. This takes tens of milliseconds.
     pub fn hash(password: &[u8]) -> Result<String, argon2::password_hash::Error> {
         Ok(Argon2::default().hash_password(password)?.to_string())
     }
@@ -45,7 +45,7 @@ impl Password {
     }
 }
 
-/// Names the form alone.
+/// Shows only how the password is stored, so that no password or hash reaches a log.
 impl std::fmt::Debug for Password {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(match self {

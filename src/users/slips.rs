@@ -1,4 +1,4 @@
-//! Where server.cfg and the users do not fit each other.
+//! Warnings about mismatches between server.cfg and the user databases.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +19,7 @@ fn some_of(names: &[&str]) -> String {
     names.iter().take(NAMED_USERS).join(", ") + &more
 }
 
-/// Says who can submit under `old` and cannot under `new`, if anybody.
+/// A warning that names the users whose rows are valid under `old` but not under `new`, if any.
 pub fn locked_out(directories: &Directories, old: &Config, new: &Config) -> Option<String> {
     let mut by_cause: BTreeMap<String, Vec<&str>> = BTreeMap::new();
     for user in all(directories).filter(|user| user.enabled) {
@@ -32,7 +32,8 @@ pub fn locked_out(directories: &Directories, old: &Config, new: &Config) -> Opti
         .then(|| format!("these users are locked out by it: {}", causes.join("; ")))
 }
 
-/// Warnings of what can never match, or will not do what was meant.
+/// Warnings about USERNAME filters that match no user, and about users' own limits in policies that
+/// do not count by USERNAME.
 pub fn of(config: &Config, directories: &Directories) -> Vec<String> {
     let names = all(directories).map(|user| &*user.name);
     let policies = config.policies.iter().map(|it| ("THROTTLE", &it.name, &it.cover));

@@ -13,11 +13,12 @@ use rusqlite::{Connection, Error, OpenFlags, Result, ffi};
 use super::{Directory, OwnPolicy, Password, User};
 
 const FORMAT_VERSION: i64 = 1;
-/// How long to wait for a lock: at start and in commands, and while serving.
-pub const PATIENT: Duration = Duration::from_secs(3);
-pub const IMPATIENT: Duration = Duration::from_millis(50);
+/// How long to wait for a database lock: long at start and in commands, short while serving.
+pub const LONG_BUSY_TIMEOUT: Duration = Duration::from_secs(3);
+pub const SHORT_BUSY_TIMEOUT: Duration = Duration::from_millis(50);
 
-/// Opens a database that exists. A reader too may need to write, to share a write-ahead log.
+/// Opens an existing database. It is opened for writing, because even a reader may need write
+/// access to share a write-ahead log.
 pub fn connect(path: &Path) -> Result<Connection> {
     Connection::open_with_flags(
         path,
@@ -38,7 +39,7 @@ impl Row {
         self.text(column)?.parse().ok()
     }
 
-    /// Zero and below mean no limit.
+    /// The limit in `column`. Zero and below mean no limit, and give None.
     fn limit(&self, column: &str) -> Option<u32> {
         self.number(column).filter(|&limit| limit > 0).and_then(|limit| limit.try_into().ok())
     }
@@ -62,7 +63,8 @@ fn cell(value: ValueRef) -> Vec<u8> {
     }
 }
 
-/// The stored values of `username` that read as this name. They may be numbers, or have spaces.
+/// The stored values of `username` that equal `name` once read as trimmed text. SQLite may hold a
+/// name as a number, or with spaces around it.
 pub fn stored_names(connection: &Connection, name: &str) -> Result<Vec<Value>> {
     let mut statement = connection.prepare("SELECT username FROM emguser")?;
     let (mut rows, mut found) = (statement.query([])?, Vec::new());
@@ -87,33 +89,34 @@ fn rows(connection: &Connection, table: &str) -> Result<Vec<Row>> {
     statement.query_map([], read)?.collect()
 }
 
-/// A file without the table is version 1. SQLite's own `user_version` may be another program's.
+/// Fails if a newer emgd wrote the file. The version is in the table `emgd_format`, because another
+/// program may use SQLite's own `user_version`. A file without that table is version 1.
 pub fn check_format(connection: &Connection) -> Result<()> {
     if columns(connection, "emgd_format")?.is_empty() {
         return Ok(());
     }
     match connection.query_one("SELECT max(version) FROM emgd_format", [], |row| row.get(0))? {
         ..=FORMAT_VERSION => Ok(()),
-        newer => Err(unfit(format!(
+        newer => Err(custom_error(format!(
             "it has format version {newer}, and this emgd reads up to {FORMAT_VERSION}"
         ))),
     }
 }
 
-/// An error that shows just these words.
-pub fn unfit(cause: String) -> Error {
+/// A rusqlite error whose whole message is `cause`.
+pub fn custom_error(cause: String) -> Error {
     Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_MISMATCH), Some(cause))
 }
 
 pub fn read(connection: &mut Connection) -> Result<Directory> {
-    // One transaction, so that the two tables are of one moment.
+    // One transaction, so that `emguser` and `emguseraccess` are read from the same snapshot.
     let snapshot = connection.transaction()?;
     check_format(&snapshot)?;
     let users = rows(&snapshot, "emguser")?;
     let present = columns(&snapshot, "emguser")?;
     for needed in [&["username"][..], &["password", "md5password"]] {
         if !present.iter().any(|column| needed.contains(&column.as_str())) {
-            return Err(unfit(format!("emguser lacks the column {}", needed[0])));
+            return Err(custom_error(format!("emguser lacks the column {}", needed[0])));
         }
     }
     let mut access: Option<HashMap<String, Vec<_>>> = None;
@@ -126,7 +129,7 @@ pub fn read(connection: &mut Connection) -> Result<Directory> {
                 .extend(network(&row));
         }
     }
-    // Of rows with one name the first counts, so it is inserted last.
+    // If several rows have the same name, the first must win, so the rows are inserted in reverse.
     let users = users.iter().rev().filter_map(|row| {
         let id = row.text("userid").or_else(|| row.text("id"));
         let access =
@@ -159,7 +162,8 @@ fn user(row: &Row, access: Option<Vec<(Ipv4Net, String)>>) -> Option<User> {
     })
 }
 
-/// None for a row that cannot be read, which then allows nothing.
+/// The subnet and the connector that a row of `emguseraccess` allows. None for a row that cannot be
+/// parsed, which then allows nothing.
 fn network(row: &Row) -> Option<(Ipv4Net, String)> {
     // The cast also takes addresses that were stored as signed 32-bit numbers.
     let as_number = row.number("ipaddress").map(|number| Ipv4Addr::from(number as u32));

@@ -1,4 +1,4 @@
-//! What a user's row says.
+//! A user's settings, as read from a row of `emguser`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -15,7 +15,7 @@ use crate::throttle::{Engine, PolicyId};
 #[derive(Clone, Debug, PartialEq)]
 pub struct OwnPolicy {
     pub name: Name,
-    /// As it is written.
+    /// The text after the colon. It stays unparsed, because its unit depends on the policy's COUNT.
     limit: Option<String>,
 }
 
@@ -30,12 +30,12 @@ impl OwnPolicy {
         column.split(',').map(str::trim).filter(|item| !item.is_empty()).map(parse).collect()
     }
 
-    /// The user's own limit in the policy that it names.
+    /// The user's own limit, if it is valid. `policy` must be the policy called `self.name`.
     pub fn limit(&self, policy: &Policy) -> Option<u32> {
         policy.count.parse_limit(self.limit.as_ref()?).ok()
     }
 
-    /// Checks a whole column.
+    /// Checks all items of one user's `emguser.throttle` against the configuration.
     pub fn check_all(all: &[OwnPolicy], config: &Config) -> Result<(), String> {
         for (index, own) in all.iter().enumerate() {
             let policy = config.policy(&own.name)?;
@@ -72,9 +72,10 @@ pub struct User {
     pub route: Option<String>,
     pub max_sessions: Option<u32>,
     pub max_queue: Option<u32>,
-    /// A column whose limit is not a number.
+    /// The name of a limit column whose value is not a number, if any. `resolve` then fails.
     pub(super) unreadable: Option<&'static str>,
-    /// None where there is no `emguseraccess` table. Each network is for a connector, or for `*`.
+    /// The subnets that the user may bind from, each with a connector's name or `*`. None if there
+    /// is no `emguseraccess` table, which allows any address.
     pub(super) access: Option<Vec<(Ipv4Net, String)>>,
 }
 
@@ -94,7 +95,7 @@ impl User {
         }
     }
 
-    /// Checks the names that the user's row gives, and returns the user's own route.
+    /// Checks the row's limits, policies and route against `config`. Returns the user's route.
     pub fn resolve(&self, config: &Config) -> Result<Option<Route>, String> {
         if let Some(column) = self.unreadable {
             return Err(format!("emguser.{column} is not a whole number"));
