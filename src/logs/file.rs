@@ -1,4 +1,4 @@
-//! A log file that rotates by size and reopens on request. It runs on the thread that writes it.
+//! A log file that rotates by size and reopens on request. Only a log's writer thread uses it.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-/// What all files have in common.
+/// The settings and counters that all log files share.
 #[derive(Default)]
 pub struct Shared {
     pub size: AtomicU64,
@@ -50,7 +50,8 @@ impl RotatingFile {
         Ok(self.file.insert(file))
     }
 
-    /// Old files end in `~1`, `~2` and so on, which no connector's or policy's name can.
+    /// Old files end in `~1`, `~2` and so on. No connector's or policy's name contains `~`, so an
+    /// old file cannot clash with another log.
     fn rotate(&mut self) -> io::Result<()> {
         self.file = None;
         let numbered = |number: u32| PathBuf::from(format!("{}~{number}", self.path.display()));
@@ -61,7 +62,7 @@ impl RotatingFile {
         if keep == 0 { fs::remove_file(&self.path) } else { fs::rename(&self.path, numbered(1)) }
     }
 
-    /// Writes as many whole lines as fit, and returns the rest.
+    /// Writes as many whole lines as fit under LOG_SIZE, or else rotates. Returns the rest.
     fn write_lines<'a>(&mut self, lines: &'a [u8]) -> io::Result<&'a [u8]> {
         self.open()?;
         let room =

@@ -1,4 +1,5 @@
-//! All log files but the general one. They share one thread, which gets each piece with its file's name.
+//! All log files but `general`. One thread writes them all, so each batch of lines is sent to that
+//! thread together with its file's name.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
@@ -8,8 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::file::{RotatingFile, Shared};
 
-/// Adds lines for the file `KIND.NAME` to a chunk. Only the lines have line ends.
-pub fn address(chunk: &mut Vec<u8>, kind: &str, name: &str, lines: &[u8]) {
+/// Appends `KIND.NAME`, a NUL, the length of `lines`, a NUL and `lines` to a chunk. This header has
+/// no newline, so lost lines can be counted by the chunk's newlines.
+pub fn push_lines(chunk: &mut Vec<u8>, kind: &str, name: &str, lines: &[u8]) {
     for word in [kind, ".", name, "\0", itoa::Buffer::new().format(lines.len()), "\0"] {
         chunk.extend_from_slice(word.as_bytes());
     }
@@ -52,7 +54,7 @@ impl Write for Folder {
             let new = || RotatingFile::new(self.dir.join(name), self.shared.clone());
             let mut file = self.open.remove(name).unwrap_or_else(new);
             file.write_all(&pieces.concat())?;
-            // There may be thousands of policies.
+            // A policy's log is closed again, or thousands would use up the descriptors.
             if !name.starts_with("throttle.") {
                 self.open.insert(name.into(), file);
             }

@@ -1,11 +1,11 @@
-//! The log files. Lines gather in memory, and other threads write them, so a slow disk costs lines
-//! and never messages.
+//! The log files. Lines are buffered in memory and written by other threads, so a slow disk loses
+//! log lines but never delays messages.
 
 mod file;
 mod folder;
-mod outlet;
 mod pdu;
 mod repeats;
+mod writer;
 
 use std::fmt::Display;
 use std::io;
@@ -16,10 +16,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use file::{RotatingFile, Shared};
 use folder::Folder;
-use outlet::Outlet;
 use parking_lot::Mutex;
-pub use pdu::Flow;
+pub use pdu::PduDirection;
 use repeats::{Admission, Repeats};
+use writer::LogWriter;
 
 use crate::background;
 use crate::config::{General, Name};
@@ -35,22 +35,22 @@ fn line(at: Time, link: LinkId, write: impl FnOnce(&mut LogLine)) -> Vec<u8> {
 }
 
 /// A connector's log of PDUs.
-pub struct Log {
+pub struct PduLog {
     connector: Name,
-    folder: Arc<Outlet>,
+    folder: Arc<LogWriter>,
 }
 
-impl Log {
+impl PduLog {
     pub fn line(&self, at: Time, link: LinkId, write: impl FnOnce(&mut LogLine)) {
         let line = line(at, link, write);
-        self.folder.append(|chunk| folder::address(chunk, "pdu", &self.connector, &line));
+        self.folder.append(|chunk| folder::push_lines(chunk, "pdu", &self.connector, &line));
     }
 
     pub fn flush(&self) {
         self.folder.flush();
     }
 
-    /// Whether the operator has asked for messages' text in the logs.
+    /// Whether LOGTEXT allows the text of messages in the logs.
     pub fn shows_text(&self) -> bool {
         self.folder.shared.text.load(Relaxed)
     }
@@ -58,8 +58,8 @@ impl Log {
 
 pub struct Logs {
     shared: Arc<Shared>,
-    folder: Arc<Outlet>,
-    general: Vec<Outlet>,
+    folder: Arc<LogWriter>,
+    general: Vec<LogWriter>,
     repeats: Mutex<Repeats>,
     verbose: bool,
 }
@@ -69,7 +69,7 @@ pub struct Logs {
 pub enum Echo {
     None,
     General,
-    /// With the lines that only `-debug` asks for.
+    /// The general log, plus the lines that are written only with `-debug`.
     Debug,
 }
 
@@ -79,12 +79,12 @@ impl Logs {
         let shared = Arc::new(Shared::default());
         let mut file = RotatingFile::new(dir.join("general"), shared.clone());
         file.open()?;
-        let mut outputs = vec![Outlet::new("log", file, shared.clone())];
+        let mut outputs = vec![LogWriter::new("log", file, shared.clone())];
         outputs.extend(
-            (echo != Echo::None).then(|| Outlet::new("stderr", io::stderr(), shared.clone())),
+            (echo != Echo::None).then(|| LogWriter::new("stderr", io::stderr(), shared.clone())),
         );
         let files = Folder::new(dir.into(), shared.clone());
-        let folder = background::start(|| Outlet::new("logs", files, shared.clone()))?;
+        let folder = background::start(|| LogWriter::new("logs", files, shared.clone()))?;
         let logs = Logs {
             shared,
             folder: folder.into(),
@@ -96,7 +96,7 @@ impl Logs {
         Ok(logs)
     }
 
-    /// Applies the settings, has every file reopened, and starts the counts of repeats again.
+    /// Applies the settings, makes every file reopen, and resets the suppression of repeated lines.
     pub fn configure(&self, general: &General) {
         self.shared.size.store(general.log_size, Relaxed);
         self.shared.keep.store(general.log_keep, Relaxed);
@@ -106,37 +106,39 @@ impl Logs {
         self.repeats.lock().limit = general.log_repeat;
     }
 
-    /// Has each file opened anew before its next line.
+    /// Makes each file reopen before its next line, as an external log rotation needs.
     pub fn reopen(&self) {
         self.shared.generation.fetch_add(1, Relaxed);
     }
 
     /// Adds whole lines to the log `KIND.NAME`.
     pub fn append(&self, kind: &str, name: &str, lines: &[u8]) {
-        self.folder.append(|chunk| folder::address(chunk, kind, name, lines));
+        self.folder.append(|chunk| folder::push_lines(chunk, kind, name, lines));
     }
 
-    pub fn pdu_log(&self, connector: &Name) -> Arc<Log> {
-        Arc::new(Log { connector: connector.clone(), folder: self.folder.clone() })
+    pub fn pdu_log(&self, connector: &Name) -> Arc<PduLog> {
+        Arc::new(PduLog { connector: connector.clone(), folder: self.folder.clone() })
     }
 
     pub fn flush(&self) {
         self.folder.flush();
     }
 
-    /// Writes to the general log, for an event that only the operator can repeat.
+    /// Writes to the general log without suppressing repeats. Use it only for events that a peer
+    /// cannot trigger, such as a reload.
     pub fn announce(&self, text: impl Display) {
         self.announce_all([text]);
     }
 
-    /// As `announce`. Thousands of lines that came one by one would not all find room.
+    /// As `announce`, with one flush for all lines. A flush per line could overflow the writer
+    /// thread's queue, and lose lines.
     pub fn announce_all(&self, texts: impl IntoIterator<Item = impl Display>) {
         texts.into_iter().for_each(|text| self.add(LinkId::NONE, &text.to_string()));
-        self.general.iter().for_each(Outlet::flush);
+        self.general.iter().for_each(LogWriter::flush);
     }
 
-    /// Writes to the general log, unless the calling line of code has done so too often of late
-    /// about this `subject`.
+    /// Writes to the general log, unless the calling line of code has already written LOG_REPEAT
+    /// lines about this `subject` in the current ten-minute period.
     #[track_caller]
     pub fn report(&self, link: LinkId, subject: &str, text: impl Display) {
         self.report_from(Location::caller(), link, subject, text);
@@ -165,7 +167,7 @@ impl Logs {
         }
     }
 
-    /// Ends the periods of suppression that have run their time by `now`.
+    /// Ends the suppression periods that have expired, and logs how many lines each suppressed.
     pub fn report_suppressed(&self, now: Time) {
         let ended = self.repeats.lock().end_periods(now);
         for (count, example) in ended {
@@ -175,7 +177,7 @@ impl Logs {
 
     fn write(&self, link: LinkId, text: &str) {
         self.add(link, text);
-        self.general.iter().for_each(Outlet::flush);
+        self.general.iter().for_each(LogWriter::flush);
     }
 
     fn add(&self, link: LinkId, text: &str) {

@@ -1,24 +1,24 @@
 //! LOGPDU: a line for each PDU, with passwords and texts blanked out.
 
-use super::Log;
+use super::PduLog;
 use crate::ids::LinkId;
 use crate::smpp::tlv::{Tag, Tlvs};
 use crate::smpp::{Bind, Command, Frames, Operation, Pdu, Role, Sm, command_name};
 use crate::time::Time;
 
 #[derive(Clone, Copy)]
-pub enum Flow {
+pub enum PduDirection {
     Received,
     Sent,
 }
 
-impl Log {
-    pub fn pdus(&self, link: LinkId, flow: Flow, pdus: &[u8]) {
+impl PduLog {
+    pub fn pdus(&self, link: LinkId, direction: PduDirection, pdus: &[u8]) {
         let now = Time::wall();
         for pdu in Frames(pdus) {
             let body = shown(&pdu, self.shows_text());
             self.line(now, link, |line| {
-                line.text(["< ", "> "][flow as usize]).text(&command_name(pdu.header.command));
+                line.text(["< ", "> "][direction as usize]).text(&command_name(pdu.header.command));
                 line.number("sequence", pdu.header.sequence.into());
                 line.show("status", format_args!("0x{:02X}", u32::from(pdu.header.status)));
                 line.number("length", pdu.size() as u64).field("body", body);
@@ -28,7 +28,8 @@ impl Log {
     }
 }
 
-/// The body in hex, with `*` for what is withheld. Where it cannot be read, all of it is.
+/// The body in hex, with `*` over the password and, unless `with_text`, the message text. If the
+/// body cannot be parsed to find those fields, all of it is masked.
 fn shown(pdu: &Pdu, with_text: bool) -> String {
     let Pdu { header, body } = *pdu;
     let text = |short_message, tlvs: Tlvs<'_>| {

@@ -8,13 +8,14 @@ use std::time::Duration;
 use crate::time::Time;
 
 const PERIOD: Duration = Duration::from_secs(600);
-/// Beyond this many, new subjects of one place in the code count together.
+/// The most diagnostics that are tracked. Beyond that, all new subjects from one line of code share
+/// one count.
 const MAX_DIAGNOSTICS: usize = 10_000;
 
 #[derive(Debug, PartialEq)]
 pub enum Admission {
     Write,
-    /// The last to be written in this period.
+    /// Write the line, and say that further lines in this period are suppressed.
     Last,
     Suppress,
 }
@@ -53,7 +54,8 @@ impl Repeats {
         }
     }
 
-    /// For each period that has ended with lines suppressed: how many, and what the first was.
+    /// Ends the expired periods. For each that suppressed lines, returns their number and the text
+    /// of the period's first line.
     pub fn end_periods(&mut self, now: Time) -> Vec<(u64, String)> {
         let limit = u64::from(self.limit);
         let ended = self.diagnostics.extract_if(|_, diagnostic| diagnostic.started + PERIOD <= now);

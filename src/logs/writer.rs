@@ -1,4 +1,4 @@
-//! Lines on their way to a thread that writes them.
+//! Buffers log lines, and hands them in chunks to a thread that writes them.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -8,12 +8,12 @@ use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuar
 
 use super::file::Shared;
 
-/// What has gathered is handed to the thread at this size, if no flush comes first.
+/// The buffer is handed to the thread when it reaches this size, if no flush comes first.
 const CHUNK_BYTES: usize = 64 << 10;
-/// How many chunks may wait for the disk.
+/// How many chunks may wait for the disk. Further chunks are dropped, and counted as lost lines.
 const BACKLOG_CHUNKS: usize = 1024;
 
-pub struct Outlet {
+pub struct LogWriter {
     buffer: Mutex<Buffer>,
     pub shared: Arc<Shared>,
     _worker: WorkerGuard,
@@ -24,15 +24,19 @@ struct Buffer {
     writer: NonBlocking,
 }
 
-impl Outlet {
-    pub fn new(name: &str, sink: impl Write + Send + 'static, shared: Arc<Shared>) -> Outlet {
+impl LogWriter {
+    pub fn new(name: &str, sink: impl Write + Send + 'static, shared: Arc<Shared>) -> LogWriter {
         let builder =
             NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_CHUNKS).thread_name(name);
         let (writer, worker) = builder.finish(sink);
-        Outlet { buffer: Mutex::new(Buffer { bytes: Vec::new(), writer }), shared, _worker: worker }
+        LogWriter {
+            buffer: Mutex::new(Buffer { bytes: Vec::new(), writer }),
+            shared,
+            _worker: worker,
+        }
     }
 
-    /// What `write` adds stays in one chunk.
+    /// Lets `write` add bytes to the buffer. Those bytes are never split between two chunks.
     pub fn append(&self, write: impl FnOnce(&mut Vec<u8>)) {
         let buffer = &mut *self.buffer.lock();
         write(&mut buffer.bytes);
@@ -58,7 +62,7 @@ impl Outlet {
     }
 }
 
-impl Drop for Outlet {
+impl Drop for LogWriter {
     fn drop(&mut self) {
         self.flush();
     }
