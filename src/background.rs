@@ -1,16 +1,17 @@
-//! Threads whose work no message waits for. On busy cores they give way to those that carry
-//! messages, which keeps the core's thread from idling.
+//! Starts low-priority threads, for work that no message waits for. When the CPUs are busy, these
+//! threads yield to the threads that carry messages, so the core's thread is not left idle.
 
 use std::io;
 
-/// That leaves them a third of the usual share, so they cannot starve.
+/// This nice value gives a thread about a third of the usual CPU share, so it cannot starve.
 const NICENESS: i32 = 5;
 
-/// Calls `start` so that all threads which it starts, also in RocksDB, are of this kind.
+/// Runs `start` so that every thread that it spawns, RocksDB's included, has the low priority.
 pub fn start<T: Send>(start: impl FnOnce() -> T + Send) -> io::Result<T> {
     std::thread::scope(|scope| {
         let starter = std::thread::Builder::new().spawn_scoped(scope, || {
-            // On Linux each thread has its own, which new threads inherit and none can lower again.
+            // On Linux the nice value is per thread, and new threads inherit it. It cannot be
+            // lowered again without privileges, so it is raised on this short-lived thread only.
             let _ = rustix::process::nice(NICENESS);
             start()
         })?;

@@ -53,7 +53,7 @@ impl fmt::Display for Zone {
 
 const EPOCH: Date = jiff::civil::date(1970, 1, 1);
 
-/// The days from 1970 to this date, as far as they fit.
+/// The number of days from 1970-01-01 to `date`, clamped to the range of a u16.
 pub fn number_of(date: Date) -> u16 {
     (date.duration_since(EPOCH).as_hours() / 24).clamp(0, u16::MAX.into()) as u16
 }
@@ -66,7 +66,7 @@ pub fn date_of(number: u16) -> Date {
 pub enum Period {
     Hour,
     Day,
-    /// From Monday.
+    /// A week starts on Monday.
     Week,
     Month,
 }
@@ -78,17 +78,17 @@ impl Period {
         ["1H", "1D", "1W", "1MO"][self as usize]
     }
 
-    /// How long it mostly is, and for a month the least.
+    /// The period's length without a change of the clocks. For a month, the shortest: 28 days.
     pub fn usual(self) -> Duration {
         HOUR * [1, 24, 7 * 24, 28 * 24][self as usize]
     }
 
-    /// Summer time can add two hours to a day.
+    /// The longest that the period can last. The end of summer time can add up to two hours.
     pub fn longest(self) -> Duration {
         HOUR * [1, 26, 7 * 24 + 2, 31 * 24 + 2][self as usize]
     }
 
-    /// The one that `time` lies in.
+    /// The start and the end of the period that contains `time`.
     pub fn around(self, time: Time, zone: &Zone) -> Range<Time> {
         let local = zone.local(time);
         let date = local.date();
@@ -108,7 +108,7 @@ impl Period {
     }
 }
 
-/// A stretch of each day, in minutes from midnight. It may go over midnight.
+/// A range of each day, in minutes from midnight. If `until` is before `from`, it spans midnight.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hours {
     from: u16,
@@ -161,8 +161,8 @@ pub fn parse_days(text: &str) -> Result<Vec<u8>, String> {
     Ok((0..=(last + 7 - first) % 7).map(|later| (first + later) % 7).collect())
 }
 
-/// When a policy is in force: while the clock shows one of its hours on one of its days. An empty
-/// list stands for all.
+/// When a policy is in force: while the local time is within one of `hours` on one of `days`. An
+/// empty list means all hours, or all days.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Schedule {
     pub hours: Vec<Hours>,
@@ -182,16 +182,16 @@ impl Schedule {
             && (self.days.is_empty() || self.days.contains(&day))
     }
 
-    /// When `is_on` next gives another answer.
+    /// The first time after `time` at which the result of `is_on` changes.
     pub fn next_change(&self, time: Time, zone: &Zone) -> Time {
         let edges = self.hours.iter().flat_map(|hours| [hours.from, hours.until]).chain([0]);
-        // Two weeks, because summer time can leave out a weekly hour.
+        // Look two weeks ahead, because the start of summer time can skip a weekly hour.
         let dates = zone.date(time).series(1.day()).take(16);
         let clocks = dates.flat_map(|date| {
             let midnight = DateTime::from(date);
             edges.clone().map(move |minute| midnight.saturating_add(i32::from(minute).minutes()))
         });
-        // Where the clock is changed, it can show a time twice, or jump over it.
+        // When the clocks change, a local time can occur twice or not at all, so try both readings.
         let shown = clocks.flat_map(|clock| {
             let moments = zone.0.to_ambiguous_timestamp(clock);
             [moments.earlier(), moments.later()].into_iter().flatten()
@@ -203,7 +203,7 @@ impl Schedule {
     }
 }
 
-/// As server.cfg has it, with a space before each option.
+/// The schedule in the syntax of server.cfg, with a space before each option.
 impl fmt::Display for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         use itertools::Itertools;

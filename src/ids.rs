@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// A message's id. Ids rise in the order of acceptance, so the lower id is the older message.
 pub type Id = u64;
 
-/// How a client has our ids written.
+/// The base in which a client sees our message ids: decimal, or hex with HEXID.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Base {
     #[default]
@@ -35,17 +35,17 @@ impl Base {
     }
 }
 
-/// One connection, or the way to another node. Logs show it, and records keep it.
+/// Identifies one connection, or the link to another node. It appears in logs and stored records.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct LinkId(pub u32);
 
 impl LinkId {
-    /// For what is about no connection.
+    /// For a log line or a record that concerns no connection.
     pub const NONE: LinkId = LinkId(0);
 
-    /// The lowest ids are left to the links between nodes.
+    /// Sets the top bit, so that a connection's id never equals a node's, which is its NODEID.
     pub fn of_connection(number: u32) -> LinkId {
         LinkId(number | 1 << 31)
     }
@@ -65,15 +65,15 @@ impl fmt::Display for LinkId {
     }
 }
 
-/// Stays with a connector's name for as long as the process runs.
+/// Identifies a connector. A name keeps its id across reloads, for as long as the process runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectorId(pub u32);
 
-/// Stays with a user for as long as the process runs.
+/// Identifies a user. A user keeps the same id for as long as the process runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UserId(pub u32);
 
-/// A CLASS by its place in server.cfg, from 1. The messages of none have 0.
+/// A CLASS by its position in server.cfg, counted from 1. A message in no class has 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClassId(pub u32);
 
@@ -90,8 +90,8 @@ impl From<UserId> for Flow {
     }
 }
 
-/// A user as records name one: the database, a NUL and the name. A name alone stands for whoever
-/// has it, in any database.
+/// A user's name as stored records have it: the database, a NUL and the name. A name without a
+/// database matches the user of that name in any database.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct UserName<'a> {
     pub database: Option<&'a str>,
@@ -113,7 +113,7 @@ impl<'a> UserName<'a> {
         }
     }
 
-    /// Whether both can be the same user.
+    /// Whether the two names may refer to the same user.
     pub fn matches(self, other: UserName) -> bool {
         let differ = self.database.zip(other.database).is_some_and(|(one, two)| one != two);
         self.name == other.name && !differ

@@ -1,4 +1,5 @@
-//! The form of a log line: words, then `name=value` fields whose values cannot forge another.
+//! The format of a log line: words, then `name=value` fields. Values are escaped, so that a peer
+//! cannot forge a field or a line.
 
 use std::fmt::{self, Display};
 use std::io::Write;
@@ -8,7 +9,7 @@ use crate::smpp::Sm;
 pub struct LogLine<'a>(pub &'a mut Vec<u8>);
 
 impl LogLine<'_> {
-    /// Our own words, never a peer's.
+    /// Appends `words` unescaped, so they must never come from a peer.
     #[inline(always)]
     pub fn text(&mut self, words: &str) -> &mut Self {
         self.0.extend_from_slice(words.as_bytes());
@@ -41,7 +42,7 @@ impl LogLine<'_> {
         self.name(name).text(itoa::Buffer::new().format(number))
     }
 
-    /// A value of our own, which needs no escaping.
+    /// Appends a field without escaping, so `value` must never come from a peer.
     pub fn show(&mut self, name: &str, value: impl Display) -> &mut Self {
         let _ = write!(self.name(name).0, "{value}");
         self
@@ -60,7 +61,7 @@ impl LogLine<'_> {
 
 fn is_plain(value: &[u8]) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\');
-    // Whole words have no branch for each byte. The last may overlap the one before.
+    // Eight bytes are tested at a time, without a branch per byte. The last eight may overlap.
     let are_plain = |word: &[u8; 8]| word.iter().fold(true, |all, &byte| all & is_plain(byte));
     match value.last_chunk() {
         Some(last) => are_plain(last) && value.as_chunks().0.iter().all(are_plain),
@@ -68,8 +69,8 @@ fn is_plain(value: &[u8]) -> bool {
     }
 }
 
-/// A peer's bytes: as they are if they are one plain word, else in quotes, with `\xNN` for each
-/// byte of a quote, a backslash, a control character, or what is not UTF-8.
+/// Displays a peer's bytes safely. One plain ASCII word is shown unchanged. Anything else is
+/// quoted, with `\xNN` for quotes, backslashes, control characters and invalid UTF-8.
 pub struct Escaped<'a>(pub &'a [u8]);
 
 impl Display for Escaped<'_> {
@@ -93,7 +94,7 @@ impl Display for Escaped<'_> {
     }
 }
 
-/// Reads the fields of a line back.
+/// Parses the `name=value` fields of a log line, and undoes the escaping.
 pub fn fields(line: &str) -> impl Iterator<Item = (&str, String)> {
     let mut rest = line;
     std::iter::from_fn(move || {

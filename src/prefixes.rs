@@ -1,11 +1,11 @@
-//! Values by the start of a text, such as a phone number.
+//! A map from prefixes to values, for finding the longest prefix of a text such as a phone number.
 
 use hashbrown::HashMap;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Prefixes<T> {
     values: HashMap<Vec<u8>, T>,
-    /// How many prefixes there are of each length.
+    /// How many prefixes there are of each length, so that a lookup can skip the unused lengths.
     lengths: Vec<u32>,
 }
 
@@ -30,7 +30,7 @@ impl<T: Default> Prefixes<T> {
         }
     }
 
-    /// The values of the prefixes that `text` has, the longest first.
+    /// The values of all prefixes that `text` starts with, the longest prefix first.
     pub fn of<'a>(&'a self, text: &[u8]) -> impl Iterator<Item = &'a T> {
         let lengths = self.lengths.iter().enumerate().take(text.len() + 1).rev();
         let in_use = lengths.filter(|&(_, &count)| count > 0);

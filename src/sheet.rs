@@ -1,8 +1,9 @@
-//! Cells of spreadsheets: undoes what they do to numbers, and keeps them from running our text.
+//! Spreadsheet cells: recovers the phone numbers that a spreadsheet has reformatted, and escapes
+//! our output so that a spreadsheet does not run it as a formula.
 
 use std::borrow::Cow;
 
-/// Without the marks by which a spreadsheet keeps a number as text.
+/// The cell without the `'` or `="…"` that makes a spreadsheet keep a number as text.
 pub fn plain(cell: &str) -> &str {
     let cell = cell.trim().trim_start_matches('\'');
     let quoted = cell.trim_start_matches('=').strip_prefix('"');
@@ -35,14 +36,15 @@ pub fn phone_number(cell: &str) -> Result<Option<Cow<'_, str>>, String> {
     Ok(is_numeric(cell).then(|| whole.replace(is_padding, "").into()))
 }
 
-/// Phones and address books put the invisible marks of writing direction around a number.
+/// Whether `text` is digits with only punctuation and spaces. That includes the invisible marks of
+/// writing direction that phones and address books put around a number.
 fn is_numeric(text: &str) -> bool {
     let is_sign = |sign: char| "+.,'’-‑–()/\u{200E}\u{202A}\u{202C}\u{202D}".contains(sign);
     text.contains(|sign: char| sign.is_ascii_digit())
         && text.chars().all(|sign| sign.is_ascii_digit() || sign.is_whitespace() || is_sign(sign))
 }
 
-/// A number in scientific notation, if it shows every digit.
+/// Expands a number in scientific notation. None if rounding has lost any of its digits.
 fn unrounded(mantissa: &str, power: &str) -> Option<String> {
     let (whole, fraction) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
     let (shown, rest) = fraction.split_at_checked(power.parse().ok()?)?;
@@ -51,7 +53,7 @@ fn unrounded(mantissa: &str, power: &str) -> Option<String> {
     (is_whole && number.bytes().all(|byte| byte.is_ascii_digit())).then_some(number)
 }
 
-/// The apostrophe keeps a spreadsheet from running a peer's text as a formula.
+/// Puts an apostrophe before a text that a spreadsheet would otherwise run as a formula.
 pub fn harmless(text: &str) -> Cow<'_, str> {
     if text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']) {
         format!("'{text}").into()

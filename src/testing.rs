@@ -11,7 +11,7 @@ use crate::core::Client;
 use crate::smpp::Role;
 use crate::users::{Directory, User};
 
-/// The same `cases` on every run.
+/// A proptest configuration with a fixed seed, so that every run tests the same `cases` inputs.
 pub fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
         cases,
@@ -40,12 +40,12 @@ pub fn mutated(seeds: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
     })
 }
 
-/// A checked configuration of nothing but the given sections.
+/// Parses `text` as a server.cfg, and panics on any error.
 pub fn config(text: &str) -> Config {
     config::from_text(text).unwrap_or_else(|problems| panic!("{problems}"))
 }
 
-/// Users who have nothing but their names.
+/// A directory of users who have these names and no other settings.
 pub fn directory(names: &[&str]) -> Arc<Directory> {
     Arc::new(names.iter().map(|&name| (name.into(), User::named(name).into())).collect())
 }

@@ -19,12 +19,12 @@ impl Time {
     pub const ZERO: Time = Time(0);
     pub const NEVER: Time = Time(u64::MAX);
 
-    /// The wall clock, which may step. It is for labels; limits and timers use [`Clock`].
+    /// The wall clock, which may jump. It is for displayed times; limits and timers use [`Clock`].
     pub fn wall() -> Time {
         Time::ZERO + SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
     }
 
-    /// The time from `earlier` to this, or zero if that is later.
+    /// The time from `earlier` to `self`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Time) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }
@@ -66,23 +66,23 @@ pub fn micros(span: Duration) -> u64 {
     u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
 }
 
-/// One reading of both clocks.
+/// One reading of both the steady [`Clock`] and the wall clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moment {
     /// For limits and timers.
     pub steady: Time,
-    /// For labels, and for times that peers write.
+    /// For displayed times, and for absolute times in PDUs.
     pub wall: Time,
 }
 
 impl Moment {
-    /// What the wall clock will show at a later time of the steady one.
+    /// The time that the wall clock will show when the steady clock reaches `steady`.
     pub fn wall_at(self, steady: Time) -> Time {
         self.wall + steady.since(self.steady)
     }
 }
 
-/// By how many microseconds the wall clock is ahead of the steady one.
+/// How many microseconds the wall clock is ahead of the steady clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Lead(i64);
 
@@ -91,7 +91,8 @@ impl Lead {
         Lead(now.wall.0.wrapping_sub(now.steady.0) as i64)
     }
 
-    /// Whether the wall clock has stepped between the two. They are never read at quite one instant.
+    /// Whether the wall clock has jumped between the two readings. Up to 100 ms is tolerated,
+    /// because the two clocks are never read at exactly the same instant.
     pub fn differs_from(self, other: Lead) -> bool {
         self.0.abs_diff(other.0) > 100_000
     }
@@ -132,8 +133,8 @@ impl fmt::Display for Stamp {
     }
 }
 
-/// Starts at the wall time and then only moves forward, so that a step of the wall clock neither
-/// frees nor freezes a key.
+/// The steady clock. It starts at the wall time and then only moves forward, so that a jump of the
+/// wall clock neither ends a throttle's window early nor prolongs it.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     wall: Time,
