@@ -36,7 +36,7 @@ pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
         let copy = into.join(&name);
         fs::create_dir_all(copy.parent().unwrap_or(into))?;
         if databases.contains(file) {
-            // Two ways to write one path may have led here.
+            // server.cfg may name one database by two paths, so a copy may exist already.
             let _ = fs::remove_file(&copy);
             users::copy(file, &copy)?;
         } else {
@@ -47,7 +47,7 @@ pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
             text = with_value_replaced(&text, written, &name);
         }
     }
-    // Last, so that nothing starts from a copy that was cut short.
+    // Write server.cfg last, so that emgd cannot start from a backup that was interrupted.
     write_durably(&into.join(config::FILE_NAME), &text)?;
     say!("Copied to {0}. To restore it, run `emgd --dir {0}`", into.display());
     Ok(())
@@ -66,7 +66,7 @@ fn copy_spool(dir: &Path, into: &Path, id_step: u64) -> anyhow::Result<()> {
     }
 }
 
-/// What lies outside the node's directory goes under `outside`, with its whole path.
+/// A file's path in the backup. A file outside `dir` goes under `outside/`, with its whole path.
 fn name_in_copy(dir: &Path, file: &Path) -> PathBuf {
     let is_plain = |part: &Component| matches!(part, Component::Normal(_));
     match file.strip_prefix(dir) {
@@ -75,7 +75,7 @@ fn name_in_copy(dir: &Path, file: &Path) -> PathBuf {
     }
 }
 
-/// Changes each option whose whole value is `old`, or whose list file it is.
+/// Replaces the path `old` in server.cfg where it is a whole value (`=old`) or list file (`@old`).
 fn with_value_replaced(text: &[u8], old: &Path, new: &Path) -> Vec<u8> {
     let [old, new] = [old, new].map(|path| path.as_os_str().as_bytes());
     let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b"\"'".contains(byte);

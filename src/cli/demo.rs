@@ -36,13 +36,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let operator = TcpListener::bind("127.0.0.1:0").await?;
     let (proxy, admin) = (free_port(2775).await?, free_port(9775).await?);
     let password = hex::encode(&Secret::random()?.0[..4]);
-    furnish(dir.path(), proxy, operator.local_addr()?, admin, &password, options.pumping)?;
+    write_config_and_user(
+        dir.path(),
+        proxy,
+        operator.local_addr()?,
+        admin,
+        &password,
+        options.pumping,
+    )?;
 
     let clock = Clock::start();
     let (arrival, arrivals) = flume::bounded(16);
     tokio::spawn(smsc::serve(operator.into(), smsc::IdForm::Counted, move |messages: &[Sm]| {
         for sm in messages.iter().filter(|_| !options.pumping) {
-            tell(
+            print_event(
                 clock,
                 &format!("SMSC got   {:?} for {}", sm.text(), sm.destination.digits.escape_ascii()),
             );
@@ -82,7 +89,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     serving.await?
 }
 
-fn tell(clock: Clock, event: &str) {
+fn print_event(clock: Clock, event: &str) {
     say!("{:5.1} s  {event}", clock.elapsed().as_secs_f64());
 }
 
@@ -103,7 +110,7 @@ async fn show(
                 |status| format!("rejected with {}", StatusName(status)),
                 |id| format!("accepted with id {id}"),
             );
-            tell(clock, &format!("client sent {text:?} to {destination}: {answer}"));
+            print_event(clock, &format!("client sent {text:?} to {destination}: {answer}"));
         }
     }
     client.unbind().await;
@@ -116,7 +123,7 @@ async fn show(
     Ok(())
 }
 
-/// The usual port if it is free, else any.
+/// Returns a loopback address with the `usual` port if that is free, or else with any free port.
 async fn free_port(usual: u16) -> std::io::Result<SocketAddr> {
     match TcpListener::bind(("127.0.0.1", usual)).await {
         Ok(listener) => listener.local_addr(),
@@ -124,8 +131,9 @@ async fn free_port(usual: u16) -> std::io::Result<SocketAddr> {
     }
 }
 
-/// The example configuration, with our addresses and an outgoing limit that is quick to watch.
-fn furnish(
+/// Creates the demo's user, and writes the example configuration with the demo's addresses and an
+/// outgoing limit that is short enough to watch.
+fn write_config_and_user(
     dir: &Path,
     proxy: SocketAddr,
     operator: SocketAddr,

@@ -13,7 +13,7 @@ use crate::storage::files::Home;
 use crate::storage::write_change;
 use crate::time::{DAY, Time};
 
-/// So many fit in a request, and take the core a few milliseconds.
+/// This many changes fit in one control request, and block the core for only a few milliseconds.
 const CHANGES_AT_ONCE: usize = 10_000;
 
 pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
@@ -32,13 +32,14 @@ pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
         "no policy with LEARN or KNOWN has covered a row, so nothing was learned"
     );
 
+    // Shift all times by whole days, so that the file's last row falls within the past day.
     let now = Time::wall();
     let whole_days = |from: Time, to: Time| to.since(from).as_secs() / DAY.as_secs();
     let later = DAY * whole_days(last, now) as u32;
     let earlier =
         if last > now { DAY * (whole_days(now, last) as u32 + 1) } else { Duration::ZERO };
     for ((memory, signature), changes) in changes {
-        // Of a recipient, the latest that was noted counts.
+        // Newest first, because the daemon ignores further changes for a recipient that it knows.
         for some in &changes.into_iter().rev().chunks(CHANGES_AT_ONCE) {
             let moved = some.map(|change| change.moved(|at| at + later - earlier));
             let changes = hex::encode(moved.flat_map(|it| write_change(&it)).collect::<Vec<u8>>());

@@ -23,7 +23,7 @@ use crate::connector::{Ports, Wire};
 use crate::smpp::{Command, Frames, Header, OK, Role, Sm, StatusName};
 use crate::time::{Clock, micros, parse_span};
 
-/// The run ends when nothing has moved for this long.
+/// The run fails if no response, receipt or arrival at the SMSC is seen for this long.
 const STALL: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
@@ -64,13 +64,13 @@ pub struct Options {
 struct Run {
     options: Options,
     clock: Clock,
-    tally: Mutex<Tally>,
+    stats: Mutex<Stats>,
 }
 
 /// Times are microseconds on the run's clock.
-struct Tally {
+struct Stats {
     started: u64,
-    moved: u64,
+    last_progress: u64,
     sent: u64,
     accepted: u64,
     refused: BTreeMap<u32, u64>,
@@ -92,12 +92,12 @@ struct Report {
 }
 
 pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
-    options.login.aim_at(dir)?;
+    options.login.default_to_gateway_in(dir)?;
     let (answers, arrivals) =
         (Histogram::new_with_max(3_600_000_000, 2)?, Histogram::new_with_max(3_600_000_000, 2)?);
-    let tally = Tally {
+    let stats = Stats {
         started: 0,
-        moved: 0,
+        last_progress: 0,
         sent: 0,
         accepted: 0,
         refused: BTreeMap::new(),
@@ -105,7 +105,7 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
         answers,
         arrivals,
     };
-    let run = Arc::new(Run { options, clock: Clock::start(), tally: Mutex::new(tally) });
+    let run = Arc::new(Run { options, clock: Clock::start(), stats: Mutex::new(stats) });
     let options = &run.options;
     if let Some(address) = &options.sink {
         let run = run.clone();
@@ -122,7 +122,7 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
                 .await?,
         );
     }
-    run.tally.lock().started = run.now();
+    run.stats.lock().started = run.now();
     let mut binds: JoinSet<_> = wires.into_iter().map(|wire| run.clone().drive(wire)).collect();
     let bar = ProgressBar::new(options.count).with_style(ProgressStyle::with_template(
         "{bar:40} {human_pos} answered, {per_sec:0}, {eta} left",
@@ -131,12 +131,12 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
         if let Ok(Some(ended)) = timeout(Duration::from_millis(50), binds.join_next()).await {
             break ended?.context("a bind ended");
         }
-        let tally = run.tally.lock();
-        bar.set_position(tally.answers.len());
-        if run.is_finished(&tally) {
+        let stats = run.stats.lock();
+        bar.set_position(stats.answers.len());
+        if run.is_finished(&stats) {
             break Ok(());
         }
-        if run.now() > tally.moved.max(tally.started) + micros(STALL) {
+        if run.now() > stats.last_progress.max(stats.started) + micros(STALL) {
             break Err(anyhow::anyhow!(
                 "answers, arrivals or receipts are still missing after {STALL:?}"
             ));
@@ -158,20 +158,20 @@ impl Run {
         micros(self.clock.elapsed())
     }
 
-    /// How many messages may still be sent, ever.
-    fn remaining(&self, tally: &Tally) -> u64 {
-        if self.now() - tally.started < micros(self.options.duration) {
-            self.options.count - tally.sent
+    /// How many messages are left to send: none once --duration has passed.
+    fn remaining(&self, stats: &Stats) -> u64 {
+        if self.now() - stats.started < micros(self.options.duration) {
+            self.options.count - stats.sent
         } else {
             0
         }
     }
 
-    fn is_finished(&self, tally: &Tally) -> bool {
-        self.remaining(tally) == 0
-            && tally.answers.len() >= tally.sent
-            && (self.options.sink.is_none() || tally.arrivals.len() >= tally.accepted)
-            && (!self.options.traffic.receipts || tally.receipts >= tally.accepted)
+    fn is_finished(&self, stats: &Stats) -> bool {
+        self.remaining(stats) == 0
+            && stats.answers.len() >= stats.sent
+            && (self.options.sink.is_none() || stats.arrivals.len() >= stats.accepted)
+            && (!self.options.traffic.receipts || stats.receipts >= stats.accepted)
     }
 
     /// Keeps one bind's window full, until the task is dropped.
@@ -195,40 +195,42 @@ impl Run {
                 pdus = wire.read() => pdus?,
                 () = sleep(Duration::from_micros(200)), if waits_for_turn => continue,
             };
-            unanswered = unanswered.saturating_sub(self.hear(&pdus, &sent_at, &mut wire.output));
+            unanswered =
+                unanswered.saturating_sub(self.handle_pdus(&pdus, &sent_at, &mut wire.output));
         }
     }
 
-    /// The numbers of up to `room` messages whose turn has come.
+    /// Reserves up to `room` messages that --rate and --count allow now, and returns their numbers.
     fn claim(&self, room: u64, now: u64) -> std::ops::Range<u64> {
-        let mut tally = self.tally.lock();
+        let mut stats = self.stats.lock();
         let due = self
             .options
             .rate
-            .map_or(u64::MAX, |rate| (now - tally.started) * u64::from(rate) / 1_000_000 + 1);
-        let first = tally.sent;
-        tally.sent += room.min(self.remaining(&tally)).min(due.saturating_sub(first));
-        first..tally.sent
+            .map_or(u64::MAX, |rate| (now - stats.started) * u64::from(rate) / 1_000_000 + 1);
+        let first = stats.sent;
+        stats.sent += room.min(self.remaining(&stats)).min(due.saturating_sub(first));
+        first..stats.sent
     }
 
-    /// Counts and answers what a bind has read. Returns how many answers were among it.
-    fn hear(&self, pdus: &[u8], sent_at: &[u64], out: &mut Vec<u8>) -> u64 {
-        let (now, tally) = (self.now(), &mut *self.tally.lock());
-        let before = tally.answers.len();
+    /// Counts the PDUs that a bind has read, and answers the requests among them. Returns how many
+    /// were responses to submit_sm.
+    fn handle_pdus(&self, pdus: &[u8], sent_at: &[u64], out: &mut Vec<u8>) -> u64 {
+        let (now, stats) = (self.now(), &mut *self.stats.lock());
+        let before = stats.answers.len();
         for header in Frames(pdus).map(|pdu| pdu.header) {
             match header.command {
                 Command::SubmitSmResp | Command::GenericNack => {
-                    tally
+                    stats
                         .answers
                         .saturating_record(now - sent_at[header.sequence as usize % sent_at.len()]);
                     *if header.status == OK {
-                        &mut tally.accepted
+                        &mut stats.accepted
                     } else {
-                        tally.refused.entry(header.status.into()).or_default()
+                        stats.refused.entry(header.status.into()).or_default()
                     } += 1;
                 }
                 Command::DeliverSm => {
-                    tally.receipts += 1;
+                    stats.receipts += 1;
                     header.answer(OK).write(out, b"\0");
                 }
                 _ => {
@@ -236,21 +238,21 @@ impl Run {
                     continue;
                 }
             }
-            tally.moved = now;
+            stats.last_progress = now;
         }
-        tally.answers.len() - before
+        stats.answers.len() - before
     }
 
     fn arrived(&self, messages: &[Sm]) {
-        let (now, mut tally) = (self.now(), self.tally.lock());
+        let (now, mut stats) = (self.now(), self.stats.lock());
         for sm in messages {
-            tally.arrivals.saturating_record(now.saturating_sub(traffic::time_of(sm)));
-            tally.moved = now;
+            stats.arrivals.saturating_record(now.saturating_sub(traffic::time_of(sm)));
+            stats.last_progress = now;
         }
     }
 
     fn report(&self) -> Report {
-        let tally = self.tally.lock();
+        let stats = self.stats.lock();
         let percentiles = |times: &Histogram<u64>| {
             let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)]
                 .into_iter()
@@ -259,22 +261,22 @@ impl Run {
                 .map(|(name, quantile)| (name, times.value_at_quantile(quantile) as f64 / 1000.0))
                 .collect()
         };
-        let seconds = tally.moved.saturating_sub(tally.started).max(1) as f64 / 1e6;
+        let seconds = stats.last_progress.saturating_sub(stats.started).max(1) as f64 / 1e6;
         let counted =
-            if self.options.sink.is_some() { tally.arrivals.len() } else { tally.accepted };
+            if self.options.sink.is_some() { stats.arrivals.len() } else { stats.accepted };
         Report {
-            accepted: tally.accepted,
-            refused: tally
+            accepted: stats.accepted,
+            refused: stats
                 .refused
                 .iter()
                 .map(|(&status, &count)| (StatusName(status.into()).to_string(), count))
                 .collect(),
-            arrived: tally.arrivals.len(),
-            receipts: tally.receipts,
+            arrived: stats.arrivals.len(),
+            receipts: stats.receipts,
             seconds,
             per_second: (counted as f64 / seconds).round(),
-            answer_ms: percentiles(&tally.answers),
-            arrival_ms: percentiles(&tally.arrivals),
+            answer_ms: percentiles(&stats.answers),
+            arrival_ms: percentiles(&stats.arrivals),
         }
     }
 }

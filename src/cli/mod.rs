@@ -1,6 +1,6 @@
-//! The command line: one file for each verb.
+//! The command line: one file for each subcommand.
 
-/// Like `println!`, but a closed pipe, as in `emgd status | head`, is no panic.
+/// Like `println!`, but does not panic on a closed pipe, as in `emgd status | head`.
 macro_rules! say {
     ($($argument:tt)*) => {{
         use std::io::Write as _;
@@ -130,7 +130,7 @@ enum Verb {
 
 /// Runs the `emgd` command with this process's arguments.
 pub fn main() -> ExitCode {
-    // What we create holds messages, numbers or passwords.
+    // The files that emgd creates hold messages, numbers or passwords, so keep them private.
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
     let Err(error) = run(Cli::parse_from(respell(std::env::args_os()))) else {
         return ExitCode::SUCCESS;
@@ -142,7 +142,7 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// Turns EMG's spellings, such as `-reload`, into ours. What follows a verb is left alone.
+/// Turns EMG's spellings, such as `-reload`, into ours. Arguments after a subcommand are unchanged.
 fn respell(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let (command, mut has_verb) = (Cli::command(), false);
     let respell = |argument: OsString| {
@@ -213,7 +213,7 @@ fn serve(dir: &Path, echo: Echo) -> anyhow::Result<()> {
     on_threads(async { Server::start(dir, echo).await?.run().await })
 }
 
-/// The gateway's core has a thread of its own, so the sockets get one fewer than there are cores.
+/// The gateway's core has its own thread, so tokio gets one worker fewer than there are CPUs.
 fn on_threads(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let runtime = tokio::runtime::Builder::new_multi_thread()

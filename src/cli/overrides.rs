@@ -6,7 +6,7 @@ use super::table::{self, or_dash, row};
 use crate::admin::control::call;
 use crate::admin::operations::{Added, Lift, Limit, Operation, Overrides};
 
-/// The id comes last, on a line of its own, for a script to take.
+/// Adds an override, and prints its id alone on the last line, where a script can pick it up.
 pub fn add(dir: &Path, request: &impl Operation<Answer = Added>) -> anyhow::Result<()> {
     let Added { added, warnings } = call(dir, request)?;
     table::warn(&warnings);

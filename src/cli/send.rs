@@ -35,9 +35,9 @@ pub struct Options {
 }
 
 pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
-    options.login.aim_at(dir)?;
+    options.login.default_to_gateway_in(dir)?;
     let mut client = Client::bind(&mut options.login, options.receipt).await?;
-    let (mut unsettled, mut refused) = (HashSet::new(), 0);
+    let (mut awaiting_receipt, mut refused) = (HashSet::new(), 0);
     for _ in 0..options.count {
         for answer in client
             .submit(&Draft { source: &options.from, destination: &options.to, text: &options.text })
@@ -48,19 +48,19 @@ pub async fn run(dir: &Path, mut options: Options) -> anyhow::Result<()> {
                 Err(status) => say!("refused with {}", StatusName(*status)),
             }
             refused += u32::from(answer.is_err());
-            unsettled.extend(answer.ok().filter(|_| options.receipt));
+            awaiting_receipt.extend(answer.ok().filter(|_| options.receipt));
         }
     }
     let receipts = tokio::time::timeout(options.wait, async {
-        while !unsettled.is_empty() {
-            let heard = client.hear().await?;
-            say!("{}", heard.words);
-            unsettled.retain(|id| Some(id) != heard.settles.as_ref());
+        while !awaiting_receipt.is_empty() {
+            let delivery = client.next_delivery().await?;
+            say!("{}", delivery.description);
+            awaiting_receipt.retain(|id| Some(id) != delivery.final_receipt_for.as_ref());
         }
         anyhow::Ok(())
     });
     let receipts = receipts.await;
-    client.unbind().await.iter().for_each(|heard| say!("{}", heard.words));
+    client.unbind().await.iter().for_each(|delivery| say!("{}", delivery.description));
     receipts.ok().context("not all receipts came in time; see --wait")??;
     ensure!(refused == 0, "refused: {refused}");
     Ok(())

@@ -1,12 +1,12 @@
 //! Prints rows in aligned columns, or as JSON.
 
-/// A row of anything that can be shown.
+/// Builds a table row from values that implement `Display`.
 macro_rules! row {
     ($($cell:expr),+ $(,)?) => { vec![$($cell.to_string()),+] };
 }
 pub(super) use row;
 
-/// Such as `2h 5m 1s`.
+/// Formats a number of seconds like `2h 5m 1s`.
 pub fn duration(seconds: u64) -> String {
     format!("{:#}", jiff::SignedDuration::from_secs(seconds.try_into().unwrap_or(i64::MAX)))
 }
@@ -14,10 +14,10 @@ pub fn duration(seconds: u64) -> String {
 /// `header` has the columns' titles with `|` between them. Columns of numbers align to the right.
 /// Nothing is printed without rows.
 pub fn print(header: &str, rows: impl IntoIterator<Item = Vec<String>>) {
-    // A peer's text must not steer the terminal.
-    let tame = |cell: String| cell.replace(char::is_control, "\u{FFFD}");
+    // Replace control characters, so that a peer's text cannot send escape codes to the terminal.
+    let sanitise = |cell: String| cell.replace(char::is_control, "\u{FFFD}");
     let rows: Vec<Vec<String>> =
-        rows.into_iter().map(|row| row.into_iter().map(tame).collect()).collect();
+        rows.into_iter().map(|row| row.into_iter().map(sanitise).collect()).collect();
     if rows.is_empty() {
         return;
     }
@@ -43,7 +43,7 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     serde_json::to_string_pretty(value).map(|text| say!("{text}")).map_err(Into::into)
 }
 
-/// On standard error, where they are not taken for a part of JSON or CSV.
+/// Prints warnings on standard error, so that they do not mix with JSON or CSV output.
 pub fn warn(warnings: &[String]) {
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
 }

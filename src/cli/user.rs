@@ -164,7 +164,7 @@ impl Columns {
     }
 }
 
-/// From the terminal without an echo, or else the first line of standard input.
+/// Reads a password from the terminal without echo, or else from the first line of standard input.
 pub fn read_password() -> anyhow::Result<String> {
     if std::io::stdin().is_terminal() {
         return Ok(rpassword::prompt_password("Password: ")?);

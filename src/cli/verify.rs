@@ -22,7 +22,7 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
     for (name, path) in config.databases_in_use() {
         match UserDb::open(path) {
             Ok(db) => drop(directories.insert(name.clone(), db.users())),
-            // A configuration is often checked before it has users.
+            // A missing file is only a warning: server.cfg is often checked before it has users.
             Err(_)
                 if path.try_exists().is_ok_and(|exists| !exists)
                     && path.parent().is_some_and(Path::is_dir) =>
@@ -32,7 +32,7 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
             Err(error) => errors.push(error.to_string()),
         }
     }
-    warnings.extend(namesakes(&config, &directories));
+    warnings.extend(duplicate_user_warnings(&config, &directories));
     warnings.extend(slips::of(&config, &directories).iter().map(|slip| format!("warning: {slip}")));
     let users: Vec<_> = directories.values().flat_map(|users| users.values()).collect();
     for user in &users {
@@ -136,15 +136,15 @@ pub fn run(dir: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Whether `name` or `section/name` names somebody.
+/// Whether `written`, which is `name` or `section/name`, names an existing user.
 fn is_a_user(written: &str, directories: &Directories) -> bool {
     let in_section = |(section, name)| directories.get(section)?.get::<str>(name);
     directories.values().any(|users| users.contains_key(written))
         || written.split_once('/').and_then(in_section).is_some()
 }
 
-/// Warnings of the names that two files both have.
-fn namesakes(config: &Config, directories: &Directories) -> Vec<String> {
+/// Returns a warning for each user name that occurs in two different database files.
+fn duplicate_user_warnings(config: &Config, directories: &Directories) -> Vec<String> {
     let mut warnings = Vec::new();
     for (first, users) in directories {
         let later = directories.iter().filter(|(second, _)| {

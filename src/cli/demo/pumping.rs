@@ -11,7 +11,7 @@ use crate::time::Clock;
 const SIGN_INS_A_ROUND: u64 = 20;
 const PUMPED_A_ROUND: u64 = 200;
 
-/// Each round's name, and the attack's n-th number in it.
+/// A round's name and, if the round has an attack, a function that gives the n-th number attacked.
 type Round = (&'static str, Option<fn(u64) -> u64>);
 
 const ROUNDS: [Round; 6] = [
@@ -27,14 +27,14 @@ fn scattered(n: u64) -> u64 {
     n * 7_368_787 % 10_000_000
 }
 
-/// As the manual has it.
+/// Takes the policies from the manual's recipe, so that the demo shows what the manual recommends.
 pub fn recipe() -> &'static str {
     let manual = include_str!("../../../docs/recipes.md");
     let section = manual.split("## Pumping, with confirmations").nth(1).unwrap_or("");
     section.split("```").nth(1).unwrap_or("").trim_start_matches("cfg")
 }
 
-/// Returns its id if it was accepted.
+/// Submits a one-time code to `number`. Returns the message id if the message was accepted.
 async fn send_code(client: &mut Client, number: u64) -> anyhow::Result<Option<u64>> {
     let draft =
         Draft { source: "Demo", destination: &number.to_string(), text: "Your code is 4711" };

@@ -2,7 +2,7 @@
 
 use crate::smpp::{Address, Sm};
 
-/// A text starts with two numbers of this many digits: when it was sent, and which it is.
+/// Each text starts with two numbers of this many digits: the send time and the message's number.
 const DIGITS: usize = 12;
 const UCS2: u8 = 0x08;
 const HAS_HEADER: u8 = 0x40;
@@ -55,7 +55,7 @@ pub struct Writer<'a> {
     text: Vec<u8>,
     /// How many texts have been begun. The parts of a long message are one text.
     texts: u64,
-    /// The user data header of the last part, which ends in its reference, total and number.
+    /// The UDH of the latest part. Its last three bytes are the reference, total and part number.
     header: [u8; 6],
 }
 
@@ -91,7 +91,7 @@ impl Writer<'_> {
             esm_class: if is_long { HAS_HEADER } else { 0 },
             validity: if mix { b"000001000000000R" } else { b"" },
             registered_delivery: receipts.into(),
-            // Read two bytes at a time, the same text is one of Chinese characters.
+            // The same bytes are valid UCS-2 too: they read as Chinese characters.
             data_coding: if is_ucs2 { UCS2 } else { 0 },
             short_message: &self.text,
             ..Sm::default()
@@ -99,7 +99,7 @@ impl Writer<'_> {
     }
 }
 
-/// When a message was written, in microseconds.
+/// Reads the send time, in microseconds, from the start of the message's text.
 pub fn time_of(sm: &Sm) -> u64 {
     sm.content().iter().take(DIGITS).fold(0, |time, digit| time * 10 + u64::from(digit & 0xF))
 }

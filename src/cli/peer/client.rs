@@ -12,7 +12,7 @@ use crate::connector::{Tls, Wire};
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Bind, Command, Cursor, Draft, Header, OK, Role, Sequence, Sm, Status};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, clap::Args)]
 pub struct Login {
@@ -34,10 +34,11 @@ pub struct Login {
 }
 
 impl Login {
-    /// Without an address, it takes that of the gateway in `dir`, and its TLS too.
-    pub fn aim_at(&mut self, dir: &Path) -> anyhow::Result<()> {
+    /// Without --address, uses the address and TLS certificate of the first incoming connector in
+    /// `dir`'s server.cfg.
+    pub fn default_to_gateway_in(&mut self, dir: &Path) -> anyhow::Result<()> {
         let file = dir.join(config::FILE_NAME);
-        // The packaged directory is its own user's alone.
+        // An unreadable server.cfg is no error: only the package's own user may read its directory.
         if self.address.is_some() || std::fs::File::open(&file).is_err() {
             return Ok(());
         }
@@ -85,32 +86,33 @@ impl Login {
             .await?;
             Ok(wire)
         };
-        timeout(PATIENCE, bound).await.context("the bind was not answered")?
+        timeout(RESPONSE_TIMEOUT, bound).await.context("the bind was not answered")?
     }
 }
 
-/// Something that was delivered to the client.
-pub struct Heard {
-    /// For a final receipt, the id that it is about.
-    pub settles: Option<String>,
-    pub words: String,
+/// A receipt or a mobile-originated message that was delivered to the client.
+pub struct Delivery {
+    /// If this is a final receipt, the id of the message that the receipt is about.
+    pub final_receipt_for: Option<String>,
+    pub description: String,
 }
 
 pub struct Client {
     wire: Wire,
     sequence: Sequence,
     wants_receipts: bool,
-    heard: VecDeque<Heard>,
+    deliveries: VecDeque<Delivery>,
 }
 
 impl Client {
-    /// Without receipts it binds as a transmitter, so that it takes nothing meant for another bind.
+    /// Binds as a transmitter unless receipts are wanted, so that the client does not consume
+    /// deliveries meant for the user's other binds.
     pub async fn bind(login: &mut Login, wants_receipts: bool) -> anyhow::Result<Client> {
         let wire =
             login.bind(if wants_receipts { Role::Transceiver } else { Role::Transmitter }).await?;
         let sequence = Sequence::default();
         sequence.next();
-        Ok(Client { wire, sequence, wants_receipts, heard: VecDeque::new() })
+        Ok(Client { wire, sequence, wants_receipts, deliveries: VecDeque::new() })
     }
 
     /// Sends a text, in parts if it is long. Returns each part's id, or the status that refused it.
@@ -140,14 +142,14 @@ impl Client {
         request.write(&mut self.wire.output, body);
         loop {
             let (header, body) =
-                timeout(PATIENCE, self.next()).await.context("no answer came")??;
+                timeout(RESPONSE_TIMEOUT, self.next()).await.context("no answer came")??;
             if header.command.is_response() && header.sequence == request.sequence {
                 return Ok((header.status, body));
             }
         }
     }
 
-    /// The next PDU, which has been answered if it is a request.
+    /// Reads the next PDU, answers it if it is a request, and queues it if it is a delivery.
     async fn next(&mut self) -> anyhow::Result<(Header, Vec<u8>)> {
         let (header, body) = self.wire.read_one().await?;
         match (header.command, Sm::parse(header.command, &body)) {
@@ -160,14 +162,14 @@ impl Client {
                     .filter(|receipt| receipt.is_final())
                     .and_then(|receipt| receipt.tlv_id().or(receipt.text_id()));
                 let what = if receipt.is_some() { "receipt" } else { "message" };
-                let words = format!(
+                let description = format!(
                     "{what} from {}: {}",
                     sm.source.digits.escape_ascii(),
                     sm.text().escape_debug()
                 );
-                self.heard.push_back(Heard {
-                    settles: id.map(|id| String::from_utf8_lossy(id).into()),
-                    words,
+                self.deliveries.push_back(Delivery {
+                    final_receipt_for: id.map(|id| String::from_utf8_lossy(id).into()),
+                    description,
                 });
             }
             (command, _) if !command.is_response() => {
@@ -178,18 +180,18 @@ impl Client {
         Ok((header, body))
     }
 
-    pub async fn hear(&mut self) -> anyhow::Result<Heard> {
+    pub async fn next_delivery(&mut self) -> anyhow::Result<Delivery> {
         loop {
-            match self.heard.pop_front() {
-                Some(heard) => return Ok(heard),
+            match self.deliveries.pop_front() {
+                Some(delivery) => return Ok(delivery),
                 None => drop(self.next().await?),
             }
         }
     }
 
-    /// Returns what was delivered and not yet heard.
-    pub async fn unbind(mut self) -> VecDeque<Heard> {
+    /// Unbinds, and returns the deliveries that `next_delivery` has not yet returned.
+    pub async fn unbind(mut self) -> VecDeque<Delivery> {
         let _ = self.request(Command::Unbind, &[]).await;
-        self.heard
+        self.deliveries
     }
 }

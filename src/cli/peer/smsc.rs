@@ -21,7 +21,7 @@ pub enum IdForm {
 }
 
 impl IdForm {
-    fn spell(self, number: u64) -> String {
+    fn format(self, number: u64) -> String {
         match self {
             IdForm::Counted => itoa::Buffer::new().format(number).into(),
             IdForm::Uuid => {
@@ -32,13 +32,13 @@ impl IdForm {
     }
 }
 
-/// Serves for ever, and shows `observe` the messages of each read.
+/// Accepts connections for ever, and calls `observe` with the messages from each socket read.
 pub async fn serve(
     listener: Arc<TcpListener>,
     id_form: IdForm,
     observe: impl Fn(&[Sm]) + Send + Sync + 'static,
 ) -> std::io::Result<()> {
-    // Ids start from the time, so that those of two runs differ.
+    // Message ids count up from the current time, so that two runs do not give the same ids.
     let shared = Arc::new((observe, AtomicU64::new(Time::wall().0)));
     loop {
         let (stream, _) = listener.accept().await?;
@@ -63,7 +63,7 @@ async fn session(
             match command {
                 Command::SubmitSm | Command::DataSm => match Sm::parse(command, pdu.body) {
                     Ok(sm) => {
-                        let id = &id_form.spell(ids.fetch_add(1, Relaxed));
+                        let id = &id_form.format(ids.fetch_add(1, Relaxed));
                         header.answer(OK).write_with(out, |out| put_string(out, id.as_bytes()));
                         if receives && matches!(sm.registered_delivery & 3, 1 | 3) {
                             let outcome = Outcome {

@@ -1,4 +1,4 @@
-//! The probe's binds: one that sends, and one that receives if the first does not.
+//! The probe's binds: a bind that submits, and a receiver bind if the first cannot receive.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,10 +9,10 @@ use tokio::time::timeout;
 use crate::connector::Wire;
 use crate::smpp::{Command, Header, OK, Sequence, Status};
 
-const FAREWELL: Duration = Duration::from_secs(2);
+const UNBIND_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A PDU, with the index of the bind that it came on.
-pub struct Heard {
+pub struct ReceivedPdu {
     bind: usize,
     pub header: Header,
     pub body: Vec<u8>,
@@ -21,18 +21,25 @@ pub struct Heard {
 pub struct Binds {
     wires: Vec<Wire>,
     sequence: Sequence,
-    /// The deliver_sm and data_sm that have no answer yet.
-    deliveries: VecDeque<Heard>,
-    later: Status,
+    /// The deliver_sm and data_sm that the probe has not answered yet.
+    deliveries: VecDeque<ReceivedPdu>,
+    /// The connector's LATER_STATUS, which asks the SMSC to deliver again later.
+    later_status: Status,
     turned_away: usize,
 }
 
 impl Binds {
-    /// Each wire has used the sequence number 1.
-    pub fn new(sender: Wire, later: Status) -> Binds {
+    /// Sequence numbers start at 2, because each connection has used 1 for its bind request.
+    pub fn new(sender: Wire, later_status: Status) -> Binds {
         let sequence = Sequence::default();
         sequence.next();
-        Binds { wires: vec![sender], sequence, deliveries: VecDeque::new(), later, turned_away: 0 }
+        Binds {
+            wires: vec![sender],
+            sequence,
+            deliveries: VecDeque::new(),
+            later_status,
+            turned_away: 0,
+        }
     }
 
     pub fn add_receiver(&mut self, wire: Wire) {
@@ -40,7 +47,7 @@ impl Binds {
     }
 
     /// Reads one PDU, and returns it if it is a response.
-    async fn hear(&mut self) -> anyhow::Result<Option<Heard>> {
+    async fn read_pdu(&mut self) -> anyhow::Result<Option<ReceivedPdu>> {
         let (bind, read) = match &mut self.wires[..] {
             [sender, receiver] => tokio::select! {
                 read = sender.read_one() => (0, read),
@@ -49,10 +56,10 @@ impl Binds {
             wires => (0, wires[0].read_one().await),
         };
         let (header, body) = read?;
-        let (heard, output) = (Heard { bind, header, body }, &mut self.wires[bind].output);
+        let (pdu, output) = (ReceivedPdu { bind, header, body }, &mut self.wires[bind].output);
         match header.command {
-            command if command.is_response() => return Ok(Some(heard)),
-            Command::DeliverSm | Command::DataSm => self.deliveries.push_back(heard),
+            command if command.is_response() => return Ok(Some(pdu)),
+            Command::DeliverSm | Command::DataSm => self.deliveries.push_back(pdu),
             Command::EnquireLink => header.answer(OK).write(output, &[]),
             Command::Unbind => {
                 header.answer(OK).write(output, &[]);
@@ -64,7 +71,8 @@ impl Binds {
         Ok(None)
     }
 
-    /// What is delivered meanwhile waits for `delivery`, since a receipt may overtake its answer.
+    /// Sends a request, and waits for the response. Deliveries that come meanwhile are kept for
+    /// `delivery`, because a receipt may arrive before its submit_sm_resp.
     pub async fn request(
         &mut self,
         command: Command,
@@ -74,7 +82,7 @@ impl Binds {
         let request = Header::request(command, self.sequence.next());
         request.write(&mut self.wires[0].output, body);
         loop {
-            let Some(Heard { header, body, .. }) = self.hear().await? else { continue };
+            let Some(ReceivedPdu { header, body, .. }) = self.read_pdu().await? else { continue };
             match (header.command, header.status) {
                 (Command::GenericNack, OK) => return Ok((Status::EsmeRunknownerr, body)),
                 (Command::GenericNack, status) => return Ok((status, body)),
@@ -84,31 +92,36 @@ impl Binds {
         }
     }
 
-    /// The next one, which the caller must `take` or `turn_away`. It keeps the binds alive meanwhile.
-    pub async fn delivery(&mut self, keepalive: Duration) -> anyhow::Result<Heard> {
+    /// Waits for the next delivery, which the caller must `acknowledge` or `turn_away`. Sends
+    /// enquire_link after each `keepalive` of silence.
+    pub async fn delivery(&mut self, keepalive: Duration) -> anyhow::Result<ReceivedPdu> {
         loop {
             if let Some(delivery) = self.deliveries.pop_front() {
                 return Ok(delivery);
             }
-            match timeout(keepalive, self.hear()).await {
-                Ok(heard) => drop(heard?),
-                Err(_) => self.ask_all(Command::EnquireLink),
+            match timeout(keepalive, self.read_pdu()).await {
+                Ok(pdu) => drop(pdu?),
+                Err(_) => self.send_on_all(Command::EnquireLink),
             }
         }
     }
 
-    fn ask_all(&mut self, command: Command) {
+    fn send_on_all(&mut self, command: Command) {
         for wire in &mut self.wires {
             Header::request(command, self.sequence.next()).write(&mut wire.output, &[]);
         }
     }
 
-    pub fn take(&mut self, delivery: &Heard) {
+    pub fn acknowledge(&mut self, delivery: &ReceivedPdu) {
         delivery.header.answer(OK).write(&mut self.wires[delivery.bind].output, b"\0");
     }
 
-    pub fn turn_away(&mut self, delivery: &Heard) {
-        delivery.header.answer(self.later).write(&mut self.wires[delivery.bind].output, b"\0");
+    /// Refuses a delivery that is not the probe's own, so that the SMSC delivers it again later.
+    pub fn turn_away(&mut self, delivery: &ReceivedPdu) {
+        delivery
+            .header
+            .answer(self.later_status)
+            .write(&mut self.wires[delivery.bind].output, b"\0");
         self.turned_away += 1;
     }
 
@@ -118,13 +131,13 @@ impl Binds {
         }
     }
 
-    /// Returns how many deliveries it has turned away.
+    /// Unbinds, and returns how many deliveries the probe has turned away in all.
     pub async fn unbind(mut self) -> usize {
         self.turn_all_away();
-        self.ask_all(Command::Unbind);
-        let parting = async {
+        self.send_on_all(Command::Unbind);
+        let unbinding = async {
             while !self.wires.is_empty() {
-                match self.hear().await? {
+                match self.read_pdu().await? {
                     Some(it) if it.header.command == Command::UnbindResp => {
                         drop(self.wires.remove(it.bind))
                     }
@@ -133,7 +146,7 @@ impl Binds {
             }
             anyhow::Ok(())
         };
-        let _ = timeout(FAREWELL, parting).await;
+        let _ = timeout(UNBIND_TIMEOUT, unbinding).await;
         self.turned_away
     }
 }

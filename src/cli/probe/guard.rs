@@ -8,22 +8,26 @@ use crate::admin::control::{Request, ask, is_running};
 use crate::config::{Config, Connector};
 use crate::core::status::Status;
 
-/// Whether two connectors are binds of one account, as far as their sections show.
-pub fn have_one_account(one: &Connector, other: &Connector) -> bool {
+/// Whether two connectors log in to the same SMSC account, as far as server.cfg shows.
+pub fn share_account(one: &Connector, other: &Connector) -> bool {
     one.outgoing().zip(other.outgoing()).is_some_and(|(ours, theirs)| {
         one.address.host == other.address.host && ours.login.username == theirs.login.username
             || ours.account.is_some() && ours.account == theirs.account
     })
 }
 
-pub fn unless_daemon_has(dir: &Path, config: &Config, connector: &Connector) -> anyhow::Result<()> {
+pub fn ensure_account_is_free(
+    dir: &Path,
+    config: &Config,
+    connector: &Connector,
+) -> anyhow::Result<()> {
     if !is_running(dir) {
         return Ok(());
     }
     let is_its_account = |name: &str| {
-        config.connectors.iter().any(|it| *it.name == *name && have_one_account(it, connector))
+        config.connectors.iter().any(|it| *it.name == *name && share_account(it, connector))
     };
-    // A daemon that cannot be asked may have any.
+    // If the daemon gives no status, assume that it may be bound to this account.
     let status = ask::<Status>(dir, &Request::Status).ok();
     let address = connector.address.to_string();
     let is_new = |name: &str| config.connectors.iter().all(|it| *it.name != *name);

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use report::Report;
-use steps::{Probe, Test};
+use steps::{Probe, TestMessage};
 
 use crate::config::{self, Config, did_you_mean};
 use crate::connector::Tls;
@@ -62,12 +62,12 @@ pub async fn run(dir: &Path, options: Options) -> anyhow::Result<()> {
                 Draft { source: &options.from, destination: to, text: &options.text }.parts(0, 1);
             let [body] =
                 parts.and_then(|it| it.try_into().ok()).context("--text must fit in one SMS")?;
-            Some(Test { body, to: to.clone(), wait: options.wait })
+            Some(TestMessage { body, to: to.clone(), wait: options.wait })
         }
         None => None,
     };
     if !options.force {
-        guard::unless_daemon_has(dir, &config, connector)?;
+        guard::ensure_account_is_free(dir, &config, connector)?;
     }
     let report = Report::new(connector.name.clone(), !options.json);
     let mut probe =

@@ -1,4 +1,4 @@
-//! What the probe has seen. `--json` prints it, so its field names are a promise.
+//! The probe's results. `--json` prints them for scripts, so the field names must not change.
 
 use anyhow::bail;
 use serde::Serialize;
@@ -11,7 +11,7 @@ struct Step {
     step: &'static str,
     ok: bool,
     saw: String,
-    /// The likely cause of a failure and the option to try, or what to make of a success.
+    /// For a failure, the likely cause and the option to try. For a success, any remarks.
     advice: Option<String>,
 }
 
@@ -20,29 +20,29 @@ pub struct Report {
     connector: Name,
     ok: bool,
     steps: Vec<Step>,
-    /// What the connector's section needs.
+    /// The lines to add to the connector's section of server.cfg.
     pub lines: Vec<&'static str>,
-    /// How many receipts and replies of others were answered with "try again later".
+    /// How many deliveries other than the probe's own receipt were answered with "try again later".
     pub turned_away: usize,
     #[serde(skip)]
-    is_for_people: bool,
+    prints_text: bool,
 }
 
 impl Report {
-    pub fn new(connector: Name, is_for_people: bool) -> Report {
+    pub fn new(connector: Name, prints_text: bool) -> Report {
         Report {
             connector,
             ok: true,
             steps: Vec::new(),
             lines: Vec::new(),
             turned_away: 0,
-            is_for_people,
+            prints_text,
         }
     }
 
-    /// A step that is not `ok` need not fail the probe, as with one of several addresses.
+    /// Records a step. A failed step does not itself fail the probe: another address may work.
     pub fn add(&mut self, step: &'static str, ok: bool, saw: String, advice: Option<String>) {
-        if self.is_for_people {
+        if self.prints_text {
             say!("{step:<13} {:<7} {saw}", if ok { "ok" } else { "FAILED" });
             advice.iter().for_each(|advice| say!("{:<21} {advice}", ""));
         }
@@ -63,7 +63,7 @@ impl Report {
     }
 
     pub fn finish(&self) -> anyhow::Result<()> {
-        if !self.is_for_people {
+        if !self.prints_text {
             crate::cli::table::print_json(self)?;
         } else {
             if self.turned_away > 0 {

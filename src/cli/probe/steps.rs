@@ -1,4 +1,5 @@
-//! From a name to a receipt, one step at a time. A step that fails says why, and ends the probe.
+//! The probe's steps, from the DNS lookup to the receipt. A failed step reports its cause, and the
+//! steps that depend on it are skipped.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -10,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::binds::Binds;
-use super::guard::have_one_account;
+use super::guard::share_account;
 use super::receipt::examine;
 use super::report::Report;
 use crate::config::{Config, Connector, Outgoing};
@@ -19,11 +20,11 @@ use crate::core::Hint;
 use crate::smpp::{Address, Command, Cursor, OK, Role, Severity, Sm, Status, StatusName};
 use crate::time::{Clock, Span};
 
-/// For one address. The others have RESPONSETIMEOUT.
+/// The timeout for connecting to one address. The other steps use the connector's RESPONSETIMEOUT.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The message to send.
-pub struct Test {
+/// The submit_sm to send, its destination, and how long to wait for its receipt.
+pub struct TestMessage {
     pub body: Vec<u8>,
     pub to: String,
     pub wait: Duration,
@@ -38,7 +39,7 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    pub async fn run(&mut self, test: Option<Test>) -> Option<()> {
+    pub async fn run(&mut self, test: Option<TestMessage>) -> Option<()> {
         let addresses = self.resolve().await?;
         let stream = self.connect(addresses).await?;
         let mut wire = self.secure(stream).await?;
@@ -55,20 +56,22 @@ impl Probe<'_> {
         Some(())
     }
 
-    /// Waits for a step's work. If that fails in a way that has no advice of its own, it gets `or_else`.
+    /// Runs a step within RESPONSETIMEOUT, and reports a failure. The report gives `default_advice`
+    /// if no advice is known for the error.
     async fn attempt<T>(
         &mut self,
         step: &'static str,
         work: impl Future<Output = anyhow::Result<T>>,
-        or_else: &str,
+        default_advice: &str,
     ) -> Option<T> {
-        let patience = self.connector.response_timeout;
-        let result = timeout(patience, work)
+        let time_limit = self.connector.response_timeout;
+        let result = timeout(time_limit, work)
             .await
             .ok()
-            .with_context(|| format!("no answer within {}", Span(patience)));
-        let fail =
-            |error| self.report.fail(step, format!("{error:#}"), advice(&error).unwrap_or(or_else));
+            .with_context(|| format!("no answer within {}", Span(time_limit)));
+        let fail = |error| {
+            self.report.fail(step, format!("{error:#}"), advice(&error).unwrap_or(default_advice))
+        };
         result.flatten().map_err(fail).ok()
     }
 
@@ -85,15 +88,15 @@ impl Probe<'_> {
         Some(addresses)
     }
 
-    /// Tries each, and goes on with the first that answers, as the daemon would.
+    /// Tries every address, and keeps the first in the list that connects, as the daemon would.
     async fn connect(&mut self, addresses: Vec<SocketAddr>) -> Option<TcpStream> {
-        let (from, patience) = (
+        let (from, time_limit) = (
             self.outgoing.login.local_address,
             CONNECT_TIMEOUT.min(self.connector.response_timeout),
         );
         let connect = move |address| async move {
             let clock = Clock::start();
-            let stream = timeout(patience, dial::connect(address, from)).await;
+            let stream = timeout(time_limit, dial::connect(address, from)).await;
             let stream = stream.unwrap_or_else(|_| Err(io::Error::from(ErrorKind::TimedOut)))?;
             anyhow::Ok((stream.local_addr()?.ip(), clock.elapsed().as_millis(), stream))
         };
@@ -172,8 +175,8 @@ impl Probe<'_> {
         Some(())
     }
 
-    async fn send(&mut self, binds: &mut Binds, role: Role, test: &Test) -> Option<()> {
-        let can_hear = role.receives() || self.bind_receiver(binds).await.is_some();
+    async fn send(&mut self, binds: &mut Binds, role: Role, test: &TestMessage) -> Option<()> {
+        let can_receive = role.receives() || self.bind_receiver(binds).await.is_some();
         let submit = binds.request(Command::SubmitSm, &test.body);
         let (status, body) = self
             .attempt(
@@ -200,17 +203,18 @@ impl Probe<'_> {
             return None;
         }
         self.report.pass("submit", format!("taken with the id {}", id.escape_ascii()));
-        if can_hear {
+        if can_receive {
             self.await_receipt(binds, id, test).await;
         }
         Some(())
     }
 
-    /// With the account's RX connector if it has one, or else with the same login.
+    /// Opens a receiver bind, with the login of the account's MODE=RX connector if there is such a
+    /// connector, or else with the probed connector's login.
     async fn bind_receiver(&mut self, binds: &mut Binds) -> Option<()> {
         let mut all = self.config.connectors.iter().filter_map(|it| Some((&**it, it.outgoing()?)));
         let paired = all.find(|(it, outgoing)| {
-            outgoing.login.role == Role::Receiver && have_one_account(it, self.connector)
+            outgoing.login.role == Role::Receiver && share_account(it, self.connector)
         });
         let (connector, Outgoing { login, .. }) = paired.unwrap_or((self.connector, self.outgoing));
         let bound = async {
@@ -233,7 +237,7 @@ impl Probe<'_> {
         }
     }
 
-    async fn await_receipt(&mut self, binds: &mut Binds, id: &[u8], test: &Test) {
+    async fn await_receipt(&mut self, binds: &mut Binds, id: &[u8], test: &TestMessage) {
         let keepalive = self.connector.keepalive.unwrap_or(Duration::MAX);
         let listening = async {
             loop {
@@ -243,15 +247,15 @@ impl Probe<'_> {
                     examine(&sm, id, Address::guess(test.to.as_bytes()), self.outgoing)
                 }) {
                     Some(finding) => {
-                        binds.take(&delivery);
+                        binds.acknowledge(&delivery);
                         return anyhow::Ok(finding);
                     }
                     None => binds.turn_away(&delivery),
                 }
             }
         };
-        let heard = timeout(test.wait, listening).await.ok();
-        match heard
+        let received = timeout(test.wait, listening).await.ok();
+        match received
             .with_context(|| format!("none with this id came within {}", Span(test.wait)))
             .flatten()
         {
