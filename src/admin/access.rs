@@ -9,7 +9,7 @@ use subtle::ConstantTimeEq;
 use super::failure::Failure;
 use crate::config::Endpoint;
 
-/// The one route that takes a user's own login, which it checks itself.
+/// The only route that accepts an SMPP user's own login. `api::serve` checks that password.
 pub const USERS_ROUTE: &str = "/v1/confirm";
 
 pub enum Credentials {
@@ -37,11 +37,11 @@ pub fn credentials(request: &Request) -> Credentials {
 
 pub const CHALLENGE: &str = "Basic realm=\"emgd\"";
 
-/// The answer to a request that may not be served.
+/// Returns the error response if the request is not authorised, or None if it may be served.
 pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
     let (path, headers) = (request.uri().path(), request.headers());
     let value = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
-    // Load balancers check health without a token, and learn nothing else by it.
+    // Load balancers check health without a token, and these two routes reveal nothing else.
     if matches!(path, "/healthz" | "/readyz") {
         return None;
     }
@@ -55,7 +55,8 @@ pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
         _ if is_users => {
             (StatusCode::UNAUTHORIZED, "the user's name and password are needed, as HTTP Basic")
         }
-        // A browser sends a password by itself, also for another site's page, so it changes nothing.
+        // The token as a Basic password allows only reading. A browser resends that password by
+        // itself, even for a request forged by another site's page.
         Credentials::Basic { password, .. } if is_token(&password) && !changes => return None,
         _ if token.is_some() && changes => {
             (StatusCode::UNAUTHORIZED, "ADMIN_TOKEN is needed, as a bearer token")
@@ -64,8 +65,8 @@ pub fn refusal(token: Option<&String>, request: &Request) -> Option<Response> {
         _ if changes => {
             (StatusCode::FORBIDDEN, "changes need ADMIN_TOKEN, and server.cfg sets none")
         }
-        // A web page could otherwise read ours, by pointing its own host name at 127.0.0.1.
-        // A browser always sends a Host.
+        // Against DNS rebinding: another site could read our pages by pointing its host name at
+        // 127.0.0.1. A browser always sends a Host, so a request without that header is safe.
         _ if headers.contains_key(header::HOST) && !is_loopback(value(header::HOST)) => {
             (StatusCode::FORBIDDEN, "without ADMIN_TOKEN, the Host must be loopback")
         }

@@ -1,4 +1,4 @@
-//! The operations over HTTP, under `/v1/`. Every answer is JSON, also an error.
+//! The operations over HTTP, under `/v1/`. Every response is JSON, including errors.
 
 use std::net::SocketAddr;
 
@@ -13,7 +13,7 @@ use super::failure::Failure;
 use super::openapi::{self, MAX_BODY, MAX_URL};
 use super::operations::{self, AdminContext};
 
-/// The caller has checked the token.
+/// `access::refusal` has already checked ADMIN_TOKEN. An SMPP user's login is checked here.
 pub async fn serve(
     State(context): State<AdminContext>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
@@ -66,7 +66,7 @@ pub async fn serve(
         }
         json["user"] = user.into();
     }
-    // A change that has begun is finished, although the client may leave.
+    // Run in a separate task, so that a client's disconnect cannot cancel a change halfway.
     let answer = tokio::spawn((entry.run)(context, json)).await.map_err(anyhow::Error::new)??;
     Ok(Json(answer).into_response())
 }
@@ -75,7 +75,7 @@ fn malformed(cause: impl ToString) -> Failure {
     Failure(StatusCode::BAD_REQUEST, cause.to_string())
 }
 
-/// A body that is said to be too long is refused before any of it is read.
+/// Reads the JSON body. If Content-Length is too large, the body is refused without being read.
 async fn body(request: Request) -> Result<Value, Failure> {
     let too_long =
         || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("a body has at most {MAX_BODY} bytes"));
@@ -95,7 +95,7 @@ async fn body(request: Request) -> Result<Value, Failure> {
     Ok(object)
 }
 
-/// To JSON Schema, 7.0 is an integer too.
+/// Turns numbers such as 7.0 into 7. JSON Schema counts them as integers, but serde does not.
 fn make_whole(json: &mut Value) {
     match json {
         Value::Array(values) => values.iter_mut().for_each(make_whole),

@@ -22,23 +22,24 @@ const FILE_NAME: &str = "emgd.sock";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
-pub enum Request {
-    /// The daemon of an earlier release knows these two, which an upgrade needs.
-    Order(Order),
+pub enum ControlRequest {
+    /// `Order` and `Status` must keep their encoding: during an upgrade, the new `emgd` command
+    /// talks to a daemon of an earlier release.
+    Order(Lifecycle),
     Status,
     Snapshot,
-    /// With changes as they are stored, in hex.
+    /// From `emgd learn`. `changes` is hex of the format in which counts are stored.
     Teach {
         memory: Name,
         signature: u64,
         changes: String,
     },
-    /// By its path.
+    /// An operation's `PATH`, and its request as JSON.
     Operation(String, serde_json::Value),
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum Lifecycle {
     Reload,
     Stop,
 }
@@ -54,14 +55,14 @@ fn at_socket<T>(dir: &Path, open: impl FnOnce(&Path) -> io::Result<T>) -> io::Re
     open(Path::new(&format!("/proc/self/fd/{}/{FILE_NAME}", dir.as_raw_fd())))
 }
 
-/// Whether a daemon runs in a directory, or may, where we are not allowed to ask.
+/// Whether a daemon runs in `dir`. Also true if we lack the permission to find out.
 pub fn is_running(dir: &Path) -> bool {
     let reached = at_socket(dir, |path| std::os::unix::net::UnixStream::connect(path));
     reached.err().is_none_or(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
-/// Puts a request to the daemon of a directory.
-pub fn ask<T: DeserializeOwned>(dir: &Path, request: &Request) -> anyhow::Result<T> {
+/// Sends a request to the daemon that runs in `dir`, and waits for the reply.
+pub fn ask<T: DeserializeOwned>(dir: &Path, request: &ControlRequest) -> anyhow::Result<T> {
     let mut stream =
         at_socket(dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
             match error.kind() {
@@ -82,29 +83,29 @@ pub fn ask<T: DeserializeOwned>(dir: &Path, request: &Request) -> anyhow::Result
 }
 
 pub fn call<O: Operation>(dir: &Path, operation: &O) -> anyhow::Result<O::Answer> {
-    ask(dir, &Request::Operation(O::PATH.into(), serde_json::to_value(operation)?))
+    ask(dir, &ControlRequest::Operation(O::PATH.into(), serde_json::to_value(operation)?))
 }
 
-pub struct Asker(UnixStream);
+pub struct Caller(UnixStream);
 
-impl Asker {
+impl Caller {
     pub async fn reply(mut self, result: anyhow::Result<impl Serialize>) {
         let reply =
             serde_json::to_vec(&result.map_err(|error| format!("{error:#}"))).unwrap_or_default();
-        // An asker that has gone needs no answer.
+        // Ignore a failed write: a caller that has disconnected needs no reply.
         let _ = tokio::time::timeout(Duration::from_secs(30), self.0.write_all(&reply)).await;
     }
 }
 
 pub struct Socket {
-    /// Those who ask for a stop.
-    pub stops: mpsc::Receiver<Asker>,
+    /// Callers that have asked for a stop, and wait for the reply until the daemon has stopped.
+    pub stops: mpsc::Receiver<Caller>,
     path: PathBuf,
     _accepting: AbortOnDropHandle<()>,
 }
 
 impl Socket {
-    /// The caller holds the directory's lock, so a socket that is there was left by a crash.
+    /// The directory's lock is already held, so an existing socket file was left by a crash.
     pub fn open(dir: &Path, context: AdminContext) -> anyhow::Result<Socket> {
         let path = dir.join(FILE_NAME);
         let _ = fs::remove_file(&path);
@@ -132,27 +133,27 @@ impl Drop for Socket {
     }
 }
 
-async fn serve(mut stream: UnixStream, context: AdminContext, stops: mpsc::Sender<Asker>) {
+async fn serve(mut stream: UnixStream, context: AdminContext, stops: mpsc::Sender<Caller>) {
     let mut line = String::new();
     let _ = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await;
-    let asker = Asker(stream);
+    let caller = Caller(stream);
     let unknown = "the running emgd does not know this request";
     match serde_json::from_str(&line) {
-        Ok(Request::Order(Order::Stop)) => drop(stops.send(asker).await),
-        Ok(Request::Order(Order::Reload)) => {
-            asker.reply(Reload::default().run(context).await.map(|reloaded| reloaded.lines)).await
+        Ok(ControlRequest::Order(Lifecycle::Stop)) => drop(stops.send(caller).await),
+        Ok(ControlRequest::Order(Lifecycle::Reload)) => {
+            caller.reply(Reload::default().run(context).await.map(|reloaded| reloaded.lines)).await
         }
-        Ok(Request::Status) => asker.reply(context.handle.status().await).await,
-        Ok(Request::Snapshot) => asker.reply(context.handle.snapshot().await).await,
-        Ok(Request::Teach { memory, signature, changes }) => {
+        Ok(ControlRequest::Status) => caller.reply(context.handle.status().await).await,
+        Ok(ControlRequest::Snapshot) => caller.reply(context.handle.snapshot().await).await,
+        Ok(ControlRequest::Teach { memory, signature, changes }) => {
             let taught =
                 async { context.handle.teach(memory, signature, hex::decode(changes)?).await };
-            asker.reply(taught.await).await
+            caller.reply(taught.await).await
         }
-        Ok(Request::Operation(path, json)) => match operations::find(&path) {
-            Some(entry) => asker.reply((entry.run)(context, json).await).await,
-            None => asker.reply(Err::<(), _>(anyhow!(unknown))).await,
+        Ok(ControlRequest::Operation(path, json)) => match operations::find(&path) {
+            Some(entry) => caller.reply((entry.run)(context, json).await).await,
+            None => caller.reply(Err::<(), _>(anyhow!(unknown))).await,
         },
-        Err(error) => asker.reply(Err::<(), _>(error).context(unknown)).await,
+        Err(error) => caller.reply(Err::<(), _>(error).context(unknown)).await,
     }
 }

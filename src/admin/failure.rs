@@ -1,4 +1,4 @@
-//! An error as the API tells it.
+//! An API error: an HTTP status, and a message that is sent as JSON.
 
 use axum::Json;
 use axum::http::StatusCode;

@@ -27,16 +27,16 @@ use crate::connector::Ports;
 use crate::core::status::Status;
 use crate::daemon::Daemon;
 
-/// The browser itself then keeps the page from loading anything from outside.
+/// This Content-Security-Policy stops the status page from loading anything from another origin.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
                               style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
-const MOST_VISITS: usize = 64;
-const LONGEST_VISIT: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 64;
+const MAX_CONNECTION_TIME: Duration = Duration::from_secs(30);
 
 type Token = Arc<ArcSwapOption<String>>;
 
-/// Stops listening when it is dropped.
+/// The running HTTP server. Dropping this value stops the server.
 pub struct Http {
     listener: Arc<TcpListener>,
     token: Token,
@@ -55,6 +55,8 @@ pub async fn prepare(
 }
 
 impl Http {
+    /// Starts, keeps or stops the server to match the configuration. A server whose listener is
+    /// unchanged keeps running, and takes the new ADMIN_TOKEN.
     pub fn apply(
         running: Option<Http>,
         listener: Option<Arc<TcpListener>>,
@@ -85,9 +87,9 @@ impl Http {
         listener.local_addr().iter().for_each(|at| {
             daemon.logs.announce(format_args!("The status page is at http://{at}/"))
         });
-        // The tap is what lets a handler ask for its client's address.
-        let bounded =
-            Bounded { listener: listener.clone(), visits: VecDeque::new() }.tap_io(|_| {});
+        // axum gives handlers the client's address from a custom listener only through `tap_io`.
+        let bounded = BoundedListener { listener: listener.clone(), connections: VecDeque::new() }
+            .tap_io(|_| {});
         tokio::spawn(
             axum::serve(bounded, routes.into_make_service_with_connect_info::<SocketAddr>())
                 .with_graceful_shutdown(stop.clone().cancelled_owned())
@@ -97,14 +99,14 @@ impl Http {
     }
 }
 
-/// Keeps idle connections from using up the file descriptors. The oldest gives way to a new one,
-/// so that they cannot keep a health check out either.
-struct Bounded {
+/// Limits the number and age of connections, so that idle clients cannot use up file descriptors.
+/// At the limit the oldest connection is closed, so that a health check always gets in.
+struct BoundedListener {
     listener: Arc<TcpListener>,
-    visits: VecDeque<AbortHandle>,
+    connections: VecDeque<AbortHandle>,
 }
 
-impl Listener for Bounded {
+impl Listener for BoundedListener {
     type Io = DuplexStream;
     type Addr = SocketAddr;
 
@@ -112,17 +114,19 @@ impl Listener for Bounded {
         let (mut stream, from) = loop {
             match self.listener.accept().await {
                 Ok(accepted) => break accepted,
-                // No file descriptor may be free.
+                // The process may be out of file descriptors, so wait instead of spinning.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         };
         let (mut outer, inner) = tokio::io::duplex(64 << 10);
-        self.visits.retain(|visit| !visit.is_finished());
-        self.visits
-            .drain(..self.visits.len().saturating_sub(MOST_VISITS - 1))
+        self.connections.retain(|connection| !connection.is_finished());
+        self.connections
+            .drain(..self.connections.len().saturating_sub(MAX_CONNECTIONS - 1))
             .for_each(|oldest| oldest.abort());
-        let visit = async move { tokio::io::copy_bidirectional(&mut stream, &mut outer).await };
-        self.visits.push_back(tokio::spawn(timeout(LONGEST_VISIT, visit)).abort_handle());
+        let connection =
+            async move { tokio::io::copy_bidirectional(&mut stream, &mut outer).await };
+        self.connections
+            .push_back(tokio::spawn(timeout(MAX_CONNECTION_TIME, connection)).abort_handle());
         (inner, from)
     }
 

@@ -1,4 +1,5 @@
-//! A status as Prometheus metrics. Their names and labels are a promise; no label is a peer's text.
+//! Renders a `Status` as Prometheus metrics. Dashboards rely on the names and labels, so keep them
+//! stable. No label value may come from a peer.
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
@@ -102,7 +103,7 @@ pub fn render(status: &Status) -> Result<String> {
     }
     ["incoming", "user"].into_iter().for_each(|kind| add_queue([kind, ""], [0, 0], 0.0));
     for queue in &status.queues {
-        // Users' queues are summed: a user's name may be a phone number.
+        // Users' queues are summed, with no name label, since a user's name may be a phone number.
         let labels = match queue.kind.as_str() {
             "connector" => ["connector", queue.name.as_str()],
             "bind" => ["user", ""],

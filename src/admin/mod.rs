@@ -1,4 +1,4 @@
-//! The running daemon as its operator meets it: signals, the control socket and the ADMIN listener.
+//! The operator's interfaces to the daemon: signals, the control socket and the ADMIN listener.
 
 mod access;
 mod api;
@@ -14,7 +14,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use control::Socket;
 use http::Http;
-use operations::{AdminContext, Reload, Reloading};
+use operations::{AdminContext, Reload, ReloadRequest};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{self, SignalKind, signal};
@@ -29,7 +29,7 @@ use crate::storage::files::Home;
 pub struct Server {
     pub daemon: Daemon,
     context: AdminContext,
-    reloads: mpsc::Receiver<Reloading>,
+    reloads: mpsc::Receiver<ReloadRequest>,
     socket: Socket,
     http: Option<Http>,
     ports: Ports,
@@ -45,7 +45,7 @@ impl Server {
             signal(SignalKind::terminate())?,
             signal(SignalKind::interrupt())?,
         );
-        // With a handler, a file that reaches its size limit gives an error instead of a kill.
+        // Handle SIGXFSZ, so that a write past the file size limit fails instead of killing emgd.
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
         // Every bind takes a descriptor, and the usual soft limit is 1024.
         let files = getrlimit(Resource::Nofile);
@@ -64,14 +64,14 @@ impl Server {
         Ok(Server { daemon, context, reloads, socket, http, ports, hangup, terminate, interrupt })
     }
 
-    /// Serves until it is told to stop.
+    /// Serves until SIGTERM, SIGINT or `emgd stop`, and then stops the daemon.
     pub async fn run(mut self) -> anyhow::Result<()> {
-        let asker = loop {
+        let caller = loop {
             tokio::select! {
                 _ = self.hangup.recv() => drop(self.reload(Reload::default()).await),
                 _ = self.terminate.recv() => break None,
                 _ = self.interrupt.recv() => break None,
-                Some(asker) = self.socket.stops.recv() => break Some(asker),
+                Some(caller) = self.socket.stops.recv() => break Some(caller),
                 Some((reload, reply)) = self.reloads.recv() => drop(reply.send(self.reload(reload).await)),
                 () = self.daemon.crashed() => bail!("the gateway stopped unexpectedly"),
             }
@@ -79,15 +79,16 @@ impl Server {
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         drop((self.socket, self.http, self.ports, self.context, self.reloads));
         let stopped = self.daemon.stop().await;
-        if let Some(asker) = asker {
-            asker.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
+        if let Some(caller) = caller {
+            caller.reply(stopped.as_ref().map_err(|error| anyhow::anyhow!("{error:#}"))).await;
         }
         stopped
     }
 
     /// Returns the warnings and the changes, a line for each.
     async fn reload(&mut self, Reload { force }: Reload) -> anyhow::Result<Vec<String>> {
-        // Whoever rotates the logs cannot know that server.cfg is being edited.
+        // Reopen the logs even if the reload fails: log rotation sends SIGHUP too, and must work
+        // while server.cfg has a mistake in it.
         self.daemon.logs.reopen();
         let outcome = self.try_reload(force).await.context("nothing was reloaded");
         let logs = &self.daemon.logs;
@@ -102,7 +103,7 @@ impl Server {
     }
 
     async fn try_reload(&mut self, is_forced: bool) -> anyhow::Result<Vec<String>> {
-        // A long list file takes seconds, and the sockets must be served meanwhile.
+        // Loading a long list file takes seconds, and the sockets must be served meanwhile.
         let dir = self.daemon.dir.clone();
         let config = tokio::task::spawn_blocking(move || Config::load(&dir)).await??;
         let warnings: Vec<String> = config.warnings.lines().collect();

@@ -94,7 +94,7 @@ fn state_maximum(schema: &mut Schema) {
 
 fn parameters(request: &Value) -> Value {
     let parameter = |(name, schema): (&String, &Value)| {
-        // A query leaves out what JSON would have as null.
+        // A query has no null, only absent parameters, so drop "null" from the allowed types.
         let mut schema = schema.clone();
         if let Value::Array(types) = &schema["type"] {
             schema["type"] = types[0].clone();
@@ -111,7 +111,8 @@ fn parameters(request: &Value) -> Value {
     request["properties"].as_object().into_iter().flatten().map(parameter).collect()
 }
 
-/// A query as the JSON of its operation's request. Only the description tells a number from a text.
+/// Converts a query string into the operation's JSON request. The OpenAPI description says which
+/// parameters are numbers, since a query has only text.
 pub fn read_query(path: &str, query: &str) -> Result<Value, String> {
     let parameters = &DESCRIPTION["paths"][format!("/v1/{path}")]["get"]["parameters"];
     let parameters = || parameters.as_array().into_iter().flatten();

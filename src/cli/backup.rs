@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, ensure};
 
-use crate::admin::control::{Request, ask};
+use crate::admin::control::{ControlRequest, ask};
 use crate::config::{self, Config};
 use crate::storage::StoreError;
 use crate::storage::files::{Home, SPOOL, back_up, write_durably};
@@ -57,7 +57,7 @@ fn copy_spool(dir: &Path, into: &Path, id_step: u64) -> anyhow::Result<()> {
     match Home::open(dir) {
         Ok(_lock) => Ok(back_up(&dir.join(SPOOL), into, id_step)?),
         Err(StoreError::Locked(_)) => {
-            let snapshot = dir.join(SPOOL).join(ask::<String>(dir, &Request::Snapshot)?);
+            let snapshot = dir.join(SPOOL).join(ask::<String>(dir, &ControlRequest::Snapshot)?);
             let copied = back_up(&snapshot, into, id_step);
             let removed = fs::remove_dir_all(&snapshot);
             Ok(copied.map(|()| removed)??)

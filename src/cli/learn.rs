@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use itertools::Itertools;
 
-use crate::admin::control::{self, Request};
+use crate::admin::control::{self, ControlRequest};
 use crate::config::{self, Config};
 use crate::replay::{self, Lessons};
 use crate::storage::files::Home;
@@ -22,7 +22,7 @@ pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
         config.policies.iter().any(|policy| policy.guard.learn > 0 || policy.guard.known.is_some()),
         "no policy has LEARN or KNOWN, so there is nothing to learn"
     );
-    control::ask::<serde::de::IgnoredAny>(dir, &Request::Status)?;
+    control::ask::<serde::de::IgnoredAny>(dir, &ControlRequest::Status)?;
     let summary = replay::rehearse(&config, input, Home::secret_of(dir)?)?;
     super::simulate::print(&summary);
     let Lessons { changes, times, .. } = summary.lessons;
@@ -45,7 +45,7 @@ pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
             let changes = hex::encode(moved.flat_map(|it| write_change(&it)).collect::<Vec<u8>>());
             control::ask::<()>(
                 dir,
-                &Request::Teach { memory: memory.clone(), signature, changes },
+                &ControlRequest::Teach { memory: memory.clone(), signature, changes },
             )?;
         }
     }

@@ -37,7 +37,7 @@ use std::process::ExitCode;
 use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 use crate::admin::Server;
-use crate::admin::control::{Order, Request, ask, call};
+use crate::admin::control::{ControlRequest, Lifecycle, ask, call};
 use crate::admin::operations::{Allow, Block, Confirm, Lift, Pause, Reload, Reset};
 use crate::config::Problems;
 use crate::logs::Echo;
@@ -173,7 +173,7 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Verify => verify::run(&dir),
         Verb::Probe(options) => on_this_thread(probe::run(&dir, options)),
         Verb::Reload(request) => reload(&dir, &request),
-        Verb::Stop => ask(&dir, &Request::Order(Order::Stop)).map(|()| say!("Stopped")),
+        Verb::Stop => ask(&dir, &ControlRequest::Order(Lifecycle::Stop)).map(|()| say!("Stopped")),
         Verb::Status(options) => status::run(&dir, &options),
         Verb::User(options) => user::run(&dir, options),
         Verb::Explain(options) => explain::run(&dir, &options),
@@ -203,7 +203,7 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
 fn reload(dir: &Path, request: &Reload) -> anyhow::Result<()> {
     let lines: Vec<String> = match request.force {
         true => call(dir, request)?.lines,
-        false => ask(dir, &Request::Order(Order::Reload))?,
+        false => ask(dir, &ControlRequest::Order(Lifecycle::Reload))?,
     };
     say!("{}", lines.join("\n"));
     Ok(())

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::table::{self, or_dash, row};
-use crate::admin::control::{Request, ask};
+use crate::admin::control::{ControlRequest, ask};
 use crate::config::Direction;
 use crate::core::status::Status;
 
@@ -15,7 +15,7 @@ pub struct Options {
 }
 
 pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
-    let status: Status = ask(dir, &Request::Status)?;
+    let status: Status = ask(dir, &ControlRequest::Status)?;
     if options.json {
         return table::print_json(&status);
     }

@@ -1,4 +1,4 @@
-//! What all operations have in common, and the two that are about the daemon as a whole.
+//! The `Operation` trait, its context, and the operations `status` and `reload`.
 
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -9,8 +9,9 @@ use crate::core::Unavailable;
 use crate::daemon::Handle;
 
 pub trait Operation: Serialize + DeserializeOwned + JsonSchema + Send + 'static {
-    /// After `/v1/`.
+    /// The operation's URL path after `/v1/`, and its name on the control socket.
     const PATH: &'static str;
+    /// Whether the operation changes anything. If so, the API takes it by POST instead of GET.
     const CHANGES: bool;
     type Answer: Serialize + DeserializeOwned + JsonSchema;
 
@@ -20,14 +21,14 @@ pub trait Operation: Serialize + DeserializeOwned + JsonSchema + Send + 'static 
     ) -> impl Future<Output = anyhow::Result<Self::Answer>> + Send;
 }
 
-/// Asks the daemon's main task, which alone can reload.
-pub type Reloading = (Reload, oneshot::Sender<anyhow::Result<Vec<String>>>);
+/// A reload and the channel for its outcome. It goes to the main task, which alone can reload.
+pub type ReloadRequest = (Reload, oneshot::Sender<anyhow::Result<Vec<String>>>);
 
-/// Where requests are served.
+/// What an operation needs to reach the running daemon.
 #[derive(Clone)]
 pub struct AdminContext {
     pub handle: Handle,
-    pub reloads: mpsc::Sender<Reloading>,
+    pub reloads: mpsc::Sender<ReloadRequest>,
 }
 
 /// Show connectors, policies, queues and the most throttled keys

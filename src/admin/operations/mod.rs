@@ -14,7 +14,7 @@ use std::pin::Pin;
 pub use archive::{Report, Trace};
 pub use confirm::Confirm;
 use context::Status;
-pub use context::{AdminContext, Operation, Reload, Reloading};
+pub use context::{AdminContext, Operation, Reload, ReloadRequest};
 pub use keys::{Explain, Reset};
 pub use overrides::{Added, Allow, Block, Lift, Overrides, Pause};
 pub use queue::{Cancel, Queue};
@@ -22,14 +22,14 @@ use schemars::{Schema, SchemaGenerator};
 use serde_json::Value;
 pub use values::Limit;
 
-/// A request that is not as its schema says.
+/// The error for a request that does not match its schema.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub String);
 
 type Answering = Pin<Box<dyn Future<Output = anyhow::Result<Value>> + Send>>;
 
-/// An operation with JSON in place of its types.
+/// An operation with its types erased: `run` takes and returns JSON.
 pub struct Entry {
     pub path: &'static str,
     pub changes: bool,

@@ -33,7 +33,7 @@ struct Terms {
 }
 
 impl Terms {
-    fn order(self, kind: Action) -> OverrideRequest {
+    fn into_request(self, kind: Action) -> OverrideRequest {
         let [user, to, from] = [self.user, self.to, self.from].map(|it| it.map(|it| it.value));
         OverrideRequest {
             kind,
@@ -54,9 +54,9 @@ pub struct Added {
     pub warnings: Vec<String>,
 }
 
-async fn add(context: AdminContext, order: OverrideRequest) -> anyhow::Result<Added> {
-    ensure!(order.span.is_none_or(|span| span <= LONGEST_SPAN), "--for takes at most ten years");
-    let (added, warnings) = context.handle.add_override(order).await?;
+async fn add(context: AdminContext, request: OverrideRequest) -> anyhow::Result<Added> {
+    ensure!(request.span.is_none_or(|span| span <= LONGEST_SPAN), "--for takes at most ten years");
+    let (added, warnings) = context.handle.add_override(request).await?;
     Ok(Added { added, warnings })
 }
 
@@ -79,8 +79,11 @@ impl Operation for Block {
     type Answer = Added;
 
     async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
-        add(context, OverrideRequest { cancel: self.cancel, ..self.terms.order(Action::Block) })
-            .await
+        add(
+            context,
+            OverrideRequest { cancel: self.cancel, ..self.terms.into_request(Action::Block) },
+        )
+        .await
     }
 }
 
@@ -102,8 +105,11 @@ impl Operation for Allow {
     type Answer = Added;
 
     async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
-        add(context, OverrideRequest { policy: self.policy, ..self.terms.order(Action::Allow) })
-            .await
+        add(
+            context,
+            OverrideRequest { policy: self.policy, ..self.terms.into_request(Action::Allow) },
+        )
+        .await
     }
 }
 
@@ -125,9 +131,9 @@ impl Operation for Pause {
     type Answer = Added;
 
     async fn run(self, context: AdminContext) -> anyhow::Result<Added> {
-        let mut order = self.terms.order(Action::Pause);
-        order.scope.connector = self.connector;
-        add(context, order).await
+        let mut request = self.terms.into_request(Action::Pause);
+        request.scope.connector = self.connector;
+        add(context, request).await
     }
 }
 

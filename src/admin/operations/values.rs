@@ -13,10 +13,11 @@ use crate::core::report::By;
 use crate::ids::{Base, Id};
 use crate::time::parse_span;
 
-/// A tag up to 65535, in hex or decimal, and a colon.
+/// Matches the start of `TAG:TEXT`: a TLV tag up to 65535, in hex or decimal, and a colon.
 const TLV: &str = r"^ *(0[xX]0*[0-9A-Fa-f]{1,4}|\+?0*([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])) *:";
 
-/// Defines a text that `$read` can make a `$meaning` of. The rest tells that to a schema's readers.
+/// Defines a string type that `$read` validates and parses into a `$meaning`. `$keyword` and
+/// `$rule` state the same constraint in the JSON schema.
 macro_rules! checked_text {
     ($name:ident: $meaning:ty = $read:expr, $keyword:literal = $rule:expr) => {
         #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -86,7 +87,7 @@ fn grouping(text: &str) -> Result<Vec<By>, String> {
     all.ok_or("expected user, connector, country or day, with commas".into())
 }
 
-/// Digits alone could be in either base, so a client that gets hex ids must say so.
+/// Parses a message id. Digits alone could be decimal or hex, so a hex id needs the prefix `0x`.
 pub fn message_id(text: &str) -> Result<Id, String> {
     let (base, digits) =
         text.strip_prefix("0x").map_or((Base::Decimal, text), |it| (Base::Hex, it));
@@ -137,14 +138,15 @@ pub struct Page<T> {
 }
 
 impl<T> Page<T> {
-    /// `items` has one more than the limit if there is another page, which starts after `place`.
+    /// Makes a page from up to `limit + 1` items; the extra item shows that another page follows.
+    /// `place` gives an item's cursor, and the last item's cursor becomes `next`.
     pub fn of(mut items: Vec<T>, Limit(limit): Limit, place: impl Fn(&T) -> u64) -> Page<T> {
         let has_more = items.len() > limit;
         items.truncate(limit);
         Page { next: items.last().filter(|_| has_more).map(place), items, warnings: Vec::new() }
     }
 
-    /// Of a whole list, whose items have no other place than their number.
+    /// Cuts one page out of a whole list. The cursor `after` is the number of items to skip.
     pub fn cut((mut all, warnings): (Vec<T>, Vec<String>), after: u64, limit: Limit) -> Page<T> {
         all.drain(..all.len().min(after as usize));
         Page { warnings, ..Page::of(all, limit, |_| after.saturating_add(limit.0 as u64)) }

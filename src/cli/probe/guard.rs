@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::bail;
 
-use crate::admin::control::{Request, ask, is_running};
+use crate::admin::control::{ControlRequest, ask, is_running};
 use crate::config::{Config, Connector};
 use crate::core::status::Status;
 
@@ -28,7 +28,7 @@ pub fn ensure_account_is_free(
         config.connectors.iter().any(|it| *it.name == *name && share_account(it, connector))
     };
     // If the daemon gives no status, assume that it may be bound to this account.
-    let status = ask::<Status>(dir, &Request::Status).ok();
+    let status = ask::<Status>(dir, &ControlRequest::Status).ok();
     let address = connector.address.to_string();
     let is_new = |name: &str| config.connectors.iter().all(|it| *it.name != *name);
     if status.is_some_and(|status| {
