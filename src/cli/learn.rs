@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 use crate::admin::control::{self, ControlRequest};
 use crate::config::{self, Config};
-use crate::replay::{self, Lessons};
+use crate::replay::{self, Learned};
 use crate::storage::files::Home;
 use crate::storage::write_change;
 use crate::time::{DAY, Time};
@@ -23,9 +23,9 @@ pub fn run(dir: &Path, input: &replay::Input) -> anyhow::Result<()> {
         "no policy has LEARN or KNOWN, so there is nothing to learn"
     );
     control::ask::<serde::de::IgnoredAny>(dir, &ControlRequest::Status)?;
-    let summary = replay::rehearse(&config, input, Home::secret_of(dir)?)?;
+    let summary = replay::learn(&config, input, Home::secret_of(dir)?)?;
     super::simulate::print(&summary);
-    let Lessons { changes, times, .. } = summary.lessons;
+    let Learned { changes, times, .. } = summary.learned;
     let (first, last) = times.context("the file has no row that can be replayed")?;
     ensure!(
         !changes.is_empty(),

@@ -1,4 +1,4 @@
-//! Reads the file, puts its rows in the order of time, and hands them on in batches.
+//! Reads the file, orders its rows by time, and sends them in batches to the thread that judges.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -7,76 +7,80 @@ use std::time::Duration;
 use hashbrown::HashSet;
 use indicatif::ProgressBar;
 
-use super::export::{Other, Reader, Row, Unfit};
-use super::questions::{Questioner, Submission};
+use super::export::{NonSubmission, Reader, Row, Skipped};
+use super::questions::{Submission, SubmissionBuilder};
 use crate::time::Time;
 
-/// The counts of a batch's keys fit in the processor's cache.
+/// Small enough that the counts of all the keys in a batch fit in the processor's cache.
 const BATCH: usize = 256;
 
 pub enum Entry {
     Submission(Box<Submission>),
-    /// With the line of the newest row before it.
+    /// A row that is too far out of order, and the line number of the newest row read before it.
     Late(Box<Row>, u64),
-    Unfit(u64, Unfit),
+    /// The line number of a record that is not replayed, and the reason.
+    Skipped(u64, Skipped),
 }
 
 /// How rows are put in order.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sorting {
-    /// As they come, leaving out those that are later than this.
+    /// Streams the rows, and leaves out any row that is out of order by more than this.
     Within(Duration),
-    /// The same, but the first such row ends the reading.
-    Hopeful(Duration),
-    /// All in memory.
-    Whole,
+    /// Streams the rows, and stops reading at the first row that is out of order by more than this.
+    WithinOrAbort(Duration),
+    /// Reads all rows, and then sorts them.
+    InMemory,
 }
 
 pub struct Feed<'a> {
-    questioner: Questioner<'a>,
+    builder: SubmissionBuilder<'a>,
     batch: Vec<Entry>,
     batches: flume::Sender<Vec<Entry>>,
-    /// A hash of the id and the destination of each message that can have several rows.
+    /// Hashes of the message ids and destinations seen so far. Some exports have a row for each
+    /// status of a message, and only the first row may count.
     seen: (HashSet<u64>, RandomState),
 }
 
 impl<'a> Feed<'a> {
-    pub fn new(questioner: Questioner<'a>, batches: flume::Sender<Vec<Entry>>) -> Feed<'a> {
-        Feed { questioner, batch: Vec::with_capacity(BATCH), batches, seen: Default::default() }
+    pub fn new(builder: SubmissionBuilder<'a>, batches: flume::Sender<Vec<Entry>>) -> Feed<'a> {
+        Feed { builder, batch: Vec::with_capacity(BATCH), batches, seen: Default::default() }
     }
 
-    /// Returns false if a hope has failed. It also stops early if nobody takes the batches.
+    /// Returns false if `Sorting::WithinOrAbort` met a late row. Streaming also stops early if the
+    /// receiver of the batches has gone.
     pub fn run(
         mut self,
         reader: &mut Reader,
         sorting: Sorting,
         progress: &ProgressBar,
     ) -> anyhow::Result<bool> {
-        let is_whole = match sorting {
+        let is_complete = match sorting {
             Sorting::Within(window) => self.in_window(reader, window, false, progress)?,
-            Sorting::Hopeful(window) => self.in_window(reader, window, true, progress)?,
-            Sorting::Whole => self.sorted(reader, progress).map(|()| true)?,
+            Sorting::WithinOrAbort(window) => self.in_window(reader, window, true, progress)?,
+            Sorting::InMemory => self.sorted(reader, progress).map(|()| true)?,
         };
         let _ = self.batches.send(self.batch);
-        Ok(is_whole)
+        Ok(is_complete)
     }
 
     fn in_window(
         &mut self,
         reader: &mut Reader,
         window: Duration,
-        is_hopeful: bool,
+        aborts_if_late: bool,
         progress: &ProgressBar,
     ) -> anyhow::Result<bool> {
-        // Rows wait here until no earlier one can come. Their numbers keep those of one time in order.
+        // A row waits here until no earlier row can still come. The row count in the key keeps rows
+        // with equal times in the file's order.
         let mut waiting: BTreeMap<(Time, u64), Box<Row>> = BTreeMap::new();
-        let (mut newest, mut count, mut is_whole) = ((Time::ZERO, 0), 0, true);
+        let (mut newest, mut count, mut is_complete) = ((Time::ZERO, 0), 0, true);
         reader.read(progress, |line, row| {
             count += 1;
             match row {
-                Err(unfit) => self.add(Entry::Unfit(line, unfit)),
+                Err(skipped) => self.add(Entry::Skipped(line, skipped)),
                 Ok(row) if row.time + window < newest.0 => {
-                    is_whole &= !is_hopeful;
+                    is_complete &= !aborts_if_late;
                     self.add(Entry::Late(row.into(), newest.1));
                 }
                 Ok(row) => {
@@ -89,10 +93,10 @@ impl<'a> Feed<'a> {
             {
                 self.submit(*first.remove());
             }
-            is_whole && !self.batches.is_disconnected()
+            is_complete && !self.batches.is_disconnected()
         })?;
         waiting.into_values().for_each(|row| self.submit(*row));
-        Ok(is_whole)
+        Ok(is_complete)
     }
 
     fn sorted(&mut self, reader: &mut Reader, progress: &ProgressBar) -> anyhow::Result<()> {
@@ -100,11 +104,12 @@ impl<'a> Feed<'a> {
         reader.read(progress, |line, row| {
             match row {
                 Ok(row) => rows.push(row),
-                Err(unfit) => self.add(Entry::Unfit(line, unfit)),
+                Err(skipped) => self.add(Entry::Skipped(line, skipped)),
             }
             true
         })?;
-        // In a file that has the newest first, that goes for rows of one second too.
+        // If the file is newest first, rows with equal times are newest first too, and the stable
+        // sort alone would leave them backwards.
         if rows.is_sorted_by(|one, next| one.time >= next.time) {
             rows.reverse();
         }
@@ -118,12 +123,12 @@ impl<'a> Feed<'a> {
         let is_repeat =
             row.id.is_some() && !seen.insert(hasher.hash_one((&row.id, &row.destination)));
         let entry = match is_repeat {
-            true => Entry::Unfit(line, Unfit::Other(Other::Repeat)),
-            false => self.questioner.prepare(row).map_or_else(
+            true => Entry::Skipped(line, Skipped::NonSubmission(NonSubmission::Repeat)),
+            false => self.builder.prepare(row).map_or_else(
                 || {
-                    Entry::Unfit(
+                    Entry::Skipped(
                         line,
-                        Unfit::Unreadable("an address is too long, or holds a NUL".into()),
+                        Skipped::Unreadable("an address is too long, or holds a NUL".into()),
                     )
                 },
                 Entry::Submission,

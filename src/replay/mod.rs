@@ -3,7 +3,7 @@
 
 mod export;
 mod feed;
-mod lessons;
+mod learned;
 mod options;
 mod questions;
 mod report;
@@ -13,12 +13,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use export::{Column, DateOrder, EitherOrder, Layout, Reader, Source};
+use export::{AmbiguousDate, Column, DateOrder, Layout, Reader, Source};
 use feed::{Feed, Sorting};
 use indicatif::{ProgressBar, ProgressStyle};
-pub use lessons::Lessons;
+pub use learned::Learned;
 pub use options::{Input, Options};
-use questions::{Entrance, Questioner};
+use questions::{Ingress, SubmissionBuilder};
 use report::Report;
 pub use report::{PolicySummary, Summary};
 use run::Replay;
@@ -26,56 +26,67 @@ use run::Replay;
 use crate::config::{Config, Field};
 use crate::throttle::Secret;
 
-/// A file whose rows are no further out of order is read as it comes.
+/// A file is streamed if no row is further out of order than this. Otherwise it is read again and
+/// sorted in memory.
 const USUAL_DISORDER: Duration = Duration::from_secs(300);
 
 pub fn summarise(config: &Config, options: &Options) -> anyhow::Result<Summary> {
-    try_out(config, &options.input, options.rows.as_deref(), None)
+    replay_file(config, &options.input, options.rows.as_deref(), None)
 }
 
-/// With a daemon's secret, so that the summary's lessons are of use to it.
-pub fn rehearse(config: &Config, input: &Input, secret: Secret) -> anyhow::Result<Summary> {
-    try_out(config, input, None, Some(secret))
+/// Replays the file for `emgd learn`, and fills in [`Summary::learned`]. Keys are hashed with the
+/// running daemon's `secret`, because the daemon would not recognise them otherwise.
+pub fn learn(config: &Config, input: &Input, secret: Secret) -> anyhow::Result<Summary> {
+    replay_file(config, input, None, Some(secret))
 }
 
-fn try_out(
+fn replay_file(
     config: &Config,
-    options: &Input,
+    input: &Input,
     rows: Option<&Path>,
-    pupil: Option<Secret>,
+    daemon_secret: Option<Secret>,
 ) -> anyhow::Result<Summary> {
-    let name = options.file.display();
-    let source = Source::open(options.file.clone(), options.encoding)
+    let name = input.file.display();
+    let source = Source::open(input.file.clone(), input.encoding)
         .with_context(|| format!("cannot read {name}"))?;
     let existing = rows.and_then(|rows| rows.canonicalize().ok());
     ensure!(
-        existing.is_none() || existing != options.file.canonicalize().ok(),
+        existing.is_none() || existing != input.file.canonicalize().ok(),
         "--rows would overwrite {name}"
     );
-    let trial =
-        Trial { config, options, entrance: Entrance::choose(config, options)?, source, pupil };
-    trial.settle(rows).with_context(|| name.to_string())
+    let file_replay = FileReplay {
+        config,
+        input,
+        ingress: Ingress::choose(config, input)?,
+        source,
+        daemon_secret,
+    };
+    file_replay.try_ambiguous_columns(rows).with_context(|| name.to_string())
 }
 
-struct Trial<'a> {
+struct FileReplay<'a> {
     config: &'a Config,
-    options: &'a Input,
-    /// The secret of the daemon that is to learn from it.
-    pupil: Option<Secret>,
-    entrance: Entrance<'a>,
+    input: &'a Input,
+    /// For `emgd learn`, the running daemon's secret. None for `emgd simulate`.
+    daemon_secret: Option<Secret>,
+    ingress: Ingress<'a>,
     source: Source,
 }
 
-impl Trial<'_> {
-    /// Where two columns fit equally well, it tries both.
-    fn settle(&self, rows: Option<&Path>) -> anyhow::Result<Summary> {
-        let layout = Layout::find(&self.source, &self.options.columns)?;
-        let summary = self.run(&layout, rows)?;
-        for doubt in &layout.doubts {
-            let choices = [&self.options.columns[..], std::slice::from_ref(doubt)].concat();
-            let other = self.run(&Layout::find(&self.source, &choices)?, None)?;
-            let (meaning, one, two) =
-                (doubt.column.word(), layout.name(doubt.column).unwrap_or(""), &doubt.name);
+impl FileReplay<'_> {
+    /// Replays the file. If two columns fit one meaning equally well, it replays the file with each
+    /// column, and fails if the verdicts differ.
+    fn try_ambiguous_columns(&self, rows: Option<&Path>) -> anyhow::Result<Summary> {
+        let layout = Layout::find(&self.source, &self.input.columns)?;
+        let summary = self.try_date_orders(&layout, rows)?;
+        for alternative in &layout.alternatives {
+            let choices = [&self.input.columns[..], std::slice::from_ref(alternative)].concat();
+            let other = self.try_date_orders(&Layout::find(&self.source, &choices)?, None)?;
+            let (meaning, one, two) = (
+                alternative.column.word(),
+                layout.name(alternative.column).unwrap_or(""),
+                &alternative.name,
+            );
             ensure!(
                 other.digest == summary.digest,
                 "either {one:?} or {two:?} may be the {meaning}, and the verdicts differ; say which, as \
@@ -85,51 +96,59 @@ impl Trial<'_> {
         Ok(summary)
     }
 
-    /// Where the dates can be read two ways, it tries both.
-    fn run(&self, layout: &Layout, rows: Option<&Path>) -> anyhow::Result<Summary> {
-        let doubt = match self.in_order(layout, self.options.date_order, rows) {
-            Err(error) if error.is::<EitherOrder>() => error,
+    /// Replays the file. If its dates can be read day first or month first, it replays the file
+    /// both ways, and fails if the verdicts differ.
+    fn try_date_orders(&self, layout: &Layout, rows: Option<&Path>) -> anyhow::Result<Summary> {
+        let ambiguity = match self.in_time_order(layout, self.input.date_order, rows) {
+            Err(error) if error.is::<AmbiguousDate>() => error,
             outcome => return outcome,
         };
-        let mut summary = self.in_order(layout, Some(DateOrder::Dmy), rows)?;
-        ensure!(summary.digest == self.in_order(layout, Some(DateOrder::Mdy), None)?.digest, doubt);
+        let mut summary = self.in_time_order(layout, Some(DateOrder::Dmy), rows)?;
+        ensure!(
+            summary.digest == self.in_time_order(layout, Some(DateOrder::Mdy), None)?.digest,
+            ambiguity
+        );
         let note = "Dates were read with the day first; the other order gives the same verdicts.";
         summary.notes.push(note.into());
         Ok(summary)
     }
 
-    fn in_order(
+    /// Streams the file, and starts over with a sort in memory if a row is too far out of order.
+    fn in_time_order(
         &self,
         layout: &Layout,
         order: Option<DateOrder>,
         rows: Option<&Path>,
     ) -> anyhow::Result<Summary> {
-        let first = self.options.max_age.map_or(Sorting::Hopeful(USUAL_DISORDER), Sorting::Within);
+        let first =
+            self.input.max_age.map_or(Sorting::WithinOrAbort(USUAL_DISORDER), Sorting::Within);
         let reader = || Reader { source: &self.source, layout, order, has_guessed_encoding: false };
         match self.replay(reader(), first, rows)? {
             Some(summary) => Ok(summary),
             None => {
-                self.replay(reader(), Sorting::Whole, rows)?.context("the file cannot be sorted")
+                self.replay(reader(), Sorting::InMemory, rows)?.context("the file cannot be sorted")
             }
         }
     }
 
-    /// None if the rows are not in the order that was hoped for.
+    /// Makes one pass over the file. Returns None if `Sorting::WithinOrAbort` met a late row.
     fn replay(
         &self,
         mut reader: Reader,
         sorting: Sorting,
         rows: Option<&Path>,
     ) -> anyhow::Result<Option<Summary>> {
-        let (Trial { config, options, entrance, .. }, layout) = (self, reader.layout);
-        let entrance = *entrance;
-        let (mut report, secret) =
-            (Report::new(config, layout, rows)?, self.pupil.map_or_else(Secret::random, Ok)?);
-        let users = entrance.users().unwrap_or_else(|error| {
+        let (FileReplay { config, input, ingress, .. }, layout) = (self, reader.layout);
+        let ingress = *ingress;
+        let (mut report, secret) = (
+            Report::new(config, layout, rows)?,
+            self.daemon_secret.map_or_else(Secret::random, Ok)?,
+        );
+        let users = ingress.users().unwrap_or_else(|error| {
             report.note(format!("Users' own policies and routes are left out: {error}"));
             Default::default()
         });
-        let mut user = options.user.clone();
+        let mut user = input.user.clone();
         let counts_users = config.policies.iter().any(|it| it.keys.contains(&Field::Username));
         if user.is_none()
             && counts_users
@@ -142,23 +161,25 @@ impl Trial<'_> {
         let style = ProgressStyle::with_template("{bar:40} {percent}%, {eta} left")?;
         let progress = ProgressBar::new(0).with_style(style);
 
-        // Reading takes about as long as judging, so each has a thread.
+        // Reading rows takes about as long as judging them, so each job has a thread.
         let (sender, batches) = flume::bounded(8);
-        let feed = Feed::new(Questioner::new(entrance, users.clone(), user, secret), sender);
-        let (is_whole, summary) = std::thread::scope(|scope| {
+        let feed = Feed::new(SubmissionBuilder::new(ingress, users.clone(), user, secret), sender);
+        let (is_complete, summary) = std::thread::scope(|scope| {
             let summary = scope.spawn(|| {
-                Replay::new(config, entrance, secret, report).run(batches, self.pupil.is_some())
+                Replay::new(config, ingress, secret, report)
+                    .run(batches, self.daemon_secret.is_some())
             });
             (feed.run(&mut reader, sorting, &progress), summary.join())
         });
         progress.finish_and_clear();
-        let is_whole = is_whole?;
+        let is_complete = is_complete?;
         let mut summary = summary.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        let mut strangers = summary.lessons.users.iter().filter(|it| !users.contains_key(&***it));
-        if let Some(first) = strangers.next() {
+        let mut unknown_users =
+            summary.learned.users.iter().filter(|it| !users.contains_key(&***it));
+        if let Some(first) = unknown_users.next() {
             summary.notes.push(format!(
                 "{} of the file's users, such as {first:?}, are not users here, so nobody gains from their rows.",
-                1 + strangers.count()
+                1 + unknown_users.count()
             ));
         }
         if reader.has_guessed_encoding {
@@ -167,6 +188,6 @@ impl Trial<'_> {
                     .into(),
             );
         }
-        Ok(is_whole.then_some(summary))
+        Ok(is_complete.then_some(summary))
     }
 }

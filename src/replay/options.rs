@@ -1,4 +1,4 @@
-//! The command's flags.
+//! The flags of `emgd simulate` and `emgd learn`.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! What the policies will be asked about a row. That needs no counts, so it is worked out ahead.
+//! Turns a row into a submit_sm and the questions to put to the policies about it. This needs no
+//! counts, so the reading thread does it, ahead of the thread that judges.
 
 use std::sync::Arc;
 
@@ -17,28 +18,30 @@ use crate::users::{Directory, UserDb};
 pub struct Submission {
     pub row: Row,
     body: Vec<u8>,
-    /// If it is a later part of a long message, the policies have no say.
+    /// Whether the row continues a long message. The policies judge only the first part.
     pub is_later_part: bool,
-    /// An index into the connectors, or their number if it has no route.
+    /// The outgoing connector's index in `Config::connectors`, or that list's length if the message
+    /// has no route.
     pub route: usize,
     pub flow: Flow,
     pub questions: PerDirection<Question>,
-    /// What counts its confirmation, if it has one.
+    /// The question that counts the row's confirmation, if the row says that its code was used.
     pub confirmation: Option<Box<Question>>,
     /// The policies that cannot be asked, each with a field that the row lacks.
     pub unasked: Vec<(Direction, PolicyId, Field)>,
 }
 
-/// Where the rows are taken to have come in.
+/// The incoming connector that the rows are assumed to have arrived on.
 #[derive(Clone, Copy)]
-pub struct Entrance<'a> {
+pub struct Ingress<'a> {
     config: &'a Config,
     connector: Option<&'a Connector>,
 }
 
-impl<'a> Entrance<'a> {
-    /// The connector that is asked for, or whose log the file is, or else the first.
-    pub fn choose(config: &'a Config, options: &Input) -> anyhow::Result<Entrance<'a>> {
+impl<'a> Ingress<'a> {
+    /// Picks the connector that --connector names, or else the connector whose log the file is, or
+    /// else the first incoming connector.
+    pub fn choose(config: &'a Config, options: &Input) -> anyhow::Result<Ingress<'a>> {
         let incoming = || config.connectors.iter().filter(|it| it.incoming().is_some());
         let named = |name: &str| incoming().find(|it| *it.name == *name);
         let logged = options
@@ -51,7 +54,7 @@ impl<'a> Entrance<'a> {
             ),
             None => logged.and_then(named).or(incoming().next()),
         };
-        Ok(Entrance { config, connector: connector.map(Arc::as_ref) })
+        Ok(Ingress { config, connector: connector.map(Arc::as_ref) })
     }
 
     pub fn users(self) -> anyhow::Result<Arc<Directory>> {
@@ -84,14 +87,14 @@ impl<'a> Entrance<'a> {
         }
     }
 
-    /// A submission's key in words.
+    /// Describes the submission's `key` under `policy`, for the report's list of worst keys.
     pub fn describe(self, submission: &Submission, policy: &Policy, key: Key) -> String {
         let sm = self.parse(&submission.body).unwrap_or_default();
         self.subject(&submission.row, &sm, submission.route).describe(policy, key, true)
     }
 }
 
-/// What applies to one user's rows.
+/// The policies, limits and route that apply to one user's rows.
 struct Profile {
     id: UserId,
     policies: Arc<[PolicyId]>,
@@ -99,45 +102,45 @@ struct Profile {
     route: Option<Route>,
 }
 
-pub struct Questioner<'a> {
-    entrance: Entrance<'a>,
+pub struct SubmissionBuilder<'a> {
+    ingress: Ingress<'a>,
     users: Arc<Directory>,
-    /// For the rows that name none.
+    /// The user for rows that name no user.
     user: Option<String>,
     profiles: HashMap<String, Profile>,
-    /// By [`Submission::route`].
+    /// The outgoing policies of each connector, indexed by [`Submission::route`].
     outgoing: Vec<Arc<[PolicyId]>>,
-    /// It records nothing.
+    /// Used only to build questions. The judging thread has its own engine, which has the counts.
     engine: Engine,
     assemblies: Assemblies,
 }
 
-impl<'a> Questioner<'a> {
+impl<'a> SubmissionBuilder<'a> {
     pub fn new(
-        entrance: Entrance<'a>,
+        ingress: Ingress<'a>,
         users: Arc<Directory>,
         user: Option<String>,
         secret: Secret,
-    ) -> Questioner<'a> {
-        let (config, mut engine) = (entrance.config, Engine::new(secret, Default::default()));
+    ) -> SubmissionBuilder<'a> {
+        let (config, mut engine) = (ingress.config, Engine::new(secret, Default::default()));
         engine.configure(&config.policies);
         let senders = config.connectors.iter().map(|connector| Some(&**connector)).chain([None]);
         let outgoing = senders
             .map(|connector| engine.resolve(&config.policies_at(connector, Direction::Out, &[])))
             .collect();
         let (profiles, assemblies) = Default::default();
-        Questioner { entrance, users, user, profiles, outgoing, engine, assemblies }
+        SubmissionBuilder { ingress, users, user, profiles, outgoing, engine, assemblies }
     }
 
-    /// Rows must come in the order of time. None for one that makes no submit_sm.
+    /// Rows must come in time order. Returns None if the row does not make a valid submit_sm.
     pub fn prepare(&mut self, mut row: Row) -> Option<Box<Submission>> {
         row.user = row.user.or_else(|| self.user.clone());
-        let entrance @ Entrance { config, connector } = self.entrance;
+        let ingress @ Ingress { config, connector } = self.ingress;
         let [user, source, destination, text] =
             [&row.user, &row.source, &row.destination, &row.text]
                 .map(|cell| cell.as_deref().unwrap_or(""));
         let body = Draft { source, destination, text }.body();
-        let sm = entrance.parse(&body)?;
+        let sm = ingress.parse(&body)?;
         let is_later_part = row.part.is_some_and(|part| {
             let key = Assemblies::key(&Secret::default(), user, &sm, part);
             let is_later = self.assemblies.belonging(key, part) != Belonging::New;
@@ -157,12 +160,12 @@ impl<'a> Questioner<'a> {
                 route: route.or_else(|| connector?.incoming()?.route.clone()),
             }
         });
-        let route = profile.route.as_ref().or_else(|| config.table_route(entrance.name(), &sm));
+        let route = profile.route.as_ref().or_else(|| config.table_route(ingress.name(), &sm));
         let first = route.and_then(|route| route.connectors().next());
         let route = config.connectors.iter().take_while(|it| Some(&it.name) != first).count();
 
         let position = row.part.map_or(Position::Whole, |part| Position::First(part.total));
-        let (subject, mut unasked) = (entrance.subject(&row, &sm, route), Vec::new());
+        let (subject, mut unasked) = (ingress.subject(&row, &sm, route), Vec::new());
         let mut questions = PerDirection::from_fn(|direction| {
             let mut askable = smallvec::SmallVec::<[PolicyId; 8]>::new();
             for &id in

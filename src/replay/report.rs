@@ -1,4 +1,4 @@
-//! Counts what the policies would have done, and writes it out.
+//! Counts what the policies would have done, and writes each row's verdict to the --rows file.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use anyhow::Context;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::export::{Layout, Row, Unfit};
+use super::export::{Layout, Row, Skipped};
 use crate::config::{Config, Direction, Field, Name, Policy};
 use crate::sheet;
 use crate::throttle::{Effect, HotKeys, Key, PolicyId, Question};
@@ -25,24 +25,24 @@ const NAMED_ROWS: u64 = 10;
 #[derive(Default, Serialize)]
 pub struct Summary {
     pub messages: u64,
-    /// Of the messages: those that went at once, those that went later, and those that did not.
+    /// `passed` (without delay), `delayed` and `rejected` add up to `messages`.
     pub passed: u64,
     pub delayed: u64,
     pub rejected: u64,
-    /// Rows that are not among the messages.
+    /// `unreadable`, `late` and `later_parts` count rows that are not in `messages`.
     pub unreadable: u64,
     pub late: u64,
     pub later_parts: u64,
-    /// Rows that are no submissions: `inbound`, `receipt` or `repeat`.
+    /// Counts of the rows that are not submissions, by kind: `inbound`, `receipt` or `repeat`.
     pub left_out: BTreeMap<&'static str, u64>,
-    /// The file's name for each column that is read, and the names of the others.
+    /// For each meaning, such as `time`, the name of the file's column that was read for it.
     pub columns: BTreeMap<&'static str, String>,
     pub unread_columns: Vec<String>,
-    /// The same for two runs that give every line the same verdict.
+    /// A hash of each line's verdict and delay, which shows whether two replays of a file agree.
     #[serde(skip)]
     pub digest: u64,
     #[serde(skip)]
-    pub lessons: super::lessons::Lessons,
+    pub learned: super::learned::Learned,
     pub policies: Vec<PolicySummary>,
     pub notes: Vec<String>,
 }
@@ -65,16 +65,16 @@ pub struct Counts {
     pub logged: u64,
 }
 
-struct Tally {
+struct PolicyStats {
     counts: Counts,
     milliseconds: Histogram<u64>,
     hot: HotKeys<String>,
 }
 
 pub struct Report {
-    /// A new engine numbers policies in this order.
+    /// Indexed by `PolicyId`, because a new engine numbers policies in the configuration's order.
     policies: Vec<Arc<Policy>>,
-    tallies: BTreeMap<(PolicyId, usize), Tally>,
+    stats: BTreeMap<(PolicyId, usize), PolicyStats>,
     lacking: BTreeMap<PolicyId, (Field, u64)>,
     summary: Summary,
     rows: Option<csv::Writer<File>>,
@@ -98,24 +98,25 @@ impl Report {
             "text",
         ];
         rows.iter_mut().try_for_each(|rows| rows.write_record(header))?;
-        let ((tallies, lacking), (columns, unread_columns)) =
-            (Default::default(), layout.summary());
+        let ((stats, lacking), (columns, unread_columns)) = (Default::default(), layout.summary());
         let summary = Summary {
             columns: columns.into_iter().collect(),
             unread_columns,
             ..Summary::default()
         };
-        Ok(Report { policies: config.policies.clone(), tallies, lacking, summary, rows })
+        Ok(Report { policies: config.policies.clone(), stats, lacking, summary, rows })
     }
 
     pub fn note(&mut self, text: String) {
         self.summary.notes.push(text);
     }
 
-    pub fn unfit(&mut self, line: u64, unfit: Unfit) {
-        match unfit {
-            Unfit::Other(other) => *self.summary.left_out.entry(other.word()).or_default() += 1,
-            Unfit::Unreadable(cause) => {
+    pub fn skipped(&mut self, line: u64, skipped: Skipped) {
+        match skipped {
+            Skipped::NonSubmission(kind) => {
+                *self.summary.left_out.entry(kind.word()).or_default() += 1
+            }
+            Skipped::Unreadable(cause) => {
                 self.summary.unreadable += 1;
                 if self.summary.unreadable <= NAMED_ROWS {
                     self.note(format!("Line {line} is left out: {cause}"));
@@ -141,15 +142,17 @@ impl Report {
         self.lacking.entry(policy).or_insert((field, 0)).1 += 1;
     }
 
-    fn tally(&mut self, policy: PolicyId, direction: Direction) -> &mut Tally {
-        self.tallies.entry((policy, direction as usize)).or_insert_with(|| Tally {
+    fn stats_of(&mut self, policy: PolicyId, direction: Direction) -> &mut PolicyStats {
+        self.stats.entry((policy, direction as usize)).or_insert_with(|| PolicyStats {
             counts: Counts::default(),
             milliseconds: Histogram::new(4).expect("4 digits are within the histogram's range"),
             hot: HotKeys::new(TRACKED_KEYS),
         })
     }
 
-    /// Counts a verdict on a row that `holder` has held so far. Returns what affected the row most.
+    /// Counts one verdict on a row. `holder` is the policy that has delayed the row so far, and
+    /// does not count the row a second time. Returns the policy that delayed or rejected the row,
+    /// or else a policy that logged it, with the word for that effect.
     pub fn verdict(
         &mut self,
         question: &Question,
@@ -159,7 +162,7 @@ impl Report {
         let mut affected = None;
         for (check, effect) in question.effects() {
             let policy = self.policies[check.policy.0 as usize].clone();
-            let Tally { counts, hot, .. } = self.tally(check.policy, question.direction);
+            let PolicyStats { counts, hot, .. } = self.stats_of(check.policy, question.direction);
             let (count, word) = match effect {
                 Effect::Passed => {
                     counts.passed += u64::from(holder != Some(check.policy));
@@ -182,10 +185,11 @@ impl Report {
     }
 
     pub fn waited(&mut self, policy: PolicyId, direction: Direction, time: Duration) {
-        let _ = self.tally(policy, direction).milliseconds.record(time.as_millis() as u64);
+        let _ = self.stats_of(policy, direction).milliseconds.record(time.as_millis() as u64);
     }
 
-    /// `affected_by` is the last policy that delayed or logged the row.
+    /// Counts a row's final outcome. `affected_by` is the last policy that delayed, rejected or
+    /// logged the row.
     pub fn end(
         &mut self,
         row: &Row,
@@ -210,8 +214,8 @@ impl Report {
         self.write_row(row, word, policy.as_deref().unwrap_or(""), delay)
     }
 
-    /// LIMIT=0 with MODE=DELAY holds a row for longer than any file lasts.
-    pub fn held_for_good(&mut self, row: &Row, holder: Option<PolicyId>) -> anyhow::Result<()> {
+    /// Counts a row that is never released, as under a policy with LIMIT=0 and MODE=DELAY.
+    pub fn held_forever(&mut self, row: &Row, holder: Option<PolicyId>) -> anyhow::Result<()> {
         self.summary.messages += 1;
         self.summary.delayed += 1;
         let policy = holder.map(|id| self.policies[id.0 as usize].name.clone());
@@ -245,14 +249,14 @@ impl Report {
                     "{} needs {field}, which the file lacks in {rows} rows; it was not asked about those",
                     policy.name
                 ),
-                None if self.tallies.keys().all(|&(other, _)| other != id) => {
+                None if self.stats.keys().all(|&(other, _)| other != id) => {
                     format!("{} had no say on any row", policy.name)
                 }
                 None => continue,
             };
             self.summary.notes.push(note);
         }
-        for ((id, direction), Tally { counts, milliseconds, hot }) in self.tallies {
+        for ((id, direction), PolicyStats { counts, milliseconds, hot }) in self.stats {
             let marks = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("max", 1.0)]
                 .into_iter()
                 .filter(|_| !milliseconds.is_empty());

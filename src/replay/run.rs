@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 
 use super::feed::Entry;
-use super::lessons::Lessons;
-use super::questions::{Entrance, Submission};
+use super::learned::Learned;
+use super::questions::{Ingress, Submission};
 use super::report::{Report, Summary};
 use crate::config::{Config, Direction, Mode};
 use crate::ids::{ConnectorId, Id};
@@ -16,47 +16,48 @@ use crate::queue::{LineId, Place, Queue};
 use crate::throttle::{Engine, PolicyId, Question, Secret, Verdict};
 use crate::time::{Lead, Moment, Time};
 
-/// The engine dates some things a few days back, and a file may count from 0.
+/// Added to each row's time. The engine subtracts several days from some times, which would go
+/// below zero in a file whose times start near 0.
 const START: std::time::Duration = std::time::Duration::from_secs(7 * 86_400);
 
 /// A row that has yet to be sent or rejected.
 struct PendingRow {
     submission: Box<Submission>,
-    /// When it came to the step where it is.
+    /// When the row reached its current stage: the incoming policies, or the outgoing policies.
     since: Time,
-    /// The policy that holds it at this step.
+    /// The policy that is delaying the row at this stage.
     holder: Option<PolicyId>,
-    /// The last policy that delayed or logged it.
+    /// The last policy that delayed, rejected or logged the row, with the word for that effect.
     affected_by: Option<(PolicyId, &'static str)>,
 }
 
 pub struct Replay<'a> {
-    entrance: Entrance<'a>,
+    ingress: Ingress<'a>,
     engine: Engine,
     queue: Queue,
     held: HashMap<Id, PendingRow>,
-    /// Those of accepted rows, by when they come.
+    /// The confirmations of accepted rows that are still to be counted, ordered by their times.
     confirmations: BTreeMap<(Time, Id), Box<Question>>,
-    lessons: Lessons,
+    learned: Learned,
     last_id: Id,
     now: Time,
     report: Report,
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(config: &Config, entrance: Entrance<'a>, secret: Secret, report: Report) -> Self {
+    pub fn new(config: &Config, ingress: Ingress<'a>, secret: Secret, report: Report) -> Self {
         let (mut engine, mut queue) = (Engine::new(secret, Default::default()), Queue::new(1));
         engine.configure(&config.policies);
         engine.lead = Lead::of(Moment { steady: Time::ZERO + START, wall: Time::ZERO });
         queue.set_durable(Id::MAX);
         queue.set_classes(&config.classes);
         Replay {
-            entrance,
+            ingress,
             engine,
             queue,
             held: HashMap::new(),
             confirmations: BTreeMap::new(),
-            lessons: Lessons::default(),
+            learned: Learned::default(),
             last_id: 0,
             now: Time::ZERO,
             report,
@@ -66,11 +67,11 @@ impl<'a> Replay<'a> {
     pub fn run(
         mut self,
         batches: flume::Receiver<Vec<Entry>>,
-        teaches: bool,
+        is_learning: bool,
     ) -> anyhow::Result<Summary> {
         for batch in batches {
             self.engine.forget_aged(self.now);
-            self.drain_journals(teaches);
+            self.drain_journals(is_learning);
             let submissions = batch.iter().filter_map(|entry| match entry {
                 Entry::Submission(submission) => Some(submission),
                 _ => None,
@@ -80,36 +81,41 @@ impl<'a> Replay<'a> {
             for entry in batch {
                 match entry {
                     Entry::Submission(submission) => {
-                        if teaches {
-                            self.lessons.reach(&submission.row);
+                        if is_learning {
+                            self.learned.add_row(&submission.row);
                         }
                         self.submit(submission)?;
                     }
                     Entry::Late(row, newest_line) => self.report.late(&row, newest_line)?,
-                    Entry::Unfit(line, unfit) => self.report.unfit(line, unfit),
+                    Entry::Skipped(line, skipped) => self.report.skipped(line, skipped),
                 }
             }
         }
         self.confirm(Time::NEVER);
-        self.drain_journals(teaches);
+        self.drain_journals(is_learning);
         self.advance(Time(u64::MAX - 1))?;
         for (_, pending) in self.held.into_iter().sorted_by_key(|&(id, _)| id) {
-            self.report.held_for_good(&pending.submission.row, pending.holder)?;
+            self.report.held_forever(&pending.submission.row, pending.holder)?;
         }
         let mut summary = self.report.finish()?;
-        summary.lessons = self.lessons;
+        summary.learned = self.learned;
         Ok(summary)
     }
 
-    fn drain_journals(&mut self, teaches: bool) {
+    fn drain_journals(&mut self, is_learning: bool) {
         self.engine.drain_journals(|engine, id, changes| {
-            if teaches {
-                self.lessons.note(engine, id, changes.iter().map(|it| it.moved(|at| at - START)));
+            if is_learning {
+                self.learned.add_changes(
+                    engine,
+                    id,
+                    changes.iter().map(|it| it.moved(|at| at - START)),
+                );
             }
         });
     }
 
-    /// Counts the confirmations that have come by then. They bear on nothing that is held.
+    /// Counts the confirmations that are due by `time`. They affect only policies that reject or
+    /// log, so they need not be interleaved with the release of held rows.
     fn confirm(&mut self, time: Time) {
         while let Some(first) = self.confirmations.first_entry().filter(|it| it.key().0 <= time) {
             let ((at, _), mut question) = first.remove_entry();
@@ -129,7 +135,7 @@ impl<'a> Replay<'a> {
         self.step(self.last_id, pending, Place::Incoming, None)
     }
 
-    /// Releases all that is due up to `time`, each at its own moment.
+    /// Judges again each held row that falls due by `time`, with the clock set to its due time.
     fn advance(&mut self, time: Time) -> anyhow::Result<()> {
         while self.queue.next_due() <= time && !self.held.is_empty() {
             self.now = self.now.max(self.queue.next_due());
@@ -144,7 +150,8 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    /// Asks the policies of one place, and moves the row on as they say.
+    /// Asks the policies at `place` about a row, and then holds the row, rejects it or passes it
+    /// on. `line` is the queue line that the row has waited in, or None if it is new at `place`.
     fn step(
         &mut self,
         id: Id,
@@ -159,7 +166,7 @@ impl<'a> Replay<'a> {
             let unasked = submission.unasked.iter().filter(|it| it.0 == direction);
             unasked.for_each(|&(_, policy, field)| self.report.lacks(policy, field));
         } else if direction == Direction::In {
-            // The others have recorded it already.
+            // The policies that reject or log counted this row when it arrived, so skip them now.
             question.checks.retain(|check| check.mode == Mode::Delay);
         }
         self.queue.line_up(&mut question, place, id, submission.flow);
@@ -167,7 +174,7 @@ impl<'a> Replay<'a> {
         question.subtract_time_held(waited);
         self.engine.judge(std::slice::from_mut(&mut question), self.now);
 
-        let describe = |policy: &_, key| self.entrance.describe(submission, policy, key);
+        let describe = |policy: &_, key| self.ingress.describe(submission, policy, key);
         pending.affected_by =
             self.report.verdict(&question, holder, describe).or(pending.affected_by);
         if !matches!(question.verdict, Verdict::Reject { .. })

@@ -1,24 +1,24 @@
-//! What a column can mean, and the names that exports give each.
+//! The meanings that a column can have, and the names that exports use for each meaning.
 
 use std::str::FromStr;
 
-use super::record::Other;
+use super::record::NonSubmission;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Column {
     Time,
-    /// For files that have the day and the time of day apart.
+    /// For files that have the date and the time of day in separate columns.
     Date,
     User,
     Source,
     Destination,
     Text,
     Part,
-    /// It tells submissions from inbound messages and receipts.
+    /// Tells submissions apart from inbound messages and receipts.
     Direction,
-    /// The message's, where it can have a row for each of its states.
+    /// The message's id, in exports that have a row for each status of a message.
     Id,
-    /// When the application said that the code was used.
+    /// When the application confirmed that the one-time code in the message was used.
     Confirmed,
 }
 
@@ -28,7 +28,8 @@ const FILLERS: &str =
 const TIMES: &str = "time timestamp datetime date ts epoch unix ms millis stamp";
 const NUMBERS: &str = "addr address number num no phone phonenumber mobile msisdn";
 
-/// The names by rank, the best first, and the words that may be added to each.
+/// Returns a column's known names in groups, best group first, and the words that may be added to
+/// any of those names. An empty group matches a name made only of the added words.
 fn names(column: Column) -> (&'static [&'static str], &'static str) {
     match column {
         Column::Time => (
@@ -87,7 +88,7 @@ fn names(column: Column) -> (&'static [&'static str], &'static str) {
     }
 }
 
-/// In lower case. `dateSent`, `date_sent` and `Date Sent` have the same.
+/// Splits a name into lower-case words, so that `dateSent`, `date_sent` and `Date Sent` are equal.
 fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
     let mut follows_lower = false;
@@ -109,7 +110,7 @@ fn has(list: &str, word: &str) -> bool {
     list.split(' ').any(|known| known == word)
 }
 
-/// Takes the words of a list off both ends of a name that is written as one word.
+/// Strips the words in `list` from both ends of a name that has no separators, such as `sentdate`.
 fn without<'a>(list: &str, mut name: &'a str) -> &'a str {
     let long = || list.split(' ').filter(|word| word.len() > 3 || *word == "at");
     while let Some(rest) = long().find_map(|word| {
@@ -141,7 +142,8 @@ impl Column {
         ][self as usize]
     }
 
-    /// How well a name fits: 0 is best, and None not at all. What is nested fits a little worse.
+    /// How well a column's name fits this meaning: 0 is best, and None is not at all. A match on
+    /// only the end of a dotted JSON path ranks a little worse than a match on the whole path.
     pub fn rank(self, path: &str) -> Option<usize> {
         let inner = path.match_indices('.').map(|(dot, _)| (1, &path[dot + 1..]));
         let ranks = [(0, path)].into_iter().chain(inner);
@@ -161,7 +163,7 @@ impl Column {
         } else {
             without(additions, &core)
         };
-        // A name of nothing but additions, such as `timestamp` or `phone_number`, has its own rank.
+        // The empty group matches names of only added words, such as `timestamp` or `phone_number`.
         let spellings = [&*whole, &*plain, &*core, stem];
         let fits = |names: &&str| match names.is_empty() {
             true => stem.is_empty() && !plain.is_empty(),
@@ -171,18 +173,19 @@ impl Column {
     }
 }
 
-/// What a cell of a `Direction` column says, unless it is a submission.
-pub fn other(cell: &str) -> Option<Other> {
+/// Whether a `Direction` cell marks a receipt or an inbound message. None means a submission.
+pub fn non_submission(cell: &str) -> Option<NonSubmission> {
     let words = words(cell);
     let says = |list: &str| words.iter().any(|word| has(list, word)) || has(list, &words.concat());
     if says(
         "dlr dlrs dr receipt report deliveryreport deliveryreceipt statusreport finalized delivered",
     ) {
-        Some(Other::Receipt)
+        Some(NonSubmission::Receipt)
     } else if says("outbound outgoing out mt") {
         None
     } else {
-        says("inbound incoming in mo received receive inbox deliversm").then_some(Other::Inbound)
+        says("inbound incoming in mo received receive inbox deliversm")
+            .then_some(NonSubmission::Inbound)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reads a time as programs and spreadsheets write it. One without a zone is taken as UTC.
+//! Parses times as programs and spreadsheets write them. A time without a zone is taken as UTC.
 
 use jiff::civil::DateTime;
 use jiff::fmt::temporal::Pieces;
@@ -9,7 +9,7 @@ use crate::time::Time;
 
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
-/// Those of RFC 5322, and Europe's.
+/// The zone names of RFC 5322 and of Europe, each with its offset from UTC in hours.
 const ZONES: [(&str, i8); 12] = [
     ("est", -5),
     ("edt", -4),
@@ -68,7 +68,7 @@ pub fn parse(text: &str, order: DateOrder) -> Option<Time> {
     Some(offset(zone.trim())?.to_timestamp(civil).ok()?.into())
 }
 
-/// Whether it is a date with a time of day. A plain number could be anything.
+/// Whether `text` is a date with a time of day. A plain number is not: it could mean anything.
 pub fn looks_like_time(text: &str) -> bool {
     let is_time = |order| parse(text.trim(), order).is_some();
     !is_number(text.trim()) && (is_time(DateOrder::Dmy) || is_time(DateOrder::Mdy))

@@ -1,4 +1,4 @@
-//! Finds out what kind of file this is, and reads it as records.
+//! Detects a file's format and encoding, and reads the file as records.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -19,7 +19,7 @@ const SAMPLE_BYTES: u64 = 64 << 10;
 pub struct Source {
     path: PathBuf,
     encoding: Option<&'static Encoding>,
-    /// What a pipe has given.
+    /// A pipe can be read only once, so its contents are copied to this temporary file.
     _copy: Option<tempfile::NamedTempFile>,
 }
 
@@ -52,7 +52,7 @@ impl Source {
             .bom_override(true)
             .strip_bom(true)
             .build(file);
-        // The last line too has an end.
+        // Append a line feed, in case the last line has none.
         let (sample, text) =
             peek(LineFeeds { text: decoded, follows_return: false }.chain(&b"\n"[..]))?;
         let head = String::from_utf8_lossy(&sample);
@@ -73,7 +73,7 @@ impl Source {
     }
 }
 
-/// Returns the first bytes of `source`, and a reader of all of it.
+/// Returns the first bytes of `source`, and a reader that still yields every byte of `source`.
 fn peek(mut source: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
     let mut sample = Vec::new();
     source.by_ref().take(SAMPLE_BYTES).read_to_end(&mut sample)?;

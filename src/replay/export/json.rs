@@ -1,4 +1,4 @@
-//! JSON: an object on each line, an array of them, or such an array inside an object.
+//! Reads JSON: one object on each line, an array of objects, or such an array inside an object.
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -10,10 +10,11 @@ use serde_json::value::RawValue;
 use super::columns::Column;
 use super::record::{AND, Record, Visit};
 
-/// How far inside other objects a list is looked for.
+/// How many levels of nesting are searched for the list of messages.
 const DEEPEST: usize = 4;
 
-/// Whether one of the first lines is a whole object, as none is in a document that is laid out.
+/// Whether the file is JSON Lines, which shows in one of its first lines being a whole object. A
+/// pretty-printed document starts with no such line.
 pub fn is_lines<'a>(mut lines: impl Iterator<Item = &'a str>) -> bool {
     let is_whole = |line: &str| serde_json::from_str::<serde_json::Map<_, _>>(line).is_ok();
     match lines.next() {
@@ -37,7 +38,7 @@ pub fn line(number: u64, line: &str, visit: &mut Visit) -> anyhow::Result<bool> 
     }
 }
 
-/// One value, or several after each other, as pages that were saved into one file are.
+/// Reads one JSON value, or several in a row, as when an API's pages were saved into one file.
 pub fn document(mut text: impl Read, visit: &mut Visit) -> anyhow::Result<()> {
     let mut bytes = Vec::new();
     text.read_to_end(&mut bytes)?;
@@ -60,7 +61,7 @@ pub fn document(mut text: impl Read, visit: &mut Visit) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Returns whether to go on.
+/// Calls `visit` with each message in `json`. Returns whether to keep reading.
 fn each_record(
     json: &RawValue,
     depth: usize,
@@ -75,7 +76,8 @@ fn each_record(
     Ok(true)
 }
 
-/// The messages in an array, or in the object that wraps one. None for a message.
+/// The items of an array, or the longest list of messages inside an object. Returns None if `json`
+/// has no such list, and so is a single message.
 fn list_in(json: &RawValue, depth: usize) -> Option<Vec<&RawValue>> {
     if depth > DEEPEST || !json.get().contains('[') {
         return None;
@@ -88,7 +90,7 @@ fn list_in(json: &RawValue, depth: usize) -> Option<Vec<&RawValue>> {
         let has = |column: Column| fields.iter().any(|(name, _)| column.rank(name).is_some());
         has(Column::Time) && has(Column::Destination)
     };
-    // A message's own list of recipients may have times too.
+    // Skip a message's own list of recipients: with times in it, it looks like a list of messages.
     let outer = members.iter().filter(|(name, _)| Column::Destination.rank(name).is_none());
     let lists = outer.filter_map(|(_, value)| list_in(value, depth + 1));
     lists.filter(|items| items.first().is_some_and(is_message)).max_by_key(Vec::len)
@@ -103,7 +105,8 @@ fn fields(json: &RawValue) -> Record<'static> {
     Record::Fields(fields)
 }
 
-/// Names what is nested by its path, with dots. The values in a list share one name.
+/// Flattens `value` into `fields`, naming each nested field by its dotted path. The values of a
+/// list share one field, joined by [`AND`].
 fn flatten(path: String, value: Value, fields: &mut Vec<(String, String)>, is_in_list: bool) {
     let text = match value {
         Value::Null => return,

@@ -1,4 +1,4 @@
-//! Which of a file's columns mean what, by their names and by what the first records have in them.
+//! Works out what each column of a file means, from its name and its values in the first records.
 
 use std::borrow::Cow;
 
@@ -17,10 +17,10 @@ use crate::sheet;
 
 const SURVEYED_RECORDS: usize = 2000;
 const MOST_COLUMNS: usize = 1000;
-/// The rank of a column that only its values speak for.
+/// The rank of a column whose values fit a meaning although its name does not. Lower is better.
 const BY_VALUES: usize = 100;
 
-/// By [`Column`]. None where the file has no such column.
+/// One record's cells, indexed by [`Column`]. None where the file has no such column.
 pub type Cells<'a> = [Option<&'a [u8]>; Column::ALL.len()];
 
 /// A column of the file, with its first values that are not empty.
@@ -30,9 +30,9 @@ struct Sample {
 }
 
 impl Sample {
-    /// Whether most of them are so.
-    fn are(&self, is_so: impl Fn(&str) -> bool) -> bool {
-        2 * self.values.iter().filter(|value| is_so(sheet::plain(value))).count()
+    /// Whether more than half of the sampled values satisfy `predicate`.
+    fn mostly(&self, predicate: impl Fn(&str) -> bool) -> bool {
+        2 * self.values.iter().filter(|value| predicate(sheet::plain(value))).count()
             > self.values.len()
     }
 
@@ -44,17 +44,19 @@ impl Sample {
         };
         let rank = column.rank(&self.name);
         match column {
-            Column::Time if self.are(dates::looks_like_time) || self.are(dates::is_time_of_day) => {
+            Column::Time
+                if self.mostly(dates::looks_like_time) || self.mostly(dates::is_time_of_day) =>
+            {
                 rank.or(Some(BY_VALUES))
             }
-            // A plain number is a time only in a column that is named so.
+            // A plain number is taken as a time only if the column's name suggests a time.
             Column::Time => rank.filter(|&rank| {
-                rank == 0 && !self.are(dates::is_date) || self.are(dates::is_number)
+                rank == 0 && !self.mostly(dates::is_date) || self.mostly(dates::is_number)
             }),
-            Column::Date => {
-                self.are(dates::is_date).then(|| Column::Time.rank(&self.name).unwrap_or(BY_VALUES))
-            }
-            Column::Destination if self.are(is_phone) && !self.are(dates::is_date) => {
+            Column::Date => self
+                .mostly(dates::is_date)
+                .then(|| Column::Time.rank(&self.name).unwrap_or(BY_VALUES)),
+            Column::Destination if self.mostly(is_phone) && !self.mostly(dates::is_date) => {
                 let is_known = Column::ALL.iter().any(|other| other.rank(&self.name).is_some());
                 rank.or((!is_known).then_some(BY_VALUES))
             }
@@ -68,20 +70,20 @@ impl Sample {
 
 #[derive(Clone, Default)]
 pub struct Layout {
-    /// The name of each [`Column`]. Empty for one that the file is said not to have.
+    /// The file's name for each [`Column`]. Empty if --column says that there is no such column.
     names: [Option<String>; Column::ALL.len()],
-    /// For rows whose time is empty, as that of sending is for what was never sent.
+    /// A fallback column for rows whose time is empty, as a sending time is for an unsent message.
     second_time: Option<String>,
-    /// Further columns that tell what is no submission.
+    /// Further columns that can mark a row as a receipt or an inbound message.
     more_directions: Vec<String>,
-    /// The other choices that are as good as those that were made.
-    pub doubts: Vec<Choice>,
+    /// Columns that fit a meaning as well as the chosen column does, but have different values.
+    pub alternatives: Vec<Choice>,
     left_out: Vec<String>,
 }
 
 fn survey(source: &Source) -> anyhow::Result<Vec<Sample>> {
     let (mut samples, mut count) = (Vec::<Sample>::new(), 0);
-    let mut places = HashMap::<String, usize>::new();
+    let mut indexes = HashMap::<String, usize>::new();
     source.read(&ProgressBar::hidden(), &mut |_, record| {
         let fields: Vec<(Cow<str>, Cow<str>)> = match &record {
             Record::Cells { header, row } => {
@@ -95,7 +97,7 @@ fn survey(source: &Source) -> anyhow::Result<Vec<Sample>> {
             Record::Fields(fields) => {
                 fields.iter().map(|(name, value)| (name.into(), value.into())).collect()
             }
-            Record::Other(_) | Record::Unreadable(_) => Vec::new(),
+            Record::NonSubmission(_) | Record::Unreadable(_) => Vec::new(),
         };
         let twice = fields.iter().map(|(name, _)| name.trim()).duplicates();
         let twice = twice
@@ -103,12 +105,12 @@ fn survey(source: &Source) -> anyhow::Result<Vec<Sample>> {
             .find(|name| count == 0 && Column::ALL.iter().any(|it| it.rank(name) == Some(0)));
         ensure!(twice.is_none(), "two columns are named {}; rename one", twice.unwrap_or(""));
         for (name, value) in fields.iter().map(|(name, value)| (name.trim(), value.trim())) {
-            if !places.contains_key(name) && samples.len() < MOST_COLUMNS {
-                places.insert(name.into(), samples.len());
+            if !indexes.contains_key(name) && samples.len() < MOST_COLUMNS {
+                indexes.insert(name.into(), samples.len());
                 samples.push(Sample { name: name.into(), values: Vec::new() });
             }
-            if let Some(&place) = places.get(name).filter(|_| !value.is_empty()) {
-                samples[place].values.push(value.into());
+            if let Some(&index) = indexes.get(name).filter(|_| !value.is_empty()) {
+                samples[index].values.push(value.into());
             }
         }
         count += 1;
@@ -143,7 +145,7 @@ impl Layout {
         let time = samples.iter().find(|it| Some(&*it.name) == self.name(Column::Time));
         let is_wanted = match column {
             Column::Date => time.is_none_or(|time| {
-                !time.are(dates::looks_like_time) && !time.are(dates::is_number)
+                !time.mostly(dates::looks_like_time) && !time.mostly(dates::is_number)
             }),
             Column::Id => samples.iter().any(|it| {
                 ["status", "state", "event"]
@@ -162,20 +164,20 @@ impl Layout {
         let Some((&(best_rank, best), others)) = ranked.split_first() else { return };
         self.names[column as usize] = Some(best.name.clone());
         if column == Column::Direction {
-            let telling = others
+            let marking = others
                 .iter()
-                .filter(|(_, it)| it.values.iter().any(|it| columns::other(it).is_some()));
-            self.more_directions = telling.map(|(_, it)| it.name.clone()).collect();
+                .filter(|(_, it)| it.values.iter().any(|it| columns::non_submission(it).is_some()));
+            self.more_directions = marking.map(|(_, it)| it.name.clone()).collect();
             return;
         } else if column == Column::Time {
             let whole = others
                 .iter()
-                .find(|(rank, it)| *rank < BY_VALUES && it.are(dates::looks_like_time));
+                .find(|(rank, it)| *rank < BY_VALUES && it.mostly(dates::looks_like_time));
             self.second_time = whole.map(|(_, it)| it.name.clone());
         }
         let rivals =
             others.iter().filter(|(rank, it)| *rank == best_rank && it.values != best.values);
-        self.doubts.extend(rivals.map(|(_, it)| Choice { column, name: it.name.clone() }));
+        self.alternatives.extend(rivals.map(|(_, it)| Choice { column, name: it.name.clone() }));
     }
 
     pub fn name(&self, column: Column) -> Option<&str> {
@@ -186,20 +188,22 @@ impl Layout {
         self.names.iter().flatten().chain(&self.more_directions).any(|taken| taken == name)
     }
 
-    /// Whether it is somebody's export, and not a file of just the columns that we read.
+    /// Whether the file looks like a provider's export, rather than a file written for emgd with
+    /// only the columns that emgd reads.
     pub fn is_foreign(&self) -> bool {
         let has_our_time = self.name(Column::Time).is_none_or(|it| it.eq_ignore_ascii_case("time"));
         !self.left_out.is_empty() || self.name(Column::Direction).is_some() || !has_our_time
     }
 
-    /// What each column is read from, and the names of those that are not read.
+    /// Returns each meaning with the name of its column, and the names of the unread columns.
     pub fn summary(&self) -> (Vec<(&'static str, String)>, Vec<String>) {
         let taken =
             Column::ALL.into_iter().filter_map(|it| Some((it.word(), self.name(it)?.into())));
         (taken.collect(), self.left_out.clone())
     }
 
-    /// What a name stands for. JSON may bring one that the first records did not have.
+    /// The roles of the column with this name. In JSON, a field may first appear after the sampled
+    /// records; such a field is used if it has a meaning's exact name, such as `text`.
     fn roles(&self, name: &str) -> SmallVec<[Role; 1]> {
         let is_late = |column: &Column| {
             self.names[*column as usize].is_none()
@@ -227,22 +231,24 @@ enum Role {
 /// Picks the cells that matter out of records.
 pub struct Picker<'a> {
     layout: &'a Layout,
-    /// In a table.
-    places: Option<Vec<(usize, Role)>>,
+    /// For CSV: the index and role of each column that is read, worked out at the first record.
+    indexes: Option<Vec<(usize, Role)>>,
     by_name: HashMap<String, SmallVec<[Role; 1]>>,
 }
 
 impl<'a> Picker<'a> {
     pub fn new(layout: &'a Layout) -> Picker<'a> {
-        Picker { layout, places: None, by_name: HashMap::new() }
+        Picker { layout, indexes: None, by_name: HashMap::new() }
     }
 
     pub fn pick<'b>(&mut self, record: &'b Record) -> Cells<'b> {
         let (mut cells, mut second_time) = (Cells::default(), None);
         let mut put = |role: Role, value: &'b [u8]| {
-            let tells = || columns::other(&String::from_utf8_lossy(value)).is_some();
+            let marks_non_submission =
+                || columns::non_submission(&String::from_utf8_lossy(value)).is_some();
             match role {
-                Role::Column(Column::Direction) | Role::MoreDirection if !tells() => {}
+                Role::Column(Column::Direction) | Role::MoreDirection
+                    if !marks_non_submission() => {}
                 Role::Column(column) => cells[column as usize] = Some(value),
                 Role::MoreDirection => cells[Column::Direction as usize] = Some(value),
                 Role::SecondTime => second_time = Some(value),
@@ -250,18 +256,18 @@ impl<'a> Picker<'a> {
         };
         match record {
             Record::Cells { header, row } => {
-                let places = self.places.get_or_insert_with(|| {
+                let indexes = self.indexes.get_or_insert_with(|| {
                     let roles = header
                         .iter()
                         .map(|name| self.layout.roles(String::from_utf8_lossy(name).trim()));
                     roles
                         .enumerate()
-                        .flat_map(|(place, roles)| roles.into_iter().map(move |role| (place, role)))
+                        .flat_map(|(index, roles)| roles.into_iter().map(move |role| (index, role)))
                         .collect()
                 });
-                places
+                indexes
                     .iter()
-                    .for_each(|&(place, role)| put(role, row.get(place).unwrap_or_default()));
+                    .for_each(|&(index, role)| put(role, row.get(index).unwrap_or_default()));
             }
             Record::Fields(fields) => {
                 if self.by_name.len() > MOST_COLUMNS {
@@ -275,7 +281,7 @@ impl<'a> Picker<'a> {
                     roles.iter().for_each(|&role| put(role, value.as_bytes()));
                 }
             }
-            Record::Other(_) | Record::Unreadable(_) => {}
+            Record::NonSubmission(_) | Record::Unreadable(_) => {}
         }
         let time = &mut cells[Column::Time as usize];
         if time.is_none_or(|time| time.trim_ascii().is_empty()) && second_time.is_some() {

@@ -1,17 +1,17 @@
-//! Log files: an incoming connector's of our own, and the access logs of Kannel.
+//! Reads log files: emgd's own log of an incoming connector, and Kannel's access logs.
 
-use super::record::{Other, Record};
+use super::record::{NonSubmission, Record};
 use crate::smpp::Sm;
 
-/// None for a line that is about no message.
+/// Parses one log line. Returns None for a line that is not about a message.
 type ReadLine = fn(&str) -> Option<Record<'static>>;
 
-/// The reader for a file that starts with these lines, if it is such a log.
+/// Picks the parser for a file that starts with these lines. None if the file is not a known log.
 pub fn reader_of<'a>(mut lines: impl Iterator<Item = &'a str>) -> Option<ReadLine> {
     lines.find_map(|line| -> Option<ReadLine> {
         let bytes = line.as_bytes();
         if bytes.get(26..28) == Some(b" |") && bytes.get(36) == Some(&b'|') {
-            Some(own)
+            Some(emgd)
         } else {
             let is_kannels =
                 bytes.get(19) == Some(&b' ') && bytes[..4].iter().all(u8::is_ascii_digit);
@@ -26,8 +26,8 @@ fn record<const N: usize>(fields: [(&str, Option<&str>); N]) -> Record<'static> 
     Record::Fields(given.collect())
 }
 
-/// Refused messages count too: they are part of what was tried.
-fn own(line: &str) -> Option<Record<'static>> {
+/// Parses a line of emgd's own log. Refused messages count too, since the client did submit them.
+fn emgd(line: &str) -> Option<Record<'static>> {
     let (time, rest) = line.split_once(" |")?;
     let (_, event) = rest.split_once("| ")?;
     let fields = event.strip_prefix("received ").or(event.strip_prefix("refused "))?;
@@ -53,11 +53,11 @@ fn kannel(line: &str) -> Option<Record<'static>> {
     }
     let (event, fields) = rest.split_at(rest.find(" [SMSC:").or_else(|| rest.find(" [from:"))?);
     if event.contains("DLR") {
-        return Some(Record::Other(Other::Receipt));
+        return Some(Record::NonSubmission(NonSubmission::Receipt));
     } else if event.contains("Receive") {
-        return Some(Record::Other(Other::Inbound));
+        return Some(Record::NonSubmission(NonSubmission::Inbound));
     }
-    // The text may hold anything, so the other fields are looked for before and after it.
+    // The message text may look like fields, so search for fields only before and after the text.
     let (fields, message) = fields.split_once(" [msg:").unwrap_or((fields, ""));
     let (message, udh) =
         message.rsplit_once("] [udh:").unwrap_or((message.trim_end_matches(']'), ""));
@@ -81,7 +81,8 @@ fn kannel(line: &str) -> Option<Record<'static>> {
     ]))
 }
 
-/// After `sender:`, it has `user:from address target:to request: 'text'`.
+/// Parses a request in the log of Kannel's smsbox. `request` is the text after `sender:`, in the
+/// form `user:from address target:to request: 'text'`.
 fn smsbox(time: &str, request: &str) -> Option<Record<'static>> {
     let (sender, rest) = request.split_once(" target:")?;
     let (user, source) = sender.rsplit_once(' ')?.0.split_once(':')?;
@@ -96,7 +97,7 @@ fn smsbox(time: &str, request: &str) -> Option<Record<'static>> {
     ]))
 }
 
-/// From `length:hex]`, as our own log has it.
+/// Converts Kannel's UDH field, `length:hex]`, to `number/total/reference`, as in emgd's own log.
 fn part(udh: &str) -> Option<String> {
     let header = hex::decode(udh.split_once(':')?.1.split(']').next()?).ok()?;
     let part = Sm { esm_class: 0x40, short_message: &header, ..Sm::default() }.part()?;

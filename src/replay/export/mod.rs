@@ -1,7 +1,7 @@
 //! Reads past traffic as providers and gateways export it.
 //!
-//! `formats` cuts a file into records, `layout` finds out from the first of them which column is
-//! which, and `row` makes a message of each.
+//! `formats` splits a file into records, `layout` works out from the first records which column is
+//! which, and `row` turns each record into a message.
 
 mod columns;
 mod dates;
@@ -17,5 +17,5 @@ pub use columns::{Choice, Column};
 pub use dates::DateOrder;
 pub use formats::Source;
 pub use layout::Layout;
-pub use record::Other;
-pub use row::{EitherOrder, Reader, Row, Unfit};
+pub use record::NonSubmission;
+pub use row::{AmbiguousDate, Reader, Row, Skipped};

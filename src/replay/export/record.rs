@@ -2,30 +2,30 @@
 
 use csv::ByteRecord;
 
-/// Between the values of a cell that has several, such as the recipients of one request.
+/// Separates the values in a cell that has several, such as the recipients of one request.
 pub const AND: char = '\x1F';
 
 pub enum Record<'a> {
     Cells { header: &'a ByteRecord, row: &'a ByteRecord },
     Fields(Vec<(String, String)>),
-    Other(Other),
+    NonSubmission(NonSubmission),
     Unreadable(String),
 }
 
-/// What is in an export, and is no submission.
+/// The kinds of record in an export that are not submissions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Other {
+pub enum NonSubmission {
     Inbound,
     Receipt,
-    /// A later state of a message that has had a row.
+    /// A further row about a message that an earlier row has already reported.
     Repeat,
 }
 
-impl Other {
+impl NonSubmission {
     pub fn word(self) -> &'static str {
         ["inbound", "receipt", "repeat"][self as usize]
     }
 }
 
-/// Is shown each record with the number of its line. Returns whether to go on.
+/// A callback that gets each record with its line number, and returns whether to keep reading.
 pub type Visit<'a> = dyn FnMut(u64, Record) -> anyhow::Result<bool> + 'a;

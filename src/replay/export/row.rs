@@ -1,4 +1,4 @@
-//! Turns records into messages, undoing what spreadsheets do to them.
+//! Turns records into messages, undoing the formatting that spreadsheets apply to cells.
 
 use std::borrow::Cow;
 
@@ -8,7 +8,7 @@ use super::columns::{self, Column};
 use super::dates::{self, DateOrder};
 use super::formats::Source;
 use super::layout::{Cells, Layout, Picker};
-use super::record::{AND, Other, Record};
+use super::record::{AND, NonSubmission, Record};
 use crate::config::Field;
 use crate::sheet::{self, plain};
 use crate::smpp::Part;
@@ -24,7 +24,7 @@ pub struct Row {
     pub text: Option<String>,
     pub part: Option<Part>,
     pub confirmed: Option<Time>,
-    /// The message's, if it can have several rows.
+    /// The message's id, if the export can have several rows for one message.
     pub id: Option<String>,
 }
 
@@ -43,8 +43,8 @@ impl Row {
 }
 
 /// Why a record gives no row.
-pub enum Unfit {
-    Other(Other),
+pub enum Skipped {
+    NonSubmission(NonSubmission),
     Unreadable(String),
 }
 
@@ -53,7 +53,7 @@ pub enum Unfit {
     "line {line}: in {written:?} either the day or the month may come first, and the verdicts \
      differ; say which with --date-order dmy or mdy"
 )]
-pub struct EitherOrder {
+pub struct AmbiguousDate {
     line: u64,
     written: String,
 }
@@ -83,25 +83,29 @@ fn is_receipt(text: &str) -> bool {
 }
 
 impl Reader<'_> {
-    /// Shows `visit` each row in the file's order, for as long as that returns true.
+    /// Calls `visit` with each row in the file's order, until `visit` returns false.
     pub fn read(
         &mut self,
         progress: &ProgressBar,
-        mut visit: impl FnMut(u64, Result<Row, Unfit>) -> bool,
+        mut visit: impl FnMut(u64, Result<Row, Skipped>) -> bool,
     ) -> anyhow::Result<()> {
         let mut picker = Picker::new(self.layout);
         self.source.read(progress, &mut |line, record| {
             let cells = match record {
-                Record::Other(other) => return Ok(visit(line, Err(Unfit::Other(other)))),
-                Record::Unreadable(cause) => return Ok(visit(line, Err(Unfit::Unreadable(cause)))),
+                Record::NonSubmission(kind) => {
+                    return Ok(visit(line, Err(Skipped::NonSubmission(kind))));
+                }
+                Record::Unreadable(cause) => {
+                    return Ok(visit(line, Err(Skipped::Unreadable(cause))));
+                }
                 _ => picker.pick(&record),
             };
             let direction = cells[Column::Direction as usize].map(String::from_utf8_lossy);
-            if let Some(other) = direction.and_then(|cell| columns::other(&cell)) {
-                return Ok(visit(line, Err(Unfit::Other(other))));
+            if let Some(kind) = direction.and_then(|cell| columns::non_submission(&cell)) {
+                return Ok(visit(line, Err(Skipped::NonSubmission(kind))));
             }
             let written = time_cell(&cells);
-            self.settle_order(line, &written)?;
+            self.detect_date_order(line, &written)?;
             let recipients =
                 cells[Column::Destination as usize].map(|cell| cell.split(|&it| it == AND as u8));
             let mut recipients = recipients
@@ -113,7 +117,7 @@ impl Reader<'_> {
         })
     }
 
-    fn settle_order(&mut self, line: u64, written: &str) -> anyhow::Result<()> {
+    fn detect_date_order(&mut self, line: u64, written: &str) -> anyhow::Result<()> {
         let starts_with_year = written.bytes().take_while(u8::is_ascii_digit).count() >= 4;
         if self.order.is_none()
             && !starts_with_year
@@ -130,7 +134,7 @@ impl Reader<'_> {
         written: &str,
         cells: &Cells,
         to: Option<&[u8]>,
-    ) -> Result<Row, Unfit> {
+    ) -> Result<Row, Skipped> {
         let order = self.order.unwrap_or(DateOrder::Dmy);
         let mut cell = |column: Column| {
             let bytes = cells[column as usize]?;
@@ -142,11 +146,11 @@ impl Reader<'_> {
         };
         let text = cell(Column::Text).map(Cow::into_owned);
         if text.as_deref().is_some_and(is_receipt) {
-            return Err(Unfit::Other(Other::Receipt));
+            return Err(Skipped::NonSubmission(NonSubmission::Receipt));
         }
         let time = dates::parse(written, order);
         let time = time.ok_or_else(|| {
-            Unfit::Unreadable(format!("{written:?} is not a date with a time of day"))
+            Skipped::Unreadable(format!("{written:?} is not a date with a time of day"))
         })?;
         let part = cell(Column::Part).and_then(|part| {
             let mut numbers = part.split('/');
@@ -161,7 +165,7 @@ impl Reader<'_> {
                 let written = cell(Column::Confirmed).unwrap_or_default();
                 let at = dates::parse(plain(&written), order);
                 Some(at.ok_or_else(|| {
-                    Unfit::Unreadable(format!("{written:?} is not the time of a confirmation"))
+                    Skipped::Unreadable(format!("{written:?} is not the time of a confirmation"))
                 })?)
             }
         };
@@ -172,11 +176,11 @@ impl Reader<'_> {
             line,
             time,
             user: cell(Column::User).map(|user| plain(&user).into()),
-            source: cell(Column::Source).map(source).transpose().map_err(Unfit::Unreadable)?,
+            source: cell(Column::Source).map(source).transpose().map_err(Skipped::Unreadable)?,
             destination: to
                 .map(|to| destination(&latin1_unless_utf8(to)))
                 .transpose()
-                .map_err(Unfit::Unreadable)?,
+                .map_err(Skipped::Unreadable)?,
             text,
             part,
             confirmed,
@@ -196,11 +200,11 @@ impl Reader<'_> {
             }
             Ok(found.is_none())
         })?;
-        Ok(found.ok_or_else(|| EitherOrder { line, written: written.into() })?)
+        Ok(found.ok_or_else(|| AmbiguousDate { line, written: written.into() })?)
     }
 }
 
-/// A spreadsheet may group a number's digits with spaces that do not break.
+/// A spreadsheet may group digits with no-break spaces, which in Latin-1 are not valid UTF-8.
 fn latin1_unless_utf8(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| encoding_rs::mem::decode_latin1(bytes), Cow::Borrowed)
 }

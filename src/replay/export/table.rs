@@ -1,4 +1,4 @@
-//! CSV, with whatever separator and whatever rows stand above its header.
+//! Reads CSV, detecting the separator and skipping any title rows above the header.
 
 use std::cmp::Reverse;
 use std::io::Read;
@@ -10,7 +10,8 @@ use super::columns::Column;
 use super::dates;
 use super::record::{Record, Visit};
 
-/// A blank line that is put after the file. A row that ends in it has a quote that is still open.
+/// The input is made to end in these bytes, which read as a blank line. If a row's last cell ends
+/// in them, the row has a quote that was never closed.
 const END: &[u8] = b"\n\x1A";
 
 fn reader<R: Read>(text: R, separator: u8) -> csv::Reader<R> {
@@ -22,8 +23,9 @@ fn has_time(cell: &[u8]) -> bool {
     str::from_utf8(cell).is_ok_and(dates::looks_like_time)
 }
 
-/// The header is the row, under any separator, that names the most columns. Where none names a
-/// time, it is the widest that stands right above one.
+/// Returns the separator, the header's row index and the header. Of the rows that name a time
+/// column or stand right above a time, the header has the most known names, and then the most
+/// cells.
 fn find_header(sample: &[u8]) -> Option<(u8, usize, ByteRecord)> {
     let mut best = None;
     for &separator in b",;\t|" {
@@ -43,7 +45,8 @@ fn find_header(sample: &[u8]) -> Option<(u8, usize, ByteRecord)> {
     best.map(|(_, header)| header)
 }
 
-/// Whether a cell goes on with a line that has a cell much like this row's time.
+/// Whether an unclosed quote seems to have pulled later rows into a cell of `row`. The sign is a
+/// further line in the cell that has separators and a value shaped like this row's time.
 fn has_swallowed_rows(row: &ByteRecord, separator: u8) -> bool {
     let is_unix_time = |cell: &&[u8]| {
         matches!((cell.len(), cell.first()), (10 | 13, Some(b'1')))
@@ -76,7 +79,7 @@ pub fn read(text: impl Read, sample: &[u8], visit: &mut Visit) -> anyhow::Result
         if index <= header_index || row.iter().all(is_blank) || row == header {
             continue;
         }
-        // The row's own position is that of the blank lines before it.
+        // `row.position()` points at any blank lines before the row, so count back from its end.
         let inner_lines = memchr::memchr_iter(b'\n', row.as_slice()).count() as u64;
         let unclosed = row.as_slice().strip_suffix(END);
         let line =

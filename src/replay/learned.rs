@@ -1,4 +1,4 @@
-//! What a replay has put in the engine's memories, for `emgd learn`.
+//! What the policies with LEARN or KNOWN have learned during a replay, for `emgd learn`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,23 +8,29 @@ use crate::throttle::{Change, Engine, PolicyId};
 use crate::time::Time;
 
 #[derive(Default)]
-pub struct Lessons {
-    /// By each memory's name and signature, oldest first.
+pub struct Learned {
+    /// The changes to each memory, oldest first. A memory is a hidden policy that stores the peaks
+    /// for LEARN or the recipients for KNOWN. The map's key is the memory's name and signature.
     pub changes: BTreeMap<(Name, u64), Vec<Change>>,
-    /// Of the first row and the last.
+    /// The times of the first row and the last row.
     pub times: Option<(Time, Time)>,
     pub users: BTreeSet<String>,
 }
 
-impl Lessons {
-    pub fn note(&mut self, engine: &Engine, id: PolicyId, changes: impl Iterator<Item = Change>) {
+impl Learned {
+    pub fn add_changes(
+        &mut self,
+        engine: &Engine,
+        id: PolicyId,
+        changes: impl Iterator<Item = Change>,
+    ) {
         if engine.is_memory(id) {
             let memory = (engine.policy(id).name.clone(), engine.signature(id));
             self.changes.entry(memory).or_default().extend(changes);
         }
     }
 
-    pub fn reach(&mut self, row: &Row) {
+    pub fn add_row(&mut self, row: &Row) {
         let (time, user) = (row.time, row.user.as_deref().unwrap_or(""));
         if !self.users.contains(user) {
             self.users.insert(user.into());
