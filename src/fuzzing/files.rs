@@ -1,4 +1,4 @@
-//! What users write.
+//! Fuzz targets for the files that users supply: server.cfg, routing tables, lists and exports.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -56,7 +56,8 @@ pub fn configs() -> Vec<Vec<u8>> {
 }
 
 pub fn config(bytes: &[u8]) {
-    // It would have any file of this machine read.
+    // Skip input that names a list file or a routing table, or the loader would read whatever path
+    // the fuzzer has made up.
     let letters: Vec<u8> =
         bytes.iter().filter(|&&byte| byte != 0).map(u8::to_ascii_uppercase).collect();
     let names_file = |line: &[u8]| {

@@ -1,7 +1,8 @@
 //! What must hold for any input to each of our parsers. `scripts/fuzz` searches for inputs by
 //! coverage, and the tests try damaged copies of the seeds.
 //!
-//! An input that the search has found goes among its target's seeds, which the tests run as they are.
+//! When the fuzzer finds a failing input, add the input to its target's seeds. The tests also run
+//! every seed undamaged.
 
 mod files;
 mod stored;
@@ -10,7 +11,7 @@ mod wire;
 struct Target {
     name: &'static str,
     seeds: fn() -> Vec<Vec<u8>>,
-    /// It panics if something is wrong.
+    /// Runs the parser on one input, and panics if an invariant is broken.
     check: fn(&[u8]),
 }
 
@@ -33,13 +34,13 @@ static CHOSEN: std::sync::LazyLock<&Target> = std::sync::LazyLock::new(|| {
     TARGETS.iter().find(|target| target.name == name).expect("FUZZ_TARGET names no target")
 });
 
-/// Checks an input to the target that FUZZ_TARGET names.
+/// Checks one input against the target that FUZZ_TARGET names.
 #[cfg(fuzzing)]
 pub fn fuzz(input: &[u8]) {
     (CHOSEN.check)(input);
 }
 
-/// Writes that target's seeds into the directory that FUZZ_CORPUS names.
+/// Writes the seeds of FUZZ_TARGET's target into the directory that FUZZ_CORPUS names.
 #[cfg(fuzzing)]
 pub fn write_seeds() {
     let corpus = std::env::var("FUZZ_CORPUS").unwrap();

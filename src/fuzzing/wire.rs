@@ -1,4 +1,4 @@
-//! What peers send.
+//! Fuzz targets for the bytes that peers send: PDUs, receipts, texts and PROXY protocol headers.
 
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -22,7 +22,7 @@ pub fn frames(stream: &[u8]) {
     let (whole, mut again) = (&stream[..whole_frames(stream).unwrap_or(0)], Vec::new());
     Frames(whole).for_each(|pdu| pdu.header.write(&mut again, pdu.body));
     assert_eq!(again, whole);
-    // What comes from another node has not been cut to whole PDUs.
+    // Bytes from another node are not first cut to whole PDUs, so `Frames` must take any input.
     assert!(Frames(stream).map(|pdu| pdu.size()).sum::<usize>() <= stream.len());
 }
 
@@ -82,7 +82,7 @@ pub fn views(body: &[u8]) {
     let _ = (Bind::parse(body), Operation::relayed_query_response(b"7", body));
 }
 
-/// The peer can take each piece, and no content is lost.
+/// Checks that translating `sm` gives only PDUs that `dialect` allows, and loses no content.
 fn translation(sm: &Sm, dialect: Dialect) {
     let (bodies, mut content) = (dialect.translate(sm, 7), Vec::new());
     for piece in bodies.iter().map(|body| Sm::parse(Command::SubmitSm, body).unwrap()) {
@@ -106,7 +106,7 @@ pub fn receipts(body: &[u8]) {
     }
 }
 
-/// The first byte is the data_coding, and the second the length of a header.
+/// Seeds for `text`. The first byte is the data_coding, and the second is the UDH's length.
 pub fn texts() -> Vec<Vec<u8>> {
     let long = "Koden är 1234 € 🙂".repeat(12);
     vec![
