@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::steps::dispatch::Round;
-use super::steps::offers::Submission;
-use super::steps::replacing::Replacement;
+use super::operations::replacing::Replacement;
+use super::send::dispatch::Round;
+use super::submit::planning::Submission;
 use crate::config::Direction;
 use crate::queue::Place;
 use crate::throttle::Inquiry;

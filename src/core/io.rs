@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::overrides::Override;
+use super::limits::overrides::Override;
 use crate::config::Name;
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
@@ -169,3 +169,6 @@ pub struct Outage {
     /// Whether another node has our NODEID.
     pub is_taken: bool,
 }
+
+/// The most messages that one step takes in a cycle, which keeps a cycle to a millisecond or two.
+pub const BATCH: usize = 512;

@@ -5,14 +5,13 @@ use super::report::{self, By, Count, Groups};
 use super::trace::{self, Details, Search, Story};
 use super::waits::Waits;
 use crate::config::Config;
-use crate::core::parts::backlog::Backlog;
-use crate::core::parts::connectors::Connectors;
-use crate::core::parts::ledger::Ledger;
-use crate::core::parts::links::Links;
-use crate::core::parts::nodes::Nodes;
-use crate::core::parts::policies::Policies;
-use crate::core::parts::users::Users;
-use crate::core::steps::step;
+use crate::core::binds::links::Links;
+use crate::core::commit::ledger::Ledger;
+use crate::core::connectors::table::Connectors;
+use crate::core::limits::policies::Policies;
+use crate::core::messages::backlog::Backlog;
+use crate::core::nodes::Nodes;
+use crate::core::users::table::Users;
 use crate::time::{Moment, Time};
 
 pub struct Archivist<'a> {

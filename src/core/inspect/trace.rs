@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::core::steps::confirming::Confirmation;
+use crate::core::limits::confirming::Confirmation;
 use crate::ids::{Id, UserName};
 use crate::smpp::{Address, StatusName};
 use crate::storage::{

@@ -1,10 +1,10 @@
 //! Where a message waits, and why, in words.
 
-use crate::core::parts::backlog::Backlog;
-use crate::core::parts::connectors::Connectors;
-use crate::core::parts::links::Links;
-use crate::core::parts::policies::Policies;
-use crate::core::parts::users::Users;
+use crate::core::binds::links::Links;
+use crate::core::connectors::table::Connectors;
+use crate::core::limits::policies::Policies;
+use crate::core::messages::backlog::Backlog;
+use crate::core::users::table::Users;
 use crate::ids::{ConnectorId, Id};
 use crate::queue::{Place, State, Wait};
 use crate::time::Time;

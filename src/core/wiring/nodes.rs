@@ -2,7 +2,7 @@
 
 use super::Core;
 use crate::core::io::{Outage, Output, Redis, View};
-use crate::core::parts::policies::Counting;
+use crate::core::limits::policies::Counting;
 use crate::ids::LinkId;
 
 impl Core {

@@ -1,0 +1,5 @@
+//! Binds.
+
+pub mod lifecycle;
+pub mod links;
+pub mod remote;

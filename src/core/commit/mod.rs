@@ -1,0 +1,6 @@
+//! Commit.
+
+pub mod epochs;
+pub mod journal;
+pub mod ledger;
+pub mod saving;

@@ -1,0 +1,238 @@
+//! Puts overrides in force and ends them, by an operator's order, another node's, or the time.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use super::overrides::{Action, Override, Scope};
+use super::policies::{Ban, Policies};
+use super::review::{Review, Reviews};
+use crate::config::{Config, Field, did_you_mean};
+use crate::core::commit::epochs::Commit;
+use crate::core::commit::journal::Journal;
+use crate::core::connectors::table::Connectors;
+use crate::core::io::Missing;
+use crate::core::messages::backlog::Backlog;
+use crate::core::nodes::Nodes;
+use crate::core::routing::failover::Routing;
+use crate::core::users::table::Users;
+use crate::storage::Notes;
+use crate::throttle::Key;
+use crate::time::{Lead, Moment, Stamp, Time};
+
+pub struct Overruling<'a> {
+    pub now: Time,
+    pub clock: &'a Moment,
+    pub config: &'a Config,
+    pub commit: &'a Commit,
+    pub nodes: &'a Nodes,
+    pub users: &'a mut Users,
+    pub policies: &'a mut Policies,
+    pub connectors: &'a mut Connectors,
+    pub backlog: &'a mut Backlog,
+    pub reviews: &'a mut Reviews,
+    pub notes: &'a mut Notes,
+    pub journal: &'a mut Journal,
+}
+
+/// An override as an operator asks for it.
+pub struct OverrideRequest {
+    pub kind: Action,
+    pub scope: Scope,
+    pub policy: Option<String>,
+    pub cancel: bool,
+    pub reason: Option<String>,
+    pub span: Option<Duration>,
+}
+
+impl Overruling<'_> {
+    /// Returns it with what the operator may not have meant.
+    pub fn add(&mut self, order: OverrideRequest) -> anyhow::Result<(Override, Vec<String>)> {
+        let OverrideRequest { kind, scope, policy, cancel, reason, span } = order;
+        self.commit.ensure_well()?;
+        let scope = self.spelt(scope)?;
+        if let Some(name) = &policy {
+            self.config.policy(name).map_err(anyhow::Error::msg)?;
+        }
+        let general = &self.config.general;
+        let new = Override {
+            id: self.policies.overrides().next_id(general.id_step(), general.node),
+            kind,
+            scope,
+            policy,
+            key: None,
+            hash: None,
+            cancel,
+            reason,
+            created: Stamp(self.clock.wall),
+            until: span.map(|span| Stamp(self.clock.wall + span)),
+            lifted: None,
+        };
+        let warnings = self.doubts(&new);
+        self.put(new.clone());
+        Ok((new, warnings))
+    }
+
+    /// With its addresses as they are compared.
+    fn spelt(&self, scope: Scope) -> anyhow::Result<Scope> {
+        ensure!(scope != Scope::default(), "say which messages, with --user, --to or --from");
+        if let Some(name) = &scope.connector {
+            let names = self.config.connectors.iter().map(|connector| &*connector.name);
+            ensure!(
+                names.clone().any(|known| known == name),
+                "no connector is named {name:?}{}",
+                did_you_mean(name, names)
+            );
+        }
+        let to = scope.to.map(|to| self.config.countries.spell(&to)).transpose();
+        let from = scope.from.as_deref().map(spell_sender).transpose();
+        Ok(Scope {
+            user: scope.user.map(|user| self.users.with_first_section(&user)),
+            to: to.map_err(anyhow::Error::msg)?,
+            from: from.map_err(anyhow::Error::msg)?,
+            ..scope
+        })
+    }
+
+    fn doubts(&mut self, new: &Override) -> Vec<String> {
+        let mut doubts = Vec::new();
+        if let Some(user) = new.scope.user.as_deref().filter(|user| !user.ends_with('*'))
+            && !self.users.knows(user)
+        {
+            doubts.push(format!(
+                "no user is named {user:?}{}",
+                did_you_mean(user, self.users.names())
+            ));
+        }
+        if let Some(policy) = new.policy.as_deref().and_then(|name| self.config.policy(name).ok())
+            && policy.is_only_outgoing()
+        {
+            doubts.push(format!("{} is an outgoing policy, which is never lifted", policy.name));
+        }
+        for (node, cause) in self.nodes.out_of_reach() {
+            doubts.push(format!("node {node} does not follow this yet: {cause}"));
+        }
+        for other in self.policies.overrides().with_scope(&new.scope).take(3) {
+            doubts.push(format!("override {} is in force too: {other}", other.id));
+        }
+        doubts
+    }
+
+    pub fn lift(&mut self, id: u64) -> anyhow::Result<Override> {
+        self.commit.ensure_well()?;
+        let known = self.policies.overrides().get(id).filter(|it| it.lifted.is_none());
+        let known = known.ok_or_else(|| {
+            Missing(format!("no override {id} is in force; see `emgd overrides`"))
+        })?;
+        let lifted = Override { lifted: Some(Stamp(self.clock.wall)), ..known.clone() };
+        self.put(lifted.clone());
+        // Two nodes may have banned a key at once.
+        if let Some(policy) = lifted.policy.as_deref().filter(|_| lifted.kind == Action::Ban) {
+            self.lift_bans(policy, Some(&Vec::from_iter(lifted.banned())));
+        }
+        Ok(lifted)
+    }
+
+    /// Those of some of a policy's keys, or of all.
+    pub fn lift_bans(&mut self, policy: &str, keys: Option<&[Key]>) {
+        let is_meant = |it: &&Override| {
+            it.policy.as_deref() == Some(policy)
+                && it.banned().is_some_and(|key| keys.is_none_or(|keys| keys.contains(&key)))
+        };
+        let bans: Vec<Override> =
+            self.policies.overrides().after(0).filter(is_meant).cloned().collect();
+        for ban in bans {
+            self.put(Override { lifted: Some(Stamp(self.clock.wall)), ..ban });
+        }
+    }
+
+    /// Makes overrides of the bans that verdicts have made or renewed.
+    pub fn note_bans(&mut self) {
+        for Ban { policy, key, words, until } in self.policies.poll_bans() {
+            let (general, overrides) = (&self.config.general, self.policies.overrides());
+            let ban = overrides.ban_of(key).cloned().unwrap_or_else(|| Override {
+                id: overrides.next_id(general.id_step(), general.node),
+                kind: Action::Ban,
+                scope: Scope::default(),
+                policy: Some(policy.to_string()),
+                key: Some(words),
+                hash: Some(format!("{:016x}", key.0)),
+                cancel: false,
+                reason: None,
+                created: Stamp(self.clock.wall),
+                until: None,
+                lifted: None,
+            });
+            self.put(Override { until: Some(Stamp(Lead::of(*self.clock).to_wall(until))), ..ban });
+        }
+    }
+
+    /// Takes in what the other nodes know.
+    pub fn merge(&mut self, told: Vec<Override>) {
+        for told in told {
+            if told.forgotten() > self.clock.wall && self.policies.overrides().is_news(&told) {
+                self.put(told);
+            }
+        }
+    }
+
+    fn put(&mut self, new: Override) {
+        let old = self.policies.overrides_mut().put(new.clone(), self.notes);
+        let is_renewal =
+            new.lifted.is_none() && old.as_ref().is_some_and(|it| it.created == new.created);
+        if let Some(old) = old.filter(|_| !is_renewal) {
+            self.journal.announce(format_args!("Override {} is lifted: {old}", old.id));
+            self.follow(&old, false);
+            self.policies.pardon(&old, self.now);
+        }
+        if new.lifted.is_none() {
+            if !is_renewal {
+                self.journal.announce(format_args!("Override {} is in force: {new}", new.id));
+            }
+            self.follow(&new, true);
+        }
+    }
+
+    pub fn expire(&mut self) {
+        for old in self.policies.overrides_mut().expire(self.clock.wall, self.notes) {
+            self.journal.announce(format_args!("Override {} has ended: {old}", old.id));
+            self.follow(&old, false);
+        }
+    }
+
+    /// Acts on those that were stored.
+    pub fn resume(&mut self) {
+        let stored: Vec<Override> = self.policies.overrides().after(0).cloned().collect();
+        stored.iter().for_each(|stored| self.follow(stored, true));
+    }
+
+    /// A new block or pause meets each message as that is about to leave. Otherwise those that wait
+    /// must be looked at again.
+    fn follow(&mut self, changed: &Override, is_in_force: bool) {
+        if let Some(key) = changed.banned() {
+            self.policies.ban(key, Lead::of(*self.clock).to_steady(changed.end()));
+        } else if changed.cancel && is_in_force {
+            self.reviews.begin(Review::All);
+        } else if (changed.kind == Action::Allow) == is_in_force {
+            self.backlog.queue_mut().wake_policies();
+            self.reviews.begin(Review::Held);
+        }
+        if let Some(name) = changed.paused_connector() {
+            let mut same = self.policies.overrides().with_scope(&changed.scope);
+            let (is_paused, id) =
+                (same.any(|it| it.kind == Action::Pause), self.connectors.id(name));
+            drop(same);
+            step!(self => Routing { config, policies, users, connectors, backlog, journal })
+                .change_health(id, |health| health.set_paused(is_paused));
+        }
+    }
+}
+
+fn spell_sender(typed: &str) -> Result<String, String> {
+    match Field::Source(None).spell(typed)? {
+        spelt if spelt.trim_end_matches('*').is_empty() && typed != "*" => {
+            Err(format!("{typed:?} has no digits; a * alone means every sender"))
+        }
+        spelt => Ok(spelt),
+    }
+}

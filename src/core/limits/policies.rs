@@ -1,0 +1,499 @@
+//! The policies at work: where their verdicts come from, and what follows from them.
+//!
+//! With Redis a verdict comes later. Only one batch of questions is out for each direction, so what
+//! this node counts by itself cannot change between a reading and its verdict.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use anyhow::Context;
+use hashbrown::HashMap;
+
+use super::attacks::Attacks;
+use super::override_index::Overrides;
+use super::overrides::Override;
+use super::statistics::{About, Hot, Tallies, Verdicts};
+use crate::config::{Class, Config, Direction, Mode, Name};
+use crate::core::commit::journal::Journal;
+use crate::ids::ClassId;
+use crate::smpp::{Sm, Status};
+use crate::storage::{Batch, Counts, Restored, read_changes};
+use crate::throttle::{
+    Ask, Change, Charge, Check, Engine, Inquiry, Key, PolicyId, Question, Secret, Subject, Verdict,
+};
+use crate::time::{Lead, Time};
+
+/// How much longer than its TIMESPAN an outgoing policy counts a message. The time from the verdict
+/// to the peer varies, and without a margin a slow first message and a quick later one could fall
+/// into one span there. A verdict from Redis has further to go.
+const WIRE_MARGIN: Duration = Duration::from_millis(10);
+const SHARED_WIRE_MARGIN: Duration = Duration::from_millis(25);
+
+/// Where the shared policies count.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Counting {
+    #[default]
+    Alone,
+    /// In Redis, where keys are hashed with this secret.
+    Together(Secret),
+    /// Redis is away, and each of so many nodes keeps to its share.
+    Split(u32),
+    /// Redis is away, and they give no verdicts.
+    Suspended,
+}
+
+/// Readings from Redis for a look that counts nothing. The look is taken once to learn which it
+/// wants, and again when they have come.
+#[derive(Default)]
+pub struct Previews {
+    wanted: Vec<Question>,
+    known: HashMap<(Key, u32), Check>,
+}
+
+impl Previews {
+    pub fn answered(inquiry: &Inquiry) -> Previews {
+        let checks = inquiry.questions.iter().flat_map(|question| &question.checks);
+        let known = checks.map(|check| ((check.key, check.ahead), check.clone()));
+        Previews { wanted: Vec::new(), known: known.collect() }
+    }
+}
+
+/// A ban that a verdict has made or renewed.
+pub struct Ban {
+    pub policy: Name,
+    pub key: Key,
+    pub words: String,
+    pub until: Time,
+}
+
+/// Questions of which the first `judged` have their verdicts.
+struct Awaited {
+    questions: Vec<Question>,
+    judged: usize,
+    is_urgent: bool,
+}
+
+pub struct Policies {
+    engine: Engine,
+    overrides: Overrides,
+    classes: Vec<Class>,
+    counts: Counts,
+    counting: Counting,
+    tallies: Tallies,
+    /// Oldest first, which is how Redis answers.
+    awaited: VecDeque<Awaited>,
+    inquiries: Vec<Inquiry>,
+    new_bans: Vec<Ban>,
+    attacks: Attacks,
+}
+
+impl Policies {
+    pub fn new(secret: Secret, has_redis: bool, overrides: Overrides) -> Policies {
+        Policies {
+            engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
+            overrides,
+            classes: Vec::new(),
+            counts: Counts::default(),
+            counting: Counting::Alone,
+            tallies: Tallies::default(),
+            awaited: VecDeque::new(),
+            inquiries: Vec::new(),
+            new_bans: Vec::new(),
+            attacks: Attacks::default(),
+        }
+    }
+
+    pub fn configure(&mut self, config: &Config, restored: Restored, journal: &mut Journal) {
+        self.gather_counts();
+        self.classes = config.classes.clone();
+        let mut afresh = self.engine.configure(&config.policies);
+        for (id, loaded) in restored.engine.stored_ids().into_iter().zip(restored.loaded) {
+            let name = &restored.engine.policy(id).name;
+            self.counts.follow(name, loaded.last);
+            afresh.extend(self.engine.id(name).filter(|_| loaded.is_afresh));
+        }
+        self.engine.adopt(restored.engine);
+        for id in afresh {
+            self.clear(id);
+            if self.engine.is_memory(id) {
+                continue;
+            }
+            let name = &self.engine.policy(id).name;
+            journal.announce(format_args!(
+                "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
+            ));
+        }
+        self.tallies.configure(&self.engine, journal);
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn overrides(&self) -> &Overrides {
+        &self.overrides
+    }
+
+    pub fn overrides_mut(&mut self) -> &mut Overrides {
+        &mut self.overrides
+    }
+
+    pub fn class_of(&self, subject: &Subject) -> ClassId {
+        subject.class(&self.classes)
+    }
+
+    /// Returns whether the wall clock has stepped.
+    pub fn set_lead(&mut self, lead: Lead) -> bool {
+        let has_stepped = lead.differs_from(self.engine.lead);
+        if has_stepped {
+            self.engine.lead = lead;
+        }
+        has_stepped
+    }
+
+    /// The name of the policy or the override that has this key.
+    pub fn name(&self, policy: PolicyId, key: Key) -> Name {
+        match self.overrides.get(Override::id_of(key)).filter(|_| policy == PolicyId::OVERRIDE) {
+            Some(it) => it.name().into(),
+            None => self.engine.policy(policy).name.clone(),
+        }
+    }
+
+    /// The name of what has delayed or rejected a message.
+    pub fn decider(&self, question: &Question) -> Option<Name> {
+        question.decider().map(|check| self.name(check.policy, check.key))
+    }
+
+    pub fn counting(&self) -> Counting {
+        self.counting
+    }
+
+    pub fn set_counting(&mut self, counting: Counting) {
+        self.counting = counting;
+        self.engine.split_among =
+            if let Counting::Split(nodes) = counting { Some(nodes) } else { None };
+        if let Counting::Together(secret) = counting {
+            self.engine.shared_secret = Some(secret);
+        }
+    }
+
+    pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
+        self.engine.question(policies, ask, subject)
+    }
+
+    /// A check of the subject's key, whether or not the policy covers it.
+    pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
+        self.engine.check(id, direction, subject)
+    }
+
+    /// Gives the questions their verdicts, or returns None because `answered` will. Those at the
+    /// end are left out if they can have none, because Redis is away and REDIS_FAILURE says so.
+    /// While a direction's verdicts are awaited, it takes only such of its questions as have no checks.
+    pub fn judge(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
+        self.proceed(Awaited { questions, judged: 0, is_urgent: false }, now)
+    }
+
+    /// As `judge`, but the first verdicts do not wait while Redis is asked for more. A message that
+    /// has been counted on its way out must leave at once, or its count would age too early.
+    pub fn judge_first(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
+        self.proceed(Awaited { questions, judged: 0, is_urgent: true }, now)
+    }
+
+    fn proceed(&mut self, mut awaited: Awaited, now: Time) -> Option<Vec<Question>> {
+        let Awaited { questions, judged, is_urgent } = &mut awaited;
+        let is_shared = |check: &Check| !check.is_shut() && self.engine.policy(check.policy).shared;
+        let mut count = questions.len() - *judged;
+        if matches!(self.counting, Counting::Together(_) | Counting::Suspended) {
+            let rest = questions[*judged..].iter();
+            count = rest.take_while(|question| !question.checks.iter().any(is_shared)).count();
+        }
+        self.engine.judge(&mut questions[*judged..*judged + count], now);
+        *judged += count;
+        let is_enough = *judged == questions.len() || *is_urgent && *judged > 0;
+        if is_enough || self.counting == Counting::Suspended {
+            questions.truncate(*judged);
+            return Some(awaited.questions);
+        }
+        self.inquiries.push(self.engine.inquiry(&questions[*judged..], now, true));
+        self.awaited.push_back(awaited);
+        None
+    }
+
+    pub fn poll_inquiries(&mut self) -> Vec<Inquiry> {
+        std::mem::take(&mut self.inquiries)
+    }
+
+    /// Goes on with Redis's answer, or with None if there was none. Returns as `judge` does.
+    /// If the verdicts are no longer wanted, nothing stays counted here.
+    pub fn answered(
+        &mut self,
+        answer: Option<Inquiry>,
+        is_wanted: bool,
+        now: Time,
+    ) -> Option<Vec<Question>> {
+        let mut awaited = self.awaited.pop_front()?;
+        if !is_wanted {
+            self.refund(awaited.questions.iter().flat_map(Question::charges));
+            return Some(Vec::new());
+        }
+        if let Some(Inquiry { mut questions, now: asked, .. }) = answer {
+            // MAX_DELAY must decide as it did for Redis, which has not counted what it rejects.
+            questions.iter_mut().for_each(|question| question.subtract_time_held(now.since(asked)));
+            self.engine.judge(&mut questions, now);
+            let start = awaited.judged;
+            awaited.judged += questions.len();
+            awaited.questions[start..awaited.judged].swap_with_slice(&mut questions);
+        }
+        self.proceed(awaited, now)
+    }
+
+    /// The verdict that `judge` would reach, with every check read and nothing recorded.
+    pub fn preview(&mut self, question: &mut Question, previews: &mut Previews, now: Time) {
+        let is_together = matches!(self.counting, Counting::Together(_));
+        let direction = question.direction;
+        for check in
+            question.checks.iter_mut().filter(|check| is_together && check.shared_key.is_some())
+        {
+            if let Some(known) = previews.known.get(&(check.key, check.ahead)) {
+                (check.count, check.reading) = (known.count, known.reading);
+                check.guard_inputs = known.guard_inputs.clone();
+                continue;
+            }
+            // As LOG, it stands in the way of no other that is read with it.
+            previews
+                .wanted
+                .push(Question::of(direction, Check { mode: Mode::Log, ..check.clone() }));
+        }
+        self.engine.preview(question, now);
+    }
+
+    /// What to ask Redis before the look is taken again.
+    pub fn inquiry_for(&mut self, previews: &Previews, now: Time) -> Option<Inquiry> {
+        (!previews.wanted.is_empty()).then(|| self.engine.inquiry(&previews.wanted, now, false))
+    }
+
+    /// Counts a message without a verdict.
+    pub fn count(&mut self, checks: &[Check], direction: Direction, at: Time) {
+        for check in checks.iter().filter(|check| !check.is_shut()) {
+            self.engine.record(check, direction, at);
+        }
+    }
+
+    pub fn refund(&mut self, charges: impl IntoIterator<Item = (PolicyId, Charge)>) {
+        for (policy, charge) in charges {
+            self.engine.apply(policy, Change::Refund(charge));
+        }
+    }
+
+    pub fn reset_key(&mut self, id: PolicyId, direction: Direction, key: Key, now: Time) {
+        self.engine.apply(id, Change::Reset(Charge { direction, key, weight: 0, at: now }));
+    }
+
+    pub fn clear(&mut self, id: PolicyId) {
+        self.engine.clear(id);
+        self.counts.clear(&self.engine.policy(id).name, self.engine.signature(id));
+    }
+
+    fn gather_counts(&mut self) {
+        self.engine.drain_journals(|engine, id, changes| {
+            self.counts.add(&engine.policy(id).name, engine.signature(id), changes)
+        });
+    }
+
+    /// Adds the changes of the counts to a batch.
+    pub fn write(&mut self, batch: &mut Batch, now: Time) {
+        self.gather_counts();
+        self.counts.write(batch, now);
+    }
+
+    pub fn forget_written(&mut self) {
+        self.counts.forget_written();
+    }
+
+    /// Removes some keys whose messages have all aged out. Returns whether none is left.
+    pub fn forget_aged(&mut self, now: Time) -> bool {
+        self.engine.forget_aged(now)
+    }
+
+    /// The status of a question whose verdict is to reject.
+    pub fn rejection(&self, question: &Question) -> Option<Status> {
+        let Verdict::Reject { by } = question.verdict else { return None };
+        let check = &question.checks[by];
+        Some(self.engine.policy(check.policy).reject_status(check.is_shut()))
+    }
+
+    /// The LOG policies that the message has triggered, and that have a TAG for it.
+    pub fn tags(&self, question: &Question) -> Vec<PolicyId> {
+        let triggered = question.checks.iter().filter(|c| c.mode == Mode::Log && c.is_triggered());
+        triggered
+            .map(|check| check.policy)
+            .filter(|&id| self.engine.policy(id).tag.is_some())
+            .collect()
+    }
+
+    /// The body with the policies' tags, or None if there are none.
+    pub fn tagged(&self, sm: &Sm, tags: &[PolicyId]) -> Option<Vec<u8>> {
+        if tags.is_empty() {
+            return None;
+        }
+        let tags = tags.iter().filter_map(|&id| self.engine.policy(id).tag.as_ref());
+        let tlvs: Vec<_> = tags.map(|(tag, text)| (*tag, text.as_bytes())).collect();
+        (!tlvs.is_empty()).then(|| sm.with_tlvs(&tlvs))
+    }
+}
+
+/// Against pumping.
+impl Policies {
+    /// Counts a message's confirmation here. Returns what Redis must be told.
+    pub fn confirm(&mut self, ids: &[PolicyId], subject: &Subject, now: Time) -> Option<Inquiry> {
+        let mut questions = [self.engine.confirmation(ids, subject)];
+        let is_shared = matches!(self.counting, Counting::Together(_))
+            && questions[0].checks.iter().any(|check| check.shared_key.is_some());
+        let inquiry = is_shared.then(|| self.engine.inquiry(&questions, now, true));
+        self.engine.judge(&mut questions, now);
+        inquiry
+    }
+
+    /// Takes in what `emgd learn` has found, as stored changes.
+    pub fn teach(
+        &mut self,
+        memory: &str,
+        signature: u64,
+        changes: &[u8],
+        now: Time,
+    ) -> anyhow::Result<()> {
+        let id = self.engine.id(memory).filter(|&id| self.engine.signature(id) == signature);
+        let id =
+            id.context("the running emgd has other policies than server.cfg; reload it first")?;
+        for change in read_changes(changes, now - self.engine.longest_span(id), now) {
+            self.engine.teach(id, change, now);
+        }
+        Ok(())
+    }
+
+    pub fn poll_bans(&mut self) -> Vec<Ban> {
+        std::mem::take(&mut self.new_bans)
+    }
+
+    pub fn ban(&mut self, key: Key, until: Time) {
+        self.engine.adopt_ban(key, until);
+    }
+
+    /// If it is a ban, ends it and clears its key's count, which would bring it back at once.
+    pub fn pardon(&mut self, lifted: &Override, now: Time) {
+        let Some(key) = lifted.banned() else { return };
+        let key = self.engine.lift_ban(key);
+        if let Some(id) = lifted.policy.as_ref().and_then(|name| self.engine.id(name)) {
+            self.reset_key(id, Direction::In, key, now);
+        }
+    }
+
+    pub fn alarms(&self) -> impl Iterator<Item = String> {
+        self.attacks.alarms().map(ToString::to_string)
+    }
+
+    /// Notes a guarding policy's refusal.
+    fn suspect(&mut self, check: &Check, subject: &Subject, now: Time, journal: &mut Journal) {
+        let Some(guard_inputs) = check.guard_inputs.as_ref().filter(|_| !check.is_shut()) else {
+            return;
+        };
+        let policy = self.engine.policy(check.policy);
+        let words = || subject.describe(policy, check.key, false);
+        if let Some(until) = guard_inputs.new_ban {
+            let key = check.shared_key.unwrap_or(check.key);
+            self.new_bans.push(Ban { policy: policy.name.clone(), key, words: words(), until });
+        }
+        let named = || format!("{} in {}", words(), policy.name);
+        if let Some(attack) = self.attacks.refused(subject.user, check.key, now, named) {
+            journal.announce(format_args!("ALARM: {attack}"));
+        }
+    }
+}
+
+/// What operators are told.
+impl Policies {
+    /// Counts and logs a verdict. A delay is told only if it `is_news`.
+    pub fn report<'a>(
+        &mut self,
+        question: &Question,
+        about: impl FnOnce() -> About<'a>,
+        is_news: bool,
+        now: Time,
+        journal: &mut Journal,
+    ) {
+        self.tallies.count_passes(question);
+        if !question.checks.iter().any(Check::is_triggered) {
+            return;
+        }
+        let about = &about();
+        if let Verdict::Reject { by } = question.verdict {
+            self.suspect(&question.checks[by], &about.subject, now, journal);
+        }
+        self.tallies.report(&self.engine, question, about, is_news, now, journal);
+    }
+
+    pub fn tick(&mut self, now: Time, journal: &mut Journal) {
+        for attack in self.attacks.poll_over(now) {
+            journal.announce(format_args!("Alarm cleared: {attack}"));
+        }
+        self.tallies.tick(&self.engine, now, journal);
+    }
+
+    pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
+        Verdicts { keys: self.engine.keys(id, direction), ..self.tallies.verdicts(id, direction) }
+    }
+
+    /// The most throttled keys, each with its policy and count.
+    pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &Hot, u64)> {
+        self.tallies.hot_keys()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::config;
+    use crate::throttle::Reading;
+
+    const NOW: Time = Time(1_000_000);
+
+    /// A local policy and a shared one with LIMIT=1, and a question for each number in `asked`.
+    fn ask(counting: Counting, asked: &[u32]) -> (Policies, Option<Vec<Question>>) {
+        let text = "THROTTLE own <\nLIMIT=1\nTIMESPAN=1H\nSCOPE=LOCAL\n>\n\
+                    THROTTLE shared <\nLIMIT=1\nTIMESPAN=1H\n>\n";
+        let mut policies = Policies::new(Secret::default(), true, Overrides::default());
+        policies.configure(&config(text), Restored::default(), &mut Journal::default());
+        policies.set_counting(counting);
+        let sm = Sm::default();
+        let question = |&id: &u32| {
+            policies.question(&[PolicyId(id)], Ask::whole(Direction::In), &Subject::new(&sm, "ann"))
+        };
+        let questions = asked.iter().map(question).collect();
+        let judged = policies.judge(questions, NOW);
+        (policies, judged)
+    }
+
+    fn passes(questions: Option<Vec<Question>>) -> Vec<bool> {
+        questions.unwrap().iter().map(|question| question.verdict == Verdict::Pass).collect()
+    }
+
+    #[test]
+    fn a_shared_verdict_is_redis_s_and_comes_later() {
+        let (mut policies, judged) = ask(Counting::Together(Secret::default()), &[0, 1]);
+        assert!(judged.is_none());
+        let mut inquiry = policies.poll_inquiries().remove(0);
+        inquiry.questions[0].checks[0].reading = Some(Reading::Full { until: Time::NEVER });
+        assert_eq!(passes(policies.answered(Some(inquiry), true, NOW)), [true, false]);
+    }
+
+    #[test]
+    fn without_an_answer_the_node_judges_alone_or_not_at_all() {
+        for (counting, expected) in
+            [(Counting::Split(2), &[true, true, false][..]), (Counting::Suspended, &[true])]
+        {
+            let (mut policies, _) = ask(Counting::Together(Secret::default()), &[0, 1, 1]);
+            policies.set_counting(counting);
+            assert_eq!(passes(policies.answered(None, true, NOW)), expected);
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! Operations.
+
+pub mod relaying;
+pub mod relays;
+pub mod replacing;
+pub mod serving;

@@ -1,0 +1,4 @@
+//! Retry.
+
+pub mod failures;
+pub mod outcome;

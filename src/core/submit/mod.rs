@@ -1,0 +1,5 @@
+//! Submit.
+
+pub mod accepting;
+pub mod inbox;
+pub mod planning;

@@ -1,0 +1,4 @@
+//! Users.
+
+pub mod databases;
+pub mod table;
