@@ -35,6 +35,8 @@ mod background;
 
 mod core;
 
+mod history;
+
 mod users;
 
 mod storage;

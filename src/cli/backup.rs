@@ -29,7 +29,7 @@ pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
         "name a directory outside the spool"
     );
 
-    copy_spool(dir, into, config.general.id_step())?;
+    copy_spool(dir, into, &config)?;
     let databases: BTreeSet<&PathBuf> = config.databases.values().collect();
     for file in config.files.iter().filter(|file| file.exists()) {
         let name = name_in_copy(dir, file);
@@ -53,12 +53,12 @@ pub fn run(dir: &Path, into: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn copy_spool(dir: &Path, into: &Path, id_step: u64) -> anyhow::Result<()> {
+fn copy_spool(dir: &Path, into: &Path, config: &Config) -> anyhow::Result<()> {
     match Home::open(dir) {
-        Ok(_lock) => Ok(back_up(&dir.join(SPOOL), into, id_step)?),
+        Ok(_lock) => Ok(back_up(&dir.join(SPOOL), into, config)?),
         Err(StoreError::Locked(_)) => {
             let snapshot = dir.join(SPOOL).join(ask::<String>(dir, &ControlRequest::Snapshot)?);
-            let copied = back_up(&snapshot, into, id_step);
+            let copied = back_up(&snapshot, into, config);
             let removed = fs::remove_dir_all(&snapshot);
             Ok(copied.map(|()| removed)??)
         }

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::table::{self, or_dash, row};
 use crate::admin::control::call;
 use crate::admin::operations::Report;
-use crate::core::report::{By, Line};
+use crate::history::report::{By, ReportLine};
 use crate::sheet;
 
 const COUNTS: [&str; 7] =
@@ -60,8 +60,8 @@ pub fn run(dir: &Path, Options { mut request, csv, json }: Options) -> anyhow::R
     Ok(())
 }
 
-fn cells(line: &Line, by: &[By], show: impl Fn(By, &str) -> String) -> Vec<String> {
-    let Line { accepted, rejected, sent, parts, delivered, failed, pending, .. } = line;
+fn cells(line: &ReportLine, by: &[By], show: impl Fn(By, &str) -> String) -> Vec<String> {
+    let ReportLine { accepted, rejected, sent, parts, delivered, failed, pending, .. } = line;
     let values = by.iter().map(|&by| show(by, line.value(by)));
     let counts = row![accepted, rejected, sent, parts, delivered, failed, pending];
     values.chain(counts).chain(line.cost.map(|cost| cost.to_string())).collect()

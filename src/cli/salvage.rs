@@ -7,8 +7,8 @@ use crate::storage::files::{Home, salvage};
 use crate::time::Clock;
 
 pub fn run(dir: &Path) -> anyhow::Result<()> {
-    let id_step = Config::load(dir)?.general.id_step();
-    let report = salvage(&Home::open(dir)?, id_step, Clock::start())?;
+    let config = Config::load(dir)?;
+    let report = salvage(&Home::open(dir)?, &config, Clock::start())?;
     if report.is_empty() {
         say!("The spool is sound");
     }

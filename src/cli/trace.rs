@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::table::{self, row};
 use crate::admin::control::call;
 use crate::admin::operations::Trace;
-use crate::core::trace::{Details, Story};
+use crate::history::trace::{Details, History};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -29,13 +29,13 @@ pub fn run(dir: &Path, options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn tell(story: &Story) {
-    let Story { user, source, destination, state, .. } = story;
-    let id = story.id.map_or("A message".into(), |id| format!("Message {id}"));
-    let node = story.node.map(|node| format!(", on node {node}")).unwrap_or_default();
+fn tell(history: &History) {
+    let History { user, source, destination, state, .. } = history;
+    let id = history.id.map_or("A message".into(), |id| format!("Message {id}"));
+    let node = history.node.map(|node| format!(", on node {node}")).unwrap_or_default();
     let [user, source, destination] = [user, source, destination].map(|it| it.escape_debug());
     say!("\n{id} of {user}, from {source} to {destination}{node}: {state}");
-    let rows = story.events.iter().map(|step| {
+    let rows = history.events.iter().map(|step| {
         let time = step.time.0.to_string();
         row![&time[..time.len() - 3], step.event, details(&step.details)]
     });

@@ -64,7 +64,11 @@ impl Cluster {
         let state = Arc::new(ClusterState::default());
         // Until the core announces its presence, the default would tell the other nodes that this
         // node is of a release that cannot answer their requests.
-        state.presence.store(Arc::new(Presence { takes_errands: true, ..Presence::default() }));
+        state.presence.store(Arc::new(Presence {
+            answers_requests: true,
+            exports: true,
+            ..Presence::default()
+        }));
         let server = find(settings, &state).context("REDIS cannot be used")?;
         let mut heartbeat = Heartbeat::new(server.clone(), state.clone(), node, token)?;
         let first = match heartbeat.beat() {

@@ -55,7 +55,7 @@ use syntax::Tree;
 pub use tls::Tls;
 pub use value::Name;
 
-use crate::smpp::Sm;
+use crate::smpp::Address;
 
 pub const FILE_NAME: &str = "server.cfg";
 
@@ -115,10 +115,9 @@ impl Config {
     }
 
     /// The route of the first line in the routing table that matches.
-    pub fn table_route(&self, connector: &str, sm: &Sm) -> Option<&Route> {
-        let destination = sm.destination.international(self.countries.of(connector));
+    pub fn table_route(&self, connector: &str, source: Address, phone: &[u8]) -> Option<&Route> {
         let mut lines = self.table.iter();
-        let line = lines.find(|(subject, _)| subject.matches(connector, sm.source, &destination));
+        let line = lines.find(|(subject, _)| subject.matches(connector, source, phone));
         line.map(|(_, route)| route)
     }
 

@@ -1,13 +1,13 @@
-//! What the core has yet to do. While Redis's verdicts are awaited, whatever needs more of them
-//! waits here, and then takes turns.
+//! What the core has yet to do, and the work that waits for Redis or for a read of the store.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::operations::replacing::Replacement;
-use super::send::dispatch::Round;
-use super::submit::planning::Submission;
+use super::operations::Replacement;
+use super::send::Round;
+use super::submit::Submission;
 use crate::config::Direction;
+use crate::ids::Id;
 use crate::queue::Place;
 use crate::throttle::Inquiry;
 use crate::time::Time;
@@ -19,7 +19,10 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Task {
-    Requests,
+    /// Take on the new messages in the inbox.
+    Intake,
+    /// Serve the query_sm, cancel_sm and replace_sm in the inbox.
+    Operations,
     Dispatch(Place),
 }
 
@@ -33,7 +36,7 @@ pub enum Suspended {
 impl Task {
     fn direction(self) -> Direction {
         match self {
-            Task::Requests | Task::Dispatch(Place::Incoming) => Direction::In,
+            Task::Intake | Task::Operations | Task::Dispatch(Place::Incoming) => Direction::In,
             Task::Dispatch(_) => Direction::Out,
         }
     }
@@ -51,14 +54,14 @@ pub struct Asked {
 #[derive(Default)]
 pub struct Agenda {
     tasks: BTreeSet<Task>,
-    /// By when each task last awaited verdicts.
+    /// The tasks take turns. This has the number of the turn in which each last had to wait.
     turns: BTreeMap<Task, u64>,
     last_turn: u64,
     /// Oldest first, which is how Redis answers. An answer is None if it gave none.
     asked: VecDeque<Asked>,
     answers: VecDeque<Option<Inquiry>>,
-    /// Whether the next request is an operation, which waits until nothing is asked.
-    is_draining: bool,
+    /// The rounds whose next message is being read. Nothing else is taken from their places meanwhile.
+    reading: BTreeMap<Place, Round>,
     next_tick: Time,
     next_sweep: Time,
 }
@@ -68,7 +71,7 @@ impl Agenda {
         self.tasks.insert(task);
     }
 
-    /// Takes all tasks, those first that have been without Redis longest.
+    /// Takes all tasks. Those come first whose last turn is longest ago.
     pub fn take_tasks(&mut self) -> Vec<Task> {
         let mut tasks: Vec<Task> = std::mem::take(&mut self.tasks).into_iter().collect();
         tasks.sort_by_key(|task| self.turns.get(task));
@@ -82,18 +85,52 @@ impl Agenda {
         })
     }
 
+    /// Whether a task may have the policies judge now.
     pub fn may_ask(&self, task: Task) -> bool {
-        self.asked.is_empty() || !self.is_draining && !self.is_asking(task.direction())
+        // An operation may ask in both directions, so it waits until nothing is asked, and goes next.
+        let is_draining = task == Task::Operations || self.tasks.contains(&Task::Operations);
+        let is_free = self.asked.is_empty() || !is_draining && !self.is_asking(task.direction());
+        // A new message must not pass the held messages that are about to be judged.
+        is_free && !(task == Task::Intake && self.is_reading(Place::Incoming))
     }
 
-    pub fn set_draining(&mut self, is_draining: bool) {
-        self.is_draining = is_draining;
-    }
-
-    pub fn suspend(&mut self, task: Task, work: Suspended) {
+    fn take_turn(&mut self, task: Task) {
         self.last_turn += 1;
         self.turns.insert(task, self.last_turn);
+    }
+
+    /// Keeps work until its verdicts have come.
+    pub fn suspend(&mut self, task: Task, work: Suspended) {
+        self.take_turn(task);
         self.asked.push_back(Asked { task, work, is_outdated: false });
+    }
+
+    /// Keeps a round until its messages have been read.
+    pub fn await_read(&mut self, place: Place, round: Round) {
+        self.take_turn(Task::Dispatch(place));
+        self.reading.insert(place, round);
+    }
+
+    pub fn is_reading(&self, place: Place) -> bool {
+        self.reading.contains_key(&place)
+    }
+
+    /// The rounds that wait for a read.
+    pub fn reading(&self) -> impl Iterator<Item = &Round> {
+        self.reading.values()
+    }
+
+    pub fn take_round(&mut self, place: Place) -> Option<Round> {
+        self.reading.remove(&place)
+    }
+
+    /// The messages of the rounds that wait.
+    pub fn dequeued(&self) -> impl Iterator<Item = Id> {
+        let asking = self.asked.iter().filter_map(|asked| match &asked.work {
+            Suspended::Dispatch(round) => Some(round),
+            _ => None,
+        });
+        asking.chain(self.reading.values()).flat_map(Round::ids)
     }
 
     pub fn add_answer(&mut self, answer: Option<Inquiry>) {
@@ -119,7 +156,7 @@ impl Agenda {
         is_due
     }
 
-    /// Runs `sweep` if it is due. That returns whether it got to the end.
+    /// Runs `sweep` if it is due. It must return whether it has got to the end.
     pub fn sweep(&mut self, now: Time, sweep: impl FnOnce() -> bool) {
         if self.next_sweep <= now {
             self.next_sweep = if sweep() { self.next_tick } else { now + SWEEP_PAUSE };
@@ -140,28 +177,28 @@ impl Agenda {
 mod tests {
     use super::*;
 
-    const GATE: Task = Task::Dispatch(Place::Incoming);
+    const RELEASE: Task = Task::Dispatch(Place::Incoming);
     const OUT: Task = Task::Dispatch(Place::Parked);
 
     #[test]
     fn the_task_that_last_had_redis_goes_last() {
         let mut agenda = Agenda::default();
-        for task in [GATE, Task::Requests] {
+        for task in [RELEASE, Task::Intake] {
             agenda.suspend(task, Suspended::Intake(Vec::new()));
             assert!(agenda.poll_answered().is_none());
             agenda.add_answer(None);
             assert_eq!(agenda.poll_answered().unwrap().0.task, task);
         }
-        [Task::Requests, GATE, OUT].into_iter().for_each(|task| agenda.add(task));
-        assert_eq!(agenda.take_tasks(), [OUT, GATE, Task::Requests]);
+        [Task::Intake, RELEASE, OUT].into_iter().for_each(|task| agenda.add(task));
+        assert_eq!(agenda.take_tasks(), [OUT, RELEASE, Task::Intake]);
     }
 
     #[test]
     fn the_other_direction_may_ask_meanwhile_unless_an_operation_waits() {
         let mut agenda = Agenda::default();
-        agenda.suspend(Task::Requests, Suspended::Intake(Vec::new()));
-        assert!(agenda.may_ask(OUT) && !agenda.may_ask(GATE));
-        agenda.set_draining(true);
+        agenda.suspend(Task::Intake, Suspended::Intake(Vec::new()));
+        assert!(agenda.may_ask(OUT) && !agenda.may_ask(RELEASE));
+        agenda.add(Task::Operations);
         assert!(!agenda.may_ask(OUT));
     }
 }

@@ -9,8 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::limits::overrides::Override;
+use super::overrides::Override;
 use crate::config::Name;
+use crate::history::{Found, Lookup};
 use crate::ids::LinkId;
 use crate::smpp::{Role, Sequence};
 use crate::storage::{Stored, Synced};
@@ -36,6 +37,8 @@ pub enum Input {
     Users(Directories),
     Synced(Synced),
     Reopened(Stored<()>),
+    /// The answer to [`Output::Lookup`].
+    Found(Stored<Found>),
     /// What a heartbeat has found.
     Cluster(Result<View, Outage>),
     /// The answer to [`Redis::Judge`].
@@ -65,11 +68,12 @@ pub enum Output {
     },
     /// Open the stores again after a failure, and answer with [`Input::Reopened`].
     Reopen,
+    /// Read from the store, and answer with [`Input::Found`]. Only one lookup is out at a time.
+    Lookup(Lookup),
     Redis(Redis),
-    /// Whole lines for the log `KIND.NAME`.
-    Log {
-        kind: &'static str,
-        name: Name,
+    /// Whole lines for a policy's log.
+    PolicyLog {
+        policy: Name,
         lines: Vec<u8>,
     },
     Notice(Notice),
@@ -82,7 +86,7 @@ pub enum Redis {
     /// Keep a policy's keys for so long from now, because its TIMESPAN has grown.
     Prolong(Name, Duration),
     Announce(Presence),
-    /// See that Redis has these, which are new or have been lifted.
+    /// Store these overrides in Redis. They are new, or have been lifted.
     Share(Vec<Override>),
 }
 
@@ -90,7 +94,7 @@ pub enum Redis {
 pub struct Notice {
     pub link: LinkId,
     pub text: String,
-    /// The line of code and the subject by which repeats are known. None is always written.
+    /// The line of code and the subject, by which repeats are suppressed. With None, it never is.
     pub origin: Option<(&'static Location<'static>, Name)>,
 }
 
@@ -137,8 +141,11 @@ pub struct Presence {
     pub receivers: BTreeSet<Name>,
     /// The rule of each shared policy.
     pub rules: BTreeMap<Name, String>,
-    /// Whether it knows overrides, and answers other nodes' questions. The first release does not.
-    pub takes_errands: bool,
+    /// Whether it knows overrides, and answers other nodes' requests. The first release does not.
+    #[serde(rename = "takes_errands")]
+    pub answers_requests: bool,
+    /// Whether it can answer for `emgd export`.
+    pub exports: bool,
 }
 
 /// The cluster at one heartbeat.
@@ -150,7 +157,7 @@ pub struct View {
     pub silences: Vec<(u16, Duration)>,
     /// What is wrong with Redis, although it answers.
     pub alarms: Vec<String>,
-    /// Those that Redis has, and this node may not.
+    /// The overrides that Redis has, and that this node may lack.
     pub overrides: Vec<Override>,
 }
 
@@ -172,3 +179,8 @@ pub struct Outage {
 
 /// The most messages that one step takes in a cycle, which keeps a cycle to a millisecond or two.
 pub const BATCH: usize = 512;
+
+/// What is needed is not in memory. It has been asked for, and the caller tries again when
+/// [`Input::Found`] has come.
+#[derive(Debug)]
+pub struct Unread;

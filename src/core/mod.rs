@@ -1,48 +1,70 @@
 //! All that decides a message's fate. It does no I/O and reads no clock: it is handed inputs with
 //! the time, and gives outputs and its next deadline. The daemon drives it, and so does the
-//! simulation.
+//! simulation. docs/architecture.md follows one message through it.
 //!
-//! `parts` have the state, `steps` have the rules that span several parts, and `wiring` hands each
-//! step its parts. docs/architecture.md follows one message through them.
+//! Each subject has its state and its rules together, and imports only the subjects that are declared
+//! after it. A rule that needs other subjects is a method of a small struct that borrows them.
 
-/// Makes a step from the time and the named parts of `$from`, which is the core or another step.
-macro_rules! step {
-    ($from:ident => $step:ident { $($part:ident),+ }) => {
-        $step { now: $from.now, $($part: &mut $from.$part),+ }
+/// Makes such a struct from the time and the named fields of `$from`.
+macro_rules! borrow {
+    ($from:ident => $rules:ident { $($field:ident),+ }) => {
+        $rules { now: $from.now, $($field: &mut $from.$field),+ }
     };
 }
 
-mod agenda;
-mod binds;
-mod commit;
-mod connectors;
-mod inspect;
-mod io;
-mod limits;
-mod messages;
-mod nodes;
-mod operations;
-mod receipts;
-mod retry;
-mod routing;
-mod send;
-mod submit;
-mod upkeep;
-mod users;
+// The whole, and what it has yet to do.
 mod wiring;
 
-pub use binds::lifecycle::DRAIN;
-pub use connectors::hints::Hint;
+mod agenda;
+mod inspect;
+mod saving;
+mod upkeep;
+
+// The way of a message.
+mod submit;
+
+mod send;
+
+mod retry;
+
+mod operations;
+
+mod receipts;
+
+mod deliveries;
+
+// What those go by.
+mod limits;
+
+mod binds;
+
+mod nodes;
+
+mod routing;
+
+mod connectors;
+
+mod users;
+
+mod commit;
+
+mod messages;
+
+mod generations;
+mod io;
+mod overrides;
+
+pub use binds::DRAIN;
+pub use connectors::Hint;
 pub use inspect::listing::{Listing, Selection};
 pub use inspect::probe::{Explanation, Probe, Reset};
-pub use inspect::{report, status, trace};
+pub use inspect::status;
 pub use io::{
     Client, Dropped, Input, Link, Missing, Notice, Outage, Outbound, Output, Peer, Presence, Redis,
     Unavailable, View,
 };
-pub use limits::overrides::{Action, Override, Scope};
-pub use limits::overriding::OverrideRequest;
-pub use limits::policies::Previews;
+pub use limits::{Confirmation, OverrideRequest, Previews};
+pub use overrides::{Action, Override, Scope};
 pub use wiring::Core;
 
 #[cfg(test)]

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::commit::journal::Journal;
+use super::commit::Diagnostics;
 use super::io::{Outage, Presence, View};
-use super::limits::policies::Counting;
+
 use crate::config::{Config, Name, RedisFailure};
 use crate::ids::{LinkId, UserName};
-use crate::storage::{Notes, Stored};
+use crate::storage::{Disk, Notes, Stored};
 use crate::throttle::Secret;
 use crate::time::Time;
 
@@ -17,12 +17,26 @@ const SHARED_SPANS: &str = "shared spans";
 /// A node that was alive this shortly before Redis went away has a share of each limit.
 const SHARE_MEMORY: Duration = Duration::from_secs(60);
 
+/// Where the shared policies count.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Counting {
+    /// On this node, since no Redis is configured.
+    #[default]
+    Alone,
+    /// In Redis, where keys are hashed with this secret.
+    Together(Secret),
+    /// Redis is away, and each of so many nodes keeps to its share of each limit.
+    Split(u32),
+    /// Redis is away, and the shared policies give no verdicts.
+    Suspended,
+}
+
 #[derive(Default)]
 enum Redis {
     /// None is configured.
     #[default]
     None,
-    /// It is yet to be heard from.
+    /// No heartbeat has ended yet.
     Unknown,
     Up(Secret),
     Away(Outage),
@@ -32,8 +46,9 @@ enum Redis {
 pub struct Nodes {
     id: u16,
     redis: Redis,
+    /// Whether REDIS_FAILURE says to refuse messages while Redis is away.
     refuses: bool,
-    /// For how long a silent node is waited for.
+    /// For how long a node that is silent still counts as one of the cluster.
     memory: Duration,
     alive: BTreeMap<u16, Presence>,
     /// When each node, this one too, was last seen alive. Stored, for a start without Redis.
@@ -45,16 +60,16 @@ pub struct Nodes {
     spans: BTreeMap<Name, Duration>,
     prolonging: Option<(Name, Duration)>,
     disagreements: Vec<String>,
-    /// About a Redis that answers.
+    /// What is wrong with Redis, although it answers.
     lesser_alarms: Vec<String>,
 }
 
 impl Nodes {
-    pub fn open(config: &Config, notes: &Notes) -> Stored<Nodes> {
+    pub fn open(config: &Config, disk: &dyn Disk) -> Stored<Nodes> {
         let (Some(_), Some(id)) = (&config.general.cluster, config.general.node) else {
             return Ok(Nodes::default());
         };
-        let (known, spans) = (notes.read(KNOWN_NODES)?, notes.read(SHARED_SPANS)?);
+        let (known, spans) = (Notes::read(disk, KNOWN_NODES)?, Notes::read(disk, SHARED_SPANS)?);
         Ok(Nodes { id, redis: Redis::Unknown, known, spans, ..Nodes::default() })
     }
 
@@ -103,12 +118,12 @@ impl Nodes {
         &self.lesser_alarms
     }
 
-    fn set_lesser_alarms(&mut self, alarms: Vec<String>, journal: &mut Journal) {
+    fn set_lesser_alarms(&mut self, alarms: Vec<String>, diagnostics: &mut Diagnostics) {
         for raised in alarms.iter().filter(|alarm| !self.lesser_alarms.contains(alarm)) {
-            journal.report(LinkId::NONE, raised, format_args!("ALARM: {raised}"));
+            diagnostics.report(LinkId::NONE, raised, format_args!("ALARM: {raised}"));
         }
         for ended in self.lesser_alarms.iter().filter(|alarm| !alarms.contains(alarm)) {
-            journal.report(LinkId::NONE, ended, format_args!("Alarm cleared: {ended}"));
+            diagnostics.report(LinkId::NONE, ended, format_args!("Alarm cleared: {ended}"));
         }
         self.lesser_alarms = alarms;
     }
@@ -119,16 +134,16 @@ impl Nodes {
         view: View,
         now: Time,
         notes: &mut Notes,
-        journal: &mut Journal,
+        diagnostics: &mut Diagnostics,
     ) -> bool {
         if let Redis::Away(_) = std::mem::replace(&mut self.redis, Redis::Up(view.secret)) {
-            journal.report(
+            diagnostics.report(
                 LinkId::NONE,
                 "",
                 "Alarm cleared: Redis is back, and counts are shared again",
             );
         }
-        self.set_lesser_alarms(view.alarms, journal);
+        self.set_lesser_alarms(view.alarms, diagnostics);
         let before: Vec<u16> = self.known.keys().copied().collect();
         self.known.insert(self.id, now.0);
         for &(node, silence) in &view.silences {
@@ -142,11 +157,11 @@ impl Nodes {
         }
         let has_changed = self.alive != view.alive;
         self.alive = view.alive;
-        self.compare_rules(journal);
+        self.compare_rules(diagnostics);
         has_changed
     }
 
-    fn compare_rules(&mut self, journal: &mut Journal) {
+    fn compare_rules(&mut self, diagnostics: &mut Diagnostics) {
         let before = std::mem::take(&mut self.disagreements);
         for (node, presence) in &self.alive {
             for (name, theirs) in &presence.rules {
@@ -154,7 +169,11 @@ impl Nodes {
                     let text =
                         format!("THROTTLE {name} is {ours} here, but {theirs} on node {node}");
                     if !before.contains(&text) {
-                        journal.report(LinkId::NONE, "", format_args!("Nodes disagree: {text}"));
+                        diagnostics.report(
+                            LinkId::NONE,
+                            "",
+                            format_args!("Nodes disagree: {text}"),
+                        );
                     }
                     self.disagreements.push(text);
                 }
@@ -162,19 +181,19 @@ impl Nodes {
         }
     }
 
-    pub fn lose_redis(&mut self, outage: Outage, journal: &mut Journal) {
+    pub fn lose_redis(&mut self, outage: Outage, diagnostics: &mut Diagnostics) {
         if outage.is_taken {
-            journal.report(LinkId::NONE, "", format_args!("ALARM: {}", outage.cause));
+            diagnostics.report(LinkId::NONE, "", format_args!("ALARM: {}", outage.cause));
         }
         self.alive.clear();
         let before = std::mem::replace(&mut self.redis, Redis::Away(outage));
         if let Some(alarm) = self.alarm().filter(|_| !matches!(before, Redis::Away(_))) {
-            journal.report(LinkId::NONE, "", format_args!("ALARM: {alarm}"));
+            diagnostics.report(LinkId::NONE, "", format_args!("ALARM: {alarm}"));
         }
     }
 
-    /// Keys in Redis expire by the TIMESPAN that they were written under, so one that has grown, by
-    /// a reload or over a restart, renews them. Returns a policy and its new TIMESPAN.
+    /// Keys in Redis expire by the TIMESPAN that they were written under. So they must be renewed when
+    /// a reload or a restart makes it longer. Returns such a policy and its new TIMESPAN.
     pub fn poll_prolong(&mut self, notes: &mut Notes) -> Option<(Name, Duration)> {
         if !matches!(self.redis, Redis::Up(_)) || self.prolonging.is_some() {
             return None;
@@ -193,7 +212,7 @@ impl Nodes {
         self.prolonging.clone()
     }
 
-    /// One that has failed is tried again at the next heartbeat.
+    /// A renewal that has failed is tried again at the next heartbeat.
     pub fn prolonged(&mut self, is_done: bool, notes: &mut Notes) {
         if let Some((name, span)) = self.prolonging.take().filter(|_| is_done) {
             self.spans.insert(name, span);
@@ -210,7 +229,8 @@ impl Nodes {
                 .iter()
                 .map(|(name, (rule, _))| (name.clone(), rule.clone()))
                 .collect(),
-            takes_errands: true,
+            answers_requests: true,
+            exports: true,
         }
     }
 
@@ -228,9 +248,16 @@ impl Nodes {
         self.others().filter_map(|node| match (&self.redis, self.alive.get(&node)) {
             (Redis::Away(_), _) => Some((node, "Redis is away")),
             (_, None) => Some((node, "it is down")),
-            (_, Some(presence)) if !presence.takes_errands => Some((node, "it runs an older emgd")),
+            (_, Some(presence)) if !presence.answers_requests => {
+                Some((node, "it runs an older emgd"))
+            }
             _ => None,
         })
+    }
+
+    /// Whether a node is alive, and runs an emgd that is too old to export.
+    pub fn cannot_export(&self, node: u16) -> bool {
+        self.alive.get(&node).is_some_and(|presence| !presence.exports)
     }
 
     /// A node where the user, named by `Users::shortest_name`, has a receiving bind.
@@ -247,8 +274,6 @@ impl Nodes {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::storage::MemoryDisk;
     use crate::testing::config;
@@ -259,8 +284,8 @@ mod tests {
     fn node(span: &str) -> (Nodes, Notes) {
         let text =
             format!("REDIS=redis://h\nNODEID=1\nTHROTTLE p <\nLIMIT=1\nTIMESPAN={span}\n>\n");
-        let mut notes = Notes::new(Arc::new(MemoryDisk::default()));
-        let mut nodes = Nodes::open(&config(&text), &notes).unwrap();
+        let mut notes = Notes::default();
+        let mut nodes = Nodes::open(&config(&text), &MemoryDisk::default()).unwrap();
         nodes.configure(&config(&text));
         let silences = vec![(2, Duration::ZERO), (3, 2 * SHARE_MEMORY)];
         let view = View {
@@ -270,17 +295,23 @@ mod tests {
             alarms: Vec::new(),
             overrides: Vec::new(),
         };
-        nodes.heard(view, NOW, &mut notes, &mut Journal::default());
+        nodes.heard(view, NOW, &mut notes, &mut Diagnostics::default());
         (nodes, notes)
     }
 
     #[test]
     fn without_redis_a_limit_is_split_among_those_seen_in_the_last_minute() {
         let (mut nodes, _) = node("1H");
-        nodes.lose_redis(Outage { cause: "gone".into(), is_taken: false }, &mut Journal::default());
+        nodes.lose_redis(
+            Outage { cause: "gone".into(), is_taken: false },
+            &mut Diagnostics::default(),
+        );
         assert!(nodes.counting() == Counting::Split(2));
         assert_eq!(nodes.others().collect::<Vec<_>>(), [2, 3]);
-        nodes.lose_redis(Outage { cause: "ours".into(), is_taken: true }, &mut Journal::default());
+        nodes.lose_redis(
+            Outage { cause: "ours".into(), is_taken: true },
+            &mut Diagnostics::default(),
+        );
         assert!(nodes.counting() == Counting::Suspended);
     }
 

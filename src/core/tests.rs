@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
+use crate::history::{Reader, report};
 use crate::ids::LinkId;
 use crate::smpp::{Address, Command, Draft, Frames, Header, OK, Role, Sm, Status};
-use crate::storage::{MemoryDisk, Synced};
+use crate::storage::{MemoryStore, Settings, Synced};
 use crate::testing::{client, config, directory};
 use crate::throttle::Secret;
 use crate::time::{DAY, Moment, Time};
@@ -20,13 +21,9 @@ const ROUND_TRIP: Duration = Duration::from_millis(10);
 /// A core whose clients go to the connector `out`. Nothing is routed to `other`.
 struct Rig {
     core: Core,
-    disk: Arc<MemoryDisk>,
-    /// What a power cut would leave in the middle of the last round trip.
-    synced: MemoryDisk,
-    /// What the syncs under way will make of it.
-    syncing: MemoryDisk,
-    /// Whether those two are kept, which is slow.
-    expects_power_cut: bool,
+    spool: MemoryStore,
+    /// The last record of the log that the syncs under way cover, and how far its files were written.
+    syncing: (u64, [usize; 2]),
     now: Time,
     /// The phone of each try.
     tries: Vec<String>,
@@ -34,10 +31,15 @@ struct Rig {
 
 impl Rig {
     fn new() -> Rig {
-        Rig::on(Arc::default(), "")
+        Rig::on(None, "")
     }
 
-    fn on(disk: Arc<MemoryDisk>, policies: &str) -> Rig {
+    /// The rig that starts after a power cut in the middle of the last round trip.
+    fn after_power_cut(&self, policies: &str) -> Rig {
+        Rig::on(Some(self.spool.restarted(Some(&mut |_| 0))), policies)
+    }
+
+    fn on(spool: Option<MemoryStore>, policies: &str) -> Rig {
         let config = config(&format!(
             "{policies}
             DB users <\nDBNAME=users\n>
@@ -45,22 +47,16 @@ impl Rig {
             CONNECTOR out <\nTYPE=OUTGOING\nADDRESS=host:2\n>
             CONNECTOR other <\nTYPE=OUTGOING\nADDRESS=host:3\n>",
         ));
-        let core = Core::open(disk.clone(), Secret::default(), &config).unwrap();
-        let (synced, syncing, tries) = Default::default();
-        let expects_power_cut = !policies.is_empty();
-        let mut rig = Rig {
-            core,
-            disk,
-            synced,
-            syncing,
-            expects_power_cut,
-            now: Time(1_800_000_000_000_000),
-            tries,
-        };
+        let spool =
+            spool.unwrap_or_else(|| MemoryStore::new(Settings::new(&config, Secret::default())));
+        let core = Core::open(&*spool.tables, Secret::default(), &config).unwrap();
+        let now = Time(1_800_000_000_000_000);
+        let mut rig = Rig { core, spool, syncing: (0, [0; 2]), now, tries: Vec::new() };
         let users = [("users".into(), directory(&["ann", "bob"]))].into();
-        let restored = rig.disk.restore(rig.core.engine().for_new(&config.policies), rig.now);
+        let restored =
+            rig.spool.tables.restore(rig.core.engine().for_new(&config.policies), rig.now);
         rig.core.configure(rig.moment(), config.into(), users, restored);
-        rig.core.recover().unwrap();
+        rig.core.recover(&*rig.spool.tables).unwrap();
         rig.bind(ANN, "in", Peer::Client(client("users", "ann")));
         rig.bind(BOB, "in", Peer::Client(client("users", "bob")));
         rig
@@ -98,20 +94,24 @@ impl Rig {
     fn run(&mut self, span: Duration, rule: impl Fn(&str) -> Status) {
         let end = self.now + span;
         while self.now < end {
-            self.synced.copy_from(&self.syncing);
+            self.end_syncs();
             self.core.handle_timeout(self.moment());
-            self.disk.write(self.core.poll_write(self.moment()).unwrap());
-            self.core.handle_written(Ok(()));
+            let batch = self.core.poll_write(self.moment()).unwrap();
+            self.core.handle_written(self.spool.store.write(batch));
             let outputs: Vec<Output> = std::iter::from_fn(|| self.core.poll_output()).collect();
             let mut inputs = Vec::new();
             for output in outputs {
                 match output {
                     Output::Sync { epoch, .. } => {
-                        if self.expects_power_cut {
-                            self.syncing.copy_from(&self.disk);
-                        }
+                        self.syncing = (
+                            self.spool.store.last(),
+                            self.spool.files.each_ref().map(|file| file.steps()),
+                        );
                         let (took, result) = (ROUND_TRIP, Ok(()));
                         inputs.push(Input::Synced(Synced { epoch, took, result }));
+                    }
+                    Output::Lookup(lookup) => {
+                        inputs.push(Input::Found(lookup.run(&self.spool.store, self.moment())))
                     }
                     Output::Send(SMSC, outbound) => inputs.push(self.answer(&outbound.pdus, &rule)),
                     _ => {}
@@ -120,6 +120,13 @@ impl Rig {
             self.now = self.now + ROUND_TRIP;
             inputs.into_iter().for_each(|input| self.tell(input));
         }
+    }
+
+    fn end_syncs(&mut self) {
+        let (record, steps) = self.syncing;
+        self.spool.files.iter().zip(steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
+        self.spool.store.sync(record).unwrap();
+        self.spool.files.iter().for_each(|file| file.set_horizon(None));
     }
 
     fn answer(&mut self, requests: &[u8], rule: impl Fn(&str) -> Status) -> Input {
@@ -138,7 +145,7 @@ impl Rig {
     }
 
     fn queues(&mut self) -> Vec<(String, u32)> {
-        let queues = self.core.status(self.moment()).queues;
+        let queues = self.core.inspector(self.moment()).status().queues;
         queues.into_iter().map(|queue| (queue.kind, queue.depth)).collect()
     }
 }
@@ -200,7 +207,7 @@ fn a_backlog_is_not_routed_again_for_a_connector_that_it_cannot_take() {
     for link in (10..13).map(LinkId) {
         rig.tell(Input::Trouble("other".into(), "refused".into()));
         rig.bind(link, "other", Peer::Smsc(Role::Transceiver));
-        // What is routed again stands at the gate until the next cycle.
+        // What is routed again is in `Place::Incoming` until the next cycle.
         assert_eq!(rig.queues(), [("connector".into(), 100)]);
         rig.tell(Input::Down(link));
     }
@@ -210,16 +217,16 @@ const WIRE_POLICY: &str = "THROTTLE_OUT=p\nTHROTTLE p <\nKEYS=DESTADDR\nLIMIT=50
 
 #[test]
 fn a_power_cut_at_any_moment_leaves_all_that_has_been_sent_counted() {
-    let mut rig = Rig::on(Arc::default(), WIRE_POLICY);
+    let mut rig = Rig::on(None, WIRE_POLICY);
     rig.submit(ANN, [1; 100]);
     rig.run(SECOND / 10, |_| OK);
     rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
     for _ in 0..30 {
         rig.run(ROUND_TRIP, |_| OK);
-        let mut restarted = Rig::on(Arc::new(std::mem::take(&mut rig.synced)), WIRE_POLICY);
+        let mut restarted = rig.after_power_cut(WIRE_POLICY);
         let (user, destination) = (Some("ann".into()), Some("1".into()));
         let (probe, now) = (Probe { user, destination, ..Probe::default() }, restarted.moment());
-        let explanation = restarted.core.prober(now).explain(&probe, &mut Previews::default());
+        let explanation = restarted.core.inspector(now).explain(&probe, &mut Previews::default());
         let count = explanation.unwrap().policies[0].count.as_u64().unwrap() as usize;
         assert!((rig.tries.len()..=100).contains(&count), "{count} of {}", rig.tries.len());
     }
@@ -229,7 +236,7 @@ fn a_power_cut_at_any_moment_leaves_all_that_has_been_sent_counted() {
 #[test]
 fn after_a_power_cut_its_own_count_does_not_reject_a_long_message_that_has_begun() {
     let policy = "THROTTLE_OUT=p\nTHROTTLE p <\nKEYS=DESTADDR\nLIMIT=1\nTIMESPAN=9\nMODE=REJECT\n>";
-    let (mut rig, mut pdus) = (Rig::on(Arc::default(), policy), Vec::new());
+    let (mut rig, mut pdus) = (Rig::on(None, policy), Vec::new());
     for part in
         (Draft { source: "", destination: "1", text: &"a".repeat(200) }).parts(7, 0).unwrap()
     {
@@ -241,7 +248,7 @@ fn after_a_power_cut_its_own_count_does_not_reject_a_long_message_that_has_begun
         rig.run(ROUND_TRIP, |_| OK);
     }
     for _cut in 0..2 {
-        rig = Rig::on(Arc::new(std::mem::take(&mut rig.synced)), policy);
+        rig = rig.after_power_cut(policy);
         rig.run(SECOND, |_| OK);
     }
     rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
@@ -251,7 +258,7 @@ fn after_a_power_cut_its_own_count_does_not_reject_a_long_message_that_has_begun
 
 #[test]
 fn a_message_that_an_outgoing_policy_passes_waits_for_only_one_sync() {
-    let mut rig = Rig::on(Arc::default(), WIRE_POLICY);
+    let mut rig = Rig::on(None, WIRE_POLICY);
     rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
     for sent in 0..5 {
         rig.submit(ANN, [1]);
@@ -269,11 +276,12 @@ fn a_message_that_gets_new_times_on_another_day_counts_on_that_day_alone() {
     let (mut pdu, valid_for_an_hour) = (Vec::new(), b"1\0\0\0\0\x00000000010000000R\0\0\0\0");
     Header::request(Command::ReplaceSm, 2).write(&mut pdu, valid_for_an_hour);
     rig.tell(Input::Pdus(ANN, pdu.into()));
+    rig.run(SECOND, |_| OK);
     rig.bind(SMSC, "out", Peer::Smsc(Role::Transceiver));
     rig.run(SECOND, |_| OK);
 
     let query = report::Query { since: 0, until: u16::MAX, by: vec![report::By::Day] };
-    let mut days = rig.core.archivist(rig.moment()).count(query).run(&*rig.disk).unwrap();
+    let mut days = query.run(&Reader::new(&rig.spool.store, rig.now)).unwrap();
     days.sort_by(|one, other| one.0.cmp(&other.0));
     let counts: Vec<_> = days.iter().map(|(_, it)| [it.accepted, it.sent, it.pending]).collect();
     assert_eq!(counts, [[0, 0, 0], [1, 1, 0]]);

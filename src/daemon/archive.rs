@@ -1,26 +1,33 @@
 //! `trace`, `report` and `confirm`, for this node and for all. The store is read away from the core's thread.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{anyhow, bail};
+use itertools::Itertools;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::handle::Handle;
 use crate::cluster::PeerRequests;
-use crate::core::report::{self, Groups, Line};
-use crate::core::trace::{self, Story};
-use crate::core::{Missing, Unavailable};
+use crate::core::{Confirmation, Missing, Unavailable};
+use crate::history::report::{self, By, Groups, ReportLine};
+use crate::history::trace::{self, History};
+use crate::history::{Reader, export};
 use crate::ids::Id;
+use crate::storage::Stored;
+use crate::storage::history::Block;
+use crate::time::Time;
 
 /// What one node asks of another, as JSON. The answer is a `Result` with the error in words.
 #[derive(Serialize, Deserialize)]
-enum PeerRequest {
+pub(super) enum PeerRequest {
     Trace(trace::Query),
     Report(report::Query),
     Confirm(trace::Query),
+    Export(export::Query),
 }
 
 /// What a node has done about a confirmation.
@@ -36,33 +43,33 @@ pub type FromAll<T> = (Vec<T>, Vec<String>);
 
 impl Handle {
     /// The newest first.
-    pub async fn trace(&self, query: trace::Query) -> anyhow::Result<FromAll<Story>> {
+    pub async fn trace(&self, query: trace::Query) -> anyhow::Result<FromAll<History>> {
         let (own, others) = tokio::join!(
-            self.own_stories(query.clone()),
+            self.own_histories(query.clone()),
             self.ask_others(PeerRequest::Trace(query.clone()))
         );
-        let (mut stories, (more, left_out)) = (own?, others?);
-        stories.extend(more);
-        stories.sort_by_key(|story| Reverse(story.begun()));
-        stories.truncate(query.most);
-        Ok((stories, left_out))
+        let (mut histories, (more, left_out)) = (own?, others?);
+        histories.extend(more);
+        histories.sort_by_key(|history| Reverse(history.begun()));
+        histories.truncate(query.most);
+        Ok((histories, left_out))
     }
 
-    pub async fn report(&self, query: report::Query) -> anyhow::Result<FromAll<Line>> {
+    pub async fn report(&self, query: report::Query) -> anyhow::Result<FromAll<ReportLine>> {
         let (own, others) = tokio::join!(
             self.own_groups(query.clone()),
             self.ask_others(PeerRequest::Report(query.clone()))
         );
         let (more, left_out) = others?;
-        let has_prices = self.with_core(|core, now| core.archivist(now).has_prices()).await?;
-        Ok((Line::of(&query.by, has_prices, own?.into_iter().chain(more)), left_out))
+        let has_prices = self.with_core(|core, now| core.inspector(now).has_prices()).await?;
+        Ok((ReportLine::of(&query.by, has_prices, own?.into_iter().chain(more)), left_out))
     }
 
     /// The nodes are asked one by one, so that only one confirms a message. Returns its id.
     pub async fn confirm(&self, query: trace::Query) -> anyhow::Result<Id> {
         let (mut outcomes, mut is_whole) =
             (vec![self.own_confirmation(query.clone()).await?], true);
-        for other in self.with_core(|core, now| core.archivist(now).other_nodes()).await? {
+        for other in self.with_core(|core, now| core.inspector(now).other_nodes(false)).await? {
             if !matches!(outcomes.last(), Some(Confirmed::Now(_))) {
                 let (more, left_out) =
                     self.ask(vec![other], PeerRequest::Confirm(query.clone())).await?;
@@ -82,16 +89,15 @@ impl Handle {
 
     async fn own_confirmation(&self, query: trace::Query) -> anyhow::Result<Confirmed> {
         let turn = self.confirming.lock().await;
-        let search = self.with_core(|core, now| core.archivist(now).search_latest(query)).await??;
-        let store = self.call(|driver| driver.store()).await?;
-        let stories = spawn_blocking(move || search.run(&*store)).await??;
-        let Some(confirmation) = stories.iter().find_map(Story::confirmation) else {
-            return Ok(if stories.is_empty() { Confirmed::NoMessage } else { Confirmed::Before });
+        let latest = self.with_core(|core, now| core.inspector(now).latest_block()).await?;
+        let histories = self.search(query, Some(latest)).await?;
+        let Some(confirmation) = histories.iter().find_map(confirmation) else {
+            return Ok(if histories.is_empty() { Confirmed::NoMessage } else { Confirmed::Before });
         };
         let id = confirmation.id;
         let chore = self.call(move |driver| {
             let (core, now) = driver.core();
-            let inquiry = core.confirmer(now).confirm(&confirmation)?;
+            let inquiry = core.confirm(now, &confirmation)?;
             driver.cycle();
             anyhow::Ok(
                 inquiry.zip(driver.cluster()).map(|(inquiry, cluster)| cluster.read(inquiry)),
@@ -106,34 +112,68 @@ impl Handle {
         Ok(Confirmed::Now(id))
     }
 
-    async fn own_stories(&self, query: trace::Query) -> anyhow::Result<Vec<Story>> {
-        let asked = query.clone();
-        let search = self.with_core(|core, now| core.archivist(now).search(asked)).await??;
+    /// Reads the history on a thread of its own.
+    pub(super) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Reader) -> Stored<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
         let store = self.call(|driver| driver.store()).await?;
-        let mut stories = spawn_blocking(move || search.run(&*store)).await??;
+        Ok(spawn_blocking(move || read(&Reader::new(&store, Time::wall()))).await??)
+    }
+
+    async fn search(
+        &self,
+        query: trace::Query,
+        latest: Option<Block>,
+    ) -> anyhow::Result<Vec<History>> {
+        let query = self.with_core(|core, now| core.inspector(now).stored_query(query)).await??;
+        self.read(move |reader| query.run(reader, latest)).await
+    }
+
+    async fn own_histories(&self, query: trace::Query) -> anyhow::Result<Vec<History>> {
+        let mut histories = self.search(query.clone(), None).await?;
+        if histories.is_empty() {
+            let of_waiting = self.with_messages(move |driver| {
+                let (core, now) = driver.core();
+                core.inspector(now).histories_of_waiting(&query)
+            });
+            histories = of_waiting.await?;
+        }
         self.with_core(move |core, now| {
-            core.archivist(now).complete_stories(&query, &mut stories);
-            stories
+            let inspector = core.inspector(now);
+            histories.iter_mut().for_each(|history| inspector.complete(history));
+            histories
         })
         .await
     }
 
     async fn own_groups(&self, query: report::Query) -> anyhow::Result<Groups> {
-        let by = query.by.clone();
-        let count = self.with_core(|core, now| core.archivist(now).count(query)).await?;
-        let store = self.call(|driver| driver.store()).await?;
-        let mut groups = spawn_blocking(move || count.run(&*store)).await??;
-        let mut complete = Groups::new();
-        // A few at a time, so that traffic goes on meanwhile.
-        while !groups.is_empty() {
-            let (mut some, by) = (groups.split_off(groups.len().saturating_sub(2048)), by.clone());
-            let named = self.with_core(move |core, now| {
-                core.archivist(now).complete_groups(&by, &mut some);
-                some
-            });
-            complete.extend(named.await?);
+        let column = query.by.iter().position(|&by| by == By::User);
+        let mut groups = self.read(move |reader| query.run(reader)).await?;
+        if let Some(column) = column {
+            self.name_users(groups.iter_mut().map(|(values, _)| &mut values[column]).collect())
+                .await?;
         }
-        Ok(complete)
+        Ok(groups)
+    }
+
+    /// Turns users' stored names into those that operators write.
+    pub(super) async fn name_users(&self, users: Vec<&mut String>) -> anyhow::Result<()> {
+        let mut written: HashMap<String, String> = HashMap::new();
+        let distinct: Vec<String> =
+            users.iter().map(|user| &***user).unique().map(String::from).collect();
+        // A few at a time, so that traffic goes on meanwhile.
+        for some in distinct.chunks(2048).map(<[_]>::to_vec) {
+            let named = self.with_core(move |core, now| {
+                let inspector = core.inspector(now);
+                some.into_iter()
+                    .map(|user| (user.clone(), inspector.written_user(&user)))
+                    .collect::<Vec<_>>()
+            });
+            written.extend(named.await?);
+        }
+        users.into_iter().for_each(|user| user.clone_from(&written[&*user]));
+        Ok(())
     }
 
     async fn peer_requests(&self) -> anyhow::Result<Option<Arc<PeerRequests>>> {
@@ -144,12 +184,12 @@ impl Handle {
         &self,
         request: PeerRequest,
     ) -> anyhow::Result<FromAll<T>> {
-        self.ask(self.with_core(|core, now| core.archivist(now).other_nodes()).await?, request)
+        self.ask(self.with_core(|core, now| core.inspector(now).other_nodes(false)).await?, request)
             .await
     }
 
     /// Each node answers with a list, and those are joined.
-    async fn ask<T: DeserializeOwned>(
+    pub(super) async fn ask<T: DeserializeOwned>(
         &self,
         nodes: Vec<(u16, Option<&'static str>)>,
         request: PeerRequest,
@@ -192,11 +232,39 @@ impl Handle {
 
     async fn answer_other_node(&self, json: &str) -> anyhow::Result<serde_json::Value> {
         Ok(match serde_json::from_str(json)? {
-            PeerRequest::Trace(query) => serde_json::to_value(self.own_stories(query).await?)?,
+            PeerRequest::Trace(query) => serde_json::to_value(self.own_histories(query).await?)?,
             PeerRequest::Confirm(query) => {
                 serde_json::to_value([self.own_confirmation(query).await?])?
             }
             PeerRequest::Report(query) => serde_json::to_value(self.own_groups(query).await?)?,
+            PeerRequest::Export(query) => serde_json::to_value([self.own_page(query).await?])?,
         })
     }
+
+    /// One page of this node's export.
+    pub(super) async fn own_page(&self, mut query: export::Query) -> anyhow::Result<export::Page> {
+        let user = query.user.take();
+        let has_prices;
+        (query.user, has_prices) = self
+            .with_core(move |core, now| {
+                let inspector = core.inspector(now);
+                (user.map(|user| inspector.stored_user(&user)), inspector.has_prices())
+            })
+            .await?;
+        let mut page = self.read(move |reader| query.run(reader, has_prices)).await?;
+        self.name_users(page.rows.iter_mut().map(|row| &mut row.user).collect()).await?;
+        Ok(page)
+    }
+}
+
+/// What is needed to confirm a message, unless it cannot be confirmed any more.
+fn confirmation(history: &History) -> Option<Confirmation> {
+    Some(Confirmation {
+        id: history.id?,
+        own_id: history.own_id,
+        user: history.user.clone(),
+        connector: history.unconfirmed_at()?.into(),
+        source: history.source.clone(),
+        destination: history.destination.clone(),
+    })
 }

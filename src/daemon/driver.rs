@@ -5,6 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
+
+use super::historian::Historian;
 use crate::background;
 use crate::cluster::{Cluster, News};
 use crate::config::{Config, Name};
@@ -12,8 +15,8 @@ use crate::connector::{Event, Outlet, UserDbs};
 use crate::core::{Core, Input, Notice, Outbound, Output, Redis, Unavailable};
 use crate::ids::LinkId;
 use crate::logs::Logs;
-use crate::storage::files::{Checkpointer, Compactor, Home, MessageStore, Stores, Syncer};
-use crate::storage::{Restored, Synced};
+use crate::storage::files::{Checkpointer, Home, Stores, Syncer};
+use crate::storage::{Restored, Store, Synced};
 use crate::throttle::{Engine, Secret};
 use crate::time::{Clock, Moment, Time};
 use crate::users::{Directories, UserDb};
@@ -21,7 +24,7 @@ use crate::users::{Directories, UserDb};
 /// How long a cycle goes on taking events before it sends and commits. If it took all that wait,
 /// every client's window would be in the same sync, and the core would idle meanwhile.
 const GATHERING: Duration = Duration::from_micros(250);
-/// How long a log line may wait in memory.
+/// How long an event or a line may wait before it is written to the logs.
 const LOG_DELAY: Duration = Duration::from_millis(10);
 /// How late an edit of the users may be noticed.
 const CHORE_PAUSE: Duration = Duration::from_millis(200);
@@ -60,9 +63,13 @@ pub struct Driver {
     next_chores: Time,
     is_running: bool,
     mailbox: Mailbox,
-    store: Arc<MessageStore>,
+    /// The commands that wait for a sync, each with its epoch.
+    saves: Vec<(u64, oneshot::Sender<anyhow::Result<()>>)>,
+    /// The commands that wait for the core's next read.
+    awaiting_read: Vec<oneshot::Sender<()>>,
+    store: Arc<Store>,
     syncer: Syncer,
-    compactor: Compactor,
+    historian: Historian,
     checkpointer: Checkpointer,
 }
 
@@ -77,12 +84,14 @@ impl Driver {
         mailbox: Mailbox,
     ) -> anyhow::Result<(Driver, usize)> {
         let (mut stores, secret, notice) =
-            background::start(|| Stores::open(home, config.general.id_step(), clock))??;
+            background::start(|| Stores::open(home, config, clock))??;
         notice.iter().for_each(|notice| logs.announce(notice));
-        let (store, reports) = (stores.store().clone(), mailbox.clone());
-        let core = Core::open(store.clone(), secret, config)?;
+        let (store, syncs, reads) = (stores.store().clone(), mailbox.clone(), mailbox.clone());
+        let core = Core::open(store.tables(), secret, config)?;
         let restored = stores.load(core.engine().for_new(&config.policies))?;
-        let on_sync = move |synced| reports.post(|driver| driver.synced(synced));
+        let on_sync = move |synced| syncs.post(|driver| driver.synced(synced));
+        let on_read = move |found| reads.post(|driver| driver.found(Input::Found(found)));
+        let historian = Historian::start(store.clone(), logs.clone(), clock, on_read)?;
         let mut driver = Driver {
             core,
             clock,
@@ -97,13 +106,15 @@ impl Driver {
             next_chores: Time::ZERO,
             is_running: true,
             mailbox,
+            saves: Vec::new(),
+            awaiting_read: Vec::new(),
             syncer: Syncer::start(store.clone(), on_sync)?,
-            compactor: background::start(|| Compactor::start(store.clone()))??,
+            historian,
             checkpointer: background::start(|| Checkpointer::start(stores))??,
             store,
         };
         driver.configure(config, user_dbs, restored);
-        let recovered = driver.core.recover()?;
+        let recovered = driver.core.recover(driver.store.tables())?;
         Ok((driver, recovered))
     }
 
@@ -129,7 +140,7 @@ impl Driver {
         }
     }
 
-    pub fn store(&self) -> Arc<MessageStore> {
+    pub fn store(&self) -> Arc<Store> {
         self.store.clone()
     }
 
@@ -144,6 +155,8 @@ impl Driver {
 
     pub fn reconfigure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, restored: Restored) {
         self.cycle();
+        // The events so far are logged by the old settings.
+        self.store.catch_up();
         self.configure(config, user_dbs, restored);
         self.cycle();
         self.logs.flush();
@@ -151,14 +164,15 @@ impl Driver {
 
     fn configure(&mut self, config: &Arc<Config>, user_dbs: UserDbs, restored: Restored) {
         self.logs.configure(&config.general);
-        self.compactor.set_lifetime(config.general.receipt_lifetime);
+        self.historian.set_shows_text(config.general.log_text);
         self.directories = user_dbs.iter().map(|(name, db)| (name.clone(), db.users())).collect();
         self.user_dbs = user_dbs;
         self.core.configure(self.clock.read(), config.clone(), self.directories.clone(), restored);
         let engine = self.core.engine();
         let span_of = |id| (engine.policy(id).name.clone(), engine.longest_span(id));
         let spans = engine.stored_ids().into_iter().map(span_of).collect();
-        self.checkpointer.post(|stores| stores.set_spans(spans));
+        let lifetime = config.general.receipt_lifetime;
+        self.checkpointer.post(move |stores| stores.set_spans(spans, lifetime));
     }
 
     pub fn run(
@@ -181,9 +195,11 @@ impl Driver {
             self.cycle();
             self.do_chores();
         }
-        let saved = self.save();
+        self.cycle();
+        self.store.catch_up();
         self.logs.flush();
-        saved
+        self.ensure_well()?;
+        Ok(self.store.sync(self.store.last())?)
     }
 
     pub fn stop(&mut self) {
@@ -214,11 +230,27 @@ impl Driver {
         self.carry_out_all(self.clock.now());
     }
 
+    fn found(&mut self, input: Input) {
+        self.input(input);
+        self.awaiting_read.clear();
+    }
+
+    /// Resolves when the core has got the answer to its next read.
+    pub fn next_read(&mut self) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        self.awaiting_read.retain(|earlier| !earlier.is_closed());
+        self.awaiting_read.push(sender);
+        receiver
+    }
+
     pub fn cycle(&mut self) {
         self.core.handle_timeout(self.clock.read());
         let now = self.clock.read();
-        let written = self.core.poll_write(now).map_or(Ok(()), |batch| self.store.write(batch));
-        self.core.handle_written(written);
+        let batch = self.core.poll_write(now);
+        if batch.as_ref().is_some_and(|batch| !batch.is_empty()) {
+            self.flush_logs = self.flush_logs.min(now.steady + LOG_DELAY);
+        }
+        self.core.handle_written(batch.map_or(Ok(()), |batch| self.store.write(batch)));
         self.carry_out_all(now.steady);
     }
 
@@ -229,17 +261,29 @@ impl Driver {
         if !self.announcements.is_empty() {
             self.logs.announce_all(self.announcements.drain(..));
         }
+        for (epoch, command) in std::mem::take(&mut self.saves) {
+            match self.ensure_well() {
+                Ok(()) if !self.core.is_saved(epoch) => self.saves.push((epoch, command)),
+                result => drop(command.send(result)),
+            }
+        }
     }
 
-    /// Writes and syncs all that has been done, and waits for both.
-    pub fn save(&mut self) -> anyhow::Result<()> {
-        self.cycle();
-        if let Some(failure) = self.core.store_failure() {
-            return Err(
-                anyhow::Error::new(Unavailable("the store has failed")).context(failure.to_owned())
-            );
+    /// Resolves when all that has been done is on disk. It takes the same group commit as the messages.
+    pub fn save(&mut self) -> oneshot::Receiver<anyhow::Result<()>> {
+        let (sender, receiver) = oneshot::channel();
+        self.saves.push((self.core.save(), sender));
+        receiver
+    }
+
+    fn ensure_well(&self) -> anyhow::Result<()> {
+        match self.core.store_failure() {
+            Some(cause) => {
+                Err(anyhow::Error::new(Unavailable("the store has failed"))
+                    .context(cause.to_owned()))
+            }
+            None => Ok(()),
         }
-        Ok(self.store.sync()?)
     }
 
     fn carry_out(&mut self, output: Output, now: Time) {
@@ -255,8 +299,9 @@ impl Driver {
                 });
             }
             Output::Redis(request) => self.ask_redis(request),
-            Output::Log { kind, name, lines } => {
-                self.logs.append(kind, &name, &lines);
+            Output::Lookup(lookup) => self.historian.look_up(lookup),
+            Output::PolicyLog { policy, lines } => {
+                self.logs.append("throttle", &policy, &lines);
                 self.flush_logs = self.flush_logs.min(now + LOG_DELAY);
             }
             Output::Notice(Notice { link, text, origin: Some((place, subject)) }) => {
@@ -289,7 +334,7 @@ impl Driver {
         let now = self.clock.now();
         if self.flush_logs <= now {
             self.flush_logs = Time::NEVER;
-            self.logs.flush();
+            self.historian.catch_up();
         }
         if self.next_chores <= now {
             self.next_chores = now + CHORE_PAUSE;

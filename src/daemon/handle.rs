@@ -21,6 +21,10 @@ use crate::storage::files::{Checkpointer, Stores};
 use crate::time::Moment;
 use crate::users::Gate;
 
+/// How often a command waits for the core to read messages for it, and for how long each time.
+const MOST_READS: usize = 5;
+const READ_WAIT: Duration = Duration::from_millis(200);
+
 #[derive(Clone)]
 pub struct Handle {
     pub(super) mailbox: Mailbox,
@@ -51,6 +55,33 @@ impl Handle {
         .await
     }
 
+    /// Runs work that may want messages which are only in the store. It is run again when those have
+    /// been read. The queue moves meanwhile, so after a few times the last result has to do.
+    pub(super) async fn with_messages<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut Driver) -> T + Clone + Send + 'static,
+    ) -> anyhow::Result<T> {
+        for _ in 0..MOST_READS {
+            let work = work.clone();
+            let (result, read) = self
+                .call(move |driver| {
+                    let misses = driver.core().0.misses();
+                    let (result, (core, _)) = (work(driver), driver.core());
+                    let awaits_read = core.misses() > misses && core.store_failure().is_none();
+                    (result, awaits_read.then(|| driver.next_read()))
+                })
+                .await?;
+            let Some(read) = read else { return Ok(result) };
+            let _ = tokio::time::timeout(READ_WAIT, read).await;
+        }
+        self.call(work).await
+    }
+
+    /// Returns once all that has been done is on disk.
+    async fn save(&self) -> anyhow::Result<()> {
+        self.call(Driver::save).await?.await.or(Err(Unavailable("the gateway has stopped")))?
+    }
+
     /// Takes a look at counts. If some of them are in Redis, it asks Redis and looks again.
     async fn look<T: Send + 'static>(
         &self,
@@ -58,7 +89,7 @@ impl Handle {
     ) -> anyhow::Result<T> {
         let first_look = look.clone();
         let (seen, chore) = self
-            .call(move |driver| {
+            .with_messages(move |driver| {
                 let ((core, now), mut previews) = (driver.core(), Previews::default());
                 let seen = first_look(core, now, &mut previews);
                 let inquiry = core.inquiry_for(&previews);
@@ -89,9 +120,9 @@ impl Handle {
     }
 
     pub async fn status(&self) -> anyhow::Result<Status> {
-        self.call(|driver| {
+        self.with_messages(|driver| {
             let (core, now) = driver.core();
-            let status = core.status(now);
+            let status = core.inspector(now).status();
             Status {
                 pid: std::process::id(),
                 uptime_seconds: driver.uptime().as_secs(),
@@ -103,7 +134,7 @@ impl Handle {
     }
 
     pub async fn explain(&self, probe: Probe) -> anyhow::Result<Explanation> {
-        self.look(move |core, now, previews| core.prober(now).explain(&probe, previews)).await
+        self.look(move |core, now, previews| core.inspector(now).explain(&probe, previews)).await
     }
 
     /// Clears the probe's key, or with an empty probe the whole policy. Returns what it did.
@@ -115,14 +146,14 @@ impl Handle {
     ) -> anyhow::Result<String> {
         let Reset { targets, words: done } = self
             .look(move |core, now, previews| {
-                core.prober(now).plan_reset(&policy, &probe, forgets, previews)
+                core.inspector(now).plan_reset(&policy, &probe, forgets, previews)
             })
             .await?;
         for target in targets {
             let chore = self.call(move |driver| {
                 let (core, now) = driver.core();
-                core.prober(now).reset(&target);
-                core.overruler(now).lift_bans(&target.policy.name, target.banned_keys().as_deref());
+                core.inspector(now).reset(&target);
+                core.overrider(now).lift_bans(&target.policy.name, target.banned_keys().as_deref());
                 let cluster = driver.cluster().filter(|_| target.policy.shared)?;
                 Some(cluster.reset(&target.policy.name, target.shared_keys()))
             });
@@ -131,7 +162,7 @@ impl Handle {
             }
         }
         self.with_core(|core, _| core.review_held()).await?;
-        self.call(Driver::save).await?.map(|()| done)
+        self.save().await.map(|()| done)
     }
 
     /// Returns once it is durable, and a block with --cancel has ended what waits.
@@ -140,7 +171,7 @@ impl Handle {
         order: OverrideRequest,
     ) -> anyhow::Result<(Override, Vec<String>)> {
         let (added, warnings) =
-            self.with_core(|core, now| core.overruler(now).add(order)).await??;
+            self.with_core(|core, now| core.overrider(now).add(order)).await??;
         while added.cancel
             && self
                 .with_core(|core, _| core.is_reviewing() && core.store_failure().is_none())
@@ -148,13 +179,13 @@ impl Handle {
         {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
-        self.call(Driver::save).await??;
+        self.save().await?;
         Ok((added, warnings))
     }
 
     pub async fn lift(&self, id: u64) -> anyhow::Result<Override> {
-        let lifted = self.with_core(move |core, now| core.overruler(now).lift(id)).await??;
-        self.call(Driver::save).await??;
+        let lifted = self.with_core(move |core, now| core.overrider(now).lift(id)).await??;
+        self.save().await?;
         if let (Some(key), Some(policy)) =
             (lifted.banned(), lifted.policy.as_deref().map(Name::from))
         {
@@ -177,7 +208,7 @@ impl Handle {
         changes: Vec<u8>,
     ) -> anyhow::Result<()> {
         self.with_core(move |core, now| core.teach(now, &memory, signature, &changes)).await??;
-        self.call(Driver::save).await?
+        self.save().await
     }
 
     /// Whose login this is, as `--user` would name them.
@@ -222,11 +253,14 @@ impl Handle {
             let selection = selection.clone();
             let found;
             (found, cursor) = if cancels {
-                self.with_core(move |core, now| core.lister(now).cancel(&selection, after, last))
-                    .await??
+                self.with_messages(move |driver| {
+                    let (core, now) = driver.core();
+                    core.inspector(now).cancel(&selection, after, last)
+                })
+                .await??
             } else {
                 self.look(move |core, now, previews| {
-                    core.lister(now).list(&selection, after, last, previews)
+                    core.inspector(now).list(&selection, after, last, previews)
                 })
                 .await?
             };
@@ -234,7 +268,7 @@ impl Handle {
             listings.extend(found.into_iter().take(most - listings.len()));
         }
         if cancels {
-            self.call(Driver::save).await??;
+            self.save().await?;
         }
         Ok((count, listings))
     }

@@ -3,6 +3,7 @@
 mod archive;
 mod driver;
 mod handle;
+mod historian;
 mod lifecycle;
 
 pub use handle::Handle;

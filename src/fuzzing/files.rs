@@ -7,7 +7,7 @@ use clap::{Args, FromArgMatches};
 
 use crate::config::{Config, from_text};
 use crate::replay::{Options, summarise};
-use crate::smpp::Sm;
+use crate::smpp::Address;
 
 const GATEWAY: &str = "THROTTLE_IN=flood,guard
 THROTTLE_OUT=pace
@@ -89,7 +89,7 @@ pub fn tables() -> Vec<Vec<u8>> {
 pub fn routing(bytes: &[u8]) {
     with_file(bytes, |path| match from_text(format!("ROUTING={}\n{GATEWAY}", path.display())) {
         Ok(config) => {
-            let _ = config.table_route("north", &Sm::default());
+            let _ = config.table_route("north", Address::default(), b"");
             assert!(config.table.iter().all(|(_, route)| route.connectors().next().is_some()));
         }
         Err(problems) => {

@@ -3,6 +3,8 @@
 //! The values of consecutive ids lie side by side, and the ids are not stored. So a backlog takes a
 //! third of the memory of a hash table, and going through it in order has few cache misses.
 
+use std::collections::BTreeSet;
+
 use hashbrown::HashMap;
 
 use crate::ids::Id;
@@ -27,11 +29,13 @@ pub struct IdMap<T> {
     /// The usual distance between two ids. Ids at other distances work too, but take more memory.
     step: u64,
     runs: HashMap<Id, Run<T>>,
+    /// The keys of `runs`, in order.
+    firsts: BTreeSet<Id>,
 }
 
 impl<T> IdMap<T> {
     pub fn new(step: u64) -> IdMap<T> {
-        IdMap { step, runs: HashMap::new() }
+        IdMap { step, runs: HashMap::new(), firsts: BTreeSet::new() }
     }
 
     /// The first id of the run that `id` belongs to, and the bit for `id` in that run.
@@ -55,7 +59,10 @@ impl<T> IdMap<T> {
 
     pub fn insert(&mut self, id: Id, value: T) {
         let (first, bit) = self.locate(id);
-        let run = self.runs.entry(first).or_insert(Run { present: 0, values: Vec::new() });
+        let run = self.runs.entry(first).or_insert_with(|| {
+            self.firsts.insert(first);
+            Run { present: 0, values: Vec::new() }
+        });
         match run.search(bit) {
             Ok(index) => run.values[index] = value,
             Err(index) => run.values.insert(index, value),
@@ -70,10 +77,29 @@ impl<T> IdMap<T> {
         run.present &= !bit;
         if run.present == 0 {
             self.runs.remove(&first);
+            self.firsts.remove(&first);
         } else if run.values.capacity() > 4 * run.values.len() {
             run.values.shrink_to_fit();
         }
         Some(value)
+    }
+
+    /// The ids above `after`, in order.
+    pub fn ids_after(&self, after: Id) -> impl Iterator<Item = Id> {
+        // Runs overlap only if they start in the same span, so one span is sorted at a time.
+        let span = self.step * u64::from(u64::BITS);
+        let mut firsts = self.firsts.range(after - after % span..).copied().peekable();
+        let spans = std::iter::from_fn(move || {
+            let (current, mut ids) = (firsts.peek()? / span, Vec::new());
+            while let Some(first) = firsts.next_if(|first| first / span == current) {
+                let present = self.runs[&first].present;
+                let slots = (0..u64::BITS).filter(|slot| present >> slot & 1 == 1);
+                ids.extend(slots.map(|slot| first + u64::from(slot) * self.step));
+            }
+            ids.sort_unstable();
+            Some(ids)
+        });
+        spans.flatten().filter(move |&id| id > after)
     }
 
     /// Frees memory if the map once held far more ids than it does now. Returns whether it did.
@@ -105,6 +131,9 @@ mod tests {
                     _ => drop((map.insert(id, value), plain.insert(id, value))),
                 }
                 assert_eq!(map.get(id), plain.get(&id));
+            }
+            for after in [0, 63, 1000, 64_001] {
+                assert!(map.ids_after(after).eq(plain.range(after + 1..).map(|(&id, _)| id)));
             }
             plain.into_keys().for_each(|id| _ = map.remove(id));
             assert!(map.runs.is_empty());

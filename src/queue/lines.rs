@@ -96,6 +96,10 @@ impl Lines {
         self.head(line).into_iter().chain(self.followers(line))
     }
 
+    pub fn contains(&self, line: LineId, id: Id) -> bool {
+        self.head(line) == Some(id) || self.followers.contains(&(line, id))
+    }
+
     pub fn head(&self, line: LineId) -> Option<Id> {
         self.lines.get(&line).map(|line| line.head)
     }

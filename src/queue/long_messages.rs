@@ -247,27 +247,21 @@ impl LongMessages {
         }
     }
 
-    /// As `leave`, for a part whose record cannot be read, so that its long message has to be
-    /// searched for. Returns the other parts.
-    pub fn leave_any(&mut self, id: Id) -> Vec<Id> {
-        let found = self.messages.iter().find(|(_, message)| message.parts.contains(&id));
-        let Some((&first, message)) = found else { return Vec::new() };
-        let others = message.parts.iter().copied().filter(|&part| part != id).collect();
-        self.leave(first, id);
-        others
+    /// The parts of all long messages.
+    pub fn all_parts(&self) -> impl Iterator<Item = Id> {
+        self.messages.values().flat_map(|message| message.parts.iter().copied())
     }
 
-    /// Each long message changed since `forget_saved`, with its bytes, or None if it is gone.
-    pub fn unsaved(&self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
+    /// Each long message that has changed since the last call, with its bytes, or None if it is gone.
+    pub fn take_unsaved(&mut self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
+        let unsaved = std::mem::take(&mut self.unsaved);
         let bytes = |LongMessage { course, progress, may_be_out, .. }: &LongMessage| {
             let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
             postcard::to_stdvec(&(course, assembly, progress, may_be_out)).ok()
         };
-        self.unsaved.iter().map(move |&first| (first, self.get(first).and_then(bytes)))
-    }
-
-    pub fn forget_saved(&mut self) {
-        self.unsaved.clear();
+        let changes: Vec<_> =
+            unsaved.into_iter().map(|first| (first, self.get(first).and_then(bytes))).collect();
+        changes.into_iter()
     }
 
     pub fn restore(&mut self, first: Id, bytes: &[u8]) -> postcard::Result<()> {

@@ -379,16 +379,14 @@ impl Queue {
         std::mem::take(&mut self.scheduled)
     }
 
-    /// The oldest message in `place`. `ids_after` lists the ids of all messages after an id.
-    pub fn oldest<I: Iterator<Item = Id>>(
-        &mut self,
-        place: Place,
-        ids_after: impl FnOnce(Id) -> I,
-    ) -> Option<Id> {
+    /// The oldest message in `place`.
+    pub fn oldest(&mut self, place: Place) -> Option<Id> {
         let index = *self.lane_of.get(&place)? as usize;
-        let mut ids = ids_after(self.lanes[index].min_id - 1);
-        self.lanes[index].min_id = ids.find(|&id| self.place(id) == Some(place))?;
-        Some(self.lanes[index].min_id)
+        let oldest = self
+            .ids_after(self.lanes[index].min_id - 1)
+            .find(|&id| self.place(id) == Some(place))?;
+        self.lanes[index].min_id = oldest;
+        Some(oldest)
     }
 
     /// Gives back the memory of a backlog that has gone.
@@ -407,6 +405,31 @@ impl Queue {
 
     fn lane_flow(&self, id: Id) -> Option<&LaneFlow> {
         self.stubs.get(id).map(|stub| &self.lane_flows[stub.lane_flow as usize])
+    }
+
+    /// The messages with higher ids than `after`, oldest first.
+    pub fn ids_after(&self, after: Id) -> impl Iterator<Item = Id> {
+        self.stubs.ids_after(after)
+    }
+
+    /// Panics unless each place's numbers agree with its messages, and each message that waits is
+    /// in its line.
+    pub fn check(&self) {
+        let mut counted: HashMap<Place, (u32, u32)> = HashMap::new();
+        for id in self.ids_after(0) {
+            let (depth, held) =
+                counted.entry(self.place(id).expect("it is in the queue")).or_default();
+            *depth += 1;
+            *held += u32::from(self.holder(id).is_some());
+            assert!(
+                self.line(id).is_none_or(|line| self.lines.contains(line, id)),
+                "message {id} is not in its line"
+            );
+        }
+        assert_eq!(
+            counted,
+            self.depths().map(|(place, depth, held)| (place, (depth, held))).collect()
+        );
     }
 
     pub fn state(&self, id: Id) -> Option<State> {

@@ -194,7 +194,7 @@ fn a_part_number_seen_before_starts_a_new_message_and_so_does_a_late_part() {
     assert_eq!(long.belonging(key, part(2)), Belonging::New);
 
     let mut restarted = LongMessages::default();
-    for (first, bytes) in long.unsaved() {
+    for (first, bytes) in long.take_unsaved() {
         restarted.restore(first, &bytes.unwrap()).unwrap();
     }
     assert_eq!(restarted.belonging(key, part(3)), Belonging::To(10));

@@ -156,11 +156,20 @@ impl<'a> SubmissionBuilder<'a> {
             Profile {
                 id,
                 policies: self.engine.resolve(&config.policies_at(connector, Direction::In, &own)),
-                limits: user.map(|user| user.limits(&self.engine)).unwrap_or_default(),
+                limits: user
+                    .map(|user| {
+                        user.limits(|name| {
+                            self.engine.id(name).map(|id| (id, &**self.engine.policy(id)))
+                        })
+                    })
+                    .unwrap_or_default(),
                 route: route.or_else(|| connector?.incoming()?.route.clone()),
             }
         });
-        let route = profile.route.as_ref().or_else(|| config.table_route(ingress.name(), &sm));
+        let route = profile.route.as_ref().or_else(|| {
+            let phone = sm.destination.international(config.countries.of(ingress.name()));
+            config.table_route(ingress.name(), sm.source, &phone)
+        });
         let first = route.and_then(|route| route.connectors().next());
         let route = config.connectors.iter().take_while(|it| Some(&it.name) != first).count();
 

@@ -1,25 +1,21 @@
-//! A node's stores: the real log, on files that fail and that a power cut tears, and tables in memory.
+//! A node's real store, on files and tables in memory that fail, and that a power cut tears.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
 
 use super::dice::Dice;
-use crate::storage::log::{self, Ending, Log};
+use crate::config::Config;
+use crate::history::LogLines;
 use crate::storage::{
-    Batch, Disk, MemoryDisk, MemoryFile, Restored, StoreError, Stored, Table, Visit, skip_ids,
+    Batch, Disk, DiskFaults, Event, FileFault, Listener, MemoryDisk, MemoryFile, MemoryStore,
+    Restored, Settings, Store, Stored, Table,
 };
-use crate::throttle::Engine;
+use crate::throttle::{Engine, Secret};
 use crate::time::Time;
 
-/// The log is short here, so that it often changes files.
-const LOG_BYTES: u64 = 4 << 10;
-
-/// What the core reads: all that has been written.
-#[derive(Default)]
-pub struct SpoolDisk {
-    contents: MemoryDisk,
-    fails_reads: AtomicBool,
-}
+/// The log's turns are short here, so that there are many checkpoints.
+const TURN_BYTES: u64 = 4 << 10;
 
 /// How far a sync that has started will reach.
 #[derive(Clone, Copy)]
@@ -28,125 +24,130 @@ pub struct Reach {
     steps: [usize; 2],
 }
 
+/// The lines of the connectors' logs.
+#[derive(Clone, Default)]
+struct Lines(Arc<Mutex<LogLines>>);
+
+impl Listener for Lines {
+    fn event(&mut self, event: &Event) {
+        self.0.lock().add(event);
+    }
+
+    fn flush(&mut self) {}
+}
+
 pub struct Stores {
-    spool: Arc<SpoolDisk>,
-    files: [MemoryFile; 2],
-    log: Log<MemoryFile>,
-    /// The tables, and the last record that they hold.
-    saved: (MemoryDisk, u64),
-    /// The batches of each of the last two turns of the log, and the last record of the older.
-    older: (Vec<Batch>, u64),
-    newer: Vec<Batch>,
+    spool: MemoryStore,
+    /// All counts that have been written, for the policies that a reload adds.
+    counts: MemoryDisk,
+    lines: Lines,
     is_failing: bool,
-}
-
-fn unless(has_failed: bool) -> Stored<()> {
-    if has_failed { Err(StoreError::Failed("disk".into(), "simulated".into())) } else { Ok(()) }
-}
-
-fn start_log(files: &[MemoryFile; 2], last: u64) -> Log<MemoryFile> {
-    Log::start(files.clone(), 0x5A17_5A17_5A00_0000 + last, last).unwrap()
+    fails_reads: bool,
 }
 
 impl Stores {
-    pub fn new() -> Stores {
-        let files = Default::default();
-        let (spool, saved, older, newer) = Default::default();
-        Stores { spool, log: start_log(&files, 0), files, saved, older, newer, is_failing: false }
+    pub fn new(config: &Config, secret: Secret) -> Stores {
+        let spool = MemoryStore::new(Settings::new(config, secret));
+        let (counts, lines) = Default::default();
+        let stores = Stores { spool, counts, lines, is_failing: false, fails_reads: false };
+        stores.store().set_listener(Box::new(stores.lines.clone()));
+        stores
     }
 
-    pub fn spool(&self) -> Arc<SpoolDisk> {
-        self.spool.clone()
+    pub fn store(&self) -> &Store {
+        &self.spool.store
+    }
+
+    /// A start does not fail, whatever the disk does then.
+    pub fn tables_at_start(&self) -> MemoryDisk {
+        self.spool.tables.copy()
     }
 
     pub fn load(&self, engine: Engine, now: Time) -> Restored {
-        self.spool.contents.restore(engine, now)
+        self.counts.restore(engine, now)
+    }
+
+    /// The lines that the events since the last call have made.
+    pub fn log_lines(&self) -> Vec<u8> {
+        self.store().catch_up();
+        let mut all = Vec::new();
+        self.lines.0.lock().drain(|_, lines| all.extend(lines));
+        all
     }
 
     pub fn set_failing(&mut self, is_failing: bool, fails_reads: bool) {
-        self.is_failing = is_failing;
-        self.spool.fails_reads.store(fails_reads, Relaxed);
+        (self.is_failing, self.fails_reads) = (is_failing, fails_reads);
+        self.set_file_fault(is_failing.then_some(FileFault::LosesWrites));
+        self.spool
+            .tables
+            .set_faults(DiskFaults { fails_reads, changes_left: is_failing.then_some(0) });
     }
 
-    pub fn check(&self) -> Stored<()> {
-        unless(self.is_failing)
+    fn set_file_fault(&self, fault: Option<FileFault>) {
+        self.spool.files.iter().for_each(|file| file.set_fault(fault));
     }
 
-    /// With `is_cut_short`, it may fail before or after the batch has been written.
+    /// With `is_cut_short`, it may fail as on a failing disk: before or after the batch is written.
     pub fn write(
         &mut self,
         batch: Option<Batch>,
         is_cut_short: bool,
         dice: &mut Dice,
     ) -> Stored<()> {
-        let Some(batch) = batch.filter(|batch| !batch.changes.is_empty()) else { return Ok(()) };
-        let may_fail = self.is_failing || is_cut_short;
-        unless(may_fail && dice.percent(60))?;
-        if self.log.len() > LOG_BYTES && !self.is_failing {
-            self.switch();
+        let Some(batch) = batch else { return Ok(()) };
+        // One checkpoint ends as late as can be, and the next begins. An error shows in the write.
+        if self.store().turn_bytes() > TURN_BYTES {
+            let _ = self.spool.save_turn().and_then(|()| self.store().end_turn());
         }
-        self.log.append(&batch).unwrap();
-        self.spool.contents.write(batch.clone());
-        self.newer.push(batch);
-        unless(may_fail && dice.percent(40))
-    }
-
-    /// Ends one checkpoint as late as can be, and starts the next.
-    fn switch(&mut self) {
-        self.log.sync(self.older.1).unwrap();
-        let turn = (std::mem::take(&mut self.newer), self.log.switch());
-        let (batches, last) = std::mem::replace(&mut self.older, turn);
-        batches.into_iter().for_each(|batch| self.saved.0.write(batch));
-        self.saved.1 = last;
+        let counts: Vec<_> =
+            batch.changes.iter().filter(|(table, ..)| *table == Table::Counts).cloned().collect();
+        self.counts.save(&counts)?;
+        if self.is_failing || is_cut_short {
+            let faults = [
+                Some(FileFault::LosesWrites),
+                Some(FileFault::LosesWrites),
+                Some(FileFault::KeepsWrites),
+                None,
+            ];
+            self.set_file_fault(dice.pick(&faults));
+        }
+        let written = self.store().write(batch);
+        self.set_failing(self.is_failing, self.fails_reads);
+        written
     }
 
     pub fn start_sync(&self) -> Reach {
-        Reach { record: self.log.last(), steps: self.files.each_ref().map(MemoryFile::steps) }
+        Reach {
+            record: self.store().last(),
+            steps: self.spool.files.each_ref().map(MemoryFile::steps),
+        }
     }
 
     pub fn end_sync(&self, reach: Reach) -> Stored<()> {
-        self.check()?;
-        self.files.iter().zip(reach.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
-        self.log.sync(reach.record).unwrap();
-        self.files.iter().for_each(|file| file.set_horizon(None));
-        Ok(())
+        let files = &self.spool.files;
+        files.iter().zip(reach.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
+        let synced = self.store().sync(reach.record);
+        files.iter().for_each(|file| file.set_horizon(None));
+        synced
     }
 
-    /// Leaves the stores as the next start makes them.
+    pub fn reopen(&self) -> Stored<()> {
+        self.spool.reopen()
+    }
+
+    /// Leaves the store as the next start makes it. The crash may come in the middle of a checkpoint.
     pub fn crash(&mut self, is_power_cut: bool, dice: &mut Dice) {
-        if is_power_cut {
-            let loses_all = dice.percent(50);
-            let mut pick = |ways| if loses_all { 0 } else { dice.index(ways) };
-            self.files.iter().for_each(|file| file.cut_power(&mut pick));
+        if dice.percent(30) && !self.is_failing {
+            self.spool
+                .tables
+                .set_faults(DiskFaults { fails_reads: false, changes_left: Some(dice.index(30)) });
+            let _ = self.spool.save_turn();
         }
-        let (tables, saved) = &mut self.saved;
-        let replay = log::replay(&self.files.each_ref().map(MemoryFile::read), *saved);
-        replay.batches.into_iter().for_each(|batch| tables.write(batch));
-        match replay.ending {
-            Ending::Whole => {}
-            Ending::Torn if is_power_cut => tables.write(skip_ids(tables, 1_000_000).unwrap()),
-            ending => panic!("the log of a sound disk is taken to be {ending:?}"),
-        }
-        *saved = replay.last;
-        self.spool.contents.copy_from(tables);
-        self.log = start_log(&self.files, replay.last);
-        self.older = (Vec::new(), replay.last);
-        self.newer.clear();
-    }
-}
-
-impl Disk for SpoolDisk {
-    fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>> {
-        unless(self.fails_reads.load(Relaxed))?;
-        self.contents.get(table, key)
-    }
-
-    fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
-        unless(self.fails_reads.load(Relaxed))?;
-        self.contents.scan(table, from, visit)
-    }
-
-    fn damaged(&self, cause: &str) -> StoreError {
-        panic!("the spool cannot read what it has written: {cause}")
+        let loses_all = dice.percent(50);
+        let mut pick = |ways| if loses_all { 0 } else { dice.index(ways) };
+        self.spool = self.spool.restarted(is_power_cut.then_some(&mut pick));
+        self.counts = self.spool.tables.copy();
+        self.store().set_listener(Box::new(self.lines.clone()));
+        self.set_failing(self.is_failing, self.fails_reads);
     }
 }

@@ -10,7 +10,7 @@ use super::scenario::START;
 use super::settings::{Settings, USERS, User};
 use super::story::{Happening, Story, Topic};
 use crate::ids::LinkId;
-use crate::storage::Sums;
+use crate::storage::report::Sums;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug)]

@@ -11,10 +11,12 @@ use super::redis::Redis;
 use super::scenario::{FULL_HOUR, Fault, SECOND, START, Scenario};
 use super::settings::{Settings, USERS};
 use super::world::{Event, NodeEvent, World};
-use crate::core::{self, Core, Input, Link, Outage, Output, Override, Peer, Presence, report};
+use crate::core::{self, Core, Input, Link, Outage, Output, Override, Peer, Presence};
+use crate::history::{Reader, report};
 use crate::ids::LinkId;
 use crate::smpp::Role;
-use crate::storage::{Sums, Synced};
+use crate::storage::Synced;
+use crate::storage::report::Sums;
 use crate::testing::config;
 use crate::throttle::Secret;
 use crate::time::{Moment, Time};
@@ -60,6 +62,10 @@ fn moment(world: &World) -> Moment {
     Moment { steady: world.now, wall: world.now + (3600 * SECOND - FULL_HOUR.since(START)) }
 }
 
+fn secret(node: usize) -> Secret {
+    Secret([node as u8; 16])
+}
+
 fn directories(settings: &Settings) -> Directories {
     let directory = |database| -> Directory {
         let users = USERS.iter().filter(|user| user.database == database).map(|user| {
@@ -75,8 +81,9 @@ fn directories(settings: &Settings) -> Directories {
 }
 
 impl Node {
-    pub fn new(index: usize) -> Node {
-        Node { index, life: 0, stores: Stores::new(), process: None }
+    pub fn new(index: usize, settings: &Settings) -> Node {
+        let stores = Stores::new(&config(&settings.text(index)), secret(index));
+        Node { index, life: 0, stores, process: None }
     }
 
     pub fn is_up(&self) -> bool {
@@ -101,11 +108,11 @@ impl Node {
 
     pub fn start(&mut self, settings: &Settings, world: &mut World) {
         let config = Arc::new(config(&settings.text(self.index)));
-        let secret = Secret([self.index as u8; 16]);
-        let mut core = Core::open(self.stores.spool(), secret, &config).unwrap();
+        let tables = self.stores.tables_at_start();
+        let mut core = Core::open(&tables, secret(self.index), &config).unwrap();
         let restored = self.stores.load(core.engine().for_new(&config.policies), world.now);
         core.configure(moment(world), config, directories(settings), restored);
-        core.recover().unwrap();
+        core.recover(&tables).unwrap();
         self.process = Some(Process {
             core,
             links: BTreeSet::new(),
@@ -138,13 +145,8 @@ impl Node {
         let Some(Process { mut core, links, .. }) = self.process.take() else { return };
         self.life += 1;
         core.handle_timeout(moment(world));
-        let write = core.poll_write(moment(world));
-        core.handle_written(self.stores.write(write, true, &mut world.dice));
-        while let Some(output) = core.poll_output() {
-            if let Output::Log { lines, .. } = output {
-                world.ledger.logged(world.now, self.index, &lines);
-            }
-        }
+        let _ = self.stores.write(core.poll_write(moment(world)), true, &mut world.dice);
+        world.ledger.logged(world.now, self.index, &self.stores.log_lines());
         self.stores.crash(is_power_cut, &mut world.dice);
         for link in links {
             world.node_closes(link);
@@ -163,6 +165,8 @@ impl Node {
         core.handle_timeout(moment(world));
         let write = core.poll_write(moment(world));
         core.handle_written(self.stores.write(write, false, &mut world.dice));
+        core.check();
+        world.ledger.logged(world.now, self.index, &self.stores.log_lines());
         *next_cycle = core.poll_timeout().max(world.now) + world.dice.micros(20..=1000);
         self.carry_out_all(scenario, redis, world);
     }
@@ -199,7 +203,15 @@ impl Node {
                     world,
                 );
             }
-            Output::Reopen => self.input(Input::Reopened(self.stores.check()), world),
+            Output::Reopen => {
+                let done = world.now + world.dice.millis(0..=30);
+                self.schedule(done, NodeEvent::Reopen, world);
+            }
+            Output::Lookup(lookup) => {
+                let longest = world.dice.pick(&[1, 1, 1, 10]);
+                let read = world.now + world.dice.millis(0..=longest);
+                self.schedule(read, NodeEvent::Lookup(lookup), world);
+            }
             Output::Redis(core::Redis::Announce(presence)) => self.process().presence = presence,
             Output::Redis(core::Redis::Share(news)) => self.process().overrides.extend(news),
             Output::Redis(request) => {
@@ -208,8 +220,9 @@ impl Node {
                 self.process().last_asked = done;
                 self.schedule(done, NodeEvent::Asked(request), world);
             }
-            Output::Log { lines, .. } => world.ledger.logged(world.now, self.index, &lines),
+            Output::PolicyLog { lines, .. } => world.ledger.logged(world.now, self.index, &lines),
             Output::Notice(notice) => {
+                assert!(!notice.text.contains("is damaged"), "{}", notice.text);
                 world.ledger.noticed(world.now, self.index, notice.link, &notice.text)
             }
         }
@@ -230,6 +243,15 @@ impl Node {
                 self.process().core.flush_answers();
                 self.carry_out_all(scenario, redis, world);
             }
+            NodeEvent::Reopen => {
+                let reopened = self.stores.reopen();
+                self.input(Input::Reopened(reopened), world);
+            }
+            NodeEvent::Lookup(lookup) => {
+                let found = lookup.run(self.stores.store(), moment(world));
+                let arrival = world.now + world.dice.micros(0..=1000);
+                self.schedule(arrival, NodeEvent::Input(Input::Found(found)), world);
+            }
             NodeEvent::Heartbeat => self.heartbeat(scenario, redis, world),
             NodeEvent::Asked(request) => self.ask(request, scenario, redis, world),
         }
@@ -247,7 +269,7 @@ impl Node {
         world: &mut World,
     ) -> bool {
         let order = scenario.orders[number].for_core(number);
-        let is_added = self.process().core.overruler(moment(world)).add(order).is_ok();
+        let is_added = self.process().core.overrider(moment(world)).add(order).is_ok();
         self.cycle(scenario, redis, world);
         let reach = self.stores.start_sync();
         is_added
@@ -259,7 +281,7 @@ impl Node {
     pub fn lift(&mut self, number: usize, world: &mut World) {
         let Process { core, next_cycle, .. } = self.process();
         let id = core.overrides(0).find(|it| it.reason == Some(number.to_string())).map(|it| it.id);
-        if id.is_some_and(|id| core.overruler(moment(world)).lift(id).is_ok()) {
+        if id.is_some_and(|id| core.overrider(moment(world)).lift(id).is_ok()) {
             *next_cycle = world.now;
         }
     }
@@ -267,8 +289,8 @@ impl Node {
     /// All that its report counts.
     pub fn report(&mut self, world: &World) -> Sums {
         let query = report::Query { since: 0, until: u16::MAX, by: Vec::new() };
-        let count = self.process().core.archivist(moment(world)).count(query);
-        count.run(&*self.stores.spool()).unwrap().pop().map(|(_, sums)| sums).unwrap_or_default()
+        let groups = query.run(&Reader::new(self.stores.store(), moment(world).wall));
+        groups.unwrap().pop().map(|(_, sums)| sums).unwrap_or_default()
     }
 }
 

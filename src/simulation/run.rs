@@ -57,7 +57,9 @@ impl Run {
         Run {
             world: World::new(dice, Ledger::default(), scenario.settings.accent),
             settings: scenario.settings.clone(),
-            nodes: (0..scenario.settings.nodes).map(Node::new).collect(),
+            nodes: (0..scenario.settings.nodes)
+                .map(|index| Node::new(index, &scenario.settings))
+                .collect(),
             redis: Redis::default(),
             clients,
             smscs: scenario

@@ -10,6 +10,7 @@ use super::ledger::{Bind, Ledger, Party};
 use super::pdu::{Pdu, Serial, Sm};
 use super::scenario::START;
 use crate::core::{Input, Redis};
+use crate::history::Lookup;
 use crate::ids::LinkId;
 use crate::time::Time;
 
@@ -61,6 +62,8 @@ pub enum SmscEvent {
 }
 
 pub enum NodeEvent {
+    Reopen,
+    Lookup(Lookup),
     Input(Input),
     Synced {
         epoch: u64,

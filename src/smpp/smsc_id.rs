@@ -5,11 +5,6 @@ pub fn without_zeros(id: &[u8]) -> &[u8] {
     &id[zeros.min(id.len().saturating_sub(1))..]
 }
 
-/// An id in lower case, without leading zeros.
-pub fn loose(id: &[u8]) -> Vec<u8> {
-    without_zeros(id).to_ascii_lowercase()
-}
-
 /// Whether two ids differ at most in letter case and leading zeros.
 pub fn are_alike(one: &[u8], other: &[u8]) -> bool {
     // Consecutive ids differ in the last character, so comparing that first rejects most pairs.

@@ -17,11 +17,12 @@ const PREAMBLE_BYTES: usize = 9;
 /// Some of one policy's changes, in order.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
-    /// When it was written. Each of a policy's entries has a later one than the last.
+    /// When it was written. No two entries of a policy have the same time.
     pub stamp: Time,
-    /// What its keys were made with. Entries with another mean nothing to the policy.
+    /// Stands for the KEYS and the secret that its keys were hashed with. An entry with another
+    /// signature than the policy's means nothing to the policy.
     pub signature: u64,
-    /// Whether all before it is void.
+    /// Whether it voids all earlier entries, as a reset of the policy does.
     pub clears: bool,
     pub changes: Bytes,
 }
@@ -128,7 +129,7 @@ pub struct Counts {
 }
 
 impl Counts {
-    /// Has the policy's entries follow one that is stored.
+    /// Makes sure that the policy's next entry comes after a stored entry with this stamp.
     pub fn follow(&mut self, policy: &Name, stamp: Time) {
         let last = self.stamps.entry(policy.clone()).or_default();
         *last = stamp.max(*last);
@@ -150,16 +151,12 @@ impl Counts {
         changes.iter().for_each(|change| value.extend_from_slice(&write_change(change)));
     }
 
-    pub fn write(&mut self, batch: &mut Batch, now: Time) {
-        for (policy, value) in &self.unwritten {
+    pub fn move_into(&mut self, batch: &mut Batch, now: Time) {
+        for (policy, value) in std::mem::take(&mut self.unwritten) {
             let stamp = self.stamps.entry(policy.clone()).or_default();
             *stamp = now.max(Time(stamp.0 + 1));
-            batch.put(Table::Counts, Entry::key(policy, *stamp), value.clone());
+            batch.put(Table::Counts, Entry::key(&policy, *stamp), value);
         }
-    }
-
-    pub fn forget_written(&mut self) {
-        self.unwritten.clear();
     }
 }
 
@@ -179,9 +176,8 @@ mod tests {
             change(&mut counts);
             counts.add(&"p2".into(), 1, &[record(9)]);
             let mut batch = Batch::default();
-            counts.write(&mut batch, Time(5));
-            counts.forget_written();
-            disk.write(batch);
+            counts.move_into(&mut batch, Time(5));
+            disk.save(&batch.changes).unwrap();
             let joined = Entry::join(&Entry::all_of("p", &disk).unwrap()).unwrap();
             (joined.clears, read_changes(&joined.changes, Time(4), Time(6)).collect::<Vec<_>>())
         };

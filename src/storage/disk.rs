@@ -1,6 +1,7 @@
-//! What the spool asks of a disk: to read by key, and to write a batch whole or not at all.
+//! The spool's tables as the rest of emgd sees them, and the batches in which they are changed.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, Serializer};
@@ -29,63 +30,84 @@ pub enum StoreError {
     Failed(PathBuf, String),
 }
 
+/// The log names a table by its position here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
+    /// Small values by name, and the report.
     Notes,
-    Pages,
+    Messages,
     LongMessages,
-    /// In this and the next, each value starts with the time after which the disk may drop it.
+    /// Here and in `History` and `Index`, each value starts with the time after which the disk may
+    /// drop it.
     SmscIds,
-    Traces,
+    /// Empty since format 3.
+    OldTraces,
     Counts,
-    /// These two expire as well. Keys that grow at several places of one table would have it
-    /// rewritten again and again, so the bulk has its own.
-    Stories,
-    Ledger,
+    History,
+    /// What finds a history by its recipient, and the latest refusals. These are kept apart from
+    /// `History`, because RocksDB rewrites a table again and again if its keys grow at several places.
+    Index,
 }
 
 impl Table {
-    /// Stored by position.
     pub const ALL: [Table; 8] = [
         Table::Notes,
-        Table::Pages,
+        Table::Messages,
         Table::LongMessages,
         Table::SmscIds,
-        Table::Traces,
+        Table::OldTraces,
         Table::Counts,
-        Table::Stories,
-        Table::Ledger,
+        Table::History,
+        Table::Index,
     ];
 }
+
+/// A key's new value, or None to delete the key.
+pub type Change = (Table, Vec<u8>, Option<Bytes>);
 
 /// Is handed each key and value, and returns whether to go on.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Stored<bool>;
 
+/// The tables, as the last checkpoint has left them.
 pub trait Disk: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>>;
 
     /// Visits the entries from the key `from` on, in order.
     fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()>;
 
-    /// Visits the entries whose keys start so, in order. It may miss the very latest changes, and in
-    /// return keeps no writer waiting.
-    fn browse(&self, table: Table, start: &[u8], visit: Visit) -> Stored<()> {
-        self.scan(table, start, &mut |key, value| Ok(key.starts_with(start) && visit(key, value)?))
+    /// Visits the entries whose keys start with `prefix`, in order.
+    fn scan_prefix(&self, table: Table, prefix: &[u8], visit: Visit) -> Stored<()> {
+        self.scan(
+            table,
+            prefix,
+            &mut |key, value| Ok(key.starts_with(prefix) && visit(key, value)?),
+        )
     }
+
+    /// Makes changes durable. If that is cut short, any of them may have been made.
+    fn save(&self, changes: &[Change]) -> Stored<()>;
+
+    /// Makes changes to `Table::Notes` durable, all of them or none.
+    fn commit(&self, changes: &[Change]) -> Stored<()>;
 
     /// The error for something that was read and makes no sense.
     fn damaged(&self, cause: &str) -> StoreError;
 }
 
+/// All that one cycle of the core has to store.
 #[derive(Clone, Default)]
 pub struct Batch {
-    /// None deletes.
-    pub changes: Vec<(Table, Vec<u8>, Option<Bytes>)>,
-    /// How many messages it ends, by which the disk can tell when to give space back.
-    pub ended: u64,
+    /// As an `EventWriter` has written them.
+    pub events: Bytes,
+    /// To notes, long messages and counts, which are not derived from events.
+    pub changes: Vec<Change>,
 }
 
 impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.events.is_empty() && self.changes.is_empty()
+    }
+
     pub fn put(&mut self, table: Table, key: impl Into<Vec<u8>>, value: impl Into<Bytes>) {
         self.changes.push((table, key.into(), Some(value.into())));
     }
@@ -99,7 +121,7 @@ impl Batch {
 pub struct Synced {
     /// All that was written before this epoch was asked for is now on disk, unless `result` says no.
     pub epoch: u64,
-    pub took: std::time::Duration,
+    pub took: Duration,
     pub result: Stored<()>,
 }
 

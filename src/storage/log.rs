@@ -19,14 +19,17 @@ const BLOCK_BYTES: u64 = 4096;
 /// In the place of a value's length.
 const DELETED: u32 = u32::MAX;
 
-pub trait LogFile {
+/// In the place of a table's number, for the batch's events.
+const EVENTS: u8 = 8;
+
+pub trait LogFile: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
 
-pub struct Log<F> {
-    files: [F; 2],
+pub struct Log {
+    files: [Box<dyn LogFile>; 2],
     /// It starts each record. It is random, so that no message's text can pass for a record.
     salt: u64,
     head: Mutex<Head>,
@@ -43,9 +46,10 @@ struct Head {
     record: Vec<u8>,
 }
 
-impl<F: LogFile> Log<F> {
+impl Log {
     /// Empties the files. All records up to `last` must be saved in the tables.
-    pub fn start(files: [F; 2], salt: u64, last: u64) -> io::Result<Log<F>> {
+    pub fn start(files: [impl LogFile + 'static; 2], salt: u64, last: u64) -> io::Result<Log> {
+        let files = files.map(|file| Box::new(file) as Box<dyn LogFile>);
         for file in &files {
             file.write_at(0, &header(salt, last))?;
             file.truncate(HEADER_BYTES as u64)?;
@@ -136,12 +140,14 @@ fn write_record(out: &mut Vec<u8>, salt: u64, number: u64, batch: &Batch) {
     out.put_u64(salt);
     out.put_u64(number);
     out.put_u64(0);
-    for (table, key, value) in &batch.changes {
-        out.put_u8(*table as u8);
+    let changes =
+        batch.changes.iter().map(|(table, key, value)| (*table as u8, &key[..], value.as_deref()));
+    for (table, key, value) in changes.chain([(EVENTS, &[][..], Some(&batch.events[..]))]) {
+        out.put_u8(table);
         out.put_u32(key.len() as u32);
-        out.put_u32(value.as_ref().map_or(DELETED, |value| value.len() as u32));
+        out.put_u32(value.map_or(DELETED, |value| value.len() as u32));
         out.extend_from_slice(key);
-        out.extend_from_slice(value.as_deref().unwrap_or_default());
+        out.extend_from_slice(value.unwrap_or_default());
     }
     let (preamble, changes) = out.split_at_mut(PREAMBLE_BYTES);
     let mut rest = &mut preamble[16..];
@@ -249,7 +255,10 @@ fn read_changes(number: u64, rest: &mut Bytes) -> Option<Batch> {
         let lengths = (changes.try_get_u32().ok()?, changes.try_get_u32().ok()?);
         let key = take(&mut changes, lengths.0)?.to_vec();
         let value = if lengths.1 == DELETED { None } else { Some(take(&mut changes, lengths.1)?) };
-        batch.changes.push((*Table::ALL.get(usize::from(table))?, key, value));
+        match table {
+            EVENTS => batch.events = value?,
+            _ => batch.changes.push((*Table::ALL.get(usize::from(table))?, key, value)),
+        }
     }
     Some(batch)
 }
@@ -264,25 +273,26 @@ mod tests {
 
     fn batch(number: u64) -> Batch {
         let mut batch = Batch::default();
-        batch.put(Table::Pages, number.to_be_bytes(), vec![7; (number * 397 % 1500) as usize]);
+        batch.put(Table::Messages, number.to_be_bytes(), vec![7; (number * 397 % 1500) as usize]);
         batch.delete(Table::Notes, "gone");
         batch
     }
 
     /// A log with so many synced records in each turn, and what is saved: all but the last two turns.
-    fn log(turns: &[u64]) -> (Log<MemoryFile>, u64) {
-        let log = Log::start(Default::default(), 0x5A17_5A17_0102_0304, 0).unwrap();
+    fn log(turns: &[u64]) -> (Log, [MemoryFile; 2], u64) {
+        let files: [MemoryFile; 2] = Default::default();
+        let log = Log::start(files.clone(), 0x5A17_5A17_0102_0304, 0).unwrap();
         let (mut saved, mut before) = (0, 0);
         for &count in turns {
             saved = std::mem::replace(&mut before, log.switch());
             (0..count).for_each(|_| log.append(&batch(log.last() + 1)).unwrap());
             log.sync(log.last()).unwrap();
         }
-        (log, saved)
+        (log, files, saved)
     }
 
-    fn contents(log: &Log<MemoryFile>) -> [Bytes; 2] {
-        log.files.each_ref().map(MemoryFile::read)
+    fn contents(files: &[MemoryFile; 2]) -> [Bytes; 2] {
+        files.each_ref().map(MemoryFile::read)
     }
 
     fn is_run(replay: &Replay, saved: u64) -> bool {
@@ -291,16 +301,16 @@ mod tests {
 
     #[test]
     fn it_gives_back_what_is_not_saved_and_nothing_of_an_earlier_turn() {
-        let (log, saved) = log(&[9, 3, 2]);
-        let replay = replay(&contents(&log), saved);
+        let (_, files, saved) = log(&[9, 3, 2]);
+        let replay = replay(&contents(&files), saved);
         assert_eq!((saved, replay.last, replay.ending), (9, 14, Ending::Whole));
         assert!(replay.batches.len() == 5 && is_run(&replay, saved));
     }
 
     #[test]
     fn no_flipped_bit_and_no_cut_loses_a_synced_record_in_silence() {
-        let (log, saved) = log(&[2, 2]);
-        let files = contents(&log);
+        let (_, files, saved) = log(&[2, 2]);
+        let files = contents(&files);
         for (index, file) in files.iter().enumerate() {
             for at in 0..file.len() {
                 let mut flipped = file.to_vec();
@@ -323,9 +333,9 @@ mod tests {
 
     #[test]
     fn the_records_after_damage_are_still_read() {
-        let (log, saved) = log(&[4]);
-        log.files[1].write_at(HEADER_BYTES as u64 + 18, &[0xFF]).unwrap();
-        let replay = replay(&contents(&log), saved);
+        let (_, files, saved) = log(&[4]);
+        files[1].write_at(HEADER_BYTES as u64 + 18, &[0xFF]).unwrap();
+        let replay = replay(&contents(&files), saved);
         assert_eq!(replay.ending, Ending::Damaged { file: 1, lost: 1 });
         assert!(replay.batches.len() == 3 && is_run(&replay, 1));
     }
@@ -337,11 +347,11 @@ mod tests {
         fn a_power_cut_is_never_taken_for_damage(
             turns in prop::collection::vec(0..6_u64, 1..5), unsynced in 0..5_u64, seed: u64,
         ) {
-            let ((log, saved), mut random) = (log(&turns), fastrand::Rng::with_seed(seed));
+            let ((log, files, saved), mut random) = (log(&turns), fastrand::Rng::with_seed(seed));
             let synced = log.last();
             (0..unsynced).for_each(|_| log.append(&batch(log.last() + 1)).unwrap());
-            log.files.iter().for_each(|file| file.cut_power(|ways| random.usize(..ways)));
-            let replay = replay(&contents(&log), saved);
+            files.iter().for_each(|file| file.cut_power(|ways| random.usize(..ways)));
+            let replay = replay(&contents(&files), saved);
             prop_assert!(matches!(replay.ending, Ending::Whole | Ending::Torn));
             prop_assert!(saved + replay.batches.len() as u64 >= synced && is_run(&replay, saved));
         }

@@ -1,14 +1,15 @@
-//! A disk and a file for tests.
+//! A disk and a file for tests. Both can be made to fail.
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::counts::{Entry, Loaded, Restored, read_changes};
-use super::disk::{Batch, Disk, StoreError, Stored, Table, Visit};
+use super::disk::{Change, Disk, StoreError, Stored, Table, Visit};
 use super::log::LogFile;
 use crate::throttle::Engine;
 use crate::time::Time;
@@ -17,17 +18,45 @@ use crate::time::Time;
 const SECTOR: usize = 512;
 
 #[derive(Default)]
-pub struct MemoryDisk(Mutex<BTreeMap<(Table, Vec<u8>), Bytes>>);
+pub struct MemoryDisk {
+    entries: Mutex<BTreeMap<(Table, Vec<u8>), Bytes>>,
+    faults: Mutex<DiskFaults>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct DiskFaults {
+    pub fails_reads: bool,
+    /// Writes fail after so many more changes.
+    pub changes_left: Option<usize>,
+}
+
+fn unless(has_failed: bool) -> Stored<()> {
+    if has_failed { Err(StoreError::Failed("memory".into(), "simulated".into())) } else { Ok(()) }
+}
 
 impl MemoryDisk {
-    pub fn write(&self, batch: Batch) {
-        let entries = &mut *self.0.lock();
-        for (table, key, value) in batch.changes {
+    pub fn set_faults(&self, faults: DiskFaults) {
+        *self.faults.lock() = faults;
+    }
+
+    pub fn copy(&self) -> MemoryDisk {
+        MemoryDisk { entries: self.entries.lock().clone().into(), faults: Mutex::default() }
+    }
+
+    /// Makes changes, all of them or none.
+    fn apply(&self, changes: &[Change]) -> Stored<()> {
+        if let Some(left) = &mut self.faults.lock().changes_left {
+            unless(*left == 0)?;
+            *left -= 1;
+        }
+        let entries = &mut *self.entries.lock();
+        for (table, key, value) in changes.iter().cloned() {
             match value {
                 Some(value) => entries.insert((table, key), value),
                 None => entries.remove(&(table, key)),
             };
         }
+        Ok(())
     }
 
     /// Gives an engine's policies their counts.
@@ -46,24 +75,41 @@ impl MemoryDisk {
         }
         Restored { engine, loaded }
     }
-
-    pub fn copy_from(&self, other: &MemoryDisk) {
-        *self.0.lock() = other.0.lock().clone();
-    }
 }
 
 impl Disk for MemoryDisk {
     fn get(&self, table: Table, key: &[u8]) -> Stored<Option<Vec<u8>>> {
-        Ok(self.0.lock().get(&(table, key.into())).map(|value| value.to_vec()))
+        unless(self.faults.lock().fails_reads)?;
+        Ok(self.entries.lock().get(&(table, key.into())).map(|value| value.to_vec()))
     }
 
     fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
-        for ((found, key), value) in self.0.lock().range((table, from.into())..) {
-            if *found != table || !visit(key, value)? {
-                break;
+        unless(self.faults.lock().fails_reads)?;
+        // The lock is not held during a visit, which may read or write too.
+        let mut next = Bound::Included((table, from.to_vec()));
+        loop {
+            let entry = self
+                .entries
+                .lock()
+                .range((next, Bound::Unbounded))
+                .next()
+                .map(|(k, v)| (k.clone(), v.clone()));
+            match entry {
+                Some((key, value)) if key.0 == table && visit(&key.1, &value)? => {
+                    next = Bound::Excluded(key)
+                }
+                _ => break,
             }
         }
         Ok(())
+    }
+
+    fn save(&self, changes: &[Change]) -> Stored<()> {
+        changes.chunks(1).try_for_each(|change| self.apply(change))
+    }
+
+    fn commit(&self, changes: &[Change]) -> Stored<()> {
+        self.apply(changes)
     }
 
     fn damaged(&self, cause: &str) -> StoreError {
@@ -75,15 +121,25 @@ impl Disk for MemoryDisk {
 #[derive(Clone, Default)]
 pub struct MemoryFile(Arc<Mutex<Contents>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Contents {
     durable: Vec<u8>,
     unsynced: Vec<Step>,
     /// How many steps have been made durable, and how many the next sync stops at.
     synced: usize,
     horizon: Option<usize>,
+    fault: Option<FileFault>,
 }
 
+/// Syncs fail with either.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FileFault {
+    LosesWrites,
+    /// A write reports an error, although it has been made.
+    KeepsWrites,
+}
+
+#[derive(Clone)]
 enum Step {
     Write(usize, Vec<u8>),
     Truncate(usize),
@@ -107,6 +163,21 @@ impl MemoryFile {
         let mut file = contents.durable.clone();
         contents.unsynced.iter().for_each(|step| step.apply(&mut file));
         file.into()
+    }
+
+    /// Another file with the same contents.
+    pub fn copy(&self) -> MemoryFile {
+        MemoryFile(Arc::new(self.0.lock().clone().into()))
+    }
+
+    pub fn set_fault(&self, fault: Option<FileFault>) {
+        self.0.lock().fault = fault;
+    }
+
+    fn step(&self, step: Step) -> io::Result<()> {
+        let contents = &mut *self.0.lock();
+        contents.unsynced.extend((contents.fault != Some(FileFault::LosesWrites)).then_some(step));
+        contents.fault.map_or(Ok(()), |_| Err(io::Error::other("simulated")))
     }
 
     /// How many writes it has had.
@@ -145,17 +216,16 @@ impl MemoryFile {
 
 impl LogFile for MemoryFile {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.lock().unsynced.push(Step::Write(offset as usize, bytes.into()));
-        Ok(())
+        self.step(Step::Write(offset as usize, bytes.into()))
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {
-        self.0.lock().unsynced.push(Step::Truncate(length as usize));
-        Ok(())
+        self.step(Step::Truncate(length as usize))
     }
 
     fn sync(&self) -> io::Result<()> {
-        let Contents { durable, unsynced, synced, horizon } = &mut *self.0.lock();
+        let Contents { durable, unsynced, synced, horizon, fault } = &mut *self.0.lock();
+        fault.map_or(Ok(()), |_| Err(io::Error::other("simulated")))?;
         let count = horizon.map_or(unsynced.len(), |steps| steps.saturating_sub(*synced));
         unsynced.drain(..count).for_each(|step| step.apply(durable));
         *synced += count;

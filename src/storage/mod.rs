@@ -1,41 +1,52 @@
-//! What is stored, and how: messages in pages, their traces and stories, the SMSCs' ids, counts
-//! and notes. docs/storage.md gives the formats.
+//! What survives a restart. docs/storage.md gives the formats.
 //!
-//! Each kind reads through a [`Disk`] and gathers its changes in memory. The daemon writes them all
-//! as one [`Batch`]. If that fails they stay, and the next batch has them again, so a message that
-//! was sent is never brought back by a failure.
+//! Each cycle of the core ends in one [`Batch`], which is mostly [`Event`]s. The [`Store`] appends
+//! the batch to a log, and that is all that the core waits for. Other threads derive everything else
+//! from the events, and a checkpoint saves it in the tables: the messages that still wait, the
+//! SMSCs' ids, each message's history, and the report.
+//!
+//! Only `files` touches the file system, so the simulation runs all the rest.
 
 mod counts;
 mod disk;
+mod envelope;
+mod event;
+mod event_codec;
 #[allow(clippy::disallowed_methods)]
 pub mod files;
+pub mod history;
 pub mod log;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 #[allow(clippy::unwrap_used)]
 mod memory;
-mod messages;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
+#[allow(clippy::unwrap_used)]
+mod memory_store;
 mod notes;
-mod page;
-mod record;
-mod refused;
+pub mod report;
 mod smsc_ids;
-mod stories;
-mod totals;
-mod traces;
+mod store;
+mod turn;
+mod upgrade;
 
 pub use counts::{Counts, Entry, Loaded, Restored, read_changes, write_change};
-pub use disk::{Batch, Disk, StoreError, Stored, Synced, Table, Visit, unexpired};
+pub use disk::{Batch, Change, Disk, StoreError, Stored, Synced, Table, Visit, unexpired};
+pub use envelope::{Envelope, Kind, Origin, for_each_message};
+pub use event::{
+    AtSmsc, Bill, Contents, Event, EventKind, Refusal, ReportKey, SpoolChange, TextCounts,
+};
+pub use event_codec::{EventWriter, read_events};
 #[cfg(any(test, fuzzing))]
-pub use memory::{MemoryDisk, MemoryFile};
-pub use messages::{Spool, skip_ids};
-pub use notes::Notes;
-pub use record::{Envelope, Kind, Message, Record};
-pub use refused::{Refusal, Refused};
-pub use smsc_ids::{Booking, IdUse, Owner, SmscIds};
-pub use stories::{Chapter, Event, Happening, Stories, StoryKey};
-pub use totals::{Day, Excerpt, Row, Sums, Totals};
-pub use traces::{End, Trace, Traces};
+pub use memory::{DiskFaults, FileFault, MemoryDisk, MemoryFile};
+#[cfg(any(test, fuzzing))]
+pub use memory_store::MemoryStore;
+pub use notes::{LAST_ID, Notes};
+pub use smsc_ids::{IdUse, Owner};
+pub use store::{Listener, Store, TORN_IDS, replay_into};
+pub use turn::{Settings, Turn};
+pub use upgrade::upgrade;
 
 #[cfg(test)]
 mod tests;

@@ -4,170 +4,140 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
+use super::report::Sums;
 use super::*;
 use crate::config::Name;
-use crate::ids::{Id, LinkId};
-use crate::smpp::Sm;
+use crate::ids::Id;
 use crate::testing::seeded;
+use crate::throttle::Secret;
 use crate::time::Time;
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 const NOW: Time = Time(1_800_000_000_000_000);
+const ROW: ReportKey = ReportKey { day: 20_833, country: *b"SE" };
 
-/// Each live message's text, and whether it is released.
-type Contents = BTreeMap<Id, (Vec<u8>, bool)>;
-
-fn commit(spool: &mut Spool, disk: &MemoryDisk) {
-    let mut batch = Batch::default();
-    spool.write(&mut batch).unwrap();
-    disk.write(batch);
-    spool.forget_written();
+fn store() -> MemoryStore {
+    MemoryStore::new(Settings { id_step: 1, lifetime: WEEK, secret: Secret::default() })
 }
 
-fn open(disk: &Arc<MemoryDisk>, node: Option<u16>) -> Stored<(Spool, Contents)> {
-    let mut spool = Spool::open(disk.clone(), node)?;
-    let mut contents = Contents::new();
-    while let records @ [_, ..] = &spool.recover()?[..] {
-        for record in records {
-            contents.insert(
-                record.id,
-                (record.message().sm.short_message.into(), spool.is_released(record.id)),
-            );
-        }
-    }
-    Ok((spool, contents))
+fn batch(id: Id, kind: EventKind, change: SpoolChange) -> Batch {
+    let (mut writer, origin, via) = (EventWriter::default(), &Arc::default(), &Name::from("out"));
+    writer.push(&Event {
+        time: NOW,
+        id,
+        alias: None,
+        message_kind: Kind::Submission,
+        origin,
+        via,
+        kind,
+        change,
+    });
+    Batch { events: writer.take().into(), changes: Vec::new() }
 }
 
-fn body(text: &[u8]) -> Vec<u8> {
-    Sm { short_message: text, ..Sm::default() }.to_vec()
+/// A batch that puts a message in the spool.
+fn put(id: Id, kind: EventKind, body: &[u8]) -> Batch {
+    let envelope = Envelope::new(Kind::Submission, Arc::default(), NOW);
+    batch(id, kind, SpoolChange::Put(Contents::new(&envelope, body)))
 }
 
-#[test]
-fn a_message_expires_at_its_time() {
-    let (mut spool, _) = open(&Arc::default(), None).unwrap();
-    let ids = [Some(50), None, Some(20)]
-        .map(|expires| spool.append(&Envelope { expires, ..Envelope::default() }, &body(b"")));
-    assert_eq!(spool.next_expiry(), Time(20));
-    assert!(spool.poll_expired(Time(19)).unwrap().is_empty());
-    assert_eq!(
-        spool.poll_expired(Time(20)).unwrap().iter().map(|r| r.id).collect::<Vec<_>>(),
-        [ids[2]]
-    );
-    assert_eq!(spool.next_expiry(), Time(50));
-}
-
-#[test]
-fn a_write_that_has_failed_but_reached_the_disk_leaves_nothing_behind() {
-    let disk = Arc::default();
-    let (mut spool, _) = open(&disk, None).unwrap();
-    let ids = [(); 2].map(|()| spool.append(&Envelope::default(), &body(b"")));
-    commit(&mut spool, &disk);
-    spool.remove(ids[0]);
-    let mut batch = Batch::default();
-    spool.write(&mut batch).unwrap();
-    disk.write(batch);
-    spool.remove(ids[1]);
-    commit(&mut spool, &disk);
-    assert!(open(&disk, None).unwrap().1.is_empty());
-}
-
-fn smsc_ids(disk: &Arc<MemoryDisk>) -> SmscIds {
-    let mut ids = SmscIds::new(disk.clone());
-    ids.set_lifetime(WEEK);
-    ids
-}
-
-fn give(ids: &mut SmscIds, label: &str, spelling: &str, message: Id) {
+fn give(store: &Store, label: &str, spelling: &str, message: Id) {
     let spelling = spelling.as_bytes().into();
-    let id_use = IdUse { spelling, message, sent: NOW.0 + message, recipient: 0, owner: None };
-    ids.record(label, id_use, NOW).unwrap();
+    let id_use = IdUse { spelling, message, sent: NOW.0 + message, recipient: 1, owner: None };
+    store
+        .write(batch(
+            message,
+            EventKind::IdChanged { label, id_use, booking: None },
+            SpoolChange::None,
+        ))
+        .unwrap();
 }
 
-fn messages(ids: &mut SmscIds, labels: &[&str], id: &str, now: Time) -> Vec<Id> {
-    let labels: Vec<Name> = labels.iter().map(|&label| label.into()).collect();
-    let found = ids.alike(&labels, id.as_bytes(), now).unwrap();
-    found.iter().map(|(_, id_use)| id_use.message).collect()
+fn messages(store: &Store, label: &str, id: &str, now: Time) -> Vec<Id> {
+    let mut uses = store.id_uses([(label, id.as_bytes())].into_iter(), now).unwrap();
+    uses.remove(0).into_iter().map(|id_use| id_use.message).collect()
 }
 
 #[test]
 fn an_id_is_its_last_messages_within_the_account_and_for_its_lifetime() {
-    let disk = Arc::default();
-    let mut ids = smsc_ids(&disk);
-    for (label, spelling, message) in [("a", "4kZa", 1), ("a", "04kZA", 2), ("a", "4kZa", 3)] {
-        give(&mut ids, label, spelling, message);
+    let spool = store();
+    for (label, spelling, message) in
+        [("a", "4kZa", 1), ("a", "04kZA", 2), ("b", "04kZA", 3), ("a", "4kZb", 4)]
+    {
+        give(&spool.store, label, spelling, message);
     }
-    give(&mut ids, "b", "04kZA", 4);
-    give(&mut ids, "a", "4kZb", 5);
-    let mut batch = Batch::default();
-    ids.write(&mut batch);
-    disk.write(batch);
+    let spool = spool.restarted(None);
+    give(&spool.store, "a", "4kZa", 5);
 
-    let mut ids = smsc_ids(&disk);
-    assert_eq!(messages(&mut ids, &["a"], "4KZA", NOW), [3, 2]);
-    assert_eq!(messages(&mut ids, &["a", "b"], "4KZA", NOW), [3, 4]);
-    assert_eq!(messages(&mut ids, &["a"], "4KZA", Time(NOW.0 + 2) + WEEK), [3]);
-    assert!(messages(&mut ids, &["c"], "4kZa", NOW).is_empty());
+    for spool in [&spool, &spool.restarted(None)] {
+        assert_eq!(messages(&spool.store, "a", "4KZA", NOW), [5, 2]);
+        assert_eq!(messages(&spool.store, "b", "4KZA", NOW), [3]);
+        assert!(messages(&spool.store, "b", "4KZA", Time(NOW.0 + 3) + WEEK).is_empty());
+        assert!(messages(&spool.store, "c", "4kZa", NOW).is_empty());
+    }
 }
 
-#[test]
-fn an_id_of_format_1_is_found_in_any_spelling_until_it_is_used_again() {
-    let disk = Arc::<MemoryDisk>::default();
-    let mapping = postcard::to_stdvec(&(7_u64, "ann", LinkId(1))).unwrap();
-    let mut batch = Batch::default();
-    batch.put(Table::SmscIds, "op\0ab", [&(NOW + WEEK).0.to_be_bytes(), &mapping[..]].concat());
-    disk.write(batch);
+/// The store must hold just these messages, and the report must have counted `accepted`.
+fn assert_holds(spool: &MemoryStore, model: &BTreeMap<Id, Vec<u8>>, accepted: Id) {
+    let ids: Vec<Id> = (1..=accepted).collect();
+    let found = ids.iter().zip(spool.store.messages(&ids).unwrap());
+    let found: BTreeMap<Id, Vec<u8>> =
+        found.filter_map(|(&id, it)| Some((id, it?.1.into()))).collect();
+    assert_eq!(&found, model);
 
-    let mut ids = smsc_ids(&disk);
-    assert_eq!(messages(&mut ids, &["op"], "0AB", NOW), [7]);
-    give(&mut ids, "op", "aB", 8);
-    assert_eq!(messages(&mut ids, &["op"], "aB", NOW), [8]);
-    assert_eq!(messages(&mut ids, &["op"], "Ab", NOW), [8, 7]);
+    let mut total = Sums::default();
+    spool.store.report(0..=u16::MAX, NOW, |_, sums| total += sums).unwrap();
+    assert_eq!(total.accepted, accepted as i64);
 }
 
 proptest! {
-    #![proptest_config(seeded(12))]
+    #![proptest_config(seeded(40))]
 
     #[test]
-    fn the_spool_holds_what_a_plain_map_holds_and_never_reuses_an_id(
-        steps in prop::collection::vec((0..200_u8, any::<prop::sample::Index>(), 0..250_usize), 600),
+    fn the_store_holds_what_a_plain_map_holds_through_crashes_and_failed_writes(
+        steps in prop::collection::vec((0..100_u8, any::<prop::sample::Index>(), 0..12_usize), 150),
     ) {
-        let disk = Arc::default();
-        let (mut spool, mut model) = open(&disk, None).unwrap();
-        let mut last = 0;
-        for (action, pick, length) in steps {
-            let text = vec![action; length];
+        let (mut spool, mut model, mut last) = (store(), BTreeMap::new(), 0);
+        for (action, pick, number) in steps {
+            let text = vec![action; number];
+            let write = |batch| {
+                // A full disk, which may or may not have taken the write.
+                let fault = [FileFault::LosesWrites, FileFault::KeepsWrites].get(number).copied();
+                spool.files.iter().for_each(|file| file.set_fault(fault));
+                let result = spool.store.write(batch);
+                spool.files.iter().for_each(|file| file.set_fault(None));
+                result.or_else(|_| spool.reopen()).unwrap();
+            };
             match (action, model.keys().nth(pick.index(model.len().max(1))).copied()) {
-                (0, _) => {
-                    commit(&mut spool, &disk);
-                    drop(spool);
-                    let found;
-                    (spool, found) = open(&disk, (length % 2 == 0).then_some(7)).unwrap();
-                    prop_assert_eq!(&found, &model);
+                (0..5, _) => spool = spool.restarted(None),
+                (5..15, _) => spool.save_turn().and_then(|()| spool.store.end_turn()).unwrap(),
+                (15..25, _) => {
+                    spool.tables.set_faults(DiskFaults { fails_reads: false, changes_left: Some(number) });
+                    let saved = spool.save_turn();
+                    spool.tables.set_faults(DiskFaults::default());
+                    assert_holds(&spool, &model, last);
+                    match saved {
+                        Err(_) if action < 20 => spool = spool.restarted(None),
+                        Err(_) => spool.reopen().unwrap(),
+                        Ok(()) => {}
+                    }
                 }
-                (1..15, _) => commit(&mut spool, &disk),
-                (15..90, Some(id)) => {
-                    spool.remove(id);
+                (25..55, Some(id)) => {
+                    write(batch(id, EventKind::Silent, SpoolChange::Remove));
                     model.remove(&id);
                 }
-                (90..95, Some(id)) => {
-                    spool.set_released(id);
-                    model.get_mut(&id).unwrap().1 = true;
-                }
-                (95..100, Some(id)) => {
-                    spool.replace(id, &Envelope::default(), &body(&text)).unwrap();
-                    model.insert(id, (text, false));
-                }
-                (100..110, Some(id)) => {
-                    let record = spool.get(id).unwrap().unwrap();
-                    prop_assert_eq!(record.message().sm.short_message, &model[&id].0);
+                (55..62, Some(id)) => {
+                    write(put(id, EventKind::Released, &text));
+                    model.insert(id, text);
                 }
                 _ => {
-                    let id = spool.append(&Envelope::default(), &body(&text));
-                    prop_assert!(id > std::mem::replace(&mut last, id));
-                    model.insert(id, (text, false));
+                    last += 1;
+                    write(put(last, EventKind::Accepted { source: b"1", phone: b"2", row: ROW }, &text));
+                    model.insert(last, text);
                 }
             }
-            prop_assert!(spool.ids_after(0).eq(model.keys().copied()));
         }
+        assert_holds(&spool, &model, last);
+        assert_holds(&spool.restarted(None), &model, last);
     }
 }

@@ -525,8 +525,7 @@ fn demand(policy: &Policy, ask: Ask, subject: &Subject) -> Option<(Mode, u32)> {
         (_, Position::Later, _) => return None,
         (false, ..) => 1,
     };
-    let weight = policy.prices.as_ref().map_or(parts, |prices| {
-        prices.of(&subject.sm.destination.international(subject.country)).as_weight(parts)
-    });
+    let weight =
+        policy.prices.as_ref().map_or(parts, |prices| prices.of(&subject.phone()).as_weight(parts));
     (weight > 0).then_some((mode, weight))
 }

@@ -1,5 +1,6 @@
 //! A message as policies see it, and the keys that its fields make.
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::net::IpAddr;
 
@@ -43,6 +44,8 @@ pub struct Subject<'a> {
     pub out_connector: &'a str,
     /// The country to assume if the destination has no country code.
     pub country: Option<Country>,
+    /// The destination as it is compared, if that has been worked out already.
+    pub phone: Option<&'a [u8]>,
 }
 
 impl<'a> Subject<'a> {
@@ -56,7 +59,13 @@ impl<'a> Subject<'a> {
             connector: "",
             out_connector: "",
             country: None,
+            phone: None,
         }
+    }
+
+    /// The destination as it is compared: its digits, with the country code.
+    pub fn phone(&self) -> Cow<'a, [u8]> {
+        self.phone.map_or_else(|| self.sm.destination.international(self.country), Cow::Borrowed)
     }
 
     /// Appends a field's value, spelt as it is compared.
@@ -72,17 +81,13 @@ impl<'a> Subject<'a> {
         let number = |out: &mut Vec<u8>, n: u16| out.extend(itoa::Buffer::new().format(n).bytes());
         match field {
             Field::Username => out.extend_from_slice(self.user.as_bytes()),
-            Field::Destination(digits) => {
-                address(out, &sm.destination.international(self.country), digits)
-            }
+            Field::Destination(digits) => address(out, &self.phone(), digits),
             Field::Source(digits) => address(out, &sm.source.normal(), digits),
             Field::Country => {
-                let country = Country::of(&sm.destination.international(self.country));
+                let country = Country::of(&self.phone());
                 out.extend(country.map_or(Country::NONE, Country::code));
             }
-            Field::NumberType => {
-                out.extend(number_type(&sm.destination.international(self.country)).bytes())
-            }
+            Field::NumberType => out.extend(number_type(&self.phone()).bytes()),
             Field::Message => sm.alphabet().decode(sm.content(), out),
             Field::Template => {
                 let start = out.len();

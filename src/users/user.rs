@@ -9,7 +9,7 @@ use ipnet::Ipv4Net;
 
 use super::Password;
 use crate::config::{Config, Name, Policy, Route};
-use crate::throttle::{Engine, PolicyId};
+use crate::throttle::PolicyId;
 
 /// An item of `emguser.throttle`: `daily`, or with the user's own limit, `daily:5000`.
 #[derive(Clone, Debug, PartialEq)]
@@ -111,10 +111,13 @@ impl User {
     }
 
     /// The user's own limits, by the ids of their policies.
-    pub fn limits(&self, engine: &Engine) -> Vec<(PolicyId, u32)> {
+    pub fn limits<'a>(
+        &self,
+        find: impl Fn(&str) -> Option<(PolicyId, &'a Policy)>,
+    ) -> Vec<(PolicyId, u32)> {
         let limit = |own: &OwnPolicy| {
-            let id = engine.id(&own.name)?;
-            Some((id, own.limit(engine.policy(id))?))
+            let (id, policy) = find(&own.name)?;
+            Some((id, own.limit(policy)?))
         };
         self.throttle.iter().filter_map(limit).collect()
     }

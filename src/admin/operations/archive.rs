@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{AdminContext, Operation};
 use super::values::{Day, Grouping, Limit, Page, Words};
-use crate::core::report::{self, By, Line};
-use crate::core::{Missing, trace};
+use crate::core::Missing;
+use crate::history::report::{self, By, ReportLine};
+use crate::history::trace;
 
 /// Tell what has become of a message, or of the latest to a number, newest first
 #[derive(clap::Args, Serialize, Deserialize, JsonSchema)]
@@ -36,20 +37,20 @@ pub struct Trace {
 impl Operation for Trace {
     const PATH: &'static str = "trace";
     const CHANGES: bool = false;
-    type Answer = Page<trace::Story>;
+    type Answer = Page<trace::History>;
 
     async fn run(self, context: AdminContext) -> anyhow::Result<Self::Answer> {
         let [to, user] = [self.to, self.user].map(|it| it.map(|it| it.value));
         ensure!(self.id.is_some() || to.is_some(), "give an id, or a number with --to");
         ensure!(to.as_ref().is_none_or(|to| !to.contains('*')), "--to takes a whole number");
         let most = (self.after as usize).min(Limit::MOST.0) + self.limit.0 + 1;
-        let (stories, left_out) =
+        let (histories, left_out) =
             context.handle.trace(trace::Query { id: self.id, to, user, most }).await?;
-        if let Some(id) = self.id.filter(|_| stories.is_empty()) {
+        if let Some(id) = self.id.filter(|_| histories.is_empty()) {
             let unknown = format!("no message {id} is known; its story is kept for DLR_EXPIRE");
             return Err(Missing([vec![unknown], left_out].concat().join("; ")).into());
         }
-        Ok(Page::cut((stories, left_out), self.after, self.limit))
+        Ok(Page::cut((histories, left_out), self.after, self.limit))
     }
 }
 
@@ -84,9 +85,9 @@ impl Report {
 impl Operation for Report {
     const PATH: &'static str = "report";
     const CHANGES: bool = false;
-    type Answer = Page<Line>;
+    type Answer = Page<ReportLine>;
 
-    async fn run(self, context: AdminContext) -> anyhow::Result<Page<Line>> {
+    async fn run(self, context: AdminContext) -> anyhow::Result<Page<ReportLine>> {
         let since = self.since.as_ref().map_or(0, |day| day.value);
         let until = self.until.as_ref().map_or(u16::MAX, |day| day.value);
         ensure!(since <= until, "--since is later than --until");

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::context::{AdminContext, Operation};
 use super::values::{Words, message_id};
-use crate::core::trace::Query;
+use crate::history::trace::Query;
 
 /// Say that the code in a message was used, which shows that its recipient is real
 #[derive(clap::Args, Serialize, Deserialize, JsonSchema)]

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::calendar;
 use crate::config::tagged_text;
-use crate::core::report::By;
+use crate::history::report::By;
 use crate::ids::{Base, Id};
 use crate::time::parse_span;
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::cli::peer::{Client, Login};
-use crate::core::trace::Query;
 use crate::daemon::Handle;
+use crate::history::trace::Query;
 use crate::smpp::Draft;
 use crate::time::Clock;
 

@@ -7,14 +7,13 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::remote::Sender;
-use crate::core::connectors::table::Connectors;
+use super::inbox::Inbox;
+use super::remote::Remote;
+use super::request::{EndedTry, Request, TryEnd};
+use crate::core::connectors::Connectors;
 use crate::core::io::{Link, Outbound, Output, Peer};
-use crate::core::messages::attempt::Met;
-use crate::core::operations::relays::Relay;
-use crate::ids::{ConnectorId, LinkId, UserId};
+use crate::ids::{ConnectorId, Id, LinkId, UserId};
 use crate::smpp::{Command, Dialect, Header, Status};
-use crate::storage::Record;
 use crate::time::Time;
 
 /// How many windows of requests that timed out are remembered, in case they are answered after all.
@@ -23,7 +22,7 @@ const OVERDUE_WINDOWS: usize = 5;
 /// An SMSC that closes the link over it has done so by then.
 const ALONE_FOR: Duration = Duration::from_secs(2);
 /// A bind is made again after so many answers in a row that are 0x04, or so many time-outs.
-const FUTILE_TRIES: u32 = 3;
+const MOST_UNANSWERED: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -32,52 +31,48 @@ pub struct Limits {
 }
 
 /// A request of ours that has no answer yet.
-pub struct Flight {
+#[derive(Clone)]
+pub struct InFlight {
     sequence: u32,
     pub command: Command,
-    pub sent: Time,
+    sent: Time,
     /// The last digits of its destination.
     recipient: u32,
-    pub request: Request,
-}
-
-#[derive(Clone)]
-pub enum Request {
-    Message(Record, Met),
-    Relay(Box<Relay>),
+    request: Request,
 }
 
 /// Who ends a link, and why.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Parting {
+pub enum CloseReason {
     ByPeer,
-    /// It gets nothing more accepted.
-    Dismissed,
-    /// So that it is made again.
-    Futile,
+    /// No more messages are accepted on it.
+    ByUs,
+    /// By us, so that the connector binds again.
+    Unresponsive,
 }
 
 pub struct Bind {
     link: Link,
     /// None for a link to another node.
-    sender: Option<Arc<Sender>>,
-    /// The users that it receives for: its own, and the bare name.
+    remote: Option<Arc<Remote>>,
+    /// The users that it receives for: its own, and the same name without a database.
     receives_for: SmallVec<[UserId; 2]>,
     limits: Limits,
     /// Oldest first.
-    flights: VecDeque<Flight>,
-    overdue: VecDeque<Flight>,
+    in_flight: VecDeque<InFlight>,
+    /// The messages that have timed out.
+    overdue: VecDeque<InFlight>,
     /// The sequence number of a request that is to be alone in flight.
     alone: Option<u32>,
-    futile_tries: u32,
+    unanswered_in_a_row: u32,
     /// The peer's requests that we have yet to answer.
     owed: u32,
     answers: Outbound,
-    /// The PDUs of the last `unsent` flights, which leave once the stores have recorded them.
+    /// The PDUs of the last `unsent` requests in flight. They leave when the cycle has been written.
     requests: Vec<u8>,
     unsent: usize,
-    /// With when to stop waiting for it.
-    leaving: Option<(Parting, Time)>,
+    /// Set once it is retired, with the time when we stop waiting for it.
+    leaving: Option<(CloseReason, Time)>,
     is_touched: bool,
 }
 
@@ -86,12 +81,12 @@ impl Bind {
         &self.link.peer
     }
 
-    pub fn sender(&self) -> Option<&Arc<Sender>> {
-        self.sender.as_ref()
+    pub fn remote(&self) -> Option<&Arc<Remote>> {
+        self.remote.as_ref()
     }
 
     pub fn connector(&self) -> Option<ConnectorId> {
-        self.sender.as_ref().map(|sender| sender.connector)
+        self.remote.as_ref().map(|remote| remote.connector)
     }
 
     pub fn receives_for(&self) -> &[UserId] {
@@ -102,59 +97,62 @@ impl Bind {
         self.limits.timeout
     }
 
-    pub fn parting(&self) -> Option<Parting> {
-        self.leaving.map(|(parting, _)| parting)
+    pub fn close_reason(&self) -> Option<CloseReason> {
+        self.leaving.map(|(close_reason, _)| close_reason)
     }
 
     pub fn in_flight(&self) -> usize {
-        self.flights.len()
+        self.in_flight.len()
     }
 
     /// How many of its requests have left after `time`.
     pub fn sent_since(&self, time: Time) -> usize {
-        self.flights.len() - self.flights.partition_point(|flight| flight.sent <= time)
+        self.in_flight.len() - self.in_flight.partition_point(|request| request.sent <= time)
     }
 
-    /// Whether a message would be alone on it. One that is long unanswered is no company.
+    /// Whether a message would be alone on it. A request that is long unanswered does not count.
     pub fn is_idle(&self, now: Time) -> bool {
         self.sent_since(now - ALONE_FOR) == 0
     }
 
-    /// Whether its last request went alone, and still has it to itself.
-    pub fn is_taken(&self, now: Time) -> bool {
-        self.flights.back().is_some_and(|last| Some(last.sequence) == self.alone)
+    /// Whether its last request was sent alone, and nothing may follow it yet.
+    pub fn is_reserved(&self, now: Time) -> bool {
+        self.in_flight.back().is_some_and(|last| Some(last.sequence) == self.alone)
             && !self.is_idle(now)
     }
 
     pub fn room(&self, now: Time) -> usize {
-        if self.leaving.is_some() || self.is_taken(now) {
+        if self.leaving.is_some() || self.is_reserved(now) {
             return 0;
         }
-        self.limits.window.saturating_sub(self.flights.len())
+        self.limits.window.saturating_sub(self.in_flight.len())
     }
 
     pub fn oldest_request(&self) -> Option<Time> {
-        self.flights.front().map(|flight| flight.sent)
+        self.in_flight.front().map(|request| request.sent)
     }
 
     pub fn has_overdue(&self) -> bool {
         !self.overdue.is_empty()
     }
 
-    /// Whether one of those is recent, or to a number with these last digits.
+    /// Whether a message that has timed out is recent, or to a number with these last digits.
     pub fn has_likely_overdue(&self, recipient: u32, now: Time) -> bool {
-        let is_recent = |flight: &Flight| flight.sent + 3 * self.limits.timeout > now;
-        self.overdue.iter().any(|flight| is_recent(flight) || flight.recipient == recipient)
+        let is_recent = |request: &InFlight| request.sent + 3 * self.limits.timeout > now;
+        self.overdue.iter().any(|request| is_recent(request) || request.recipient == recipient)
     }
 
     /// Whether a message to a number with these last digits is in flight.
     pub fn is_sending_to(&self, recipient: u32) -> bool {
-        self.flights.iter().any(|flight| flight.recipient == recipient)
+        self.in_flight.iter().any(|request| request.recipient == recipient)
     }
 }
 
 #[derive(Default)]
 pub struct Links {
+    pub inbox: Inbox,
+    /// The tries that have ended, for `retry` to act on.
+    pub ended: Vec<(Request, EndedTry)>,
     binds: HashMap<LinkId, Bind>,
     /// In the order in which they take turns.
     of_connector: BTreeMap<ConnectorId, Vec<LinkId>>,
@@ -162,7 +160,7 @@ pub struct Links {
     receivers: BTreeMap<UserId, Vec<LinkId>>,
     /// The links that have something to send, or may be done.
     touched: Vec<LinkId>,
-    /// Retired links that are waited for no longer.
+    /// The retired links that we have stopped waiting for.
     done: Vec<LinkId>,
     closed: Vec<LinkId>,
     have_receivers_changed: bool,
@@ -174,13 +172,13 @@ impl Links {
     pub fn open(
         &mut self,
         link: Link,
-        sender: Option<Sender>,
+        remote: Option<Remote>,
         receives_for: &[UserId],
         limits: Limits,
     ) {
         let id = link.id;
-        if let Some(sender) = &sender {
-            self.of_connector.entry(sender.connector).or_default().push(id);
+        if let Some(remote) = &remote {
+            self.of_connector.entry(remote.connector).or_default().push(id);
         }
         for &user in receives_for {
             self.receivers.entry(user).or_default().push(id);
@@ -188,13 +186,13 @@ impl Links {
         }
         let bind = Bind {
             link,
-            sender: sender.map(Arc::new),
+            remote: remote.map(Arc::new),
             receives_for: receives_for.into(),
             limits,
-            flights: VecDeque::new(),
+            in_flight: VecDeque::new(),
             overdue: VecDeque::new(),
             alone: None,
-            futile_tries: 0,
+            unanswered_in_a_row: 0,
             owed: 0,
             answers: Outbound::default(),
             requests: Vec::new(),
@@ -207,6 +205,10 @@ impl Links {
 
     pub fn get(&self, id: LinkId) -> Option<&Bind> {
         self.binds.get(&id)
+    }
+
+    pub fn remote(&self, id: LinkId) -> Option<&Arc<Remote>> {
+        self.get(id)?.remote()
     }
 
     /// The links that `is_meant` picks, in the order of their ids.
@@ -251,16 +253,16 @@ impl Links {
     }
 
     /// What the peer on a link can take.
-    pub fn dialect(&self, from: &Sender, connectors: &Connectors) -> Dialect {
+    pub fn dialect(&self, from: &Remote, connectors: &Connectors) -> Dialect {
         match &from.client {
-            Some((client, _)) if client.is_old => Dialect::Old,
-            Some((_, user)) if self.without_data_sm.contains(user) => Dialect::NoDataSm,
+            Some(client) if client.is_old => Dialect::Old,
+            Some(_) if self.without_data_sm.contains(&from.user) => Dialect::NoDataSm,
             Some(_) => Dialect::Full,
             None => connectors[from.connector].dialect(),
         }
     }
 
-    /// Returns whether that is news.
+    /// Has a user get no more data_sm. Returns false if that was so already.
     pub fn do_without_data_sm(&mut self, user: UserId) -> bool {
         self.without_data_sm.insert(user)
     }
@@ -298,81 +300,105 @@ impl Links {
             bind.requests.reserve(bind.room(now).min(64) * (body.len() + 16).min(256));
         }
         Header::request(command, sequence).write(&mut bind.requests, body);
-        bind.flights.push_back(Flight { sequence, command, sent: now, recipient, request });
+        bind.in_flight.push_back(InFlight { sequence, command, sent: now, recipient, request });
         bind.unsent += 1;
     }
 
     /// Has nothing follow the last request for a while.
     pub fn keep_alone(&mut self, id: LinkId) {
         if let Some(bind) = self.binds.get_mut(&id) {
-            bind.alone = bind.flights.back().map(|flight| flight.sequence);
+            bind.alone = bind.in_flight.back().map(|request| request.sequence);
         }
     }
 
     /// The request that a response is to, and whether it had timed out.
-    pub fn answered(&mut self, id: LinkId, response: Header) -> Option<(Flight, bool)> {
+    pub fn answered(&mut self, id: LinkId, response: Header) -> Option<(InFlight, bool)> {
         let bind = self.binds.get_mut(&id)?;
-        let is_it = |flight: &Flight| match (response.command, response.sequence) {
+        let is_it = |request: &InFlight| match (response.command, response.sequence) {
             // A peer that does not know the command may not have read its number.
-            (Command::GenericNack, 0) => flight.command == Command::DataSm,
-            (_, sequence) => flight.sequence == sequence,
+            (Command::GenericNack, 0) => request.command == Command::DataSm,
+            (_, sequence) => request.sequence == sequence,
         };
-        let sent = bind.flights.len() - bind.unsent;
-        let (flight, is_late) = match bind.flights.iter().take(sent).position(is_it) {
-            Some(index) => (bind.flights.remove(index)?, false),
+        let sent = bind.in_flight.len() - bind.unsent;
+        let (request, is_late) = match bind.in_flight.iter().take(sent).position(is_it) {
+            Some(index) => (bind.in_flight.remove(index)?, false),
             None => (bind.overdue.remove(bind.overdue.iter().position(is_it)?)?, true),
         };
         let is_unbound = response.status == Status::EsmeRinvbndsts;
-        bind.futile_tries = if is_unbound { bind.futile_tries + 1 } else { 0 };
+        bind.unanswered_in_a_row = if is_unbound { bind.unanswered_in_a_row + 1 } else { 0 };
         if bind.leaving.is_some() {
             self.touch(id);
         }
-        Some((flight, is_late))
+        Some((request, is_late))
     }
 
-    /// A request that has gone unanswered for the link's RESPONSETIMEOUT, and when it was sent.
-    pub fn poll_timed_out(&mut self, id: LinkId, now: Time) -> Option<(Request, Time)> {
+    /// Notes how a request has ended that has been taken off its link.
+    pub fn end(
+        &mut self,
+        link: LinkId,
+        InFlight { request, sent, .. }: InFlight,
+        end: TryEnd,
+        now: Time,
+    ) {
+        let bind = &self.binds[&link];
+        let (via, is_late) = (bind.connector(), sent + bind.timeout() <= now);
+        self.ended.push((request, EndedTry { link, via, sent, is_late, end }));
+    }
+
+    /// A request that has gone unanswered for the link's RESPONSETIMEOUT.
+    pub fn poll_timed_out(&mut self, id: LinkId, now: Time) -> Option<InFlight> {
         let bind = self.binds.get_mut(&id)?;
-        let flight =
-            bind.flights.pop_front_if(|flight| flight.sent + bind.limits.timeout <= now)?;
-        bind.futile_tries += 1;
-        let timed_out = (flight.request.clone(), flight.sent);
-        if let Request::Message(..) = flight.request {
-            bind.overdue.push_back(flight);
+        let oldest =
+            bind.in_flight.pop_front_if(|oldest| oldest.sent + bind.limits.timeout <= now)?;
+        bind.unanswered_in_a_row += 1;
+        if let Request::Message(..) = oldest.request {
+            bind.overdue.push_back(oldest.clone());
             let most = bind.limits.window * OVERDUE_WINDOWS;
             bind.overdue.drain(..bind.overdue.len().saturating_sub(most));
         }
-        Some(timed_out)
+        Some(oldest)
     }
 
     /// Whether it is a bind at an SMSC that gets only 0x04, or only time-outs.
-    pub fn is_futile(&self, id: LinkId) -> bool {
+    pub fn is_unresponsive(&self, id: LinkId) -> bool {
         self.get(id).is_some_and(|bind| {
-            bind.futile_tries >= FUTILE_TRIES
+            bind.unanswered_in_a_row >= MOST_UNANSWERED
                 && bind.leaving.is_none()
                 && matches!(bind.peer(), Peer::Smsc(_))
         })
     }
 
-    /// Takes back the requests that have not left.
-    pub fn recall_unsent(&mut self, id: LinkId) -> VecDeque<Flight> {
-        let Some(bind) = self.binds.get_mut(&id) else { return VecDeque::new() };
+    /// Ends the requests that have not left yet.
+    pub fn recall_unsent(&mut self, id: LinkId, now: Time) {
+        let Some(bind) = self.binds.get_mut(&id) else { return };
         bind.requests.clear();
-        bind.flights.split_off(bind.flights.len() - std::mem::take(&mut bind.unsent))
+        let sent = bind.in_flight.len() - std::mem::take(&mut bind.unsent);
+        for request in bind.in_flight.split_off(sent) {
+            self.end(id, request, TryEnd::Unsent, now);
+        }
     }
 
-    /// Takes back the requests that will get no answer. `recall_unsent` comes first.
-    pub fn recall_sent(&mut self, id: LinkId) -> VecDeque<Flight> {
-        self.binds.get_mut(&id).map(|bind| std::mem::take(&mut bind.flights)).unwrap_or_default()
+    /// As `recall_unsent`, for all links.
+    pub fn recall_all_unsent(&mut self, now: Time) {
+        for id in self.touched.clone() {
+            self.recall_unsent(id, now);
+        }
+    }
+
+    /// Takes all requests off a link. `recall_unsent` must come first.
+    pub fn take_in_flight(&mut self, id: LinkId) -> VecDeque<InFlight> {
+        self.binds.get_mut(&id).map(|bind| std::mem::take(&mut bind.in_flight)).unwrap_or_default()
     }
 
     /// Sends no more requests on a link, and waits no longer than `deadline` for it.
-    pub fn retire(&mut self, id: LinkId, parting: Parting, deadline: Time) {
+    pub fn retire(&mut self, id: LinkId, close_reason: CloseReason, deadline: Time) {
         let Some(bind) = self.touch(id) else { return };
         bind.leaving = Some(match bind.leaving {
-            Some((earlier, time)) if parting == Parting::ByPeer => (earlier, time.min(deadline)),
-            Some((_, time)) => (parting, time.min(deadline)),
-            None => (parting, deadline),
+            Some((earlier, time)) if close_reason == CloseReason::ByPeer => {
+                (earlier, time.min(deadline))
+            }
+            Some((_, time)) => (close_reason, time.min(deadline)),
+            None => (close_reason, deadline),
         });
         for user in bind.receives_for.clone() {
             let receivers = self.receivers.entry(user).or_default();
@@ -387,8 +413,9 @@ impl Links {
     /// Forgets a link that is retired, and has it closed.
     pub fn close(&mut self, id: LinkId) {
         let Some(bind) = self.binds.remove(&id) else { return };
-        if let Some(ids) = bind.connector().and_then(|key| self.of_connector.get_mut(&key)) {
-            ids.retain(|&other| other != id);
+        if let Some(connector) = bind.connector() {
+            self.of_connector.entry(connector).or_default().retain(|&other| other != id);
+            self.inbox.forget(id, connector);
         }
         self.closed.push(id);
     }
@@ -402,8 +429,12 @@ impl Links {
         Some(bind)
     }
 
-    pub fn touched(&self) -> &[LinkId] {
-        &self.touched
+    /// The messages that have been sent, and whose answers are awaited.
+    pub fn messages_in_flight(&self) -> impl Iterator<Item = Id> {
+        let requests = self.binds.values().flat_map(|bind| &bind.in_flight);
+        requests.filter_map(|it| {
+            if let Request::Message(message, _) = &it.request { Some(message.id) } else { None }
+        })
     }
 
     /// Hands over each link's PDUs in one piece.
@@ -423,7 +454,7 @@ impl Links {
             if !outbound.pdus.is_empty() {
                 outputs.push_back(Output::Send(id, outbound));
             }
-            let is_idle = bind.owed == 0 && bind.flights.is_empty();
+            let is_idle = bind.owed == 0 && bind.in_flight.is_empty();
             if bind.leaving.is_some_and(|(_, deadline)| is_idle || deadline <= now) {
                 self.done.push(id);
             }
@@ -450,9 +481,8 @@ impl Links {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::smpp::Sm;
-    use crate::smpp::{OK, Role};
-    use crate::storage::Envelope;
+    use crate::core::messages::{Message, SendRecord};
+    use crate::smpp::{OK, Role, Sm};
 
     const LINK: LinkId = LinkId(7);
     const NOW: Time = Time(100_000_000);
@@ -463,11 +493,9 @@ mod tests {
         let (mut links, peer) = (Links::default(), Peer::Smsc(Role::Transceiver));
         let link = Link { id: LINK, connector: "out".into(), peer, sequence: Arc::default() };
         links.open(link, None, &[], Limits { window: 5, timeout: TIMEOUT });
-        for id in 0..sent {
-            let mut bytes = Vec::new();
-            Envelope::default().write(&mut bytes, &Sm::default().to_vec());
-            let request =
-                Request::Message(Record::parse(id, bytes.into()).unwrap(), Met::default());
+        for _ in 0..sent {
+            let message = Message::for_test(Sm::default().to_vec());
+            let request = Request::Message(message.into(), SendRecord::default());
             links.send(LINK, (Command::SubmitSm, b""), 0, request, NOW);
         }
         links.flush(NOW, &mut VecDeque::new());
@@ -488,14 +516,14 @@ mod tests {
     }
 
     #[test]
-    fn a_bind_is_futile_after_three_answers_in_a_row_that_deny_it() {
+    fn a_bind_is_unresponsive_after_three_answers_in_a_row_that_deny_it() {
         let (mut links, unbound) = (links(5), Status::EsmeRinvbndsts);
-        let futile =
+        let unresponsive =
             [(1, unbound), (2, OK), (3, unbound), (4, unbound), (5, unbound)].map(|(n, status)| {
                 answer(&mut links, n, status);
-                links.is_futile(LINK)
+                links.is_unresponsive(LINK)
             });
-        assert_eq!(futile, [false, false, false, false, true]);
+        assert_eq!(unresponsive, [false, false, false, false, true]);
     }
 
     #[test]
@@ -508,7 +536,7 @@ mod tests {
     #[test]
     fn a_retired_link_is_done_when_its_last_request_is_answered() {
         let mut links = links(1);
-        links.retire(LINK, Parting::Dismissed, NOW + TIMEOUT);
+        links.retire(LINK, CloseReason::ByUs, NOW + TIMEOUT);
         links.flush(NOW, &mut VecDeque::new());
         assert!(!links.has_done());
         answer(&mut links, 1, OK);

@@ -1,15 +1,19 @@
-//! Accepted means safe: answers wait here until what they promise is on disk. This also knows
-//! whether the store has failed, and how far its recovery has come.
+//! The group commit. Each cycle that stores something is an epoch, and its answers wait until a sync
+//! has covered it. This also knows whether the store has failed, and how far its recovery has come.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 
+use super::diagnostics::Diagnostics;
+use super::events::Events;
 use crate::core::io::Unavailable;
+use crate::core::messages::Message;
 use crate::ids::{Base, Id, LinkId};
 use crate::smpp::{Command, Header, OK, Status};
-use crate::storage::{StoreError, Stored};
+use crate::storage::{Notes, StoreError, Stored};
 use crate::throttle::{Charge, Key, PolicyId, Question};
 use crate::time::Time;
 
@@ -25,7 +29,7 @@ pub struct Answer {
     pub link: LinkId,
     pub header: Header,
     body: Body,
-    /// If it promises something that is in its epoch's writes: the status for when they fail.
+    /// Set for a promise: the status that the peer gets instead if the epoch cannot be saved.
     or_else: Option<Status>,
 }
 
@@ -52,16 +56,18 @@ impl Answer {
 pub struct Epoch {
     number: u64,
     needs_sync: bool,
+    /// Whether a command waits for it, so that it is synced even with SYNC=0.
+    must_sync: bool,
     /// The highest id that is safe once the epoch is.
     pub last_id: Id,
     pub answers: Vec<Answer>,
     /// What to undo if it cannot be saved.
-    pub accepted: Vec<Id>,
+    pub accepted: Vec<Arc<Message>>,
     pub charges: Vec<(PolicyId, Charge)>,
 }
 
 impl Epoch {
-    /// An empty one, with room for as much as this has.
+    /// An empty epoch, with room for as much as this one has.
     fn successor(&self) -> Epoch {
         Epoch {
             answers: Vec::with_capacity(self.answers.len()),
@@ -84,15 +90,18 @@ pub struct Leaving {
 enum Store {
     #[default]
     Well,
-    /// It is opened again at this time.
+    /// The store is opened again at this time.
     Failed(Time),
     Reopening,
-    /// It has opened, and is well if the next write can be synced.
+    /// The store has opened, and is well if the next write can be synced. That has this epoch.
     Proving(Option<u64>),
 }
 
 #[derive(Default)]
 pub struct Commit {
+    pub events: Events,
+    pub notes: Notes,
+    pub diagnostics: Diagnostics,
     current: Epoch,
     leaving: Leaving,
     syncing: VecDeque<Epoch>,
@@ -117,7 +126,7 @@ impl Commit {
         self.fault.is_none() && self.store == Store::Well
     }
 
-    /// For what an operator asks.
+    /// Fails an operator's request while the store is out of use.
     pub fn ensure_well(&self) -> Result<(), Unavailable> {
         if self.is_well() {
             Ok(())
@@ -136,8 +145,17 @@ impl Commit {
         self.store == Store::Proving(None)
     }
 
+    /// While the store is being opened again, it can take no batch. One that has failed keeps batches
+    /// in memory.
     pub fn may_write(&self) -> bool {
-        self.fault.is_none() && matches!(self.store, Store::Well | Store::Proving(None))
+        self.store != Store::Reopening
+    }
+
+    /// Takes the result of writing the cycle's batch. A store that is known to have failed has no news.
+    pub fn written(&mut self, result: Stored<()>) {
+        if !matches!(self.store, Store::Failed(_)) {
+            self.check(result);
+        }
     }
 
     pub fn failure(&self) -> Option<&str> {
@@ -170,11 +188,13 @@ impl Commit {
         self.current.answers.push(Answer { link, header, body, or_else: Some(or_else) });
     }
 
-    pub fn accept(&mut self, id: Id, question: &Question) {
-        self.current.accepted.push(id);
+    /// Notes a new message and its incoming counts, to undo them if they cannot be saved.
+    pub fn accept(&mut self, message: Arc<Message>, question: &Question) {
+        self.current.accepted.push(message);
         question.add_charges(&mut self.current.charges);
     }
 
+    /// Notes the outgoing counts of a message that leaves at the end of this cycle.
     pub fn leave(&mut self, question: &Question) {
         question.add_charges(&mut self.leaving.charges);
     }
@@ -193,6 +213,13 @@ impl Commit {
         self.epochs + 1
     }
 
+    /// As `demand_sync`, for a command.
+    pub fn force_sync(&mut self) -> u64 {
+        self.current.must_sync = true;
+        self.demand_sync()
+    }
+
+    /// The last epoch that is on disk.
     pub fn safe(&self) -> u64 {
         self.safe
     }
@@ -217,7 +244,7 @@ impl Commit {
     }
 
     /// Ends the cycle, whose writes are done. Returns the epoch to sync and how many answers wait
-    /// for it, if it needs a sync. Without `syncs`, none does.
+    /// for it, if it needs a sync. `syncs` is the option SYNC.
     pub fn seal(&mut self, last_id: Id, syncs: bool) -> Option<(u64, usize)> {
         let next = self.current.successor();
         let mut epoch = std::mem::replace(&mut self.current, next);
@@ -231,7 +258,8 @@ impl Commit {
         self.epochs += 1;
         epoch.number = self.epochs;
         epoch.last_id = last_id;
-        epoch.needs_sync = is_proof || (epoch.needs_sync || has_news) && syncs && self.is_well();
+        epoch.needs_sync = is_proof
+            || (epoch.needs_sync || has_news) && (syncs || epoch.must_sync) && self.is_well();
         if is_proof {
             self.store = Store::Proving(Some(epoch.number));
         }
@@ -267,7 +295,8 @@ impl Commit {
     /// `poll_undone` follows.
     pub fn poll_fault(&mut self, now: Time) -> Option<(StoreError, bool)> {
         let error = self.fault.take()?;
-        if !matches!(self.store, Store::Failed(_)) {
+        // A sync or a lookup from before the failure may fail late, while the store is being opened.
+        if !matches!(self.store, Store::Failed(_) | Store::Reopening) {
             self.store = Store::Failed(now + RECOVERY_PAUSE);
         }
         let was_well = self.failure.replace(error.to_string()).is_none();
@@ -301,9 +330,8 @@ impl Commit {
     }
 
     pub fn reopened(&mut self, result: Stored<()>) {
-        if self.check(result).is_some() && self.store == Store::Reopening {
-            self.store = Store::Proving(None);
-        }
+        self.store = Store::Proving(None);
+        self.check(result);
     }
 }
 

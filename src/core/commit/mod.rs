@@ -1,6 +1,10 @@
-//! Commit.
+//! What each cycle stores, tells and promises. Accepted means safe: an answer waits here until what it
+//! promises is on disk.
 
-pub mod epochs;
-pub mod journal;
-pub mod ledger;
-pub mod saving;
+mod diagnostics;
+mod epochs;
+mod events;
+
+pub use diagnostics::{Diagnostics, TIMELINE, Totals};
+pub use epochs::{Answer, Body, Commit};
+pub use events::{Events, Sent, Traffic, Via};

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Connector, Name};
-use crate::core::users::databases::new_label;
+use crate::core::users::new_label;
 use crate::smpp::Role;
 
 /// Stored by position.

@@ -12,8 +12,8 @@ const FAILING_TIME: Duration = Duration::from_secs(2);
 /// The pause between trials with the messages that have no other way to go.
 const TRIAL_PAUSE: Duration = Duration::from_millis(500);
 /// The pause between trials with messages that another connector would have taken at once.
-const FIRST_LOAN: Duration = Duration::from_secs(1);
-const LONGEST_LOAN: Duration = Duration::from_secs(30);
+const FIRST_DIVERSION: Duration = Duration::from_secs(1);
+const LONGEST_DIVERSION: Duration = Duration::from_secs(30);
 
 /// The best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,8 +42,8 @@ struct Trials {
     cause: String,
     next: Time,
     is_out: bool,
-    next_loan: Time,
-    loan_pause: Duration,
+    next_diversion: Time,
+    diversion_pause: Duration,
     /// The round in which each user last had one.
     users: BTreeMap<UserId, u32>,
     round: u32,
@@ -115,15 +115,16 @@ impl Health {
     }
 
     /// Whether a route should give it a message for a trial, although it is failing.
-    pub fn wants_loan(&self, now: Time) -> bool {
-        let is_due = |trials: &Trials| !trials.is_out && trials.next.max(trials.next_loan) <= now;
+    pub fn wants_trial_message(&self, now: Time) -> bool {
+        let is_due =
+            |trials: &Trials| !trials.is_out && trials.next.max(trials.next_diversion) <= now;
         self.is_bound && self.trials().is_some_and(is_due)
     }
 
-    pub fn lend(&mut self, now: Time) {
+    pub fn give_trial_message(&mut self, now: Time) {
         if let Answers::Failing(trials) = &mut self.answers {
-            trials.loan_pause = (trials.loan_pause * 2).min(LONGEST_LOAN);
-            trials.next_loan = now + trials.loan_pause;
+            trials.diversion_pause = (trials.diversion_pause * 2).min(LONGEST_DIVERSION);
+            trials.next_diversion = now + trials.diversion_pause;
         }
     }
 
@@ -163,8 +164,8 @@ impl Health {
                 cause: cause.into(),
                 next: now + TRIAL_PAUSE,
                 is_out: false,
-                next_loan: now + FIRST_LOAN,
-                loan_pause: FIRST_LOAN,
+                next_diversion: now + FIRST_DIVERSION,
+                diversion_pause: FIRST_DIVERSION,
                 users: BTreeMap::new(),
                 round: 0,
             })
@@ -233,8 +234,8 @@ mod tests {
         let mut health = after_errors(&[1, 2, 3]);
         let mut loans = Vec::new();
         for second in 3..100 {
-            if health.wants_loan(at(second)) {
-                health.lend(at(second));
+            if health.wants_trial_message(at(second)) {
+                health.give_trial_message(at(second));
                 loans.push(second);
             }
         }

@@ -82,14 +82,14 @@ impl fmt::Display for Hint {
 }
 
 #[derive(Default)]
-pub struct Signs {
+pub struct Symptoms {
     hints: Vec<Hint>,
     /// The last final status, and how many messages in a row have had it.
     refusals: Option<(Status, u32)>,
     drops: VecDeque<Dropped>,
 }
 
-impl Signs {
+impl Symptoms {
     pub fn hints(&self) -> &[Hint] {
         &self.hints
     }
@@ -147,9 +147,9 @@ mod tests {
     use super::*;
 
     fn after(drops: &[(u64, u64)]) -> Option<Hint> {
-        let (mut signs, seconds) = (Signs::default(), Duration::from_secs);
+        let (mut symptoms, seconds) = (Symptoms::default(), Duration::from_secs);
         let bind = |&(age, silence): &_| Dropped { age: seconds(age), silence: seconds(silence) };
-        drops.iter().map(bind).fold(None, |_, bind| signs.dropped(bind))
+        drops.iter().map(bind).fold(None, |_, bind| symptoms.dropped(bind))
     }
 
     #[test]
@@ -169,13 +169,13 @@ mod tests {
 
     #[test]
     fn ten_of_one_status_in_a_row_are_a_sign_until_a_message_is_taken() {
-        let (mut signs, status) = (Signs::default(), Status::EsmeRsubmitfail);
+        let (mut symptoms, status) = (Symptoms::default(), Status::EsmeRsubmitfail);
         for status in [[status; 9], [Status::EsmeRinvdstadr; 9], [status; 9]].concat() {
-            signs.refused_for_good(status);
+            symptoms.refused_for_good(status);
         }
-        assert_eq!(signs.only_status(), None);
-        signs.refused_for_good(status);
-        assert_eq!(signs.only_status(), Some(status));
-        assert!(signs.taken() && !signs.taken() && signs.only_status().is_none());
+        assert_eq!(symptoms.only_status(), None);
+        symptoms.refused_for_good(status);
+        assert_eq!(symptoms.only_status(), Some(status));
+        assert!(symptoms.taken() && !symptoms.taken() && symptoms.only_status().is_none());
     }
 }

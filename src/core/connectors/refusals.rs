@@ -98,7 +98,7 @@ pub enum Turn {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Refusal {
+pub struct BackOff {
     /// When the destination is tried again.
     pub due: Time,
     pub troubled_since: Option<Time>,
@@ -193,7 +193,7 @@ impl Refusals {
     }
 
     /// Notes 0x58 or 0x14 for a try that left at `sent`.
-    pub fn refused(&mut self, destination: Destination, sent: Time, now: Time) -> Refusal {
+    pub fn refused(&mut self, destination: Destination, sent: Time, now: Time) -> BackOff {
         let Destination { user, key } = destination;
         self.in_a_row = self.in_a_row.saturating_add(1);
         let is_troubled = self.troubled.contains_key(&user);
@@ -211,7 +211,7 @@ impl Refusals {
         }
         refused.due = refused.at + refused.back_off;
         let pauses = !is_troubled && self.pause.is_none();
-        let refusal = Refusal { due: refused.due, troubled_since: refused.troubled_since, pauses };
+        let refusal = BackOff { due: refused.due, troubled_since: refused.troubled_since, pauses };
         if pauses {
             let (suspects, users) = (vec![key], [user].into());
             self.pause = Some(Pause { began: now, suspects, users, tries: 0, is_confirmed: false });
@@ -329,7 +329,7 @@ mod tests {
     }
 
     /// A try that is refused a millisecond later.
-    fn refuse(refusals: &mut Refusals, destination: Destination, when: u64) -> Refusal {
+    fn refuse(refusals: &mut Refusals, destination: Destination, when: u64) -> BackOff {
         refusals.sent(destination, at(when), Time::NEVER);
         refusals.refused(destination, at(when), at(when + 1))
     }

@@ -10,22 +10,26 @@ use smallvec::SmallVec;
 
 use super::accounts::Accounts;
 use super::health::{Health, Standing};
-use super::hints::Signs;
+use super::hints::{Hint, Symptoms};
 use super::refusals::Refusals;
 use super::throughput::{Throughput, Turns};
 use crate::config::{self, Config, Countries, Direction, Name, Outgoing, PerDirection, Route};
-use crate::ids::{Base, ConnectorId};
+use crate::core::commit::Diagnostics;
+use crate::core::io::Dropped;
+use crate::ids::{Base, ConnectorId, LinkId};
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::{Address, Country, Dialect, Severity, Status, StatusName};
-use crate::storage::{Notes, Stored};
+use crate::storage::{Disk, Notes, Stored};
 use crate::throttle::{Engine, PolicyId};
 use crate::time::Time;
 
 const LOGINS: &str = "logins";
 
+/// A connector's options are in its `settings`. Those that depend on other connectors or on the
+/// policies are worked out in `Connectors::configure`, and kept here.
 pub struct Connector {
     name: Name,
-    /// The last that it had, if it has been removed. Its binds may still be draining.
+    /// A connector that has been removed keeps its last settings, since its binds may still be draining.
     settings: Option<Arc<config::Connector>>,
     is_configured: bool,
     /// Its own policies, which cover mobile-originated messages too.
@@ -36,17 +40,18 @@ pub struct Connector {
     labels: Arc<[Name]>,
     /// The connectors that send under those labels.
     senders: Vec<ConnectorId>,
-    /// These two go for its whole account.
+    /// HEXID and TEXT_RECEIPTS on one connector apply to all connectors of its account.
     hex_id: Option<HexId>,
     has_text_receipts: bool,
-    /// Its standing in the weighted round robin of a group.
+    /// Its current weight in the weighted round robin of a route.
     credit: i64,
-    /// Whether its messages may have been routed by other routes than today's.
+    /// Whether its messages may have been routed before the routes last changed.
     has_stale_routes: bool,
+    country: Option<Country>,
+    pub health: Health,
+    pub refusals: Refusals,
     throughput: Throughput,
-    health: Health,
-    refusals: Refusals,
-    signs: Signs,
+    symptoms: Symptoms,
 }
 
 impl Connector {
@@ -81,7 +86,7 @@ impl Connector {
     }
 
     pub fn status_alarm(&self) -> Option<String> {
-        let status = StatusName(self.signs.only_status().filter(|_| self.is_configured)?);
+        let status = StatusName(self.symptoms.only_status().filter(|_| self.is_configured)?);
         Some(format!("connector {} fails every message with {status}", self.name))
     }
 
@@ -94,7 +99,12 @@ impl Connector {
         self.outgoing().map_or(Dialect::Full, |outgoing| outgoing.login.dialect())
     }
 
-    /// How its clients have our ids written.
+    /// The DEFAULT_COUNTRY for the messages that come in at it.
+    pub fn country(&self) -> Option<Country> {
+        self.country
+    }
+
+    /// The base in which its clients get our ids.
     pub fn id_base(&self) -> Base {
         self.settings().and_then(|it| it.incoming()).map_or(Base::Decimal, |it| it.id_base)
     }
@@ -112,7 +122,7 @@ impl Connector {
         &self.outgoing_policies
     }
 
-    /// What the ids that it is given are stored under.
+    /// The label under which the SMSC's ids for its messages are stored.
     pub fn label(&self) -> &Name {
         self.labels.first().unwrap_or(&self.name)
     }
@@ -122,7 +132,7 @@ impl Connector {
     }
 
     /// The connectors whose messages its receipts may be about.
-    pub fn hears_for(&self) -> &[ConnectorId] {
+    pub fn same_account(&self) -> &[ConnectorId] {
         &self.senders
     }
 
@@ -151,32 +161,45 @@ impl Connector {
         std::mem::take(&mut self.has_stale_routes)
     }
 
-    pub fn health(&self) -> &Health {
-        &self.health
+    /// The options that it seems to need.
+    pub fn hints(&self) -> &[Hint] {
+        self.symptoms.hints()
     }
 
-    pub fn health_mut(&mut self) -> &mut Health {
-        &mut self.health
+    /// Tells the operator of an option that it seems to need, once for each kind of hint.
+    pub fn give_hint(&mut self, hint: Hint, diagnostics: &mut Diagnostics) {
+        if self.symptoms.add(&hint) {
+            diagnostics.announce(format_args!("Hint for connector {}: {hint}", self.name));
+        }
     }
 
-    pub fn refusals(&self) -> &Refusals {
-        &self.refusals
+    /// Notes that the SMSC has ended a bind.
+    pub fn dropped(&mut self, bind: Dropped, diagnostics: &mut Diagnostics) {
+        if let Some(hint) = self.symptoms.dropped(bind) {
+            self.give_hint(hint, diagnostics);
+        }
     }
 
-    pub fn refusals_mut(&mut self) -> &mut Refusals {
-        &mut self.refusals
+    /// Notes a status that fails a message, and raises an alarm if all messages get it.
+    pub fn refused_for_good(&mut self, status: Status, diagnostics: &mut Diagnostics) {
+        let had_alarm = self.symptoms.only_status().is_some();
+        self.symptoms.refused_for_good(status);
+        if !had_alarm && let Some(alarm) = self.status_alarm() {
+            diagnostics.report(LinkId::NONE, &self.name, format_args!("ALARM: {alarm}"));
+            self.give_hint(Hint::OneStatus(status), diagnostics);
+        }
     }
 
-    pub fn signs(&self) -> &Signs {
-        &self.signs
-    }
-
-    pub fn signs_mut(&mut self) -> &mut Signs {
-        &mut self.signs
+    /// Notes that the SMSC has taken a message, which clears that alarm.
+    pub fn taken(&mut self, diagnostics: &mut Diagnostics) {
+        if self.symptoms.taken() {
+            let text = format_args!("Alarm cleared: connector {} takes messages again", self.name);
+            diagnostics.report(LinkId::NONE, &self.name, text);
+        }
     }
 }
 
-/// Entries outlast reloads, because messages that name them may.
+/// A connector's entry stays when a reload removes it, because messages may still refer to it.
 #[derive(Default)]
 pub struct Connectors {
     ids: HashMap<Name, ConnectorId>,
@@ -186,7 +209,7 @@ pub struct Connectors {
     /// When a pause or THROUGHPUT lets a connector go on.
     wakes: BTreeMap<ConnectorId, Time>,
     bookings: Vec<(Name, Duration)>,
-    upheavals: u64,
+    standing_changes: u64,
 }
 
 impl Index<ConnectorId> for Connectors {
@@ -203,17 +226,12 @@ impl IndexMut<ConnectorId> for Connectors {
 }
 
 impl Connectors {
-    pub fn open(notes: &Notes) -> Stored<Connectors> {
-        Ok(Connectors { accounts: notes.read(LOGINS)?, ..Connectors::default() })
+    pub fn open(disk: &dyn Disk) -> Stored<Connectors> {
+        Ok(Connectors { accounts: Notes::read(disk, LOGINS)?, ..Connectors::default() })
     }
 
     pub fn find(&self, name: &str) -> Option<ConnectorId> {
         self.ids.get(name).copied()
-    }
-
-    /// The DEFAULT_COUNTRY for the messages that came in at a connector.
-    pub fn country(&self, name: &str) -> Option<Country> {
-        self.countries.of(name)
     }
 
     pub fn ids(&self) -> impl Iterator<Item = ConnectorId> + use<> {
@@ -238,10 +256,11 @@ impl Connectors {
             has_text_receipts: false,
             credit: 0,
             has_stale_routes: true,
+            country: self.countries.of(name),
             throughput: Throughput::default(),
             health: Health::default(),
             refusals: Refusals::default(),
-            signs: Signs::default(),
+            symptoms: Symptoms::default(),
         });
         // A stored receipt may name a connector that has been renamed since.
         self.join_account(id);
@@ -263,7 +282,7 @@ impl Connectors {
             let connector = &mut self[id];
             let old = connector.settings.replace(settings.clone());
             if old.as_ref() != Some(settings) {
-                connector.signs.forget_hints();
+                connector.symptoms.forget_hints();
             }
             if old.is_some_and(|old| !old.keeps_binds(settings)) {
                 connector.health.start_afresh();
@@ -276,28 +295,30 @@ impl Connectors {
         }
         for connector in &mut self.entries {
             connector.labels = self.accounts.labels(&connector.name).into();
+            connector.country = self.countries.of(&connector.name);
         }
         for id in self.ids() {
             self.join_account(id);
         }
     }
 
-    /// Finds the connectors that it hears for, and takes from them how receipts are read.
+    /// Finds the connectors whose receipts may come in at this one, and takes over their options for
+    /// reading receipts.
     fn join_account(&mut self, id: ConnectorId) {
-        let is_heard = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
-        let senders: Vec<ConnectorId> = self.ids().filter(is_heard).collect();
+        let shares_ids = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
+        let senders: Vec<ConnectorId> = self.ids().filter(shares_ids).collect();
         let in_force = senders.iter().filter(|&&other| other == id || self[other].is_configured);
-        let habits: Vec<&Outgoing> =
+        let options: Vec<&Outgoing> =
             [&id].into_iter().chain(in_force).filter_map(|&other| self[other].outgoing()).collect();
-        let hex_id = habits.iter().find_map(|outgoing| outgoing.hex_id);
-        let has_text_receipts = habits.iter().any(|outgoing| outgoing.has_text_receipts);
+        let hex_id = options.iter().find_map(|outgoing| outgoing.hex_id);
+        let has_text_receipts = options.iter().any(|outgoing| outgoing.has_text_receipts);
         let connector = &mut self[id];
         connector.senders = senders;
         connector.hex_id = hex_id;
         connector.has_text_receipts = has_text_receipts;
     }
 
-    /// `nodes` is how many each keep to their part of a THROUGHPUT, while they cannot share it.
+    /// Each THROUGHPUT is divided by `nodes`. With `is_shared`, turns are booked in Redis instead.
     pub fn set_rates(&mut self, nodes: u32, is_shared: bool) {
         for id in self.ids() {
             let settings = self[id].settings().filter(|_| self[id].is_configured);
@@ -308,12 +329,12 @@ impl Connectors {
     }
 
     /// How often a connector has got better or worse.
-    pub fn upheavals(&self) -> u64 {
-        self.upheavals
+    pub fn standing_changes(&self) -> u64 {
+        self.standing_changes
     }
 
-    pub fn note_upheaval(&mut self) {
-        self.upheavals += 1;
+    pub fn note_standing_change(&mut self) {
+        self.standing_changes += 1;
     }
 
     pub fn mark_routes_stale(&mut self) {
@@ -390,14 +411,13 @@ impl Connectors {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::MemoryDisk;
+
     use crate::testing::config;
 
     fn configure(connectors: &mut Connectors, names: &[&str]) {
         let section = |name| format!("CONNECTOR {name} <\nTYPE=OUTGOING\nADDRESS=h:1\nHEXID\n>\n");
         let config = config(&names.iter().map(section).collect::<String>());
-        let mut notes = Notes::new(Arc::new(MemoryDisk::default()));
-        connectors.configure(&config, &Engine::default(), &mut notes);
+        connectors.configure(&config, &Engine::default(), &mut Notes::default());
     }
 
     #[test]
@@ -410,7 +430,7 @@ mod tests {
     }
 
     #[test]
-    fn a_renamed_connector_is_down_but_is_heard_for_while_it_drains() {
+    fn a_renamed_connector_is_down_but_its_receipts_still_match() {
         let mut connectors = Connectors::default();
         configure(&mut connectors, &["old"]);
         configure(&mut connectors, &["new"]);
@@ -419,7 +439,7 @@ mod tests {
             [old, new].map(|id| connectors[id].standing()),
             [Standing::Down, Standing::Well]
         );
-        assert_eq!(connectors[new].hears_for(), [old, new]);
+        assert_eq!(connectors[new].same_account(), [old, new]);
         assert_eq!(connectors[old].hex_id(), Some(HexId::Answer));
     }
 }

@@ -8,23 +8,20 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Number;
 
-use crate::config::{self, Config, Count, Direction, Field, Mode, Name, Policy, did_you_mean};
-use crate::core::commit::journal::Journal;
-use crate::core::connectors::table::Connectors;
-use crate::core::limits::override_index::Covering;
-use crate::core::limits::overrides::Override;
-use crate::core::limits::policies::{Policies, Previews};
-use crate::core::messages::backlog::Backlog;
-use crate::core::routing::failover::is_full;
-use crate::core::users::table::{Profile, Users};
+use super::Inspector;
+use crate::config::{self, Count, Direction, Field, Mode, Name, Policy, did_you_mean};
+use crate::core::limits::{Covering, Previews};
+use crate::core::overrides::Override;
+use crate::core::routing::is_full;
+use crate::core::users::Profile;
 use crate::ids::{ConnectorId, Flow, Id, UserId, UserName};
 use crate::queue::Place;
-use crate::smpp::{Command, Draft, Sm};
+use crate::smpp::{Command, Country, Draft, Sm};
 use crate::throttle::{
-    Ask, Check, GuardInputs, GuardState, Key, MemoryKey, Overload, PolicyId, Question, Reading,
-    Subject, Verdict,
+    Ask, Check, GuardInputs, GuardState, Key, MemoryKey, PolicyId, Question, Reading, Subject,
+    Verdict,
 };
-use crate::time::{Moment, Time};
+use crate::time::Time;
 
 /// A message that the operator describes.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -125,28 +122,34 @@ impl Probe {
     }
 }
 
-pub struct Prober<'a> {
-    pub now: Time,
-    pub clock: &'a Moment,
-    pub config: &'a Config,
-    pub connectors: &'a Connectors,
-    pub overload: &'a Overload,
-    pub backlog: &'a Backlog,
-    pub users: &'a mut Users,
-    pub policies: &'a mut Policies,
-    pub journal: &'a mut Journal,
-}
-
 /// Who would send a probe, and the connectors by which it would come in and go out.
 struct Way {
     user: UserId,
     name: String,
     profile: Arc<Profile>,
-    from: ConnectorId,
-    to: Option<ConnectorId>,
+    from: Name,
+    country: Option<Country>,
+    to: Option<(ConnectorId, Name)>,
 }
 
-impl<'a> Prober<'a> {
+impl Way {
+    fn out_connector(&self) -> Option<ConnectorId> {
+        self.to.as_ref().map(|&(id, _)| id)
+    }
+
+    fn subject<'a>(&'a self, probe: &'a Probe, sm: &'a Sm) -> Subject<'a> {
+        Subject {
+            system_type: probe.system_type.as_deref().unwrap_or("").as_bytes(),
+            remote: probe.remote,
+            connector: &self.from,
+            out_connector: self.to.as_ref().map_or("", |(_, name)| name),
+            country: self.country,
+            ..Subject::new(sm, &self.name)
+        }
+    }
+}
+
+impl Inspector<'_> {
     /// The connector with this name, or else the first that `fits`.
     fn connector(
         &self,
@@ -154,13 +157,17 @@ impl<'a> Prober<'a> {
         direction: Direction,
         fits: impl Fn(&config::Connector) -> bool,
     ) -> anyhow::Result<ConnectorId> {
-        let all =
-            self.config.connectors.iter().filter(|connector| connector.direction() == direction);
+        let all = self
+            .router
+            .config
+            .connectors
+            .iter()
+            .filter(|connector| connector.direction() == direction);
         let found = match wanted {
             Some(name) => all.clone().find(|connector| *connector.name == *name),
             None => all.clone().min_by_key(|connector| !fits(connector)),
         };
-        found.and_then(|connector| self.connectors.find(&connector.name)).ok_or_else(|| {
+        found.and_then(|connector| self.router.connectors.find(&connector.name)).ok_or_else(|| {
             let way = ["incoming", "outgoing"][direction as usize];
             let hint = did_you_mean(wanted.unwrap_or(""), all.map(|connector| &*connector.name));
             anyhow!("there is no such {way} connector{hint}")
@@ -169,48 +176,45 @@ impl<'a> Prober<'a> {
 
     fn parse<'b>(&self, body: &'b [u8]) -> anyhow::Result<Sm<'b>> {
         let sm = Sm::parse(Command::SubmitSm, body).ok().context("an address is too long")?;
-        Ok(self.config.countries.as_typed(sm))
+        Ok(self.router.config.countries.as_typed(sm))
     }
 
     fn way(&mut self, probe: &Probe, sm: &Sm) -> anyhow::Result<Way> {
-        let written = self.users.parse_written(probe.user.as_deref().unwrap_or(""));
+        let written = self.router.users.parse_written(probe.user.as_deref().unwrap_or(""));
         let has_user = |connector: &config::Connector| {
             connector
                 .incoming()
-                .is_some_and(|incoming| self.users.is_in(&written, &incoming.database))
+                .is_some_and(|incoming| self.router.users.is_in(&written, &incoming.database))
         };
         let from = self.connector(probe.connector.as_deref(), Direction::In, has_user)?;
-        let (name, connector) = (UserName::parse(&written).name, &self.connectors[from]);
+        let (name, connector) = (UserName::parse(&written).name, &self.router.connectors[from]);
         let user = match connector.settings().and_then(|settings| settings.incoming()) {
             // A name that is nobody's must not be kept.
-            _ if !self.users.knows(probe.user.as_deref().unwrap_or("")) => self.users.id(""),
-            Some(incoming) if name == written => self.users.of_section(&incoming.database, name),
-            _ => self.users.id(&written),
+            _ if !self.router.users.knows(probe.user.as_deref().unwrap_or("")) => {
+                self.router.users.id("")
+            }
+            Some(incoming) if name == written => {
+                self.router.users.of_section(&incoming.database, name)
+            }
+            _ => self.router.users.id(&written),
         };
-        let profile = self.users.profile(user, connector.name(), self.policies.engine());
-        let route =
-            profile.route.as_ref().or_else(|| self.config.table_route(connector.name(), sm));
+        let (from, country) = (connector.name().clone(), connector.country());
+        let profile = self.router.users.profile(user, &from);
+        let by_table = || {
+            self.router.config.table_route(&from, sm.source, &sm.destination.international(country))
+        };
+        let route = profile.route.as_ref().or_else(by_table);
         let to = match &probe.out_connector {
             Some(name) => Some(self.connector(Some(name), Direction::Out, |_| true)?),
             None => route.and_then(|route| {
-                self.connectors.members(route).min_by_key(|&id| self.connectors[id].standing())
+                self.router
+                    .connectors
+                    .members(route)
+                    .min_by_key(|&id| self.router.connectors[id].standing())
             }),
         };
-        Ok(Way { user, name: name.into(), profile, from, to })
-    }
-
-    fn subject<'b>(&self, probe: &'b Probe, sm: &'b Sm, way: &'b Way) -> Subject<'b>
-    where
-        'a: 'b,
-    {
-        Subject {
-            system_type: probe.system_type.as_deref().unwrap_or("").as_bytes(),
-            remote: probe.remote,
-            connector: self.connectors[way.from].name(),
-            out_connector: way.to.map_or("", |id| self.connectors[id].name()),
-            country: self.connectors.country(self.connectors[way.from].name()),
-            ..Subject::new(sm, &way.name)
-        }
+        let to = to.map(|id| (id, self.router.connectors[id].name().clone()));
+        Ok(Way { user, name: name.into(), profile, from, country, to })
     }
 
     pub fn explain(
@@ -222,21 +226,21 @@ impl<'a> Prober<'a> {
         let sm = self.parse(&body)?;
         let way = self.way(probe, &sm)?;
         let user = probe.user.as_deref().context("explain needs --user")?;
-        let subject = self.subject(probe, &sm, &way);
+        let subject = way.subject(probe, &sm);
         if let Some(fault) = &way.profile.fault {
             bail!("{user} cannot submit on {}: {fault}", subject.connector);
         }
         let covering =
-            self.policies.overrides().covering(&subject, || self.users.with_section(way.user));
+            self.policies.overrides.covering(&subject, || self.router.users.with_section(way.user));
         let (block, hold) = (covering.block(), covering.hold());
         let overrides: Vec<Override> = covering.0.iter().map(|&it| it.clone()).collect();
         drop(covering);
         let flow = Flow { class: self.policies.class_of(&subject), user: way.user };
         let mut notes = self.notes(&way);
         let mut is_refused = way.to.is_none() && block.is_none();
-        let mut steps = vec![(Direction::In, Place::Incoming, &way.profile.policies, block)];
-        if let Some(id) = way.to {
-            let ids = self.connectors[id].outgoing_policies();
+        let mut steps = vec![(Direction::In, Place::Incoming, way.profile.policies.clone(), block)];
+        if let Some(id) = way.out_connector() {
+            let ids = self.router.connectors[id].outgoing_policies().clone();
             steps.push((Direction::Out, Place::Connector(id), ids, hold));
         }
         let (mut sentences, mut policies) = (Vec::new(), Vec::new());
@@ -244,13 +248,13 @@ impl<'a> Prober<'a> {
             sentences.push("refused with 0x0B, because it has no route".to_owned());
         }
         for (direction, place, ids, stop) in steps {
-            let mut question = self.policies.question(ids, Ask::whole(direction), &subject);
+            let mut question = self.policies.question(&ids, Ask::whole(direction), &subject);
             notes.extend(ids.iter().filter_map(|&id| self.caveat(probe, id, &question)));
             if direction == Direction::In {
                 question.set_limits(&way.profile.limits);
                 notes.extend(self.exempt(&mut question, &overrides));
             }
-            self.backlog.queue().line_up(&mut question, place, Id::MAX, flow);
+            self.backlog.queue.line_up(&mut question, place, Id::MAX, flow);
             self.policies.preview(&mut question, previews, self.now);
             if !is_refused {
                 sentences.extend(
@@ -263,10 +267,11 @@ impl<'a> Prober<'a> {
             let findings = 0..question.checks.len();
             policies.extend(findings.map(|index| self.finding(&question, index, &subject, &way)));
         }
-        let class = (flow.class.0 as usize).checked_sub(1).map(|index| &self.config.classes[index]);
+        let class =
+            (flow.class.0 as usize).checked_sub(1).map(|index| &self.router.config.classes[index]);
         Ok(Explanation {
             connector: subject.connector.into(),
-            out_connector: way.to.map(|_| subject.out_connector.into()),
+            out_connector: way.to.as_ref().map(|(_, name)| name.clone()),
             class: class.map(|class| class.name.clone()),
             overrides,
             policies,
@@ -297,21 +302,26 @@ impl<'a> Prober<'a> {
 
     /// What else than a policy may refuse the message.
     fn notes(&self, way: &Way) -> Vec<String> {
-        let (mut notes, queue) = (Vec::new(), self.backlog.queue());
-        let route = way.profile.route.iter().flat_map(|route| self.connectors.members(route));
-        for paused in
-            route.filter(|&id| Some(id) != way.to && self.connectors[id].health().is_paused())
-        {
+        let (mut notes, queue) = (Vec::new(), &self.backlog.queue);
+        let route =
+            way.profile.route.iter().flat_map(|route| self.router.connectors.members(route));
+        for paused in route.filter(|&id| {
+            Some(id) != way.out_connector() && self.router.connectors[id].health.is_paused()
+        }) {
             notes.push(format!(
                 "Its route goes past {}, which is paused.",
-                self.connectors[paused].name()
+                self.router.connectors[paused].name()
             ));
         }
-        if self.overload.alarm {
+        if self.policies.overload.alarm {
             notes.push("The overload guard is refusing some messages with 0x58.".into());
         }
         let is_over = way.profile.max_queue.is_some_and(|most| queue.outbound(way.user) >= most);
-        if is_over || way.to.is_some_and(|id| is_full(id, &self.connectors[id], queue, 0)) {
+        if is_over
+            || way
+                .out_connector()
+                .is_some_and(|id| is_full(id, &self.router.connectors[id], queue, 0))
+        {
             notes.push(
                 "A queue is full, so the message is failed over or refused with 0x14.".into(),
             );
@@ -402,7 +412,7 @@ impl<'a> Prober<'a> {
         forgets: bool,
         previews: &mut Previews,
     ) -> anyhow::Result<Reset> {
-        let policy = self.config.policy(name).map_err(anyhow::Error::msg)?.clone();
+        let policy = self.router.config.policy(name).map_err(anyhow::Error::msg)?.clone();
         let id = self.policies.engine().id(name).context("the policy is not in force")?;
         let forgotten = if forgets { "; what was learned is forgotten too" } else { "" };
         if *probe == Probe::default() {
@@ -425,7 +435,7 @@ impl<'a> Prober<'a> {
         let body = probe.body();
         let sm = self.parse(&body)?;
         let way = self.way(probe, &sm)?;
-        let subject = self.subject(probe, &sm, &way);
+        let subject = way.subject(probe, &sm);
         let checks = Direction::BOTH.map(|direction| {
             let mut question =
                 Question::of(direction, self.policies.check(id, direction, &subject));
@@ -474,7 +484,8 @@ impl<'a> Prober<'a> {
             }
         }
         let what = if keys.is_some() { "One key" } else { "All" };
-        self.journal
+        self.commit
+            .diagnostics
             .announce(format_args!("{what} of THROTTLE {} was reset by command", policy.name));
     }
 }

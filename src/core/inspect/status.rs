@@ -6,20 +6,13 @@ use prometheus::Histogram;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::waits::Waits;
-use crate::config::{self, Config, Direction, Name};
-use crate::core::binds::links::Links;
-use crate::core::commit::epochs::Commit;
-use crate::core::commit::journal::{Journal, Totals, Traffic};
-use crate::core::connectors::table::Connectors;
-use crate::core::limits::policies::{Counting, Policies};
-use crate::core::limits::statistics::{Hot, Verdicts};
-use crate::core::messages::backlog::Backlog;
-use crate::core::nodes::Nodes;
-use crate::core::users::table::Users;
+use super::Inspector;
+use crate::config::{self, Direction, Name};
+use crate::core::commit::{Totals, Traffic};
+use crate::core::limits::{Hot, Verdicts};
+use crate::core::nodes::Counting;
 use crate::queue::Place;
 use crate::throttle::{Overload, PolicyId};
-use crate::time::Time;
 
 const MOST_QUEUES: usize = 100;
 const MOST_HOT_KEYS: usize = 20;
@@ -122,23 +115,11 @@ pub struct ClusterStatus {
     pub disagreements: Vec<String>,
 }
 
-pub struct Reporter<'a> {
-    pub now: Time,
-    pub config: &'a Config,
-    pub users: &'a Users,
-    pub connectors: &'a Connectors,
-    pub links: &'a Links,
-    pub policies: &'a Policies,
-    pub overload: &'a Overload,
-    pub nodes: &'a Nodes,
-    pub commit: &'a Commit,
-    pub journal: &'a Journal,
-    pub backlog: &'a mut Backlog,
-}
-
-impl Reporter<'_> {
+impl Inspector<'_> {
+    /// The daemon adds what is about the process.
     pub fn status(&mut self) -> Status {
-        let connectors = self.config.connectors.iter();
+        let queues = self.queues();
+        let connectors = self.router.config.connectors.iter();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: 0,
@@ -146,13 +127,15 @@ impl Reporter<'_> {
             ready: self.commit.is_well() && self.policies.counting() != Counting::Suspended,
             alarms: self.alarms(),
             store_failed: !self.commit.is_well(),
-            totals: self.journal.totals(),
-            connectors: connectors.filter_map(|connector| self.connector(connector)).collect(),
+            totals: self.commit.diagnostics.totals(),
+            connectors: connectors
+                .filter_map(|connector| self.connector_status(connector))
+                .collect(),
             policies: self.policies.engine().ids().into_iter().map(|id| self.policy(id)).collect(),
-            queues: self.queues(),
+            queues,
             hot_keys: self.hot_keys(),
-            overrides: self.policies.overrides().len(),
-            overload: self.overload.clone(),
+            overrides: self.policies.overrides.len(),
+            overload: self.policies.overload.clone(),
             cluster: self.nodes.id().map(|node| ClusterStatus {
                 node,
                 redis_up: self.nodes.alarm().is_none(),
@@ -160,16 +143,19 @@ impl Reporter<'_> {
                 disagreements: self.nodes.disagreements().into(),
             }),
             lost_log_lines: 0,
-            timeline: self.journal.timeline(),
-            histograms: self.journal.histograms(),
+            timeline: self.commit.diagnostics.timeline(),
+            histograms: self.commit.diagnostics.histograms(),
         }
     }
 
     fn alarms(&self) -> Vec<String> {
-        let overloaded =
-            self.overload.alarm.then(|| "overload: submissions exceed MAX_INTENSITY".into());
+        let overloaded = self
+            .policies
+            .overload
+            .alarm
+            .then(|| "overload: submissions exceed MAX_INTENSITY".into());
         let general = [self.commit.failure().map(String::from), overloaded, self.nodes.alarm()];
-        let connectors = self.connectors.ids().map(|id| &self.connectors[id]);
+        let connectors = self.router.connectors.ids().map(|id| &self.router.connectors[id]);
         let failing =
             connectors.flat_map(|connector| [connector.alarm(), connector.status_alarm()]);
         let of_redis = self.nodes.lesser_alarms().iter().cloned();
@@ -182,17 +168,15 @@ impl Reporter<'_> {
             .collect()
     }
 
-    fn connector(&self, settings: &config::Connector) -> Option<ConnectorStatus> {
-        let id = self.connectors.find(&settings.name)?;
-        let (connector, binds) = (&self.connectors[id], self.links.of_connector(id).count());
-        let error = connector.health().trouble().map(String::from);
+    fn connector_status(&self, settings: &config::Connector) -> Option<ConnectorStatus> {
+        let id = self.router.connectors.find(&settings.name)?;
+        let (connector, binds) = (&self.router.connectors[id], self.links.of_connector(id).count());
+        let error = connector.health.trouble().map(String::from);
         let state = match (settings.direction(), binds) {
             (Direction::In, _) => "listening",
             (_, 0) if error.is_some() => "down",
             (_, 0) => "connecting",
-            _ if connector.health().is_paused() || connector.refusals().is_paused(self.now) => {
-                "paused"
-            }
+            _ if connector.health.is_paused() || connector.refusals.is_paused(self.now) => "paused",
             _ => "bound",
         };
         Some(ConnectorStatus {
@@ -200,14 +184,14 @@ impl Reporter<'_> {
             direction: settings.direction(),
             address: settings.address.to_string(),
             state: state.into(),
-            failing: connector.health().failure().is_some(),
-            on_hold: connector.health().is_paused(),
+            failing: connector.health.failure().is_some(),
+            on_hold: connector.health.is_paused(),
             error,
-            hints: connector.signs().hints().iter().map(ToString::to_string).collect(),
+            hints: connector.hints().iter().map(ToString::to_string).collect(),
             binds,
             in_flight: self.links.of_connector(id).map(|(_, bind)| bind.in_flight()).sum(),
-            queued: self.backlog.queue().depth(Place::Connector(id)),
-            traffic: self.journal.traffic(id),
+            queued: self.backlog.queue.depth(Place::Connector(id)),
+            traffic: self.commit.events.traffic(id),
         })
     }
 
@@ -219,7 +203,7 @@ impl Reporter<'_> {
             in_force: policy.in_words(),
             incoming: self.policies.verdicts(id, Direction::In),
             outgoing: self.policies.verdicts(id, Direction::Out),
-            held: self.backlog.queue().held_by(id),
+            held: self.backlog.queue.held_by(id),
             evicted: self.policies.engine().evicted(id),
         }
     }
@@ -236,16 +220,14 @@ impl Reporter<'_> {
     }
 
     fn queues(&mut self) -> Vec<QueueStatus> {
-        let mut places: Vec<_> = self.backlog.queue().depths().collect();
+        let mut places: Vec<_> = self.backlog.queue.depths().collect();
         places.sort_by_key(|&(place, depth, _)| (std::cmp::Reverse(depth), place));
         places.truncate(MOST_QUEUES);
         let status = |(place, depth, held)| {
-            let oldest = self.backlog.oldest(place);
-            let accepted = oldest.as_ref().map(|record| record.message().envelope.accepted);
-            let age = accepted.map_or(Duration::ZERO, |accepted| self.now.since(Time(accepted)));
-            let waits = step!(self => Waits { users, connectors, links, policies, backlog });
-            let (kind, name) = waits.describe(place);
-            let reason = waits.reason_at(place, oldest.map_or(0, |record| record.id));
+            let oldest = self.backlog.queue.oldest(place).expect("the place has messages");
+            let message = self.backlog.load(oldest);
+            let age = message.map_or(Duration::ZERO, |it| self.now.since(it.envelope.accepted));
+            let ((kind, name), reason) = (self.describe(place), self.reason_at(place, oldest));
             QueueStatus {
                 kind: kind.into(),
                 name,

@@ -1,31 +1,17 @@
 //! Where a message waits, and why, in words.
 
-use crate::core::binds::links::Links;
-use crate::core::connectors::table::Connectors;
-use crate::core::limits::policies::Policies;
-use crate::core::messages::backlog::Backlog;
-use crate::core::users::table::Users;
+use super::Inspector;
 use crate::ids::{ConnectorId, Id};
 use crate::queue::{Place, State, Wait};
-use crate::time::Time;
 
-pub struct Waits<'a> {
-    pub now: Time,
-    pub users: &'a Users,
-    pub connectors: &'a Connectors,
-    pub links: &'a Links,
-    pub policies: &'a Policies,
-    pub backlog: &'a Backlog,
-}
-
-impl Waits<'_> {
+impl Inspector<'_> {
     /// The kind and the name of a place.
-    pub fn describe(&self, place: Place) -> (&'static str, String) {
+    pub(super) fn describe(&self, place: Place) -> (&'static str, String) {
         match place {
             Place::Incoming => ("incoming", String::new()),
-            Place::Connector(id) => ("connector", self.connectors[id].name().to_string()),
+            Place::Connector(id) => ("connector", self.router.connectors[id].name().to_string()),
             Place::User(user) => {
-                ("user", self.users.shortest_name(user).stored().replace('\0', "/"))
+                ("user", self.router.users.shortest_name(user).stored().replace('\0', "/"))
             }
             Place::Link(link) => ("bind", link.to_string()),
             Place::Node(node) => ("node", node.to_string()),
@@ -34,8 +20,8 @@ impl Waits<'_> {
     }
 
     /// Why a place has messages: what its oldest waits for, unless that is only for an answer.
-    pub fn reason_at(&self, place: Place, oldest: Id) -> String {
-        let queue = self.backlog.queue();
+    pub(super) fn reason_at(&self, place: Place, oldest: Id) -> String {
+        let queue = &self.backlog.queue;
         match place {
             Place::Connector(id) if queue.wait_of(oldest).is_none() && queue.has_ready(place) => {
                 self.of_connector(id)
@@ -44,8 +30,8 @@ impl Waits<'_> {
         }
     }
 
-    pub fn reason(&self, id: Id) -> String {
-        let queue = self.backlog.queue();
+    pub(super) fn reason(&self, id: Id) -> String {
+        let queue = &self.backlog.queue;
         let Some((place, state)) = queue.locate(id) else { return String::new() };
         let words = match (queue.wait_of(id), place) {
             (Some(Wait::Policy(policy, key)), _) => {
@@ -68,14 +54,14 @@ impl Waits<'_> {
     }
 
     fn of_connector(&self, id: ConnectorId) -> String {
-        let (connector, health) = (&self.connectors[id], self.connectors[id].health());
+        let (connector, health) = (&self.router.connectors[id], &self.router.connectors[id].health);
         if health.is_paused() {
             "the connector is paused".into()
         } else if self.links.senders(id).next().is_none() {
             format!("no bind: {}", health.trouble().unwrap_or("connecting"))
         } else if let Some(cause) = health.failure() {
             format!("the connector is failing: its tries get {cause}")
-        } else if connector.refusals().is_paused(self.now) {
+        } else if connector.refusals.is_paused(self.now) {
             "the SMSC has asked for a pause".into()
         } else if self.links.senders(id).all(|(_, bind)| bind.room(self.now) == 0) {
             "WINDOWSIZE is used up".into()

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use smallvec::SmallVec;
 
-use super::overrides::{Action, Override, Scope};
 use crate::config::{Direction, Mode};
+use crate::core::overrides::{Action, Override, Scope};
 use crate::ids::UserName;
 use crate::prefixes::Prefixes;
-use crate::storage::{Notes, Stored};
+use crate::storage::{Disk, Notes, Stored};
 use crate::throttle::{Check, Engine, Key, Question, Subject};
 use crate::time::Time;
 
@@ -89,9 +89,10 @@ pub struct Overrides {
 }
 
 impl Overrides {
-    pub fn open(notes: &Notes) -> Stored<Overrides> {
-        let mut overrides = Overrides { last_id: notes.read(LAST_NUMBER)?, ..Overrides::default() };
-        notes.read_all(NOTE)?.into_iter().for_each(|stored| overrides.insert(stored));
+    pub fn open(disk: &dyn Disk) -> Stored<Overrides> {
+        let mut overrides =
+            Overrides { last_id: Notes::read(disk, LAST_NUMBER)?, ..Overrides::default() };
+        Notes::read_all(disk, NOTE)?.into_iter().for_each(|stored| overrides.insert(stored));
         Ok(overrides)
     }
 
@@ -211,8 +212,7 @@ impl Overrides {
         if self.in_force == 0 {
             return Covering::default();
         }
-        let (to, from) =
-            (subject.sm.destination.international(subject.country), subject.sm.source.normal());
+        let (to, from) = (subject.phone(), subject.sm.source.normal());
         let from = in_utf8(from);
         let UserName { database, name } = user();
         let mut in_section = SmallVec::<[u8; 64]>::new();

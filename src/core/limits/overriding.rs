@@ -1,38 +1,29 @@
-//! Puts overrides in force and ends them, by an operator's order, another node's, or the time.
+//! Puts overrides in force and ends them: for an operator, for another node, or as they expire.
 
 use std::time::Duration;
 
 use anyhow::ensure;
 
-use super::overrides::{Action, Override, Scope};
 use super::policies::{Ban, Policies};
-use super::review::{Review, Reviews};
-use crate::config::{Config, Field, did_you_mean};
-use crate::core::commit::epochs::Commit;
-use crate::core::commit::journal::Journal;
-use crate::core::connectors::table::Connectors;
+use super::review::Review;
+use crate::config::{Field, did_you_mean};
+use crate::core::commit::Commit;
 use crate::core::io::Missing;
-use crate::core::messages::backlog::Backlog;
+use crate::core::messages::Backlog;
 use crate::core::nodes::Nodes;
-use crate::core::routing::failover::Routing;
-use crate::core::users::table::Users;
-use crate::storage::Notes;
+use crate::core::overrides::{Action, Override, Scope};
+use crate::core::routing::{Router, Routing};
 use crate::throttle::Key;
 use crate::time::{Lead, Moment, Stamp, Time};
 
-pub struct Overruling<'a> {
+pub struct Overriding<'a> {
     pub now: Time,
     pub clock: &'a Moment,
-    pub config: &'a Config,
-    pub commit: &'a Commit,
     pub nodes: &'a Nodes,
-    pub users: &'a mut Users,
+    pub router: &'a mut Router,
     pub policies: &'a mut Policies,
-    pub connectors: &'a mut Connectors,
     pub backlog: &'a mut Backlog,
-    pub reviews: &'a mut Reviews,
-    pub notes: &'a mut Notes,
-    pub journal: &'a mut Journal,
+    pub commit: &'a mut Commit,
 }
 
 /// An override as an operator asks for it.
@@ -45,18 +36,18 @@ pub struct OverrideRequest {
     pub span: Option<Duration>,
 }
 
-impl Overruling<'_> {
-    /// Returns it with what the operator may not have meant.
-    pub fn add(&mut self, order: OverrideRequest) -> anyhow::Result<(Override, Vec<String>)> {
-        let OverrideRequest { kind, scope, policy, cancel, reason, span } = order;
+impl Overriding<'_> {
+    /// Returns the new override, with warnings about what the operator may not have meant.
+    pub fn add(&mut self, request: OverrideRequest) -> anyhow::Result<(Override, Vec<String>)> {
+        let OverrideRequest { kind, scope, policy, cancel, reason, span } = request;
         self.commit.ensure_well()?;
-        let scope = self.spelt(scope)?;
+        let scope = self.normalized(scope)?;
         if let Some(name) = &policy {
-            self.config.policy(name).map_err(anyhow::Error::msg)?;
+            self.router.config.policy(name).map_err(anyhow::Error::msg)?;
         }
-        let general = &self.config.general;
+        let general = &self.router.config.general;
         let new = Override {
-            id: self.policies.overrides().next_id(general.id_step(), general.node),
+            id: self.policies.overrides.next_id(general.id_step(), general.node),
             kind,
             scope,
             policy,
@@ -68,59 +59,60 @@ impl Overruling<'_> {
             until: span.map(|span| Stamp(self.clock.wall + span)),
             lifted: None,
         };
-        let warnings = self.doubts(&new);
+        let warnings = self.warnings(&new);
         self.put(new.clone());
         Ok((new, warnings))
     }
 
-    /// With its addresses as they are compared.
-    fn spelt(&self, scope: Scope) -> anyhow::Result<Scope> {
+    /// Checks a scope, and spells its addresses as messages' addresses are compared.
+    fn normalized(&self, scope: Scope) -> anyhow::Result<Scope> {
         ensure!(scope != Scope::default(), "say which messages, with --user, --to or --from");
         if let Some(name) = &scope.connector {
-            let names = self.config.connectors.iter().map(|connector| &*connector.name);
+            let names = self.router.config.connectors.iter().map(|connector| &*connector.name);
             ensure!(
                 names.clone().any(|known| known == name),
                 "no connector is named {name:?}{}",
                 did_you_mean(name, names)
             );
         }
-        let to = scope.to.map(|to| self.config.countries.spell(&to)).transpose();
+        let to = scope.to.map(|to| self.router.config.countries.spell(&to)).transpose();
         let from = scope.from.as_deref().map(spell_sender).transpose();
         Ok(Scope {
-            user: scope.user.map(|user| self.users.with_first_section(&user)),
+            user: scope.user.map(|user| self.router.users.with_first_section(&user)),
             to: to.map_err(anyhow::Error::msg)?,
             from: from.map_err(anyhow::Error::msg)?,
             ..scope
         })
     }
 
-    fn doubts(&mut self, new: &Override) -> Vec<String> {
-        let mut doubts = Vec::new();
+    fn warnings(&mut self, new: &Override) -> Vec<String> {
+        let mut warnings = Vec::new();
         if let Some(user) = new.scope.user.as_deref().filter(|user| !user.ends_with('*'))
-            && !self.users.knows(user)
+            && !self.router.users.knows(user)
         {
-            doubts.push(format!(
+            warnings.push(format!(
                 "no user is named {user:?}{}",
-                did_you_mean(user, self.users.names())
+                did_you_mean(user, self.router.users.names())
             ));
         }
-        if let Some(policy) = new.policy.as_deref().and_then(|name| self.config.policy(name).ok())
+        if let Some(policy) =
+            new.policy.as_deref().and_then(|name| self.router.config.policy(name).ok())
             && policy.is_only_outgoing()
         {
-            doubts.push(format!("{} is an outgoing policy, which is never lifted", policy.name));
+            warnings.push(format!("{} is an outgoing policy, which is never lifted", policy.name));
         }
         for (node, cause) in self.nodes.out_of_reach() {
-            doubts.push(format!("node {node} does not follow this yet: {cause}"));
+            warnings.push(format!("node {node} does not follow this yet: {cause}"));
         }
-        for other in self.policies.overrides().with_scope(&new.scope).take(3) {
-            doubts.push(format!("override {} is in force too: {other}", other.id));
+        for other in self.policies.overrides.with_scope(&new.scope).take(3) {
+            warnings.push(format!("override {} is in force too: {other}", other.id));
         }
-        doubts
+        warnings
     }
 
     pub fn lift(&mut self, id: u64) -> anyhow::Result<Override> {
         self.commit.ensure_well()?;
-        let known = self.policies.overrides().get(id).filter(|it| it.lifted.is_none());
+        let known = self.policies.overrides.get(id).filter(|it| it.lifted.is_none());
         let known = known.ok_or_else(|| {
             Missing(format!("no override {id} is in force; see `emgd overrides`"))
         })?;
@@ -133,14 +125,14 @@ impl Overruling<'_> {
         Ok(lifted)
     }
 
-    /// Those of some of a policy's keys, or of all.
+    /// Lifts the bans of some of a policy's keys or, with None, of all.
     pub fn lift_bans(&mut self, policy: &str, keys: Option<&[Key]>) {
         let is_meant = |it: &&Override| {
             it.policy.as_deref() == Some(policy)
                 && it.banned().is_some_and(|key| keys.is_none_or(|keys| keys.contains(&key)))
         };
         let bans: Vec<Override> =
-            self.policies.overrides().after(0).filter(is_meant).cloned().collect();
+            self.policies.overrides.after(0).filter(is_meant).cloned().collect();
         for ban in bans {
             self.put(Override { lifted: Some(Stamp(self.clock.wall)), ..ban });
         }
@@ -149,7 +141,7 @@ impl Overruling<'_> {
     /// Makes overrides of the bans that verdicts have made or renewed.
     pub fn note_bans(&mut self) {
         for Ban { policy, key, words, until } in self.policies.poll_bans() {
-            let (general, overrides) = (&self.config.general, self.policies.overrides());
+            let (general, overrides) = (&self.router.config.general, &self.policies.overrides);
             let ban = overrides.ban_of(key).cloned().unwrap_or_else(|| Override {
                 id: overrides.next_id(general.id_step(), general.node),
                 kind: Action::Ban,
@@ -170,59 +162,62 @@ impl Overruling<'_> {
     /// Takes in what the other nodes know.
     pub fn merge(&mut self, told: Vec<Override>) {
         for told in told {
-            if told.forgotten() > self.clock.wall && self.policies.overrides().is_news(&told) {
+            if told.forgotten() > self.clock.wall && self.policies.overrides.is_news(&told) {
                 self.put(told);
             }
         }
     }
 
     fn put(&mut self, new: Override) {
-        let old = self.policies.overrides_mut().put(new.clone(), self.notes);
+        let old = self.policies.overrides.put(new.clone(), &mut self.commit.notes);
         let is_renewal =
             new.lifted.is_none() && old.as_ref().is_some_and(|it| it.created == new.created);
         if let Some(old) = old.filter(|_| !is_renewal) {
-            self.journal.announce(format_args!("Override {} is lifted: {old}", old.id));
+            self.commit.diagnostics.announce(format_args!("Override {} is lifted: {old}", old.id));
             self.follow(&old, false);
-            self.policies.pardon(&old, self.now);
+            self.policies.lift_ban(&old, self.now);
         }
         if new.lifted.is_none() {
             if !is_renewal {
-                self.journal.announce(format_args!("Override {} is in force: {new}", new.id));
+                self.commit
+                    .diagnostics
+                    .announce(format_args!("Override {} is in force: {new}", new.id));
             }
             self.follow(&new, true);
         }
     }
 
     pub fn expire(&mut self) {
-        for old in self.policies.overrides_mut().expire(self.clock.wall, self.notes) {
-            self.journal.announce(format_args!("Override {} has ended: {old}", old.id));
+        for old in self.policies.overrides.expire(self.clock.wall, &mut self.commit.notes) {
+            self.commit.diagnostics.announce(format_args!("Override {} has ended: {old}", old.id));
             self.follow(&old, false);
         }
     }
 
-    /// Acts on those that were stored.
+    /// Puts the stored overrides into effect, at a start.
     pub fn resume(&mut self) {
-        let stored: Vec<Override> = self.policies.overrides().after(0).cloned().collect();
+        let stored: Vec<Override> = self.policies.overrides.after(0).cloned().collect();
         stored.iter().for_each(|stored| self.follow(stored, true));
     }
 
-    /// A new block or pause meets each message as that is about to leave. Otherwise those that wait
-    /// must be looked at again.
+    /// Acts on an override that has begun or ended. A new block or pause needs nothing, since each
+    /// message is checked as it is about to leave. After other changes, the waiting messages are reviewed.
     fn follow(&mut self, changed: &Override, is_in_force: bool) {
         if let Some(key) = changed.banned() {
             self.policies.ban(key, Lead::of(*self.clock).to_steady(changed.end()));
         } else if changed.cancel && is_in_force {
-            self.reviews.begin(Review::All);
+            self.policies.reviews.begin(Review::All);
         } else if (changed.kind == Action::Allow) == is_in_force {
-            self.backlog.queue_mut().wake_policies();
-            self.reviews.begin(Review::Held);
+            self.backlog.queue.wake_policies();
+            self.policies.reviews.begin(Review::Held);
         }
         if let Some(name) = changed.paused_connector() {
-            let mut same = self.policies.overrides().with_scope(&changed.scope);
+            let mut same = self.policies.overrides.with_scope(&changed.scope);
             let (is_paused, id) =
-                (same.any(|it| it.kind == Action::Pause), self.connectors.id(name));
+                (same.any(|it| it.kind == Action::Pause), self.router.connectors.id(name));
             drop(same);
-            step!(self => Routing { config, policies, users, connectors, backlog, journal })
+            let (router, backlog) = (&mut *self.router, &mut *self.backlog);
+            Routing { now: self.now, router, backlog, diagnostics: &mut self.commit.diagnostics }
                 .change_health(id, |health| health.set_paused(is_paused));
         }
     }
@@ -230,9 +225,9 @@ impl Overruling<'_> {
 
 fn spell_sender(typed: &str) -> Result<String, String> {
     match Field::Source(None).spell(typed)? {
-        spelt if spelt.trim_end_matches('*').is_empty() && typed != "*" => {
+        normalized if normalized.trim_end_matches('*').is_empty() && typed != "*" => {
             Err(format!("{typed:?} has no digits; a * alone means every sender"))
         }
-        spelt => Ok(spelt),
+        normalized => Ok(normalized),
     }
 }

@@ -1,7 +1,7 @@
 //! The policies at work: where their verdicts come from, and what follows from them.
 //!
-//! With Redis a verdict comes later. Only one batch of questions is out for each direction, so what
-//! this node counts by itself cannot change between a reading and its verdict.
+//! With Redis, a verdict comes later. Only one batch of questions is out for each direction, so the
+//! local counts cannot change between the time when they are read and the verdict.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,15 +11,18 @@ use hashbrown::HashMap;
 
 use super::attacks::Attacks;
 use super::override_index::Overrides;
-use super::overrides::Override;
-use super::statistics::{About, Hot, Tallies, Verdicts};
+use super::review::Reviews;
+use super::statistics::{About, Hot, Statistics, Verdicts};
 use crate::config::{Class, Config, Direction, Mode, Name};
-use crate::core::commit::journal::Journal;
-use crate::ids::ClassId;
+use crate::core::commit::Diagnostics;
+use crate::core::nodes::Counting;
+use crate::core::overrides::Override;
+use crate::ids::{ClassId, LinkId};
 use crate::smpp::{Sm, Status};
-use crate::storage::{Batch, Counts, Restored, read_changes};
+use crate::storage::{Batch, Counts, Disk, Restored, Stored, TextCounts, read_changes};
 use crate::throttle::{
-    Ask, Change, Charge, Check, Engine, Inquiry, Key, PolicyId, Question, Secret, Subject, Verdict,
+    Alarm, Ask, Change, Charge, Check, Engine, Inquiry, Key, Overload, PolicyId, Question, Secret,
+    Subject, Verdict,
 };
 use crate::time::{Lead, Time};
 
@@ -29,21 +32,8 @@ use crate::time::{Lead, Time};
 const WIRE_MARGIN: Duration = Duration::from_millis(10);
 const SHARED_WIRE_MARGIN: Duration = Duration::from_millis(25);
 
-/// Where the shared policies count.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Counting {
-    #[default]
-    Alone,
-    /// In Redis, where keys are hashed with this secret.
-    Together(Secret),
-    /// Redis is away, and each of so many nodes keeps to its share.
-    Split(u32),
-    /// Redis is away, and they give no verdicts.
-    Suspended,
-}
-
-/// Readings from Redis for a look that counts nothing. The look is taken once to learn which it
-/// wants, and again when they have come.
+/// Readings from Redis for a command such as `explain`, which counts nothing. The command runs once
+/// to find out which readings it wants, and again when they have come.
 #[derive(Default)]
 pub struct Previews {
     wanted: Vec<Question>,
@@ -70,16 +60,19 @@ pub struct Ban {
 struct Awaited {
     questions: Vec<Question>,
     judged: usize,
+    /// Whether the first verdicts are to be returned without waiting for the rest.
     is_urgent: bool,
 }
 
 pub struct Policies {
+    pub overrides: Overrides,
+    pub overload: Overload,
+    pub reviews: Reviews,
     engine: Engine,
-    overrides: Overrides,
     classes: Vec<Class>,
     counts: Counts,
     counting: Counting,
-    tallies: Tallies,
+    statistics: Statistics,
     /// Oldest first, which is how Redis answers.
     awaited: VecDeque<Awaited>,
     inquiries: Vec<Inquiry>,
@@ -88,24 +81,33 @@ pub struct Policies {
 }
 
 impl Policies {
-    pub fn new(secret: Secret, has_redis: bool, overrides: Overrides) -> Policies {
-        Policies {
+    pub fn open(disk: &dyn Disk, secret: Secret, has_redis: bool) -> Stored<Policies> {
+        Ok(Policies {
+            overrides: Overrides::open(disk)?,
+            overload: Overload::default(),
+            reviews: Reviews::default(),
             engine: Engine::new(secret, if has_redis { SHARED_WIRE_MARGIN } else { WIRE_MARGIN }),
-            overrides,
             classes: Vec::new(),
             counts: Counts::default(),
             counting: Counting::Alone,
-            tallies: Tallies::default(),
+            statistics: Statistics::default(),
             awaited: VecDeque::new(),
             inquiries: Vec::new(),
             new_bans: Vec::new(),
             attacks: Attacks::default(),
-        }
+        })
     }
 
-    pub fn configure(&mut self, config: &Config, restored: Restored, journal: &mut Journal) {
+    pub fn configure(
+        &mut self,
+        config: &Config,
+        restored: Restored,
+        diagnostics: &mut Diagnostics,
+    ) {
         self.gather_counts();
         self.classes = config.classes.clone();
+        self.overload.max_intensity = config.general.max_intensity;
+        self.overload.weight = config.general.overload_weight;
         let mut afresh = self.engine.configure(&config.policies);
         for (id, loaded) in restored.engine.stored_ids().into_iter().zip(restored.loaded) {
             let name = &restored.engine.policy(id).name;
@@ -119,23 +121,27 @@ impl Policies {
                 continue;
             }
             let name = &self.engine.policy(id).name;
-            journal.announce(format_args!(
+            diagnostics.announce(format_args!(
                 "THROTTLE {name} starts afresh: its KEYS or the spool's secret have changed"
             ));
         }
-        self.tallies.configure(&self.engine, journal);
+        self.statistics.configure(&self.engine, diagnostics);
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
-    pub fn overrides(&self) -> &Overrides {
-        &self.overrides
+    /// Whether each part of a long message waits for this policy by itself.
+    pub fn delays_each_part(&self, id: PolicyId, direction: Direction) -> bool {
+        let policy = self.engine.policy(id);
+        policy.count.is_by_part() && policy.mode(direction) == Mode::Delay
     }
 
-    pub fn overrides_mut(&mut self) -> &mut Overrides {
-        &mut self.overrides
+    /// Those of a question's keys to which another text can make a difference.
+    pub fn text_counts(&self, question: &Question) -> TextCounts {
+        let checks = question.checks.iter().filter(|check| self.engine.reads_text(check.policy));
+        checks.map(|check| (check.key.0, check.weight)).collect()
     }
 
     pub fn class_of(&self, subject: &Subject) -> ClassId {
@@ -186,9 +192,11 @@ impl Policies {
         self.engine.check(id, direction, subject)
     }
 
-    /// Gives the questions their verdicts, or returns None because `answered` will. Those at the
-    /// end are left out if they can have none, because Redis is away and REDIS_FAILURE says so.
-    /// While a direction's verdicts are awaited, it takes only such of its questions as have no checks.
+    /// Gives the questions their verdicts. Returns None if Redis must be asked, and then `answered`
+    /// will return them. While Redis is away and REDIS_FAILURE says to refuse, the list is cut off at
+    /// the first question that needs Redis.
+    ///
+    /// While a direction's verdicts are awaited, its further questions must have no checks.
     pub fn judge(&mut self, questions: Vec<Question>, now: Time) -> Option<Vec<Question>> {
         self.proceed(Awaited { questions, judged: 0, is_urgent: false }, now)
     }
@@ -259,7 +267,7 @@ impl Policies {
                 check.guard_inputs = known.guard_inputs.clone();
                 continue;
             }
-            // As LOG, it stands in the way of no other that is read with it.
+            // With MODE=LOG, it cannot keep the other checks of the inquiry from being read.
             previews
                 .wanted
                 .push(Question::of(direction, Check { mode: Mode::Log, ..check.clone() }));
@@ -267,7 +275,7 @@ impl Policies {
         self.engine.preview(question, now);
     }
 
-    /// What to ask Redis before the look is taken again.
+    /// What to ask Redis before the command runs again.
     pub fn inquiry_for(&mut self, previews: &Previews, now: Time) -> Option<Inquiry> {
         (!previews.wanted.is_empty()).then(|| self.engine.inquiry(&previews.wanted, now, false))
     }
@@ -301,13 +309,9 @@ impl Policies {
     }
 
     /// Adds the changes of the counts to a batch.
-    pub fn write(&mut self, batch: &mut Batch, now: Time) {
+    pub fn move_into(&mut self, batch: &mut Batch, now: Time) {
         self.gather_counts();
-        self.counts.write(batch, now);
-    }
-
-    pub fn forget_written(&mut self) {
-        self.counts.forget_written();
+        self.counts.move_into(batch, now);
     }
 
     /// Removes some keys whose messages have all aged out. Returns whether none is left.
@@ -379,8 +383,8 @@ impl Policies {
         self.engine.adopt_ban(key, until);
     }
 
-    /// If it is a ban, ends it and clears its key's count, which would bring it back at once.
-    pub fn pardon(&mut self, lifted: &Override, now: Time) {
+    /// If the override is a ban, ends it. The key's count is cleared, or the ban would come back at once.
+    pub fn lift_ban(&mut self, lifted: &Override, now: Time) {
         let Some(key) = lifted.banned() else { return };
         let key = self.engine.lift_ban(key);
         if let Some(id) = lifted.policy.as_ref().and_then(|name| self.engine.id(name)) {
@@ -392,8 +396,14 @@ impl Policies {
         self.attacks.alarms().map(ToString::to_string)
     }
 
-    /// Notes a guarding policy's refusal.
-    fn suspect(&mut self, check: &Check, subject: &Subject, now: Time, journal: &mut Journal) {
+    /// Notes a refusal by a policy that guards against pumping.
+    fn note_suspected_pumping(
+        &mut self,
+        check: &Check,
+        subject: &Subject,
+        now: Time,
+        diagnostics: &mut Diagnostics,
+    ) {
         let Some(guard_inputs) = check.guard_inputs.as_ref().filter(|_| !check.is_shut()) else {
             return;
         };
@@ -405,53 +415,64 @@ impl Policies {
         }
         let named = || format!("{} in {}", words(), policy.name);
         if let Some(attack) = self.attacks.refused(subject.user, check.key, now, named) {
-            journal.announce(format_args!("ALARM: {attack}"));
+            diagnostics.announce(format_args!("ALARM: {attack}"));
         }
     }
 }
 
 /// What operators are told.
 impl Policies {
-    /// Counts and logs a verdict. A delay is told only if it `is_news`.
+    /// Counts and logs a verdict. A delay is left out unless `is_news`, so that it is logged once.
     pub fn report<'a>(
         &mut self,
         question: &Question,
         about: impl FnOnce() -> About<'a>,
         is_news: bool,
         now: Time,
-        journal: &mut Journal,
+        diagnostics: &mut Diagnostics,
     ) {
-        self.tallies.count_passes(question);
+        self.statistics.count_passes(question);
         if !question.checks.iter().any(Check::is_triggered) {
             return;
         }
         let about = &about();
         if let Verdict::Reject { by } = question.verdict {
-            self.suspect(&question.checks[by], &about.subject, now, journal);
+            self.note_suspected_pumping(&question.checks[by], &about.subject, now, diagnostics);
         }
-        self.tallies.report(&self.engine, question, about, is_news, now, journal);
+        self.statistics.report(&self.engine, question, about, is_news, now, diagnostics);
     }
 
-    pub fn tick(&mut self, now: Time, journal: &mut Journal) {
+    pub fn tick(&mut self, now: Time, diagnostics: &mut Diagnostics) {
         for attack in self.attacks.poll_over(now) {
-            journal.announce(format_args!("Alarm cleared: {attack}"));
+            diagnostics.announce(format_args!("Alarm cleared: {attack}"));
         }
-        self.tallies.tick(&self.engine, now, journal);
+        self.statistics.tick(&self.engine, now, diagnostics);
+        if let Some(alarm) = self.overload.poll_alarm(now) {
+            let text = match alarm {
+                Alarm::Raised => "ALARM: overload; submissions exceed MAX_INTENSITY",
+                Alarm::Cleared => "Alarm cleared: the overload is over",
+            };
+            diagnostics.report(LinkId::NONE, text, text);
+        }
     }
 
     pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
-        Verdicts { keys: self.engine.keys(id, direction), ..self.tallies.verdicts(id, direction) }
+        Verdicts {
+            keys: self.engine.keys(id, direction),
+            ..self.statistics.verdicts(id, direction)
+        }
     }
 
     /// The most throttled keys, each with its policy and count.
     pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &Hot, u64)> {
-        self.tallies.hot_keys()
+        self.statistics.hot_keys()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::storage::MemoryDisk;
     use crate::testing::config;
     use crate::throttle::Reading;
 
@@ -461,8 +482,8 @@ mod tests {
     fn ask(counting: Counting, asked: &[u32]) -> (Policies, Option<Vec<Question>>) {
         let text = "THROTTLE own <\nLIMIT=1\nTIMESPAN=1H\nSCOPE=LOCAL\n>\n\
                     THROTTLE shared <\nLIMIT=1\nTIMESPAN=1H\n>\n";
-        let mut policies = Policies::new(Secret::default(), true, Overrides::default());
-        policies.configure(&config(text), Restored::default(), &mut Journal::default());
+        let mut policies = Policies::open(&MemoryDisk::default(), Secret::default(), true).unwrap();
+        policies.configure(&config(text), Restored::default(), &mut Diagnostics::default());
         policies.set_counting(counting);
         let sm = Sm::default();
         let question = |&id: &u32| {

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Direction, PerDirection};
-use crate::core::commit::journal::{Journal, Log, TIMELINE};
+use crate::core::commit::{Diagnostics, TIMELINE};
 use crate::ids::{Id, LinkId};
 use crate::throttle::{Effect, Engine, HotKeys, PolicyId, Question, Subject, Thinning, Verdict};
 use crate::time::{Span, Time};
@@ -28,7 +28,7 @@ pub struct About<'a> {
     pub id: Option<Id>,
 }
 
-struct Tally {
+struct PolicyStatistics {
     verdicts: PerDirection<Verdicts>,
     /// How many evictions the log has told of.
     evictions_told: u64,
@@ -46,23 +46,23 @@ pub struct Hot {
 
 /// By id. None for a policy that is gone.
 #[derive(Default)]
-pub struct Tallies(Vec<Option<Tally>>);
+pub struct Statistics(Vec<Option<PolicyStatistics>>);
 
-impl Tallies {
-    pub fn configure(&mut self, engine: &Engine, journal: &mut Journal) {
+impl Statistics {
+    pub fn configure(&mut self, engine: &Engine, diagnostics: &mut Diagnostics) {
         let mut old = std::mem::take(&mut self.0);
         for id in engine.ids() {
             let index = id.0 as usize;
             self.0.resize_with(self.0.len().max(index + 1), || None);
             self.0[index] = old.get_mut(index).and_then(Option::take);
-            self.0[index].get_or_insert_with(|| Tally {
+            self.0[index].get_or_insert_with(|| PolicyStatistics {
                 verdicts: PerDirection::default(),
                 evictions_told: 0,
                 thinning: Thinning::default(),
                 hot: HotKeys::new(HOT_KEYS),
             });
             let policy = engine.policy(id);
-            journal.line(Log::Policy(id), LinkId::NONE, |line| {
+            diagnostics.line(id, LinkId::NONE, |line| {
                 line.text(&format!("Policy {}: {policy}", policy.name));
             });
         }
@@ -71,8 +71,8 @@ impl Tallies {
     /// Counts a message for each policy that has passed it.
     pub fn count_passes(&mut self, question: &Question) {
         for (check, _) in question.effects().filter(|(_, effect)| *effect == Effect::Passed) {
-            if let Some(Some(tally)) = self.0.get_mut(check.policy.0 as usize) {
-                tally.verdicts[question.direction].passed += 1;
+            if let Some(Some(of_policy)) = self.0.get_mut(check.policy.0 as usize) {
+                of_policy.verdicts[question.direction].passed += 1;
             }
         }
     }
@@ -85,16 +85,16 @@ impl Tallies {
         about: &About,
         is_news: bool,
         now: Time,
-        journal: &mut Journal,
+        diagnostics: &mut Diagnostics,
     ) {
         let (direction, subject) = (question.direction, &about.subject);
         for (index, check) in question.checks.iter().enumerate() {
-            let (Some(effect), Some(Some(tally))) =
+            let (Some(effect), Some(Some(of_policy))) =
                 (question.effect(index), self.0.get_mut(check.policy.0 as usize))
             else {
                 continue;
             };
-            let counts = &mut tally.verdicts[direction];
+            let counts = &mut of_policy.verdicts[direction];
             let (count, words) = match effect {
                 Effect::Passed => continue,
                 Effect::Delayed(_) if !is_news => continue,
@@ -104,17 +104,18 @@ impl Tallies {
             };
             *count += 1;
             let policy = engine.policy(check.policy);
-            tally.hot.heat(check.key, now, || Hot {
+            of_policy.hot.heat(check.key, now, || Hot {
                 direction,
                 key: subject.describe(policy, check.key, false),
                 user: subject.user.into(),
             });
-            let Some(skipped) = tally.thinning.admit(policy.log_every, policy.log_interval, now)
+            let Some(skipped) =
+                of_policy.thinning.admit(policy.log_every, policy.log_interval, now)
             else {
                 continue;
             };
-            let shows_text = journal.shows_text();
-            journal.line(Log::Policy(check.policy), about.link, |line| {
+            let shows_text = diagnostics.shows_text();
+            diagnostics.line(check.policy, about.link, |line| {
                 line.text(words).field("direction", direction.word()).field("user", subject.user);
                 line.field("from", subject.sm.source.digits)
                     .field("to", subject.sm.destination.digits);
@@ -139,35 +140,38 @@ impl Tallies {
             });
         }
         match question.verdict {
-            Verdict::Reject { .. } => journal.rejected(),
-            Verdict::Delay { .. } if is_news => journal.delayed(),
+            Verdict::Reject { .. } => diagnostics.rejected(),
+            Verdict::Delay { .. } if is_news => diagnostics.delayed(),
             _ => {}
         }
     }
 
     /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
-    pub fn tick(&mut self, engine: &Engine, now: Time, journal: &mut Journal) {
-        for (id, tally) in (0..).map(PolicyId).zip(&mut self.0) {
-            let Some(tally) = tally else { continue };
-            tally.hot.forget_before(now - TIMELINE);
+    pub fn tick(&mut self, engine: &Engine, now: Time, diagnostics: &mut Diagnostics) {
+        for (id, of_policy) in (0..).map(PolicyId).zip(&mut self.0) {
+            let Some(of_policy) = of_policy else { continue };
+            of_policy.hot.forget_before(now - TIMELINE);
             let (name, evicted) = (&engine.policy(id).name, engine.evicted(id));
-            if std::mem::replace(&mut tally.evictions_told, evicted) < evicted {
+            if std::mem::replace(&mut of_policy.evictions_told, evicted) < evicted {
                 let text = format_args!(
                     "THROTTLE {name} is at MAX_KEYS and has forgotten {evicted} keys early"
                 );
-                journal.report(LinkId::NONE, name, text);
+                diagnostics.report(LinkId::NONE, name, text);
             }
         }
     }
 
     pub fn verdicts(&self, id: PolicyId, direction: Direction) -> Verdicts {
-        let tally = self.0.get(id.0 as usize).and_then(Option::as_ref);
-        tally.map(|tally| tally.verdicts[direction]).unwrap_or_default()
+        let of_policy = self.0.get(id.0 as usize).and_then(Option::as_ref);
+        of_policy.map(|of_policy| of_policy.verdicts[direction]).unwrap_or_default()
     }
 
     /// The most throttled keys, each with its policy and count.
     pub fn hot_keys(&self) -> impl Iterator<Item = (PolicyId, &Hot, u64)> {
-        let tallies = (0..).zip(&self.0).filter_map(|(id, it)| Some((PolicyId(id), it.as_ref()?)));
-        tallies.flat_map(|(id, tally)| tally.hot.counts().map(move |(key, count)| (id, key, count)))
+        let statistics =
+            (0..).zip(&self.0).filter_map(|(id, it)| Some((PolicyId(id), it.as_ref()?)));
+        statistics.flat_map(|(id, of_policy)| {
+            of_policy.hot.counts().map(move |(key, count)| (id, key, count))
+        })
     }
 }

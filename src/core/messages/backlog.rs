@@ -1,215 +1,141 @@
-//! The messages that we have taken on: each one's record, its state, and what is known of its past.
+//! All messages that emgd has taken on: their ids, their places in the queue, and their ends.
 //!
-//! Whoever ends a message, or makes it wait, needs only this part. What follows from that for
-//! others, such as a receipt or an answer, is polled for afterwards.
+//! Whoever ends a message or makes it wait needs only this. What follows for others, such as a
+//! failure receipt or a client's answer, is polled for afterwards.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::attempt::{Attempt, Met, Pieces};
-use super::text_counts::RecentTextCounts;
+use super::attempt::{Attempt, Pieces, SendRecord};
+use super::bodies::Bodies;
+use super::message::Message;
+use super::pasts::{Pasts, Waiter};
 use super::tries::{Failure, Tries};
-use crate::config::Direction;
-use crate::ids::{ClassId, Flow, Id, LinkId, UserId};
+use crate::config::{Direction, General, Name};
+use crate::ids::{ClassId, Flow, Id};
 use crate::queue::{Decision, LineId, LongMessage, LongMessages, Place, Queue, State, Wait};
-use crate::smpp::{Header, Status};
-use crate::storage::{
-    Batch, Disk, Envelope, Kind, Message, Record, Spool, StoreError, Stored, Table,
-};
-use crate::throttle::{Charge, PolicyId, Question};
+use crate::smpp::Status;
+use crate::storage::{Batch, Disk, LAST_ID, Notes, Stored, Table};
+use crate::throttle::Question;
 use crate::time::Time;
 
 /// How long a WAIT_UPSTREAM client waits for its message to be sent, before it is told that the
 /// message is safe with us.
-const UPSTREAM_PATIENCE: Duration = Duration::from_secs(5);
-/// A message that is due just at its MAX_DELAY gets this long to be asked before it is given up.
-const PATIENCE_GRACE: Duration = Duration::from_millis(100);
+const UPSTREAM_WAIT: Duration = Duration::from_secs(5);
+/// A message that is due just at its MAX_DELAY gets this long to be judged before it is given up.
+const MAX_DELAY_GRACE: Duration = Duration::from_millis(100);
 /// How long past its validity the rest of a long message may leave, so that it is not cut.
 const TIME_TO_FINISH: Duration = Duration::from_secs(60);
 
-/// A client that is answered when the SMSC has (WAIT_UPSTREAM).
-pub struct Waiter {
-    pub link: LinkId,
-    pub request: Header,
-    /// What to give back if the message fails.
-    pub charges: Vec<(PolicyId, Charge)>,
-}
-
-/// Most messages have none. One whose client still waits has been neither held nor retried.
-enum Past {
-    Awaited(Box<Waiter>),
-    Answered {
-        /// When a policy with MAX_DELAY first held it.
-        held_since: Option<Time>,
-        attempt: Option<Box<Attempt>>,
-    },
-}
-
-/// Something that has happened to a message, and that others are yet to hear of.
-pub enum News {
-    /// Its client is to be told that it is accepted.
+/// The end of a message, or of a client's wait for it, which others have yet to hear of.
+pub enum Ending {
+    /// The client is to be told that its message is accepted.
     Accepted(Id, Waiter),
     Failed {
-        record: Record,
+        message: Arc<Message>,
         place: Place,
-        user: UserId,
         failure: Failure,
+        /// The policy that has rejected it.
+        policy: Option<Name>,
         waiter: Option<Waiter>,
     },
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Waiter(Id),
-    Patience(Id),
-}
-
 pub struct Backlog {
-    spool: Spool,
-    queue: Queue,
-    long: LongMessages,
-    pasts: HashMap<Id, Past>,
-    text_counts: RecentTextCounts,
-    timers: BinaryHeap<Reverse<(Time, Timer)>>,
-    news: Vec<News>,
-    fault: Option<StoreError>,
+    /// For moves that change nothing but a message's place and state.
+    pub queue: Queue,
+    pub long_messages: LongMessages,
+    bodies: Bodies,
+    pasts: Pasts,
+    endings: Vec<Ending>,
+    last_id: Id,
+    /// The last id as the store has it.
+    written_id: Id,
+    id_step: u64,
+    node: u64,
 }
 
 impl Backlog {
-    pub fn open(disk: Arc<dyn Disk>, node: Option<u16>) -> Stored<Backlog> {
-        let mut long = LongMessages::default();
+    pub fn open(disk: &dyn Disk, general: &General) -> Stored<Backlog> {
+        let mut long_messages = LongMessages::default();
         disk.scan(Table::LongMessages, &[], &mut |key, value| {
             let first = key.try_into().ok().map(Id::from_be_bytes);
-            let restored = first.and_then(|first| long.restore(first, value).ok());
+            let restored = first.and_then(|first| long_messages.restore(first, value).ok());
             restored.map(|()| true).ok_or_else(|| disk.damaged("a long message cannot be read"))
         })?;
-        let spool = Spool::open(disk, node)?;
+        let last_id = Notes::read(disk, LAST_ID)?;
         Ok(Backlog {
-            queue: Queue::new(spool.step().into()),
-            spool,
-            long,
-            pasts: HashMap::new(),
-            text_counts: RecentTextCounts::default(),
-            timers: BinaryHeap::new(),
-            news: Vec::new(),
-            fault: None,
+            queue: Queue::new(general.id_step()),
+            long_messages,
+            bodies: Bodies::default(),
+            pasts: Pasts::default(),
+            endings: Vec::new(),
+            last_id,
+            written_id: last_id,
+            id_step: general.id_step(),
+            node: general.node.unwrap_or(0).into(),
         })
     }
 
-    /// The next stored messages, oldest first. Each is then handed to `restore`.
-    pub fn recover(&mut self) -> Stored<Vec<Record>> {
-        self.spool.recover()
+    pub fn last_id(&self) -> Id {
+        self.last_id
     }
 
-    /// Takes a stored message in hand.
-    pub fn restore(&mut self, message: &Message, place: Place, flow: Flow) {
+    /// With a NODEID, ids end in it.
+    pub fn next_id(&self) -> Id {
+        (self.last_id / self.id_step + 1) * self.id_step + self.node
+    }
+
+    /// Gives a new message its id. It starts dequeued, so the caller must release or hold it.
+    pub fn add(&mut self, message: Message, place: Place, class: ClassId) -> Arc<Message> {
+        let message = Arc::new(Message { id: self.next_id(), ..message });
+        self.last_id = message.id;
+        self.queue.admit(message.id, place, Flow { class, user: message.user });
+        self.bodies.insert_new(message.clone());
+        message
+    }
+
+    /// As `add`, for a message that a start has found in the store.
+    pub fn restore(&mut self, message: &Arc<Message>, place: Place, class: ClassId) {
         if let Some(first) = message.envelope.first_part {
-            self.long.adopt(first, message.id);
+            self.long_messages.adopt(first, message.id);
         }
-        self.queue.admit(message.id, place, flow);
+        // A salvage may have lost the note of the last id.
+        self.last_id = self.last_id.max(message.id);
+        self.queue.admit(message.id, place, Flow { class, user: message.user });
+        self.bodies.insert_new(message.clone());
+        self.bodies.rotate_if_due();
     }
 
-    /// Spools a message, and takes it in hand.
-    pub fn add(&mut self, envelope: &Envelope, body: &[u8], place: Place, flow: Flow) -> Id {
-        let id = self.spool.append(envelope, body);
-        self.queue.admit(id, place, flow);
-        id
+    /// Puts a changed message in the place of the old one.
+    pub fn replace(&mut self, old: &Message, new: Message) -> Arc<Message> {
+        let new = Arc::new(new);
+        self.bodies.replace(old, new.clone());
+        new
     }
 
-    pub fn spool(&self) -> &Spool {
-        &self.spool
+    pub fn contains(&self, id: Id) -> bool {
+        self.queue.state(id).is_some()
     }
 
-    pub fn queue(&self) -> &Queue {
-        &self.queue
-    }
-
-    /// For moves that change neither a record nor a past.
-    pub fn queue_mut(&mut self) -> &mut Queue {
-        &mut self.queue
-    }
-
-    pub fn long_messages(&self) -> &LongMessages {
-        &self.long
-    }
-
-    pub fn long_messages_mut(&mut self) -> &mut LongMessages {
-        &mut self.long
-    }
-
-    /// The long message that this is a part of.
-    pub fn whole_of(&self, message: &Message) -> Option<&LongMessage> {
-        self.long.get(message.envelope.first_part?)
-    }
-
-    /// The class of the long message with this first part, which all of its parts have.
-    pub fn class_of_whole(&self, first: Option<Id>) -> Option<ClassId> {
-        Some(self.queue.flow(*self.long.get(first?)?.parts().first()?)?.class)
-    }
-
-    pub fn edit_whole_of(&mut self, message: &Message) -> Option<&mut LongMessage> {
-        self.long.edit(message.envelope.first_part?)
-    }
-
-    /// None if the message has ended, or if the store has failed, which the cycle then deals with.
-    pub fn load(&mut self, id: Id) -> Option<Record> {
-        let record = self.spool.get(id);
-        self.check(record).flatten()
-    }
-
-    /// The submissions that a client knows by this id: one, or several from a submit_multi.
-    pub fn submissions_known_as(&mut self, id: Id) -> Vec<Record> {
-        let is_it = |record: &Record| {
-            let message = record.message();
-            message.public_id() == id && message.envelope.kind == Kind::Submission
-        };
-        let mut records: Vec<Record> = Vec::new();
-        loop {
-            let next = self.spool.ids_after(records.last().map_or(id - 1, |last| last.id)).next();
-            match next.and_then(|next| self.load(next)).filter(is_it) {
-                Some(record) => records.push(record),
-                None => return records,
-            }
+    /// Adds what has changed, and is not told by events, to a batch.
+    pub fn move_into(&mut self, batch: &mut Batch, must_write: bool) {
+        for (first, bytes) in self.long_messages.take_unsaved() {
+            let key = first.to_be_bytes().into();
+            batch.changes.push((Table::LongMessages, key, bytes.map(Into::into)));
+        }
+        if std::mem::replace(&mut self.written_id, self.last_id) < self.last_id || must_write {
+            batch.changes.push(Notes::change(LAST_ID, &self.last_id));
         }
     }
 
-    fn check<T>(&mut self, result: Stored<T>) -> Option<T> {
-        result.map_err(|error| self.fault.get_or_insert(error)).ok()
-    }
-
-    pub fn take_fault(&mut self) -> Stored<()> {
-        self.fault.take().map_or(Ok(()), Err)
-    }
-
-    /// Whether the incoming policies have yet to let the message go.
-    pub fn is_owed(&self, message: &Message) -> bool {
-        message.envelope.owed.is_some() && !self.spool.is_released(message.id)
-    }
-
-    pub fn set_released(&mut self, id: Id) {
-        self.spool.set_released(id);
-    }
-
-    /// Gives a message a new record. Returns whether it could.
-    pub fn replace(&mut self, id: Id, envelope: &Envelope, body: &[u8]) -> bool {
-        self.text_counts.take(id);
-        let replaced = self.spool.replace(id, envelope, body);
-        self.check(replaced).is_some()
-    }
-
-    pub fn text_counts_mut(&mut self) -> &mut RecentTextCounts {
-        &mut self.text_counts
-    }
-
-    /// The expired messages of one page. Those that are left come again in a second.
-    pub fn poll_expired(&mut self, now: Time) -> Vec<Record> {
-        let expired = self.spool.poll_expired(now);
-        self.check(expired).unwrap_or_default()
+    pub fn tick(&mut self, now: Time) {
+        self.bodies.tick();
+        self.long_messages.expire(now);
+        self.queue.shrink();
+        self.pasts.shrink();
     }
 
     /// Has the messages that wait for a route routed again.
@@ -217,74 +143,145 @@ impl Backlog {
         self.queue.evacuate(Place::Parked, |_| true, |_| Place::Incoming);
     }
 
-    pub fn oldest(&mut self, place: Place) -> Option<Record> {
-        let id = self.queue.oldest(place, |id| self.spool.ids_after(id))?;
-        self.spool.get(id).ok()?
-    }
-
-    pub fn write(&mut self, batch: &mut Batch, is_proof: bool) -> Stored<()> {
-        for (first, bytes) in self.long.unsaved() {
-            batch.changes.push((
-                Table::LongMessages,
-                first.to_be_bytes().into(),
-                bytes.map(Into::into),
-            ));
+    /// Panics unless all that is kept about messages is about those in the queue.
+    pub fn check(&self) {
+        self.queue.check();
+        let parts = self.long_messages.all_parts();
+        for id in self.bodies.ids().chain(self.pasts.ids()).chain(parts) {
+            assert!(self.contains(id), "something is kept about message {id}, which has ended");
         }
-        if is_proof {
-            self.spool.save_last_id();
-        }
-        self.spool.write(batch)
-    }
-
-    pub fn forget_written(&mut self) {
-        self.long.forget_saved();
-        self.spool.forget_written();
+        assert!(self.endings.is_empty(), "a message has ended, and nobody has been told");
     }
 }
 
-/// A message's past.
+/// Messages in memory, and in the store.
+impl Backlog {
+    /// A message, if it is in memory. If it is only in the store, it is asked for, and the caller
+    /// tries again when `Input::Found` has come.
+    pub fn load(&mut self, id: Id) -> Option<Arc<Message>> {
+        let message = self.bodies.get(id).cloned();
+        if message.is_none() && self.contains(id) {
+            self.bodies.want(id);
+        }
+        message
+    }
+
+    /// As `load`, for all or none of several messages. Those that have ended are left out.
+    pub fn load_all(&mut self, ids: impl IntoIterator<Item = Id>) -> Option<Vec<Arc<Message>>> {
+        let misses = self.misses();
+        let messages = ids.into_iter().filter_map(|id| self.load(id)).collect();
+        (self.misses() == misses).then_some(messages)
+    }
+
+    /// As `load`, when the message is not needed yet.
+    pub fn prefetch(&mut self, id: Id) {
+        if self.lacks(id) {
+            self.bodies.want(id);
+        }
+    }
+
+    /// Asks for the messages that are likely to be sent from a place after the message `id`.
+    pub fn read_ahead(&mut self, place: Place, id: Id, count: usize) {
+        let next = self
+            .queue
+            .ids_after(id)
+            .take(count)
+            .filter(|&next| self.queue.place(next) == Some(place));
+        for next in next {
+            if self.bodies.get(next).is_none() {
+                self.bodies.want(next);
+            }
+        }
+    }
+
+    /// Whether a message waits, and is only in the store.
+    pub fn lacks(&self, id: Id) -> bool {
+        self.bodies.get(id).is_none() && self.contains(id)
+    }
+
+    /// How often a message was not in memory when it was wanted.
+    pub fn misses(&self) -> u64 {
+        self.bodies.misses()
+    }
+
+    pub fn poll_wanted(&mut self) -> Vec<Id> {
+        self.bodies.poll_wanted()
+    }
+
+    /// Keeps a message in memory for a while, unless it has ended.
+    pub fn keep(&mut self, message: &Arc<Message>) {
+        if self.contains(message.id) {
+            self.bodies.keep(message);
+        }
+    }
+
+    /// It must not be called while a lookup is out.
+    pub fn drop_old_bodies(&mut self) {
+        self.bodies.rotate_if_due();
+    }
+
+    /// The submissions that a client knows by this id: one, or the copies of a submit_multi, whose
+    /// ids follow each other. None while some are being read.
+    pub fn submissions_known_as(&mut self, id: Id) -> Option<Vec<Arc<Message>>> {
+        const AT_ONCE: usize = 16;
+        let mut found: Vec<Arc<Message>> = Vec::new();
+        loop {
+            let after = found.last().map_or(id.saturating_sub(1), |last| last.id);
+            let count = if found.len() < 2 { 1 } else { AT_ONCE };
+            let next =
+                self.load_all(self.queue.ids_after(after).take(count).collect::<Vec<_>>())?;
+            let before = found.len();
+            found.extend(
+                next.into_iter().take_while(|it| it.public_id() == id && it.is_submission()),
+            );
+            if found.len() < before + count {
+                return Some(found);
+            }
+        }
+    }
+
+    pub fn next_expiry(&self, now: Time) -> Time {
+        self.bodies.next_expiry(now)
+    }
+
+    /// Up to `most` messages whose time is up.
+    pub fn poll_expired(&mut self, now: Time, most: usize) -> Vec<Arc<Message>> {
+        self.bodies.poll_expired(now, most)
+    }
+}
+
+/// Waiting clients, holds and tries.
 impl Backlog {
     pub fn await_upstream(&mut self, id: Id, waiter: Waiter, now: Time) {
-        self.pasts.insert(id, Past::Awaited(waiter.into()));
-        self.timers.push(Reverse((now + UPSTREAM_PATIENCE, Timer::Waiter(id))));
+        self.pasts.entry(id).waiter = Some(waiter.into());
+        self.pasts.set_timer(id, now + UPSTREAM_WAIT);
     }
 
     pub fn is_awaited(&self, id: Id) -> bool {
-        matches!(self.pasts.get(&id), Some(Past::Awaited(_)))
+        self.pasts.get(id).is_some_and(|past| past.waiter.is_some())
     }
 
+    /// A message whose client still waits has been neither held nor retried, so it has no other past.
     fn take_waiter(&mut self, id: Id) -> Option<Waiter> {
-        match self.is_awaited(id).then(|| self.pasts.remove(&id))?? {
-            Past::Awaited(waiter) => Some(*waiter),
-            Past::Answered { .. } => None,
-        }
+        let waiter = self.pasts.get_mut(id)?.waiter.take()?;
+        self.pasts.remove(id);
+        Some(*waiter)
     }
 
-    /// Tells a client that still waits for the message that we carry it from here.
-    pub fn carry(&mut self, id: Id) {
+    /// Tells a client that still waits for the SMSC's answer that its message is accepted.
+    pub fn acknowledge(&mut self, id: Id) {
         if let Some(waiter) = self.take_waiter(id) {
-            self.news.push(News::Accepted(id, waiter));
-        }
-    }
-
-    fn answered(&mut self, id: Id) -> (&mut Option<Time>, &mut Option<Box<Attempt>>) {
-        self.carry(id);
-        match self.pasts.entry(id).or_insert(Past::Answered { held_since: None, attempt: None }) {
-            Past::Answered { held_since, attempt } => (held_since, attempt),
-            Past::Awaited(_) => unreachable!("`carry` has taken the waiter"),
+            self.endings.push(Ending::Accepted(id, waiter));
         }
     }
 
     pub fn attempt(&self, id: Id) -> Option<&Attempt> {
-        match self.pasts.get(&id)? {
-            Past::Answered { attempt, .. } => attempt.as_deref(),
-            Past::Awaited(_) => None,
-        }
+        self.pasts.get(id)?.attempt.as_deref()
     }
 
     /// None unless a peer has taken some pieces of the message.
     pub fn pieces(&self, id: Id) -> Option<&Pieces> {
-        self.attempt(id)?.met.pieces.as_deref().filter(|pieces| pieces.taken > 0)
+        self.attempt(id)?.record.pieces.as_deref().filter(|pieces| pieces.taken > 0)
     }
 
     /// Whether a peer has the message or some of it, and has not told us its id.
@@ -293,91 +290,98 @@ impl Backlog {
     }
 
     /// Notes a try that did not get the message through.
-    pub fn note_attempt(&mut self, id: Id, met: Met) -> &mut Tries {
-        let attempt = self.answered(id).1.get_or_insert_default();
-        attempt.met = met;
+    pub fn note_attempt(&mut self, id: Id, record: SendRecord) -> &mut Tries {
+        self.acknowledge(id);
+        let attempt = self.pasts.entry(id).attempt.get_or_insert_default();
+        attempt.record = record;
         &mut attempt.tries
     }
 
-    /// Notes where a verdict has moved the counts of a resend. They stay there even if it then does
-    /// not leave.
+    /// Notes where a verdict has moved the counts of a resend. They stay there even if the message
+    /// then does not leave.
     pub fn note_moved_counts(&mut self, message: &Message, question: &Question) {
         for check in question.checks.iter().filter(|check| check.earlier.is_some()) {
-            if let Some(Past::Answered { attempt: Some(attempt), .. }) =
-                self.pasts.get_mut(&message.id)
+            if let Some(attempt) = self.pasts.get_mut(message.id).and_then(|it| it.attempt.as_mut())
             {
-                check.count_left().note_in(&mut attempt.met.counts);
+                check.count_left().note_in(&mut attempt.record.counts);
             }
-            let is_of_whole =
-                |whole: &&mut LongMessage| whole.counts().iter().any(|it| it.key == check.key);
-            if let Some(whole) = self.edit_whole_of(message).filter(is_of_whole) {
+            if let Some(whole) = self.edit_whole_of(message)
+                && whole.counts().iter().any(|count| count.key == check.key)
+            {
                 whole.note_count(check.count_left());
             }
         }
     }
 
     pub fn held_since(&self, id: Id) -> Option<Time> {
-        match self.pasts.get(&id)? {
-            Past::Answered { held_since, .. } => *held_since,
-            Past::Awaited(_) => None,
-        }
+        self.pasts.get(id).map(|past| past.held_since).filter(|&since| since < Time::NEVER)
     }
 
-    /// Has a message wait. A client is not kept waiting too, unless it is only for a bind.
+    /// Has a message wait. Its client is not kept waiting too, unless the wait is only for a bind.
     pub fn wait(&mut self, id: Id, wait: Wait, until: Time) {
         if !matches!(wait, Wait::Bind(_)) {
-            self.carry(id);
+            self.acknowledge(id);
         }
         self.queue.wait(id, wait, until);
     }
 
-    /// Parks a message as its verdict says. Returns whether it is in another line than `from`.
+    /// Puts a message in a policy's line, if its verdict says so. `from` is the line that it was
+    /// taken from. Returns whether it is in another line now.
     pub fn hold(&mut self, id: Id, from: Option<LineId>, question: &Question, now: Time) -> bool {
         let Some(check) = self.queue.hold(id, from, question, now) else { return false };
-        self.carry(id);
+        self.acknowledge(id);
         let has_moved = self.queue.line(id) != from;
-        if let Some(delay_left) = check.delay_left.filter(|_| has_moved) {
-            self.answered(id).0.get_or_insert(now);
-            self.timers.push(Reverse((now + delay_left + PATIENCE_GRACE, Timer::Patience(id))));
+        if let Some(left) = check.delay_left.filter(|_| has_moved) {
+            let past = self.pasts.entry(id);
+            past.held_since = past.held_since.min(now);
+            self.pasts.set_timer(id, now + left + MAX_DELAY_GRACE);
         }
         has_moved
     }
 
-    /// Notes that the policies have passed a message, so that MAX_DELAY starts again at the next.
+    /// Notes that the policies have passed a message, so that MAX_DELAY starts again at the next hold.
     pub fn end_hold(&mut self, id: Id) {
         if self.held_since(id).is_some() {
-            *self.answered(id).0 = None;
+            self.pasts.entry(id).held_since = Time::NEVER;
+            self.pasts.set_timer(id, Time::NEVER);
         }
     }
 
     pub fn next_timer(&self) -> Time {
-        self.timers.peek().map_or(Time::NEVER, |Reverse((due, _))| *due)
+        self.pasts.next_timer()
     }
 
     pub fn run_timers(&mut self, now: Time, most: usize) {
         for _ in 0..most {
-            match (self.next_timer() <= now).then(|| self.timers.pop()).flatten() {
-                Some(Reverse((_, Timer::Waiter(id)))) => {
-                    if self.queue.state(id) != Some(State::InFlight) {
-                        self.carry(id);
-                    }
-                }
-                // It has reached a MAX_DELAY in mid-line. If the policy would still hold it, that
-                // rejects it.
-                Some(Reverse((_, Timer::Patience(id)))) => {
-                    if self.queue.holder(id).is_some() {
-                        self.queue.put_first(id);
-                    }
-                }
-                None => return,
+            let Some(id) = self.pasts.poll_timer(now) else { return };
+            if self.queue.holder(id).is_some() {
+                // It has reached its MAX_DELAY in mid-line. If the policy would still hold it, the
+                // next verdict rejects it.
+                self.queue.put_first(id);
+            } else if self.queue.state(id) != Some(State::InFlight) {
+                self.acknowledge(id);
             }
         }
     }
 }
 
-/// The order of parts, and the ends of messages.
+/// The parts of long messages.
 impl Backlog {
-    /// Whether it is a part of a long message of which a peer has, or may have, another.
+    /// The long message that this is a part of.
+    pub fn whole_of(&self, message: &Message) -> Option<&LongMessage> {
+        self.long_messages.get(message.envelope.first_part?)
+    }
+
+    pub fn edit_whole_of(&mut self, message: &Message) -> Option<&mut LongMessage> {
+        self.long_messages.edit(message.envelope.first_part?)
+    }
+
+    /// The class of the long message with this first part, which all of its parts have.
+    pub fn class_of_whole(&self, first: Option<Id>) -> Option<ClassId> {
+        Some(self.queue.flow(*self.long_messages.get(first?)?.parts().first()?)?.class)
+    }
+
+    /// Whether a peer has, or may have, another part of the same long message.
     pub fn is_under_way(&self, message: &Message) -> bool {
         let is_out =
             |&part: &Id| part != message.id && self.queue.state(part) == Some(State::InFlight);
@@ -385,45 +389,49 @@ impl Backlog {
             .is_some_and(|whole| whole.has_begun() || whole.parts().iter().any(is_out))
     }
 
-    /// When a message that can leave is no longer sent.
+    /// The time after which a message is no longer sent.
     pub fn deadline(&self, message: &Message) -> Time {
-        let has_begun = self.is_under_way(message) || self.pieces(message.id).is_some();
-        let grace = if has_begun { TIME_TO_FINISH } else { Duration::ZERO };
-        message.envelope.expires() + grace
+        let expires = message.envelope.expires;
+        let has_begun = || self.is_under_way(message) || self.pieces(message.id).is_some();
+        if expires < Time::NEVER && has_begun() { expires + TIME_TO_FINISH } else { expires }
     }
 
-    /// The part that must get through this one's place before it.
-    pub fn earlier_part(&self, message: &Message) -> Option<Id> {
-        let parts = self.whole_of(message)?.parts().iter().copied();
-        let is_at_gate = self.queue.place(message.id) == Some(Place::Incoming);
-        parts.take_while(|&part| part < message.id).find(|&part| match is_at_gate {
-            true => self.queue.place(part) == Some(Place::Incoming),
+    /// The parts that must get through this one's place before it, oldest first.
+    pub fn earlier_parts(&self, message: &Message) -> impl Iterator<Item = Id> {
+        let parts = self.whole_of(message).map_or(&[][..], LongMessage::parts).iter().copied();
+        let is_incoming = |id| self.queue.place(id) == Some(Place::Incoming);
+        let id = message.id;
+        parts.take_while(move |&part| part < id).filter(move |&part| match is_incoming(id) {
+            true => is_incoming(part),
             false => self.queue.state(part) != Some(State::InFlight),
         })
     }
 
-    /// The parts that wait for nothing but their turn, and the first of which may now have it: the
-    /// one at the gate, and the one beyond.
+    /// The parts that have waited only for an earlier part, and may now go: the first in
+    /// `Place::Incoming`, and the first beyond it.
     pub fn next_parts(&self, message: &Message) -> SmallVec<[Id; 2]> {
-        let parts = self.whole_of(message).map_or(&[][..], LongMessage::parts);
-        let waiting =
-            parts.iter().copied().filter(|&part| self.queue.state(part) != Some(State::InFlight));
-        let first_at_gate =
+        let Some(whole) = self.whole_of(message) else { return SmallVec::new() };
+        let parts = whole.parts().iter().copied();
+        let mut waiting = parts.filter(|&part| self.queue.state(part) != Some(State::InFlight));
+        let first_incoming =
             waiting.clone().find(|&part| self.queue.place(part) == Some(Place::Incoming));
-        let first = waiting.clone().next().filter(|&part| Some(part) != first_at_gate);
-        let next = first.into_iter().chain(first_at_gate);
+        let first = waiting.next().filter(|&part| Some(part) != first_incoming);
+        let next = first.into_iter().chain(first_incoming);
         next.filter(|&part| self.queue.is_waiting_for(part, Wait::EarlierPart)).collect()
     }
+}
 
-    /// Ends a message that needs no more said about it.
+/// The ends of messages.
+impl Backlog {
+    /// Forgets a message that has got through, or is of no more use. The caller records the event.
     pub fn finish(&mut self, message: &Message) {
-        self.carry(message.id);
-        self.pasts.remove(&message.id);
-        self.spool.remove(message.id);
+        self.acknowledge(message.id);
+        self.pasts.remove(message.id);
+        self.bodies.remove(message);
         if self.queue.remove(message.id).is_some()
             && let Some(first) = message.envelope.first_part
         {
-            self.long.leave(first, message.id);
+            self.long_messages.leave(first, message.id);
             for part in self.next_parts(message) {
                 self.queue.put_first(part);
             }
@@ -431,87 +439,80 @@ impl Backlog {
     }
 
     /// Ends a message that did not get through.
-    pub fn fail(&mut self, record: &Record, failure: Failure) {
-        let message = record.message();
-        let Some((place, user)) = self.queue.place(record.id).zip(self.queue.user(record.id))
-        else {
-            return;
-        };
-        let mut waiter = self.take_waiter(record.id);
-        if let Some(waiter) = &mut waiter {
-            // What one part was charged pays for the others too.
-            if message.envelope.first_part.is_some_and(|first| !self.long.has_one_part(first)) {
-                waiter.charges.clear();
-            }
-            self.retract_part(message, failure.status());
+    pub fn fail(&mut self, message: &Arc<Message>, failure: Failure) {
+        self.fail_by(message, failure, None);
+    }
+
+    fn fail_by(&mut self, message: &Arc<Message>, failure: Failure, policy: Option<Name>) {
+        let place = self.queue.place(message.id).expect("only a message that waits can fail");
+        let mut waiter = self.take_waiter(message.id);
+        let first_part = message.envelope.first_part;
+        // What one part was charged pays for the others too.
+        if let Some(waiter) = &mut waiter
+            && first_part.is_some_and(|first| !self.long_messages.has_one_part(first))
+        {
+            waiter.charges.clear();
+        }
+        // The client is told that the part is refused, and may submit it again.
+        if let Some((first, part)) = first_part.zip(message.sm().part())
+            && (waiter.is_some() || failure == Failure::Unsaved)
+        {
+            self.long_messages.retract(first, part, failure.status().into());
         }
         self.finish(message);
-        self.news.push(News::Failed { record: record.clone(), place, user, failure, waiter });
+        self.endings.push(Ending::Failed {
+            message: message.clone(),
+            place,
+            failure,
+            policy,
+            waiter,
+        });
     }
 
-    /// Fails a message for a reason of our own, which then goes for all of a long message.
-    pub fn refuse(&mut self, record: &Record, direction: Direction, decision: Decision) {
-        if let Some(whole) = self.edit_whole_of(record.message()) {
+    /// Fails a message for a reason of our own, which then goes for all parts of a long message.
+    pub fn refuse(
+        &mut self,
+        message: &Arc<Message>,
+        (direction, decision): (Direction, Decision),
+        policy: Option<Name>,
+    ) {
+        if let Some(whole) = self.edit_whole_of(message) {
             whole.decide(direction, decision);
         }
-        self.fail(
-            record,
-            match decision {
-                Decision::Rejected(status) => Failure::Rejected(status.into()),
-                _ => Failure::Expired,
-            },
-        );
+        let failure = match decision {
+            Decision::Rejected(status) => Failure::Rejected(status.into()),
+            _ => Failure::Expired,
+        };
+        self.fail_by(message, failure, policy);
     }
 
-    /// Ends a message that a block cancels, and with it all of a long message.
-    pub fn cancel(&mut self, record: &Record) {
-        if let Some(whole) = self.edit_whole_of(record.message()) {
+    pub fn expire(&mut self, message: &Arc<Message>) {
+        self.refuse(message, (Direction::Out, Decision::Expired), None);
+    }
+
+    /// Ends a message that a block cancels, and with it all parts of a long message.
+    pub fn cancel(&mut self, message: &Arc<Message>) {
+        if let Some(whole) = self.edit_whole_of(message) {
             whole.decide(Direction::Out, Decision::Rejected(Status::EsmeRsubmitfail.into()));
         }
-        self.fail(record, Failure::Cancelled);
+        self.fail(message, Failure::Cancelled);
     }
 
-    /// Ends a message that could not be saved, and shows it to `on_end` if it can be read. Returns
-    /// the client that is yet to be told `status`.
-    pub fn take_back(
-        &mut self,
-        id: Id,
-        status: Status,
-        on_end: impl FnOnce(&Message),
-    ) -> Option<Waiter> {
-        let waiter = self.take_waiter(id);
-        match self.spool.get(id) {
-            Ok(Some(record)) => {
-                on_end(record.message());
-                self.retract_part(record.message(), status);
-                self.finish(record.message());
-            }
-            _ => {
-                self.pasts.remove(&id);
-                self.spool.remove(id);
-                self.queue.remove(id);
-                for part in self.long.leave_any(id) {
-                    if self.queue.is_waiting_for(part, Wait::EarlierPart) {
-                        self.queue.put_first(part);
-                    }
-                }
-            }
-        }
-        waiter
-    }
-
-    fn retract_part(&mut self, message: &Message, status: Status) {
-        if let Some((first, part)) = message.envelope.first_part.zip(message.sm.part()) {
-            self.long.retract(first, part, status.into());
+    /// Ends a message that the store could not save, unless it has ended already.
+    pub fn take_back(&mut self, message: &Arc<Message>) {
+        // A replace_sm may have changed it since it was accepted.
+        let latest = self.bodies.get(message.id).unwrap_or(message).clone();
+        if self.contains(message.id) {
+            self.fail(&latest, Failure::Unsaved);
         }
     }
 
-    pub fn has_news(&self) -> bool {
-        !self.news.is_empty()
+    pub fn has_endings(&self) -> bool {
+        !self.endings.is_empty()
     }
 
-    pub fn poll_news(&mut self) -> Vec<News> {
-        std::mem::take(&mut self.news)
+    pub fn poll_endings(&mut self) -> Vec<Ending> {
+        std::mem::take(&mut self.endings)
     }
 }
 

@@ -1,6 +1,14 @@
-//! Messages.
+//! The messages that emgd has taken on and not yet passed on.
 
-pub mod attempt;
-pub mod backlog;
-pub mod text_counts;
-pub mod tries;
+mod attempt;
+mod backlog;
+mod bodies;
+mod message;
+mod pasts;
+mod tries;
+
+pub use attempt::{Pieces, SendRecord};
+pub use backlog::{Backlog, Ending};
+pub use message::{Content, Message};
+pub use pasts::Waiter;
+pub use tries::{Failure, Tries, Try};

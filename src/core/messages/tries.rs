@@ -16,9 +16,9 @@ const MAX_LOSSES: u8 = 3;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(8);
-/// After a link that the message seems to have killed. Each such try costs everybody a new bind.
+/// The wait after a message seems to have killed a link. Each such try costs everybody a new bind.
 const FIRST_QUARANTINE: Duration = Duration::from_secs(2);
-/// For such a message, and for a delivery that a client turns down.
+/// The longest wait for such a message, and for a delivery that a client turns down.
 const LONGEST_WAIT: Duration = Duration::from_secs(256);
 
 /// Why a message ends without getting through.
@@ -29,7 +29,7 @@ pub enum Failure {
     /// By the peer.
     Refused(Status),
     OutOfTries(Status),
-    /// It was still getting this after RETRY_FOR.
+    /// Its tries still got this status after RETRY_FOR.
     OutOfTime(Status),
     Unanswered,
     KillsLink,
@@ -66,6 +66,7 @@ impl Failure {
         self.error().unwrap_or(match self {
             Failure::Expired => Status::EsmeRinvexpiry,
             Failure::Cancelled => Status::EsmeRsubmitfail,
+            Failure::Unsaved => Status::EsmeRmsgqful,
             _ => Status::EsmeRsyserr,
         })
     }
@@ -96,6 +97,7 @@ pub struct Try {
     pub retry_for: Duration,
 }
 
+/// Until when a message must not be tried again, and where.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 enum Rest {
     #[default]
@@ -112,7 +114,7 @@ pub struct Tries {
     /// When RETRY_FOR began to run.
     troubled_since: Option<Time>,
     rest: Rest,
-    /// All errors and lost links, and those of them that count.
+    /// How many errors and lost links it has had, and how many of those count against it.
     errors: u8,
     counted_errors: u8,
     losses: u8,
@@ -159,7 +161,7 @@ impl Tries {
         (ended.now < deadline).then(|| due.min(deadline))
     }
 
-    /// 0x58 or 0x14. `due` is the destination's next try.
+    /// For 0x58 or 0x14. `due` is when the destination is next tried.
     pub fn refused(
         &mut self,
         status: Status,

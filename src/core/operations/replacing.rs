@@ -1,25 +1,20 @@
 //! Judges the new text of a replace_sm, and makes the replacement.
 
-use smallvec::SmallVec;
+use std::sync::Arc;
 
-use super::relays::{Relay, Relays};
+use super::relays::Relays;
 use crate::config::{Direction, Mode};
-use crate::core::commit::epochs::{Body, Commit};
-use crate::core::commit::journal::Journal;
-use crate::core::commit::ledger::Ledger;
-use crate::core::connectors::table::Connectors;
-use crate::core::limits::policies::Policies;
-use crate::core::limits::questions::{Asking, subject};
-use crate::core::limits::statistics::About;
-use crate::core::messages::backlog::Backlog;
-use crate::core::receipts::smsc_ids::{ReceiptIds, owner};
-use crate::core::submit::inbox::Request;
-use crate::core::users::table::Users;
-use crate::ids::{ConnectorId, Id, UserId};
+use crate::core::binds::{Inbound, Relay};
+use crate::core::commit::{Body, Commit};
+use crate::core::limits::{About, Policies, Questions};
+use crate::core::messages::{Backlog, Message};
+use crate::core::receipts::SmscIds;
+use crate::core::routing::Router;
+use crate::ids::{ConnectorId, Id};
 use crate::queue::Place;
 use crate::smpp::validity::{self, Validity};
 use crate::smpp::{Address, Command, Operation, Sm, Status};
-use crate::storage::{End, Envelope, Message, Trace};
+use crate::storage::{Envelope, Kind, TextCounts};
 use crate::throttle::{Question, Subject, Verdict};
 use crate::time::{Moment, Time};
 
@@ -28,211 +23,217 @@ const FAILURE: Status = Status::EsmeRreplacefail;
 pub struct Replacing<'a> {
     pub now: Time,
     pub clock: &'a Moment,
-    pub connectors: &'a Connectors,
-    pub users: &'a mut Users,
+    pub router: &'a mut Router,
     pub policies: &'a mut Policies,
     pub backlog: &'a mut Backlog,
-    pub receipt_ids: &'a mut ReceiptIds,
     pub relays: &'a mut Relays,
+    pub smsc_ids: &'a mut SmscIds,
     pub commit: &'a mut Commit,
-    pub journal: &'a mut Journal,
-    pub ledger: &'a mut Ledger,
 }
 
 /// The message that is to be replaced.
 pub enum Target {
-    Spooled(Id),
-    /// The relay has the message's trace.
-    Sent {
-        via: ConnectorId,
-        relay: Box<Relay>,
-    },
+    Waiting(Arc<Message>),
+    /// With the connector that the request is to leave by.
+    Sent(ConnectorId, Box<Relay>),
 }
 
 /// A replace_sm whose text is being judged.
 pub struct Replacement {
-    request: Request,
+    request: Inbound,
     target: Target,
-    /// The questions that it has passed. A text for a message that the SMSC has cannot be held, so
-    /// it must pass both ways at once.
-    passed: Vec<Question>,
+    /// The questions that have their verdicts. A text for a message that the SMSC has cannot be held,
+    /// so it must pass the incoming and the outgoing policies at once.
+    judged: Vec<Question>,
 }
 
 impl Replacing<'_> {
-    fn asking(&mut self) -> Asking<'_> {
-        step!(self => Asking { connectors, backlog, users, policies })
+    fn questions(&mut self) -> Questions<'_> {
+        borrow!(self => Questions { router, backlog, policies })
     }
 
-    /// Returns the replacement if it awaits a verdict.
-    pub fn begin(&mut self, request: Request, target: Target) -> Option<Replacement> {
-        self.go_on(Replacement { request, target, passed: Vec::new() }, None)
+    /// Returns the replacement if it awaits a verdict from Redis.
+    pub fn begin(&mut self, request: Inbound, target: Target) -> Option<Replacement> {
+        self.go_on(Replacement { request, target, judged: Vec::new() })
     }
 
+    /// `questions` is empty if no verdict could be had.
     pub fn resume(
         &mut self,
-        replacement: Replacement,
+        mut replacement: Replacement,
         questions: Vec<Question>,
     ) -> Option<Replacement> {
-        self.go_on(replacement, Some(questions))
+        if questions.is_empty() {
+            return self
+                .refuse(&replacement, replacement.request.from.try_later(&self.router.connectors));
+        }
+        replacement.judged.extend(questions);
+        self.go_on(replacement)
     }
 
-    fn go_on(
-        &mut self,
-        mut replacement: Replacement,
-        mut judged: Option<Vec<Question>>,
-    ) -> Option<Replacement> {
-        loop {
-            let Replacement { request, target, passed } = &mut replacement;
-            let next = match judged.take().map(|mut questions| questions.pop()) {
-                Some(None) => Err(request.from.try_later(self.connectors)),
-                verdict => {
-                    passed.extend(verdict.flatten());
-                    match target {
-                        Target::Spooled(id) => self.spooled(request, *id, passed.last()),
-                        Target::Sent { via, relay } => self.sent(request, *via, relay, passed),
-                    }
-                }
-            };
-            match next {
-                Ok(Some(question)) => match self.policies.judge(vec![question], self.now) {
-                    Some(questions) => judged = Some(questions),
-                    None => return Some(replacement),
-                },
-                Ok(None) => return None,
-                Err(status) => {
-                    let taken =
-                        passed.iter().filter(|it| !matches!(it.verdict, Verdict::Reject { .. }));
-                    self.policies.refund(taken.flat_map(Question::charges));
-                    self.commit.refuse(request.from.link, request.header, status);
-                    return None;
-                }
-            }
+    fn go_on(&mut self, replacement: Replacement) -> Option<Replacement> {
+        let Replacement { request, target, judged } = &replacement;
+        let next = match target {
+            Target::Waiting(old) => self.replace_waiting(request, old, judged.last()),
+            Target::Sent(via, relay) => self.replace_sent(request, *via, relay, judged),
+        };
+        match next {
+            Ok(Some(question)) => match self.policies.judge(vec![question], self.now) {
+                Some(questions) => self.resume(replacement, questions),
+                None => Some(replacement),
+            },
+            Ok(None) => None,
+            Err(status) => self.refuse(&replacement, status),
         }
     }
 
-    /// Returns the question, if there is no `judged` one yet.
-    fn spooled(
+    fn refuse(
         &mut self,
-        request: &Request,
+        Replacement { request, judged, .. }: &Replacement,
+        status: Status,
+    ) -> Option<Replacement> {
+        let counted = judged.iter().filter(|it| !matches!(it.verdict, Verdict::Reject { .. }));
+        self.policies.refund(counted.flat_map(Question::charges));
+        self.commit.refuse(request.from.link, request.header, status);
+        None
+    }
+
+    /// Logs a verdict, and fails if it is to reject.
+    fn obey(
+        &mut self,
+        question: &Question,
+        request: &Inbound,
+        subject: Subject,
         id: Id,
+    ) -> Result<(), Status> {
+        let about = || About { subject, link: request.from.link, id: Some(id) };
+        self.policies.report(question, about, true, self.now, &mut self.commit.diagnostics);
+        self.policies.rejection(question).map_or(Ok(()), Err)
+    }
+}
+
+/// A message that still waits here.
+impl Replacing<'_> {
+    /// Returns the question to be judged, until there is a `judged` one.
+    fn replace_waiting(
+        &mut self,
+        request: &Inbound,
+        old: &Message,
         judged: Option<&Question>,
     ) -> Result<Option<Question>, Status> {
-        let replacement =
-            Operation::parse(Command::ReplaceSm, &request.body)?.replacement.ok_or(FAILURE)?;
-        let user = self.backlog.queue().user(id).filter(|_| !self.backlog.is_with_peer(id));
-        let user = user.ok_or(FAILURE)?;
-        let record = self.backlog.load(id).ok_or(FAILURE)?;
-        let old = record.message();
-        // New relative times count from now, so the one that is kept must too.
-        let has_times = !replacement.validity.is_empty() || !replacement.schedule.is_empty();
-        let held = self.now.since(Time(old.envelope.accepted));
-        let rebased = has_times.then(|| validity::shortened(&old.sm, held)).flatten();
-        let kept = rebased
-            .as_deref()
-            .map_or(Ok(old.sm), |body| Sm::parse(old.envelope.command(), body))?;
-        let body = replacement.apply(&kept);
-        let sm = Sm::parse(old.envelope.command(), &body)?;
-        if sm.part() != old.sm.part() || sm.part().is_some() && sm.segments() > old.sm.segments() {
+        if !self.backlog.contains(old.id) || self.backlog.is_with_peer(old.id) {
             return Err(FAILURE);
         }
-        let new = Message { sm, ..*old };
-        let Some(question) = judged else { return Ok(Some(self.about_spooled(old, &new, user))) };
-        self.check(
-            question,
-            request,
-            subject(&new, old.envelope.route, self.connectors),
-            old.public_id(),
-        )?;
+        let mut new = self.with_new_text(request, old)?;
+        let Some(question) = judged else { return Ok(Some(self.about_new_text(old, &new))) };
+        self.obey(question, request, new.incoming_subject(), old.public_id())?;
 
-        let is_held = self.backlog.is_owed(old) || question.verdict != Verdict::Pass;
-        let mut envelope =
-            Envelope { owed: is_held.then(|| old.envelope.owed.unwrap_or("")), ..old.envelope };
-        if has_times {
-            envelope.accepted = self.now.0;
+        if question.verdict != Verdict::Pass {
+            new.envelope.held_by.get_or_insert_default();
         }
-        if !replacement.validity.is_empty() {
-            envelope.expires = Validity::of(&sm).map(|validity| validity.end(*self.clock).0);
+        if let Some(tagged) = self.policies.tagged(new.sm(), &self.policies.tags(question)) {
+            new.content = new.content.with_body(tagged.into())?;
         }
-        let tagged = self.policies.tagged(&sm, &self.policies.tags(question));
-        if !self.backlog.replace(id, &envelope, tagged.as_deref().unwrap_or(&body)) {
-            return Err(FAILURE);
+        let new = self.backlog.replace(old, new);
+        self.commit.events.replaced(old, &new);
+        self.commit.recount(new.id);
+
+        let queue = &mut self.backlog.queue;
+        if new.is_held_incoming() && queue.place(new.id) != Some(Place::Incoming) {
+            queue.relocate(new.id, Place::Incoming);
+            queue.release(new.id);
+        } else if queue.holder(new.id).is_some() {
+            queue.put_first(new.id);
         }
-        self.ledger.replaced(old, &Message { envelope, ..new });
-        self.commit.recount(id);
-        let queue = self.backlog.queue_mut();
-        if is_held && queue.place(id) != Some(Place::Incoming) {
-            queue.relocate(id, Place::Incoming);
-            queue.release(id);
-        } else if queue.holder(id).is_some() {
-            queue.put_first(id);
-        }
-        self.commit.promise(
-            request.from.link,
-            request.header,
-            Body::None,
-            request.from.try_later(self.connectors),
-        );
+        let later = request.from.try_later(&self.router.connectors);
+        self.commit.promise(request.from.link, request.header, Body::None, later);
         Ok(None)
     }
 
-    fn about_spooled(&mut self, old: &Message, new: &Message, user: UserId) -> Question {
-        let [was, is] = [old, new].map(|it| subject(it, old.envelope.route, self.connectors));
-        let mut asking = self.asking();
-        let policies = asking.incoming_policies(old, user);
-        let before = asking.about_text(&policies, Direction::In, &was);
-        let mut question = asking.about_text(&policies, Direction::In, &is);
-        asking.fit_to_user(&mut question, &is, user);
-        excuse(&mut question, &counts([&before]));
-        // While it is held, the DELAY policies will see the new text when they release it.
-        if self.backlog.is_owed(old) {
+    fn with_new_text(&self, request: &Inbound, old: &Message) -> Result<Message, Status> {
+        let replacement =
+            Operation::parse(Command::ReplaceSm, &request.body)?.replacement.ok_or(FAILURE)?;
+        // New relative times count from now, so a relative time that is kept must do so too.
+        let has_times = !replacement.validity.is_empty() || !replacement.schedule.is_empty();
+        let waited = self.now.since(old.envelope.accepted);
+        let rebased = has_times.then(|| validity::shortened(old.sm(), waited)).flatten();
+        let kept = rebased
+            .as_deref()
+            .map_or(Ok(*old.sm()), |body| Sm::parse(old.envelope.command(), body))?;
+        let content = old.content.with_body(replacement.apply(&kept).into())?;
+        let mut new =
+            Message { envelope: old.envelope.clone(), content, text_counts: None, ..*old };
+
+        let (was, is) = (old.sm(), new.sm());
+        if is.part() != was.part() || is.part().is_some() && is.segments() > was.segments() {
+            return Err(FAILURE);
+        }
+        if !replacement.validity.is_empty() {
+            new.envelope.expires =
+                Validity::of(is).map_or(Time::NEVER, |validity| validity.end(*self.clock));
+        }
+        if has_times {
+            new.envelope.accepted = self.now;
+        }
+        Ok(new)
+    }
+
+    fn about_new_text(&mut self, old: &Message, new: &Message) -> Question {
+        let mut questions = self.questions();
+        let policies = questions.incoming_policies(old);
+        let before = questions.about_text(&policies, Direction::In, &old.incoming_subject());
+        let mut question = questions.about_text(&policies, Direction::In, &new.incoming_subject());
+        questions.fit_to_user(&mut question, &new.incoming_subject(), new.user);
+        subtract_counted(&mut question, &counts([&before]));
+        // While the message is held, the DELAY policies will see the new text when they release it.
+        if old.is_held_incoming() {
             question.checks.retain(|check| check.mode != Mode::Delay);
         }
         question
     }
+}
 
-    /// Returns the next question, until both are `passed`.
-    fn sent(
+/// A message that the SMSC has.
+impl Replacing<'_> {
+    /// Returns the next question to be judged, until both directions are `judged`.
+    fn replace_sent(
         &mut self,
-        request: &Request,
+        request: &Inbound,
         via: ConnectorId,
         relay: &Relay,
-        passed: &[Question],
+        judged: &[Question],
     ) -> Result<Option<Question>, Status> {
         let (from, operation) =
             (&request.from, Operation::parse(Command::ReplaceSm, &request.body)?);
-        let (replacement, trace) =
-            operation.replacement.zip(relay.replaced.as_ref()).ok_or(FAILURE)?;
-        let &(_, user) = from.client.as_ref().ok_or(FAILURE)?;
-        let body = replacement.apply(&Sm {
+        let body = operation.replacement.ok_or(FAILURE)?.apply(&Sm {
             source: operation.source,
-            destination: Address::guess(&trace.destination),
-            esm_class: trace.esm_class,
-            data_coding: trace.data_coding,
+            destination: Address::guess(&relay.phone),
+            esm_class: relay.sent_to.esm_class,
+            data_coding: relay.sent_to.data_coding,
             ..Sm::default()
         });
-        let (sm, connector, name) = (
-            Sm::parse(Command::SubmitSm, &body)?,
-            &self.connectors[via],
-            self.users.name(user).to_owned(),
-        );
-        let subject = from.subject(&sm, &name, Some(via), self.connectors);
-        if let Some(question) = passed.last() {
-            self.check(question, request, subject, trace.id)?;
+        let envelope = Envelope::new(Kind::Submission, from.origin.clone(), self.now);
+        let new = self.router.message(envelope, body.into(), from.user)?;
+        let connector = &self.router.connectors[via];
+        let (name, outgoing) = (connector.name().clone(), connector.outgoing_policies().clone());
+        let subject = new.subject(&name);
+        if let Some(question) = judged.last() {
+            self.obey(question, request, subject, relay.id)?;
         }
-        let incoming =
-            self.users.profile(user, &from.connector_name, self.policies.engine()).policies.clone();
-        let questions =
-            [(&incoming, Direction::In), (connector.outgoing_policies(), Direction::Out)].map(
-                |(policies, direction)| self.asking().about_text(policies, direction, &subject),
-            );
-        if let Some(mut question) = questions.get(passed.len()).cloned() {
-            let mut asking = self.asking();
+
+        let incoming = self.router.profile(&new).policies.clone();
+        let both =
+            [(incoming, Direction::In), (outgoing, Direction::Out)].map(|(policies, direction)| {
+                self.questions().about_text(&policies, direction, &subject)
+            });
+        if let Some(mut question) = both.get(judged.len()).cloned() {
+            let mut questions = self.questions();
             if question.direction == Direction::In {
-                asking.fit_to_user(&mut question, &subject, user);
+                questions.fit_to_user(&mut question, &subject, from.user);
             }
-            excuse(&mut question, &trace.counted);
-            // The SMSC would get a new text, which cannot be held.
-            if let Some(stop) = asking.overrides(&subject, user).hold() {
+            subtract_counted(&mut question, &relay.sent_to.counted);
+            // The SMSC would get a new text, which cannot be held. So whatever would delay it rejects it.
+            if let Some(stop) = questions.overrides(&subject, from.user).hold() {
                 question = Question::of(question.direction, stop);
             }
             for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
@@ -240,49 +241,27 @@ impl Replacing<'_> {
             }
             return Ok(Some(question));
         }
-        // Before the request leaves, since a receipt can overtake its answer.
-        if let End::Sent { label, .. } = &trace.end {
-            let owner = owner(&sm, self.users.stored(user), from.link);
-            let renewed = self.receipt_ids.renew(
-                &label[..].into(),
-                &relay.smsc_id,
-                trace.id,
-                owner,
-                &sm,
-                self.now,
-            );
-            self.commit.check(renewed);
-        }
-        let replaced = Some(Trace { counted: counts(&questions), ..trace.clone() });
-        self.relays.push(
-            via,
-            user,
-            Relay { replaced, epoch: self.commit.demand_sync(), ..relay.clone() },
-        );
-        Ok(None)
-    }
 
-    /// Logs a verdict, and fails if it is to reject.
-    fn check(
-        &mut self,
-        question: &Question,
-        request: &Request,
-        subject: Subject,
-        id: Id,
-    ) -> Result<(), Status> {
-        let about = || About { subject, link: request.from.link, id: Some(id) };
-        self.policies.report(question, about, true, self.now, self.journal);
-        self.policies.rejection(question).map_or(Ok(()), Err)
+        // This comes before the request leaves, since a receipt can overtake the answer.
+        let (at_smsc, events) =
+            ((&relay.sent_to.label, &relay.sent_to.smsc_id[..]), &mut self.commit.events);
+        self.smsc_ids
+            .renew(at_smsc, (relay.id, &from.origin), new.sm(), self.now, events)
+            .or(Err(FAILURE))?;
+        let mut relay = Relay { epoch: self.commit.demand_sync(), ..relay.clone() };
+        relay.sent_to.counted = counts(&both);
+        self.relays.push(via, relay);
+        Ok(None)
     }
 }
 
-fn counts<'a>(questions: impl IntoIterator<Item = &'a Question>) -> SmallVec<[(u64, u32); 2]> {
+fn counts<'a>(questions: impl IntoIterator<Item = &'a Question>) -> TextCounts {
     let checks = questions.into_iter().flat_map(|question| &question.checks);
     checks.map(|check| (check.key.0, check.weight)).collect()
 }
 
-/// Leaves of each check only what the old text has not been counted for under the same key.
-fn excuse(question: &mut Question, counted: &[(u64, u32)]) {
+/// Takes off each check's weight what the old text has been counted for under the same key.
+fn subtract_counted(question: &mut Question, counted: &[(u64, u32)]) {
     question.checks.retain(|check| {
         let old = counted.iter().find(|(key, _)| *key == check.key.0);
         check.weight = check.weight.saturating_sub(old.map_or(0, |&(_, weight)| weight));

@@ -1,61 +1,58 @@
-//! Takes over the receipts and replies that other nodes hand to this one.
+//! Reads the receipts and the replies that other nodes hand to this one.
 
-use super::owners::{Arrival, Receipts};
-use crate::core::commit::epochs::Body;
-use crate::ids::{ConnectorId, LinkId};
+use bytes::Bytes;
+
+use super::owners::Receipts;
+use crate::core::messages::Message;
+use crate::ids::ConnectorId;
 use crate::queue::{Assemblies, Belonging};
-use crate::smpp::receipt::Receipt;
-use crate::smpp::{Pdu, Status};
-use crate::storage::{Envelope, Kind, Message};
+use crate::storage::{Envelope, Origin};
 
 impl Receipts<'_> {
-    /// Takes over a record from another node. Its answer, after the sync, lets that node forget it.
-    pub fn take_from_node(&mut self, link: LinkId, pdu: Pdu) {
-        let Some(message) = Message::parse(0, pdu.body).filter(|_| self.commit.is_well()) else {
-            return self.commit.refuse(link, pdu.header, Status::EsmeRxTAppn);
+    /// The message in a hand-over, with its user named as this node stores it.
+    pub(super) fn parse_hand_over(&mut self, bytes: &Bytes) -> Option<Message> {
+        let (envelope, body) = Envelope::decode(bytes)?;
+        let user = self.router.users.of_other_node(&envelope.origin.user);
+        let origin = Origin {
+            user: self.router.users.stored(user).clone(),
+            ..Origin::clone(&envelope.origin)
         };
-        match (message.envelope.kind, Receipt::marked_or_presumed(&message.sm)) {
-            (Kind::Relay(_), Some(receipt)) => {
-                let connector = self.connector_of_relayed(&message.envelope);
-                let (arrival, tried) =
-                    (Arrival::new(link, connector, self.now), message.envelope.system_type);
-                let arrival = Arrival { is_relayed: true, tried, ..arrival };
-                let claim = self.claim(arrival, &receipt, true);
-                self.follow_up(arrival, &receipt, claim);
-            }
-            (Kind::Receipt | Kind::MobileOriginated, _) => self.take_over(&message),
-            _ => {}
-        }
-        self.commit.promise(link, pdu.header, Body::None, Status::EsmeRxTAppn);
+        self.router
+            .message(Envelope { origin: origin.into(), held_by: None, ..envelope }, body, user)
+            .ok()
     }
 
     /// A rename may have reached the other node first. Then one of the labels that it lists is ours.
-    fn connector_of_relayed(&mut self, envelope: &Envelope) -> ConnectorId {
-        let named = self.connectors.id(envelope.connector);
-        if !self.connectors[named].labels().is_empty() {
-            return named;
-        }
-        let mut labels = envelope.route.split(',');
-        labels.find_map(|label| self.connectors.senders_for(label).next()).unwrap_or(named)
+    pub(super) fn connector_of_relayed(&self, receipt: &Message) -> ConnectorId {
+        let connectors = &self.router.connectors;
+        let mut labels = receipt.envelope.route.split(',');
+        let is_unknown = connectors[receipt.connector].labels().is_empty();
+        let renamed =
+            is_unknown.then(|| labels.find_map(|label| connectors.senders_for(label).next()));
+        renamed.flatten().unwrap_or(receipt.connector)
     }
 
-    fn take_over(&mut self, Message { envelope, sm, .. }: &Message) {
-        let user = self.users.of_other_node(envelope.user);
-        let id = self.backlog.spool().next_id();
-        let first_part = envelope.first_part.and(sm.part()).map(|part| {
-            let (key, long) = (
-                Assemblies::key(self.secret, envelope.connector, sm, part),
-                self.backlog.long_messages_mut(),
-            );
-            let first =
-                if let Belonging::To(first) = long.belonging(key, part) { first } else { id };
-            long.accept(key, part, first, id, self.now);
-            first
-        });
-        self.deliveries().take_over(
-            Envelope { first_part, owed: None, ..*envelope },
-            sm.body,
-            user,
-        );
+    /// Takes on a receipt or a reply for a user who is bound here.
+    pub(super) fn take_over(&mut self, mut message: Message) {
+        let id = self.backlog.next_id();
+        // The other node's id of the first part means nothing here.
+        message.envelope.first_part =
+            message.envelope.first_part.and(message.sm().part()).map(|part| {
+                let key = Assemblies::key(
+                    &self.router.secret,
+                    &message.envelope.origin.connector,
+                    message.sm(),
+                    part,
+                );
+                let long_messages = &mut self.backlog.long_messages;
+                let first = if let Belonging::To(first) = long_messages.belonging(key, part) {
+                    first
+                } else {
+                    id
+                };
+                long_messages.accept(key, part, first, id, self.now);
+                first
+            });
+        self.deliveries().take_over(message);
     }
 }

@@ -1,57 +1,66 @@
-//! Receipts that match no message yet. One can overtake the answer that has its id.
+//! Orphans are receipts that match no message yet. A receipt can overtake the answer that has its id.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::id_cache::{LooseId, loose};
+use crate::core::messages::Message;
 use crate::ids::{ConnectorId, Id};
-use crate::smpp::smsc_id;
 use crate::time::Time;
+
+#[derive(Clone)]
+pub struct Orphan {
+    pub message: Arc<Message>,
+    /// The id that it names, if any.
+    pub smsc_id: Option<LooseId>,
+    /// Whether its source was a phone that an earlier use of its id may have been for.
+    pub is_from_recipient: bool,
+}
 
 #[derive(Default)]
 pub struct Orphans {
-    /// Under the loose spelling of the id that each names.
-    by_id: HashMap<Vec<u8>, SmallVec<[Id; 1]>>,
-    names: HashMap<Id, Vec<u8>>,
-    /// Those whose source, when they came, was a phone that their id may have been used for.
-    from_recipient: HashSet<Id>,
-    /// By connector, with when each came: those that an answer in flight may still explain.
+    all: HashMap<Id, Orphan>,
+    by_smsc_id: HashMap<LooseId, SmallVec<[Id; 1]>>,
+    /// By connector, the orphans that an answer in flight may still explain, with when each came.
     early: BTreeMap<ConnectorId, VecDeque<(Time, Id)>>,
 }
 
 impl Orphans {
-    pub fn add(&mut self, orphan: Id, smsc_id: &[u8]) {
-        self.by_id.entry(smsc_id::loose(smsc_id)).or_default().push(orphan);
-        self.names.insert(orphan, smsc_id::loose(smsc_id));
+    /// If it `is_early`, `poll_settled` gives it when the requests that are out now have ended.
+    pub fn add(&mut self, orphan: Orphan, is_early: bool) {
+        let Message { id, connector, ref envelope, .. } = *orphan.message;
+        if is_early {
+            self.early.entry(connector).or_default().push_back((envelope.accepted, id));
+        }
+        if let Some(smsc_id) = &orphan.smsc_id {
+            self.by_smsc_id.entry(smsc_id.clone()).or_default().push(id);
+        }
+        self.all.insert(id, orphan);
     }
 
-    pub fn set_from_recipient(&mut self, orphan: Id) {
-        self.from_recipient.insert(orphan);
+    pub fn get(&self, id: Id) -> Option<&Orphan> {
+        self.all.get(&id)
     }
 
-    pub fn is_from_recipient(&self, orphan: Id) -> bool {
-        self.from_recipient.contains(&orphan)
+    pub fn ids(&self) -> impl Iterator<Item = Id> {
+        self.all.keys().copied()
     }
 
-    /// Has an orphan polled once the requests that were out when it came have ended.
-    pub fn await_answers(&mut self, orphan: Id, connector: ConnectorId, came: Time) {
-        self.early.entry(connector).or_default().push_back((came, orphan));
-    }
-
-    pub fn remove(&mut self, orphan: Id) {
-        self.from_recipient.remove(&orphan);
-        let Some(name) = self.names.remove(&orphan) else { return };
-        self.by_id.entry(name).and_replace_entry_with(|_, mut orphans| {
-            orphans.retain(|other| *other != orphan);
+    pub fn remove(&mut self, id: Id) {
+        let Some(smsc_id) = self.all.remove(&id).and_then(|orphan| orphan.smsc_id) else { return };
+        self.by_smsc_id.entry(smsc_id).and_replace_entry_with(|_, mut orphans| {
+            orphans.retain(|other| *other != id);
             (!orphans.is_empty()).then_some(orphans)
         });
     }
 
     /// The orphans that may be about an id.
-    pub fn naming(&self, smsc_id: &[u8]) -> SmallVec<[Id; 1]> {
-        let found = (!self.by_id.is_empty()).then(|| self.by_id.get(&smsc_id::loose(smsc_id)));
-        found.flatten().cloned().unwrap_or_default()
+    pub fn naming(&self, smsc_id: &[u8]) -> &[Id] {
+        let found = (!self.all.is_empty()).then(|| self.by_smsc_id.get(&loose(smsc_id)));
+        found.flatten().map_or(&[], |ids| ids)
     }
 
     /// The connectors whose orphans await answers.
@@ -70,13 +79,17 @@ impl Orphans {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::smpp::Sm;
 
     #[test]
     fn an_orphan_is_found_by_any_spelling_and_settled_once_older_requests_have_ended() {
-        let (mut orphans, connector) = (Orphans::default(), ConnectorId(0));
-        orphans.add(7, b"00AB");
-        orphans.await_answers(7, connector, Time(10));
-        assert_eq!(orphans.naming(b"ab")[..], [7]);
+        let mut message = Message { id: 7, ..Message::for_test(Sm::default().to_vec()) };
+        message.envelope.accepted = Time(10);
+        let (mut orphans, connector) = (Orphans::default(), message.connector);
+        let smsc_id = Some(loose(b"00AB"));
+        orphans.add(Orphan { message: message.into(), smsc_id, is_from_recipient: false }, true);
+
+        assert_eq!(orphans.naming(b"ab"), [7]);
         assert_eq!(
             [10, 11].map(|oldest| orphans.poll_settled(connector, Time(oldest))),
             [None, Some(7)]

@@ -1,110 +1,153 @@
 //! Which message each of an SMSC's ids stands for, and the receipts that wait for an id.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
-use std::time::Duration;
-
+use hashbrown::HashSet;
 use smallvec::SmallVec;
 
+use super::id_cache::{IdCache, LooseId, loose};
 use super::matching::{self, Account, Match};
 use super::orphans::Orphans;
 use super::unanswered::Unanswered;
 use crate::config::Name;
+use crate::core::binds::Inbound;
+use crate::core::commit::{Events, Sent};
+use crate::core::io::Unread;
+use crate::core::messages::Message;
 use crate::ids::{Id, LinkId};
-use crate::smpp::Sm;
 use crate::smpp::receipt::Receipt;
-use crate::storage::{Batch, Disk, IdUse, Message, Owner, SmscIds, Stored};
+use crate::smpp::{Cursor, Header, Sm};
+use crate::storage::{IdUse, Origin, Owner};
 use crate::time::Time;
 
-pub struct ReceiptIds {
-    ids: SmscIds,
-    orphans: Orphans,
-    /// Orphans whose id an answer has just given.
-    explained: Vec<Id>,
-    unanswered: Unanswered,
-    /// The uses that a failed store has kept from being noted, oldest first.
-    unnoted: VecDeque<(Name, IdUse)>,
+/// The most of an SMSC's id that is kept.
+const MAX_ID_BYTES: usize = 255;
+
+/// The id in the body of a submit_sm_resp, and the TLVs after it.
+pub fn answered_id(body: &[u8]) -> (&[u8], &[u8]) {
+    let mut cursor = Cursor::new(body);
+    let id = cursor.loose_string();
+    (&id[..id.len().min(MAX_ID_BYTES)], cursor.rest())
 }
 
-impl ReceiptIds {
-    pub fn new(disk: Arc<dyn Disk>) -> ReceiptIds {
-        ReceiptIds {
-            ids: SmscIds::new(disk),
-            orphans: Orphans::default(),
-            explained: Vec::new(),
-            unanswered: Unanswered::default(),
-            unnoted: VecDeque::new(),
-        }
-    }
+/// The use of an id for a message that left at `sent`, with nobody who awaits a receipt.
+fn id_use(smsc_id: &[u8], message: &Message, sent: Time) -> IdUse {
+    let (spelling, recipient) = (SmallVec::from_slice(smsc_id), message.sm().destination.tail());
+    IdUse { spelling, message: message.public_id(), sent: sent.0, recipient, owner: None }
+}
 
-    pub fn set_lifetime(&mut self, lifetime: Duration) {
-        self.ids.set_lifetime(lifetime);
+fn owner(origin: &Origin, sm: &Sm) -> Owner {
+    Owner {
+        user: origin.user.clone(),
+        link: origin.link,
+        wants_receipts: true,
+        wants_acknowledgements: sm.wants_acknowledgement(),
+        booking: None,
     }
+}
 
-    /// Notes the id that the SMSC has given a message which left at `sent`. That ends the id's last
-    /// use, whether or not either message asked for a receipt.
+/// A receipt that is to be matched.
+pub enum Pending {
+    FromSmsc(Inbound, Time),
+    FromNode { link: LinkId, header: Header, receipt: Box<Message>, at: Time },
+    Orphan(Id, Revisit),
+}
+
+/// Why an orphan is looked at again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Revisit {
+    /// An answer has just given the id that it names.
+    Explained,
+    /// No answer in flight can explain it any more.
+    Settled,
+    Expired,
+}
+
+#[derive(Default)]
+pub struct SmscIds {
+    pub cache: IdCache,
+    pub unanswered: Unanswered,
+    pub(super) orphans: Orphans,
+    /// The orphans whose ids the latest answers have given.
+    pub(super) explained: Vec<Id>,
+    /// The receipts that wait for a read of the store, oldest first, and the ids that they name.
+    pub(super) waiting: Vec<Pending>,
+    pub(super) awaited: HashSet<LooseId>,
+}
+
+/// Messages that are sent.
+impl SmscIds {
+    /// Takes in the id that the SMSC has given a message, which `Events::sent` has recorded. That ends
+    /// the id's last use, whether or not either message asked for a receipt.
     pub fn note(
         &mut self,
-        label: &Name,
-        smsc_id: &[u8],
+        sent: &Sent,
         message: &Message,
-        owner: Option<Owner>,
-        sent: Time,
-    ) -> Stored<()> {
-        let sm = &message.sm;
-        let id_use = IdUse {
-            spelling: SmallVec::from_slice(smsc_id),
-            message: message.public_id(),
-            sent: sent.0,
-            recipient: sm.destination.tail(),
-            owner,
-        };
+        awaited: Option<IdUse>,
+        events: &mut Events,
+    ) {
+        let sm = message.sm();
         if sm.wants_acknowledgement() {
-            let spelling = matching::conversation(sm.source, sm.destination, sm).into();
-            self.unnoted.push_back((label.clone(), IdUse { spelling, ..id_use.clone() }));
+            // An SME acknowledgement that names no id is matched by the addresses.
+            let conversation = matching::conversation(sm.source, sm.destination, sm);
+            let owner = Some(owner(&message.envelope.origin, sm));
+            self.change(
+                sent.label,
+                IdUse { owner, ..id_use(&conversation, message, sent.at) },
+                events,
+            );
         }
-        if smsc_id.is_empty() {
-            return self.catch_up();
+        if sent.smsc_id.is_empty() {
+            return;
         }
-        let noted = self.catch_up().and_then(|()| self.note_use(label, &id_use));
-        if noted.is_err() {
-            self.unnoted.push_back((label.clone(), id_use));
+        self.explained.extend_from_slice(self.orphans.naming(sent.smsc_id));
+        if awaited.is_some() || self.cache.is_in_use() {
+            self.cache.note(
+                sent.label,
+                awaited.unwrap_or_else(|| id_use(sent.smsc_id, message, sent.at)),
+            );
         }
-        noted
     }
 
-    /// Notes the uses that wait. That takes a read, so one that fails stays for the next call.
-    pub fn catch_up(&mut self) -> Stored<()> {
-        while let Some((label, id_use)) = self.unnoted.front().cloned() {
-            self.note_use(&label, &id_use)?;
-            self.unnoted.pop_front();
+    /// As `note`, for any but the last piece of a message. Nobody awaits a receipt for such a piece.
+    pub fn note_piece(&mut self, sent: &Sent, message: &Message, events: &mut Events) {
+        if !sent.smsc_id.is_empty() {
+            self.change(sent.label, id_use(sent.smsc_id, message, sent.at), events);
         }
-        Ok(())
     }
 
-    fn note_use(&mut self, label: &Name, id_use: &IdUse) -> Stored<()> {
-        let sent = Time(id_use.sent);
-        if matching::is_conversation(&id_use.spelling) {
-            return self.note_conversation(label, id_use.clone(), sent);
-        }
-        self.explained.extend(self.orphans.naming(&id_use.spelling));
-        self.ids.record(label, id_use.clone(), sent)
+    /// Records what an id stands for, where no other event says so.
+    fn change(&mut self, label: &Name, id_use: IdUse, events: &mut Events) {
+        events.id_changed(label, &id_use);
+        self.explained.extend_from_slice(self.orphans.naming(&id_use.spelling));
+        self.cache.note(label, id_use);
     }
 
-    pub fn unanswered_mut(&mut self) -> &mut Unanswered {
-        &mut self.unanswered
+    /// Whether a receipt waits for a read of this id. An answer that gives the id again must wait too,
+    /// or it could overwrite the use that the receipt is about.
+    pub fn is_awaited(&self, smsc_id: &[u8]) -> bool {
+        self.awaited.contains(&loose(smsc_id))
     }
 
-    fn note_conversation(&mut self, label: &Name, mut id_use: IdUse, now: Time) -> Stored<()> {
-        let earlier = self.ids.alike(std::slice::from_ref(label), &id_use.spelling, now)?;
-        let user = |id_use: &IdUse| id_use.owner.as_ref().map(|owner| owner.user.clone());
-        // Two users write to this phone from one address, so what it says could be about either.
-        if let Some((_, other)) =
-            earlier.into_iter().find(|(_, other)| user(other) != user(&id_use))
-        {
-            id_use = IdUse { owner: None, ..other };
-        }
-        self.ids.record(label, id_use, now)
+    pub fn has_awaited(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    pub fn orphan_ids(&self) -> impl Iterator<Item = Id> {
+        self.orphans.ids()
+    }
+}
+
+/// Operations on messages that the SMSC has.
+impl SmscIds {
+    fn last_use(
+        &mut self,
+        labels: &[Name],
+        smsc_id: &[u8],
+        now: Time,
+    ) -> Result<Option<IdUse>, Unread> {
+        self.cache.require(labels, smsc_id)?;
+        let mut uses =
+            self.cache.alike(labels, smsc_id, now).into_iter().map(|known| &known.id_use);
+        Ok(uses.find(|id_use| id_use.spelling[..] == *smsc_id).cloned())
     }
 
     /// Whether an id has been given to another message since.
@@ -114,181 +157,92 @@ impl ReceiptIds {
         smsc_id: &[u8],
         message: Id,
         now: Time,
-    ) -> Stored<bool> {
-        let uses = self.ids.alike(labels, smsc_id, now)?;
-        Ok(uses.iter().any(|(_, last)| last.spelling[..] == *smsc_id && last.message != message))
+    ) -> Result<bool, Unread> {
+        Ok(self.last_use(labels, smsc_id, now)?.is_some_and(|last| last.message != message))
     }
 
-    /// Expects what a replace_sm now asks for, about a sent message that still has its id.
+    /// Expects the receipts that a replace_sm asks for, if its message still has the id.
     pub fn renew(
         &mut self,
-        label: &Name,
-        smsc_id: &[u8],
-        message: Id,
-        owner: Option<Owner>,
+        (label, smsc_id): (&Name, &[u8]),
+        (message, origin): (Id, &Origin),
         sm: &Sm,
         now: Time,
-    ) -> Stored<()> {
-        let uses = self.ids.alike(std::slice::from_ref(label), smsc_id, now)?;
-        let last =
-            uses.into_iter().map(|(_, last)| last).find(|last| last.spelling[..] == *smsc_id);
-        if last.as_ref().is_some_and(|last| last.message != message) {
+        events: &mut Events,
+    ) -> Result<(), Unread> {
+        let last = self.last_use(std::slice::from_ref(label), smsc_id, now)?;
+        if !sm.wants_any_receipt() || last.as_ref().is_some_and(|last| last.message != message) {
             return Ok(());
         }
         // The SMSC may yet refuse the replacement, so what was asked for before still holds.
-        let before = last.as_ref().and_then(|last| last.owner.clone());
-        let Some(mut owner) = owner else { return Ok(()) };
-        if let Some(before) = before {
+        let mut owner = owner(origin, sm);
+        if let Some(before) = last.as_ref().and_then(|last| last.owner.clone()) {
             owner.wants_acknowledgements |= before.wants_acknowledgements;
             owner.booking = before.booking;
         }
-        let sent = last.map(|last| last.sent).filter(|&sent| sent > 0).unwrap_or(now.0);
-        let recipient = sm.destination.tail();
-        self.ids.record(
-            label,
-            IdUse { spelling: smsc_id.into(), message, sent, recipient, owner: Some(owner) },
-            now,
-        )
+        let (sent, recipient) = (last.map_or(now.0, |last| last.sent), sm.destination.tail());
+        let id_use =
+            IdUse { spelling: smsc_id.into(), message, sent, recipient, owner: Some(owner) };
+        self.change(label, id_use, events);
+        Ok(())
     }
+}
 
+/// Receipts.
+impl SmscIds {
     /// The message that a receipt or an SME acknowledgement is about.
-    pub fn find<'a>(
+    pub(super) fn find(
         &mut self,
-        account: Account<'a>,
-        receipt: &Receipt,
-        now: Time,
-    ) -> Stored<Option<Match<'a>>> {
-        let phone = receipt.sm().source.tail();
-        let by_id = matching::find(&mut self.ids, account, receipt, now)?.filter(|found| {
-            // An id that we never learned may fit better, or may be a new use of this one.
-            let since = Time(if found.is_same_number { found.id_use.sent } else { 0 });
-            let is_of_format_1 = found.id_use.sent == 0;
-            found.was_sent_to(phone) || is_of_format_1 || !self.unanswered.has_since(phone, since)
-        });
-        if by_id.is_some() || !receipt.is_acknowledgement() {
-            return Ok(by_id);
-        }
-        let sm = receipt.sm();
-        let conversation = matching::conversation(sm.destination, sm.source, sm);
-        let found = self.ids.alike(account.labels, &conversation, now)?.pop();
-        Ok(found.map(|(label, id_use)| Match {
-            label,
-            id_use,
-            is_exact: true,
-            is_same_number: true,
-        }))
-    }
-
-    /// Notes whether a new orphan's source is a phone that an earlier use of its id may have been to.
-    pub fn note_source(
-        &mut self,
-        orphan: Id,
         account: Account,
         receipt: &Receipt,
         now: Time,
-    ) -> Stored<()> {
-        let phone = receipt.sm().source.tail();
-        let found = matching::find(&mut self.ids, account, receipt, now)?;
-        if found.is_some_and(|found| found.was_sent_to(phone)) || self.unanswered.has_seen(phone) {
-            self.orphans.set_from_recipient(orphan);
+    ) -> Result<Option<Match>, Unread> {
+        let by_id = matching::by_id(&self.cache, account, receipt, now);
+        if receipt.is_acknowledgement() || !by_id.as_ref().is_some_and(|found| found.needs_no_read)
+        {
+            let ids = matching::ids_named(account, receipt);
+            if ids.iter().filter(|id| self.cache.require(account.labels, id).is_err()).count() > 0 {
+                self.awaited.extend(ids.iter().map(|id| loose(id)));
+                return Err(Unread);
+            }
         }
-        Ok(())
+        let phone = receipt.sm().source.tail();
+        let by_id = by_id.filter(|found| {
+            // A try that got no answer may have been given this id again, or an id that fits better.
+            let since = Time(if found.is_same_number { found.id_use.sent } else { 0 });
+            found.was_sent_to(phone)
+                || found.id_use.is_vague()
+                || !self.unanswered.has_since(phone, since)
+        });
+        Ok(match by_id {
+            None if receipt.is_acknowledgement() => {
+                matching::by_conversation(&self.cache, account, receipt, now)
+            }
+            by_id => by_id,
+        })
     }
 
-    /// Notes that a message has had its final receipt. Its id stays known, so that a repeat is not
-    /// taken for another message's.
-    pub fn close(
+    /// Whether a receipt's source is a phone that an earlier use of its id may have been for.
+    pub(super) fn is_from_recipient(&self, account: Account, receipt: &Receipt, now: Time) -> bool {
+        let phone = receipt.sm().source.tail();
+        let found = matching::by_id(&self.cache, account, receipt, now);
+        found.is_some_and(|found| found.was_sent_to(phone)) || self.unanswered.has_seen(phone)
+    }
+
+    /// Notes that a message has had its final receipt. Its id stays known, so that a repeat of the
+    /// receipt is not taken for another message's.
+    pub(super) fn close(
         &mut self,
         Match { label, mut id_use, .. }: Match,
         source: u32,
-        now: Time,
-    ) -> Stored<()> {
-        if id_use.recipient != source && id_use.sent > 0 {
+        events: &mut Events,
+    ) {
+        if id_use.recipient != source && !id_use.is_vague() {
             self.unanswered.note_false_source(source);
         }
         let owner = id_use.owner.take().filter(|owner| owner.wants_acknowledgements);
         id_use.owner = owner.map(|owner| Owner { wants_receipts: false, booking: None, ..owner });
-        if id_use.sent == 0 {
-            id_use.sent = now.0;
-        }
-        self.ids.record(label, id_use, now)
-    }
-
-    pub fn orphans_mut(&mut self) -> &mut Orphans {
-        &mut self.orphans
-    }
-
-    pub fn poll_explained(&mut self) -> Vec<Id> {
-        std::mem::take(&mut self.explained)
-    }
-
-    pub fn write(&self, batch: &mut Batch) {
-        self.ids.write(batch);
-    }
-
-    pub fn forget_written(&mut self) {
-        self.ids.forget_written();
-    }
-}
-
-/// Who waits to hear about a message, if it asks for anything.
-pub fn owner(sm: &Sm, user: &Name, link: LinkId) -> Option<Owner> {
-    sm.wants_any_receipt().then(|| Owner {
-        user: user.clone(),
-        link,
-        wants_receipts: true,
-        wants_acknowledgements: sm.wants_acknowledgement(),
-        booking: None,
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::smpp::Address;
-    use crate::storage::{Envelope, MemoryDisk};
-
-    const NOW: Time = Time(1_000_000);
-
-    fn send(ids: &mut ReceiptIds, id: Id, user: &str, registered_delivery: u8) {
-        let (source, destination) = (Address::guess(b"Shop"), Address::guess(b"+46701"));
-        let sm = Sm { source, destination, registered_delivery, ..Sm::default() };
-        ids.set_lifetime(Duration::from_secs(60));
-        ids.note(
-            &"op".into(),
-            b"1",
-            &Message { id, envelope: Envelope::default(), sm },
-            owner(&sm, &user.into(), LinkId::NONE),
-            NOW,
-        )
-        .unwrap();
-    }
-
-    /// The user who waits for what comes from the phone with this class and text.
-    fn user(ids: &mut ReceiptIds, esm_class: u8, short_message: &[u8]) -> Option<Name> {
-        let (source, destination) = (Address::guess(b"46701"), Address::guess(b"Shop"));
-        let sm = Sm { source, destination, esm_class, short_message, ..Sm::default() };
-        let receipt = Receipt::of(&sm).or(Receipt::acknowledgement(&sm)).unwrap();
-        let account = Account { labels: &["op".into()], hex_id: None, is_shared: false };
-        Some(ids.find(account, &receipt, NOW).unwrap()?.id_use.owner?.user)
-    }
-
-    #[test]
-    fn a_new_use_ends_the_old_although_it_asks_for_nothing() {
-        let mut ids = ReceiptIds::new(Arc::new(MemoryDisk::default()));
-        send(&mut ids, 1, "ann", 2);
-        assert_eq!(user(&mut ids, 0x04, b"id:1"), Some("ann".into()));
-        send(&mut ids, 2, "bob", 0);
-        assert_eq!(user(&mut ids, 0x04, b"id:1"), None);
-        assert!(ids.is_reused(&["op".into()], b"1", 1, NOW).unwrap());
-    }
-
-    #[test]
-    fn an_acknowledgement_without_an_id_goes_by_the_addresses_unless_two_users_share_them() {
-        let mut ids = ReceiptIds::new(Arc::new(MemoryDisk::default()));
-        send(&mut ids, 1, "ann", 0x08);
-        assert_eq!(user(&mut ids, 0x10, b"yes"), Some("ann".into()));
-        send(&mut ids, 2, "bob", 0x08);
-        assert_eq!(user(&mut ids, 0x10, b"yes"), None);
+        events.id_changed(&label, &id_use);
+        self.cache.note(&label, id_use);
     }
 }

@@ -1,42 +1,38 @@
-//! Chooses the connector for a message, and moves what waits when a connector is of no use.
+//! Chooses the connector for a message, and moves waiting messages when a connector is of no use.
 
 use std::collections::BTreeSet;
 
-use crate::config::{Config, Route};
-use crate::core::commit::journal::Journal;
-use crate::core::connectors::health::{Health, Standing};
-use crate::core::connectors::table::{Connector, Connectors};
-use crate::core::limits::policies::Policies;
-use crate::core::messages::backlog::Backlog;
-use crate::core::users::table::Users;
+use super::router::{Router, route_of};
+use crate::config::Route;
+use crate::core::commit::Diagnostics;
+use crate::core::connectors::{Connector, Connectors, Health, Standing};
+use crate::core::messages::{Backlog, Message};
 use crate::ids::{ConnectorId, LinkId, UserId};
 use crate::queue::{Place, Queue, State, Wait};
-use crate::storage::{Kind, Message};
 use crate::time::Time;
 
 pub struct Routing<'a> {
     pub now: Time,
-    pub config: &'a Config,
-    pub policies: &'a Policies,
-    pub users: &'a mut Users,
-    pub connectors: &'a mut Connectors,
+    pub router: &'a mut Router,
     pub backlog: &'a mut Backlog,
-    pub journal: &'a mut Journal,
+    pub diagnostics: &'a mut Diagnostics,
 }
 
+/// The connector that a message is to be moved away from.
 #[derive(Clone, Copy)]
 struct Leaving {
     from: ConnectorId,
     /// Whether the message has just had a try there.
-    is_spurned: bool,
+    was_tried: bool,
 }
 
-/// Whether `extra` more messages would find the connector at its MAXQUEUESIZE.
+/// Whether the connector would be at its MAXQUEUESIZE with `extra` more messages.
 pub fn is_full(id: ConnectorId, connector: &Connector, queue: &Queue, extra: usize) -> bool {
     let most = connector.outgoing().and_then(|outgoing| outgoing.max_queue);
     most.is_some_and(|most| queue.depth(Place::Connector(id)) as usize + extra >= most as usize)
 }
 
+/// New messages.
 impl Routing<'_> {
     /// The connector for a new message, after `extra` others that are about to be accepted. None if
     /// the route has no room for it.
@@ -47,11 +43,11 @@ impl Routing<'_> {
         extra: usize,
         is_part: bool,
     ) -> Option<ConnectorId> {
-        // A trial may fail, and then the other parts would have to follow.
+        // A part is never a trial. A trial may fail, and then the other parts would have to follow it.
         if let Some(well) = self.first_well(route, extra, |_| !is_part) {
             return Some(well);
         }
-        let (connectors, queue) = (&*self.connectors, self.backlog.queue());
+        let (connectors, queue) = (&self.router.connectors, &self.backlog.queue);
         let best = connectors.members(route).map(|id| connectors[id].standing()).min()?;
         let equals = || connectors.members(route).filter(|&id| connectors[id].standing() == best);
         // One user's backlog must not shut the others out.
@@ -61,180 +57,170 @@ impl Routing<'_> {
         with_room.or_else(|| equals().find(has_nothing_there))
     }
 
-    /// A connector with room from the first tier that has one that is well. On the way there, a
-    /// failing one that `may_have_trial` gets the message if its trial is due.
+    /// A connector that is well and has room, from the first tier that has one. A failing connector
+    /// in that tier or an earlier one gets the message instead, if it is due for a trial and
+    /// `may_have_trial` agrees.
     fn first_well(
         &mut self,
         route: &Route,
         extra: usize,
         may_have_trial: impl Fn(ConnectorId) -> bool,
     ) -> Option<ConnectorId> {
-        let queue = self.backlog.queue();
+        let (connectors, queue) = (&mut self.router.connectors, &self.backlog.queue);
         for tier in &route.tiers {
-            let mut members = tier.iter().filter_map(|(name, _)| self.connectors.find(name));
+            let mut members = tier.iter().filter_map(|(name, _)| connectors.find(name));
             let on_trial = members.find(|&id| {
-                self.connectors[id].health().wants_loan(self.now)
+                connectors[id].health.wants_trial_message(self.now)
                     && may_have_trial(id)
                     && !queue.has_ready(Place::Connector(id))
-                    && !is_full(id, &self.connectors[id], queue, extra)
+                    && !is_full(id, &connectors[id], queue, extra)
             });
             if let Some(id) = on_trial {
-                self.connectors[id].health_mut().lend(self.now);
+                connectors[id].health.give_trial_message(self.now);
                 return Some(id);
             }
             let usable = |id, connector: &Connector| {
                 connector.standing() == Standing::Well && !is_full(id, connector, queue, extra)
             };
-            if let Some(id) = self.connectors.share(tier, usable) {
+            if let Some(id) = connectors.share(tier, usable) {
                 return Some(id);
             }
         }
         None
     }
+}
 
-    /// Sends a message on from the gate.
+/// Messages that have been accepted.
+impl Routing<'_> {
+    /// Moves a message from `Place::Incoming` to its connector or its user.
     pub fn route(&mut self, message: &Message) {
-        let Some(user) = self.backlog.queue().user(message.id) else { return };
-        let place = match message.envelope.kind {
-            Kind::Submission => {
-                self.reroute(message, user, None).map_or(Place::Parked, Place::Connector)
-            }
-            _ => Place::User(user),
+        let place = match message.is_submission() {
+            true => self.reroute(message, None).map_or(Place::Parked, Place::Connector),
+            false => Place::User(message.user),
         };
-        self.backlog.queue_mut().relocate(message.id, place);
-        self.backlog.queue_mut().release(message.id);
+        self.backlog.queue.relocate(message.id, place);
+        self.backlog.queue.release(message.id);
     }
 
-    /// Moves a message in hand on from a connector that is not well, if its route has a better one.
-    /// Returns whether it did.
+    /// Moves a dequeued message away from a connector that is not well, if its route has a better
+    /// one. Returns whether it did.
     pub fn move_on(&mut self, message: &Message) -> bool {
         let has_moved = self.leave(message, false).is_some();
         if has_moved {
-            self.backlog.queue_mut().put_first(message.id);
+            self.backlog.queue.put_first(message.id);
         }
         has_moved
     }
 
-    /// As `move_on`, but the next that is no worse will do, and there it waits until `due`. Where all
-    /// of a route are failing, one may be so over a few messages, and only a trial can show that.
+    /// As `move_on`, but the route's next connector will do if it is no worse, and there the message
+    /// waits until `due`. If all connectors of a route are failing, one may be failing only because of
+    /// a few messages, and only a try with another message can show that.
     pub fn move_on_after_try(&mut self, message: &Message, due: Time) -> bool {
         match self.leave(message, true) {
-            Some(Place::Connector(to)) if self.connectors[to].standing() != Standing::Well => {
+            Some(Place::Connector(to))
+                if self.router.connectors[to].standing() != Standing::Well =>
+            {
                 self.backlog.wait(message.id, Wait::Retry, due)
             }
-            Some(_) => self.backlog.queue_mut().put_first(message.id),
+            Some(_) => self.backlog.queue.put_first(message.id),
             None => return false,
         }
         true
     }
 
-    /// Returns the place in which the message is now in hand, if that is another.
-    fn leave(&mut self, message: &Message, is_spurned: bool) -> Option<Place> {
-        let queue = self.backlog.queue();
-        let (Place::Connector(from), user) = (queue.place(message.id)?, queue.user(message.id)?)
-        else {
-            return None;
-        };
-        if self.connectors[from].standing() == Standing::Well {
+    /// Returns the message's new place, if it has moved. It is still dequeued there.
+    fn leave(&mut self, message: &Message, was_tried: bool) -> Option<Place> {
+        let Place::Connector(from) = self.backlog.queue.place(message.id)? else { return None };
+        if self.router.connectors[from].standing() == Standing::Well {
             return None;
         }
-        let to = self.reroute(message, user, Some(Leaving { from, is_spurned }));
+        let to = self.reroute(message, Some(Leaving { from, was_tried }));
         let place =
             Some(to.map_or(Place::Parked, Place::Connector)).filter(|_| to != Some(from))?;
-        self.backlog.queue_mut().relocate(message.id, place);
+        self.backlog.queue.relocate(message.id, place);
         Some(place)
     }
 
-    /// The connector for a message that has been accepted.
-    fn reroute(
-        &mut self,
-        message: &Message,
-        user: UserId,
-        leaving: Option<Leaving>,
-    ) -> Option<ConnectorId> {
-        let to = self.connector_of_whole(message).or_else(|| self.by_route(message, user, leaving));
+    fn reroute(&mut self, message: &Message, leaving: Option<Leaving>) -> Option<ConnectorId> {
+        let to = self.connector_of_whole(message).or_else(|| self.by_route(message, leaving));
         match to {
             Some(to) => self.bring_other_parts(message, to),
             None => {
-                let (user, connector) = (message.envelope.user_name(), message.envelope.connector);
+                let origin = &message.envelope.origin;
+                let (user, connector) = (origin.user_name(), &origin.connector);
                 let text = format_args!(
                     "Messages from {user} on {connector} have no route, and wait for one"
                 );
-                self.journal.report(LinkId::NONE, connector, text);
+                self.diagnostics.report(LinkId::NONE, connector, text);
             }
         }
         to
     }
 
-    /// The connector that a long message must keep to: the one whose SMSC may have a part of it, or
-    /// else the one that its parts have gone to, while that is well.
+    /// The connector that a long message must keep to. That is the one whose SMSC may have a part, or
+    /// else the one that the parts were routed to, for as long as it is well.
     fn connector_of_whole(&mut self, message: &Message) -> Option<ConnectorId> {
-        // It may have been renamed while emgd was stopped.
-        let last = self.connectors.id(self.backlog.whole_of(message)?.connector()?);
+        let connectors = &mut self.router.connectors;
+        let last = connectors.id(self.backlog.whole_of(message)?.connector()?);
         if !self.backlog.is_under_way(message) {
-            let connector = &self.connectors[last];
-            return (connector.can_send() && connector.standing() == Standing::Well)
-                .then_some(last);
+            return (connectors[last].standing() == Standing::Well).then_some(last);
         }
-        self.connectors.senders_for(self.connectors[last].label()).next()
+        // The connector may have been renamed, so this goes by its SMSC account.
+        connectors.senders_for(connectors[last].label()).next()
     }
 
-    fn by_route(
-        &mut self,
-        message: &Message,
-        user: UserId,
-        leaving: Option<Leaving>,
-    ) -> Option<ConnectorId> {
-        let Message { envelope, sm, .. } = message;
-        let profile = self.users.profile(user, envelope.connector, self.policies.engine());
+    fn by_route(&mut self, message: &Message, leaving: Option<Leaving>) -> Option<ConnectorId> {
+        let (profile, config) = (self.router.profile(message), self.router.config.clone());
+        let connectors = &self.router.connectors;
         let first =
-            self.connectors.find(envelope.route).filter(|&id| self.connectors[id].can_send());
-        let Some(route) =
-            profile.route.as_ref().or_else(|| self.config.table_route(envelope.connector, sm))
-        else {
-            return first;
+            connectors.find(&message.envelope.route).filter(|&id| connectors[id].can_send());
+        let Some(route) = route_of(message, &profile, &config) else { return first };
+
+        // The first choice is kept while it is well, because it has had its turn among the weights.
+        let is_still_good = |&id: &ConnectorId| {
+            connectors[id].standing() == Standing::Well
+                && connectors.members(route).any(|it| it == id)
         };
-        // The first choice stands while it is good: it has had its turn among the weights.
-        let stands = |&id: &ConnectorId| {
-            self.connectors[id].standing() == Standing::Well
-                && self.connectors.members(route).any(|member| member == id)
-        };
-        if let Some(chosen) = first.filter(stands).or_else(|| self.after_time_out(message, route)) {
+        if let Some(chosen) =
+            first.filter(is_still_good).or_else(|| self.after_time_out(message, route))
+        {
             return Some(chosen);
         }
         let from = leaving.map(|leaving| leaving.from);
-        let is_fit = envelope.first_part.is_none() && self.backlog.attempt(message.id).is_none();
-        let may_have_trial = |id| Some(id) != from && is_fit;
-        self.first_well(route, 0, may_have_trial).or_else(|| {
-            // It has been accepted, so a full queue must take it.
-            let mut members: Vec<ConnectorId> = self.connectors.members(route).collect();
+        let is_fit_for_trial =
+            message.envelope.first_part.is_none() && self.backlog.attempt(message.id).is_none();
+        self.first_well(route, 0, |id| Some(id) != from && is_fit_for_trial).or_else(|| {
+            // The message has been accepted, so even a full queue must take it.
+            let connectors = &self.router.connectors;
+            let mut members: Vec<ConnectorId> = connectors.members(route).collect();
             if let Some((index, leaving)) =
                 members.iter().position(|&id| Some(id) == from).zip(leaving)
             {
-                members.rotate_left(index + usize::from(leaving.is_spurned));
+                members.rotate_left(index + usize::from(leaving.was_tried));
             }
-            members.into_iter().min_by_key(|&id| self.connectors[id].standing())
+            members.into_iter().min_by_key(|&id| connectors[id].standing())
         })
     }
 
-    /// A message has few time-outs to spend, so after one it prefers a connector of another account.
+    /// A message fails after a few time-outs, so after one it prefers a connector of another account.
     fn after_time_out(&self, message: &Message, route: &Route) -> Option<ConnectorId> {
-        let silent = &self.connectors[self.backlog.attempt(message.id)?.tries.last_silent()?];
-        self.connectors.members(route).find(|&id| {
-            self.connectors[id].standing() == Standing::Well && !silent.hears_for().contains(&id)
+        let connectors = &self.router.connectors;
+        let silent = &connectors[self.backlog.attempt(message.id)?.tries.last_silent()?];
+        connectors.members(route).find(|&id| {
+            connectors[id].standing() == Standing::Well && !silent.same_account().contains(&id)
         })
     }
 
-    /// Makes `to` the connector of all of a long message.
+    /// Makes `to` the connector of all parts of a long message.
     pub fn bring_other_parts(&mut self, message: &Message, to: ConnectorId) {
-        let name = self.connectors[to].name();
+        let name = self.router.connectors[to].name();
         if self.backlog.whole_of(message).is_none_or(|whole| whole.connector() == Some(name)) {
             return;
         }
-        let Some(whole) = self.backlog.edit_whole_of(message) else { return };
+        let whole = self.backlog.edit_whole_of(message).expect("it has just been found");
         whole.set_connector(name);
         let others: Vec<_> = whole.parts().iter().copied().filter(|&id| id != message.id).collect();
-        let queue = self.backlog.queue_mut();
+        let queue = &mut self.backlog.queue;
         for part in others {
             if queue.place(part) != Some(Place::Incoming)
                 && queue.state(part) != Some(State::InFlight)
@@ -244,66 +230,67 @@ impl Routing<'_> {
             }
         }
     }
+}
 
-    /// Makes a change by which a connector may get better or worse, and acts on that.
+/// Failover of whole queues.
+impl Routing<'_> {
+    /// Changes a connector's health. If the connector gets better or worse, waiting messages move.
     pub fn change_health(&mut self, id: ConnectorId, change: impl FnOnce(&mut Health)) {
-        let connector = &mut self.connectors[id];
-        let (before, was_failing) = (connector.standing(), connector.health().failure().is_some());
-        change(connector.health_mut());
+        let connector = &mut self.router.connectors[id];
+        let (before, was_failing) = (connector.standing(), connector.health.failure().is_some());
+        change(&mut connector.health);
+
         let (name, after) = (connector.name(), connector.standing());
-        if was_failing && connector.health().failure().is_none() {
+        if was_failing && connector.health.failure().is_none() {
             let text = format_args!("Alarm cleared: connector {name} takes messages again");
-            self.journal.report(LinkId::NONE, name, text);
+            self.diagnostics.report(LinkId::NONE, name, text);
         } else if !was_failing && let Some(alarm) = connector.alarm() {
-            self.journal.report(LinkId::NONE, name, format_args!("ALARM: {alarm}"));
+            self.diagnostics.report(LinkId::NONE, name, format_args!("ALARM: {alarm}"));
         }
         if after != before {
-            self.connectors.note_upheaval();
+            self.router.connectors.note_standing_change();
         }
         if after > before {
             self.fail_over(id, None);
         } else if after < before {
-            for other in self.connectors.ids() {
+            for other in self.router.connectors.ids() {
                 self.fail_over(other, Some(id));
             }
         }
     }
 
-    /// Has what waits for any connector that is not well routed again, because routes have changed.
+    /// After a change of routes, has the messages of every connector that is not well routed again.
     pub fn routes_changed(&mut self) {
-        self.connectors.mark_routes_stale();
-        for id in self.connectors.ids() {
+        self.router.connectors.mark_routes_stale();
+        for id in self.router.connectors.ids() {
             self.fail_over(id, None);
         }
     }
 
-    /// Has the messages at `from` routed again whose users may have a better connector: `to`, or
-    /// without that, any.
+    /// Has the messages at `from` routed again, if their users may have a better connector. With
+    /// `to`, only that connector is considered.
     fn fail_over(&mut self, from: ConnectorId, to: Option<ConnectorId>) {
-        let (place, standing) = (Place::Connector(from), self.connectors[from].standing());
+        let Router { connectors, users, .. } = &mut *self.router;
+        let (place, standing) = (Place::Connector(from), connectors[from].standing());
         let is_better = |connectors: &Connectors, id: ConnectorId| {
             connectors[id].standing() < standing && to.is_none_or(|to| to == id)
         };
-        let is_removed = !self.connectors[from].can_send();
-        let has_better = self.connectors.ids().any(|id| is_better(self.connectors, id));
-        if self.backlog.queue().depth(place) > 0 && !is_removed && !has_better {
+        let is_removed = !connectors[from].can_send();
+        let has_better = connectors.ids().any(|id| is_better(connectors, id));
+        if self.backlog.queue.depth(place) > 0 && !is_removed && !has_better {
             return;
         }
-        let moves_all = self.connectors[from].take_stale_routes() || is_removed;
+        let moves_all = connectors[from].take_stale_routes() || is_removed;
         let offers_better = |route: &Route| {
-            self.connectors.members(route).any(|id| id == from)
-                && self.connectors.members(route).any(|id| is_better(self.connectors, id))
+            connectors.members(route).any(|id| id == from)
+                && connectors.members(route).any(|id| is_better(connectors, id))
         };
-        let users = self.backlog.queue().users(place);
-        let moving: BTreeSet<UserId> = users
-            .filter(|&user| moves_all || self.users.may_have_route(user, offers_better))
+        let waiting = self.backlog.queue.users(place);
+        let moving: BTreeSet<UserId> = waiting
+            .filter(|&user| moves_all || users.may_have_route(user, offers_better))
             .collect();
         if !moving.is_empty() {
-            self.backlog.queue_mut().evacuate(
-                place,
-                |user| moving.contains(&user),
-                |_| Place::Incoming,
-            );
+            self.backlog.queue.evacuate(place, |user| moving.contains(&user), |_| Place::Incoming);
         }
     }
 }

@@ -2,13 +2,13 @@
 
 use smallvec::SmallVec;
 
-use crate::core::binds::links::Links;
+use crate::core::binds::Links;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Place, Queue, Wait};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Opening {
+pub struct FreeBind {
     pub link: LinkId,
     /// None for a link to another node.
     pub connector: Option<ConnectorId>,
@@ -27,49 +27,48 @@ pub struct Demand {
 }
 
 pub enum Assignment {
-    On(Opening),
+    On(FreeBind),
     WaitFor(LinkId),
     NoRoom,
 }
 
 /// Those with most room first.
-pub struct Openings(SmallVec<[Opening; 4]>);
+pub struct FreeBinds(SmallVec<[FreeBind; 4]>);
 
-impl Openings {
-    pub fn new(ids: &[LinkId], links: &Links, queue: &Queue, place: Place, now: Time) -> Openings {
+impl FreeBinds {
+    pub fn new(ids: &[LinkId], links: &Links, queue: &Queue, place: Place, now: Time) -> FreeBinds {
         let has_waits = queue.has_other_waits(place);
-        let opening = |&link: &LinkId| {
-            let bind = links.get(link).filter(|bind| bind.parting().is_none())?;
+        let bind = |&link: &LinkId| {
+            let bind = links.get(link).filter(|bind| bind.close_reason().is_none())?;
             let kept_for = has_waits.then(|| queue.head(place, Wait::Bind(link))).flatten();
             let (room, is_idle) = (bind.room(now), bind.is_idle(now));
-            Some(Opening { link, connector: bind.connector(), room, is_idle, kept_for })
+            Some(FreeBind { link, connector: bind.connector(), room, is_idle, kept_for })
         };
-        let mut openings: SmallVec<[Opening; 4]> = ids.iter().filter_map(opening).collect();
-        openings.sort_by_key(|opening| std::cmp::Reverse(opening.room));
-        Openings(openings)
+        let mut binds: SmallVec<[FreeBind; 4]> = ids.iter().filter_map(bind).collect();
+        binds.sort_by_key(|bind| std::cmp::Reverse(bind.room));
+        FreeBinds(binds)
     }
 
     /// Whether there is a link, and none is kept for a message.
     pub fn are_for_all(&self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|opening| opening.kept_for.is_none())
+        !self.0.is_empty() && self.0.iter().all(|bind| bind.kept_for.is_none())
     }
 
     /// The room for messages that can take any link.
     pub fn room(&self) -> usize {
-        self.0.iter().filter(|opening| opening.kept_for.is_none()).map(|opening| opening.room).sum()
+        self.0.iter().filter(|bind| bind.kept_for.is_none()).map(|bind| bind.room).sum()
     }
 
     /// The messages that a link is kept for, where that can take them now.
     pub fn due(&self, goes_alone: impl Fn(Id) -> bool) -> impl Iterator<Item = Id> {
-        let with_room = self.0.iter().filter(|opening| opening.room > 0);
+        let with_room = self.0.iter().filter(|bind| bind.room > 0);
         with_room.filter_map(move |it| it.kept_for.filter(|&id| it.is_idle || !goes_alone(id)))
     }
 
     /// A demand for a link that is gone is void, so that the rest of its parts share another.
     pub fn assign(&mut self, id: Id, demand: Demand) -> Assignment {
-        let is_free =
-            |opening: &Opening| opening.room > 0 && opening.kept_for.is_none_or(|kept| id < kept);
-        let demanded = self.0.iter().position(|opening| Some(opening.link) == demand.link);
+        let is_free = |bind: &FreeBind| bind.room > 0 && bind.kept_for.is_none_or(|kept| id < kept);
+        let demanded = self.0.iter().position(|bind| Some(bind.link) == demand.link);
         let index = match demanded {
             Some(index) => index,
             None if demand.alone => {
@@ -78,14 +77,14 @@ impl Openings {
             // Neighbours keep to one bind while it has room: that keeps their order, and is one write.
             None => self.0.iter().position(is_free).unwrap_or(usize::MAX),
         };
-        let Some(opening) = self.0.get_mut(index) else { return Assignment::NoRoom };
-        if opening.room == 0 || demand.alone && !opening.is_idle {
-            opening.kept_for.get_or_insert(id);
-            return Assignment::WaitFor(opening.link);
+        let Some(bind) = self.0.get_mut(index) else { return Assignment::NoRoom };
+        if bind.room == 0 || demand.alone && !bind.is_idle {
+            bind.kept_for.get_or_insert(id);
+            return Assignment::WaitFor(bind.link);
         }
-        opening.room = if demand.alone { 0 } else { opening.room - 1 };
-        opening.is_idle = false;
-        Assignment::On(*opening)
+        bind.room = if demand.alone { 0 } else { bind.room - 1 };
+        bind.is_idle = false;
+        Assignment::On(*bind)
     }
 }
 
@@ -94,20 +93,20 @@ mod tests {
     use super::*;
 
     /// Links 0, 1 and so on, with so much room, and with something in flight on each.
-    fn busy(rooms: &[usize]) -> Openings {
-        let opening = |(link, &room)| Opening {
+    fn busy(rooms: &[usize]) -> FreeBinds {
+        let bind = |(link, &room)| FreeBind {
             link: LinkId(link),
             connector: None,
             room,
             is_idle: false,
             kept_for: None,
         };
-        Openings((0..).zip(rooms).map(opening).collect())
+        FreeBinds((0..).zip(rooms).map(bind).collect())
     }
 
-    fn assign(openings: &mut Openings, id: Id, demand: Demand) -> String {
-        match openings.assign(id, demand) {
-            Assignment::On(opening) => format!("on {}", opening.link.0),
+    fn assign(binds: &mut FreeBinds, id: Id, demand: Demand) -> String {
+        match binds.assign(id, demand) {
+            Assignment::On(bind) => format!("on {}", bind.link.0),
             Assignment::WaitFor(link) => format!("wait for {}", link.0),
             Assignment::NoRoom => "no room".into(),
         }
@@ -115,19 +114,16 @@ mod tests {
 
     #[test]
     fn a_part_waits_for_its_own_bind_unless_that_is_gone() {
-        let (mut openings, on) =
+        let (mut binds, on) =
             (busy(&[2, 0]), |link| Demand { link: Some(LinkId(link)), alone: false });
-        assert_eq!(assign(&mut openings, 1, on(1)), "wait for 1");
-        assert_eq!(assign(&mut openings, 2, on(9)), "on 0");
+        assert_eq!(assign(&mut binds, 1, on(1)), "wait for 1");
+        assert_eq!(assign(&mut binds, 2, on(9)), "on 0");
     }
 
     #[test]
     fn a_link_drains_for_a_message_that_goes_alone_while_others_take_the_rest() {
-        let mut openings = busy(&[5, 1]);
-        assert_eq!(assign(&mut openings, 1, Demand { link: None, alone: true }), "wait for 0");
-        assert_eq!(
-            [2, 3].map(|id| assign(&mut openings, id, Demand::default())),
-            ["on 1", "no room"]
-        );
+        let mut binds = busy(&[5, 1]);
+        assert_eq!(assign(&mut binds, 1, Demand { link: None, alone: true }), "wait for 0");
+        assert_eq!([2, 3].map(|id| assign(&mut binds, id, Demand::default())), ["on 1", "no room"]);
     }
 }

@@ -1,7 +1,16 @@
-//! Send.
+//! Moves messages on as far as their policies let them: out of `Place::Incoming`, and out on the binds.
 
-pub mod bind_choice;
-pub mod dispatch;
-pub mod pdu;
-pub mod pending_sync;
-pub mod sending;
+mod dispatch;
+
+mod verdicts;
+
+mod round;
+
+mod sending;
+
+mod bind_choice;
+mod pdu;
+mod pending_sync;
+
+pub use pending_sync::PendingSync;
+pub use round::{Dispatch, Paused, Round};

@@ -2,36 +2,34 @@
 
 use std::time::Duration;
 
-use crate::core::binds::links::Links;
-use crate::core::binds::remote::Sender;
-use crate::core::connectors::table::Connectors;
-use crate::core::limits::policies::Policies;
-use crate::core::messages::attempt::{Met, Pieces};
+use crate::core::binds::{Links, Remote};
+use crate::core::connectors::Connectors;
+use crate::core::limits::Policies;
+use crate::core::messages::{Message, Pieces, SendRecord};
 use crate::ids::Base;
 use crate::smpp::receipt::Receipt;
 use crate::smpp::{Command, Dialect, Sm, validity};
-use crate::storage::{Envelope, Kind, Message};
-use crate::time::Time;
+use crate::storage::Kind;
 
-pub struct Wording<'a> {
+pub struct PduWriter<'a> {
     pub policies: &'a Policies,
     pub connectors: &'a Connectors,
     pub links: &'a Links,
 }
 
-impl Wording<'_> {
+impl PduWriter<'_> {
     /// The command, and the body unless that is the message's own. Relative times are shortened by
-    /// `held`. If it is one of several pieces, `met` is told which.
+    /// `held`. If the PDU is one of several pieces, `record` is told which.
     pub fn pdu(
         &self,
         message: &Message,
-        to: &Sender,
+        to: &Remote,
         held: Duration,
-        met: &mut Met,
+        record: &mut SendRecord,
     ) -> (Command, Option<Vec<u8>>) {
         // An SMSC joins the pieces from all of our binds, but a user's binds may be several programs.
         let begun =
-            met.pieces.take().filter(|it| it.taken > 0).filter(|it| {
+            record.pieces.take().filter(|it| it.taken > 0).filter(|it| {
                 it.link == to.link || to.client.is_none() && it.connector == to.connector
             });
         let (taken, held) = begun.map_or((0, held), |pieces| (pieces.taken, pieces.held));
@@ -39,19 +37,19 @@ impl Wording<'_> {
             (self.links.dialect(to, self.connectors), message.envelope.command());
         let changed = match message.envelope.kind {
             Kind::Receipt => self.receipt_in_base(message, to),
-            _ => self.tagged_and_shortened(message, met, held),
+            _ => self.tagged_and_shortened(message, record, held),
         };
         let parsed = changed.as_deref().and_then(|body| Sm::parse(command, body).ok());
-        let sm = parsed.as_ref().unwrap_or(&message.sm);
+        let sm = parsed.as_ref().unwrap_or(message.sm());
         if dialect.takes(sm) {
             return (command, changed);
         }
         let mut bodies = translate(message, sm, dialect);
         let (total, link, connector) = (bodies.len(), to.link, to.connector);
         let taken = if taken < total { taken } else { 0 };
-        met.pieces = (total > 1).then(|| Pieces { taken, total, link, connector, held }.into());
+        record.pieces = (total > 1).then(|| Pieces { taken, total, link, connector, held }.into());
         (
-            Envelope { is_data_sm: false, ..message.envelope }.command(),
+            if message.is_submission() { Command::SubmitSm } else { Command::DeliverSm },
             Some(bodies.swap_remove(taken)),
         )
     }
@@ -59,23 +57,23 @@ impl Wording<'_> {
     fn tagged_and_shortened(
         &self,
         message: &Message,
-        met: &Met,
+        record: &SendRecord,
         held: Duration,
     ) -> Option<Vec<u8>> {
-        let tagged = self.policies.tagged(&message.sm, &met.tags);
+        let tagged = self.policies.tagged(message.sm(), &record.tags);
         if message.envelope.kind != Kind::Submission {
             return tagged;
         }
         let sm =
             tagged.as_deref().and_then(|body| Sm::parse(message.envelope.command(), body).ok());
-        validity::shortened(sm.as_ref().unwrap_or(&message.sm), held).or(tagged)
+        validity::shortened(sm.as_ref().unwrap_or(message.sm()), held).or(tagged)
     }
 
-    /// It is stored with our id in decimal, which is how its text always has it.
-    fn receipt_in_base(&self, message: &Message, to: &Sender) -> Option<Vec<u8>> {
+    /// A receipt for a client with HEXID. Its TLV gets the id in hex, and its text keeps it in decimal.
+    fn receipt_in_base(&self, message: &Message, to: &Remote) -> Option<Vec<u8>> {
         let base =
             Some(self.connectors[to.connector].id_base()).filter(|&it| it != Base::Decimal)?;
-        let (receipt, id) = (Receipt::of(&message.sm)?, message.public_id());
+        let (receipt, id) = (Receipt::of(message.sm())?, message.public_id());
         Some(receipt.with_ids(&Base::Decimal.spell(id), &base.spell(id)))
     }
 }
@@ -84,9 +82,9 @@ fn translate(message: &Message, sm: &Sm, dialect: Dialect) -> Vec<Vec<u8>> {
     let is_receipt = message.envelope.kind == Kind::Receipt;
     match Receipt::of(sm).filter(|it| is_receipt && !it.is_acknowledgement()) {
         Some(receipt) if dialect == Dialect::Old => {
-            vec![receipt.in_text(&message.public_id().to_string(), Time(message.envelope.accepted))]
+            vec![receipt.in_text(&message.public_id().to_string(), message.envelope.accepted)]
         }
-        // The same after a restart, and not the same for neighbours, also where ids go by 1,000.
+        // The reference is the same after a restart, and differs for neighbours even where ids go by 1,000.
         _ => dialect.translate(sm, (message.id % 251) as u8),
     }
 }

@@ -1,41 +1,37 @@
 //! What may leave a place now, on which link, and with which bytes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::bind_choice::{Assignment, Demand, Opening, Openings};
-use super::pdu::Wording;
+use super::bind_choice::{Assignment, Demand, FreeBind, FreeBinds};
+use super::pdu::PduWriter;
 use crate::config::Direction;
-use crate::core::binds::links::{Links, Request};
-use crate::core::commit::epochs::Commit;
-use crate::core::connectors::health::Standing;
-use crate::core::connectors::refusals::{ANSWER_WAIT, Destination, Turn};
-use crate::core::connectors::table::Connectors;
+use crate::core::binds::{Links, Request};
+use crate::core::commit::Commit;
+use crate::core::connectors::{ANSWER_WAIT, Destination, Standing, Turn};
 use crate::core::io::BATCH;
-use crate::core::limits::policies::Policies;
-use crate::core::limits::questions::is_by_part;
-use crate::core::messages::backlog::Backlog;
-use crate::core::messages::tries::Tries;
+use crate::core::limits::Policies;
+use crate::core::messages::{Backlog, Message, Tries};
 use crate::core::nodes::Nodes;
-use crate::core::users::table::Users;
+use crate::core::routing::Router;
 use crate::ids::{ConnectorId, Id, LinkId};
 use crate::queue::{Decision, Dequeued, Place, Preference, Wait};
 use crate::smpp::Command;
-use crate::storage::{Envelope, Kind, Message, Record};
-use crate::throttle::{Question, Secret};
+use crate::storage::{Envelope, Origin};
+use crate::throttle::{Check, Question};
 use crate::time::Time;
 
-/// Nodes talk as SMPP peers do, with one request from the vendors' range. Its body is a record.
+/// Nodes talk as SMPP peers do, with one request from the vendors' range. Its body is an
+/// envelope and a message.
 const HAND_OVER: Command = Command::Other(0x0001_0200);
 
 pub struct Sending<'a> {
     pub now: Time,
-    pub secret: &'a Secret,
-    pub users: &'a Users,
     pub nodes: &'a Nodes,
     pub policies: &'a Policies,
-    pub connectors: &'a mut Connectors,
+    pub router: &'a mut Router,
     pub links: &'a mut Links,
     pub backlog: &'a mut Backlog,
     pub commit: &'a mut Commit,
@@ -44,17 +40,17 @@ pub struct Sending<'a> {
 /// How much more may leave a place just now.
 pub struct Room {
     place: Place,
-    openings: Openings,
+    binds: FreeBinds,
     turn: Turn,
-    /// By pauses and THROUGHPUT.
+    /// How many the connector's pauses and its THROUGHPUT allow.
     turns: usize,
 }
 
-/// What is to become of a message in hand, if its policies agree.
+/// What is to become of a dequeued message, if its policies agree.
 pub enum Clearance {
     /// With `is_last`, what becomes of it bears on those after it.
     Go {
-        opening: Opening,
+        bind: FreeBind,
         alone: bool,
         is_last: bool,
     },
@@ -67,7 +63,7 @@ impl Sending<'_> {
         match place {
             Place::Connector(id) => self.links.senders(id).map(|(link, _)| link).collect(),
             Place::User(user) if self.links.receivers(user).is_empty() => {
-                let node = self.nodes.with_receiver(|| self.users.shortest_name(user));
+                let node = self.nodes.with_receiver(|| self.router.users.shortest_name(user));
                 node.map(LinkId::of_node).into_iter().collect()
             }
             Place::User(user) => self.links.receivers(user).into(),
@@ -78,35 +74,40 @@ impl Sending<'_> {
     }
 
     /// The room for up to `wanted` messages.
-    pub fn room(&mut self, place: Place, wanted: impl FnOnce(&Openings) -> usize) -> Room {
-        let openings =
-            Openings::new(&self.links_of(place), self.links, self.backlog.queue(), place, self.now);
-        let wanted = wanted(&openings);
+    pub fn room(&mut self, place: Place, wanted: impl FnOnce(&FreeBinds) -> usize) -> Room {
+        let binds =
+            FreeBinds::new(&self.links_of(place), self.links, &self.backlog.queue, place, self.now);
+        let wanted = wanted(&binds);
         let Place::Connector(id) = place else {
-            return Room { place, openings, turn: Turn::Many(wanted), turns: wanted };
+            return Room { place, binds, turn: Turn::Many(wanted), turns: wanted };
         };
         let turn = self.turn(id);
         let most = match turn {
             Turn::NoneUntil(time) => {
-                self.connectors.wake_at(id, time);
+                self.router.connectors.wake_at(id, time);
                 0
             }
             Turn::Retry(_) | Turn::One(_) => 1,
             Turn::Many(most) | Turn::ManyOfOthers(most, Some(_)) => most,
             Turn::ManyOfOthers(most, None) => {
-                self.connectors.wake_at(id, self.connectors[id].refusals().next_try());
+                self.router.connectors.wake_at(id, self.router.connectors[id].refusals.next_try());
                 most
             }
         };
-        Room { place, openings, turn, turns: self.connectors.turns(id, wanted.min(most), self.now) }
+        Room {
+            place,
+            binds,
+            turn,
+            turns: self.router.connectors.turns(id, wanted.min(most), self.now),
+        }
     }
 
     fn turn(&self, id: ConnectorId) -> Turn {
-        let connector = &self.connectors[id];
+        let connector = &self.router.connectors[id];
         let in_flight = || {
             self.links.senders(id).map(|(_, bind)| bind.sent_since(self.now - ANSWER_WAIT)).sum()
         };
-        match (connector.health().next_trial(), connector.refusals().turn(self.now, in_flight)) {
+        match (connector.health.next_trial(), connector.refusals.turn(self.now, in_flight)) {
             (Some(trial), _) if trial > self.now => Turn::NoneUntil(trial),
             (Some(_), Turn::Many(_) | Turn::ManyOfOthers(..) | Turn::One(_)) => {
                 Turn::One(Preference::Untried)
@@ -119,30 +120,28 @@ impl Sending<'_> {
     /// holds them back. None if it matters which go next.
     pub fn steady_room(&mut self, place: Place, wanted: usize) -> Option<usize> {
         let is_well = match place {
-            Place::Connector(id) => self.connectors[id].standing() == Standing::Well,
+            Place::Connector(id) => self.router.connectors[id].standing() == Standing::Well,
             _ => true,
         };
-        let room = self.room(place, |openings| openings.room().min(wanted));
-        let is_steady =
-            is_well && matches!(room.turn, Turn::Many(_)) && room.openings.are_for_all();
+        let room = self.room(place, |binds| binds.room().min(wanted));
+        let is_steady = is_well && matches!(room.turn, Turn::Many(_)) && room.binds.are_for_all();
         is_steady.then_some(room.turns)
     }
 
     /// Whether a place has a link, but its THROUGHPUT leaves it no turn now.
     pub fn awaits_turn(&mut self, place: Place) -> bool {
         matches!(place, Place::Connector(id)
-            if self.links.senders(id).next().is_some() && self.connectors.turns(id, 1, self.now) == 0)
+            if self.links.senders(id).next().is_some() && self.router.connectors.turns(id, 1, self.now) == 0)
     }
 
-    /// Takes as many messages in hand as there is room for, but no fresh one above `durable`.
+    /// Dequeues as many messages as there is room for, but no new message with an id above `durable`.
     pub fn take(&mut self, place: Place, durable: Id) -> Vec<Dequeued> {
-        let queue = self.backlog.queue();
+        let queue = &self.backlog.queue;
         let ready = if queue.has_ready(place) { queue.depth(place) as usize } else { 0 };
-        let room = self.room(place, |openings| {
-            openings.due(|_| false).count() + openings.room().min(ready).min(BATCH)
-        });
-        let due: Vec<Id> = room.openings.due(|id| self.goes_alone(id)).collect();
-        let queue = self.backlog.queue_mut();
+        let room = self
+            .room(place, |binds| binds.due(|_| false).count() + binds.room().min(ready).min(BATCH));
+        let due: Vec<Id> = room.binds.due(|id| self.goes_alone(id)).collect();
+        let queue = &mut self.backlog.queue;
         let retried = if let Turn::Retry(key) = room.turn {
             queue.head(place, Wait::Destination(key))
         } else {
@@ -156,15 +155,15 @@ impl Sending<'_> {
             queue.schedule(place);
         }
         let mut take = |most: usize, order, may_go: &dyn Fn(_) -> bool| {
-            let most = most.min(room.turns - taken.len()).min(room.openings.room());
+            let most = most.min(room.turns - taken.len()).min(room.binds.room());
             if most > 0 {
                 taken.extend(queue.take_from(place, most, order, durable, may_go));
             }
         };
         let connector =
-            if let Place::Connector(id) = place { Some(&self.connectors[id]) } else { None };
-        let has_refused = |user| connector.is_some_and(|it| it.refusals().has_refused(user));
-        let last_trial = |user| connector.and_then(|it| it.health().rounds_since_trial(user));
+            if let Place::Connector(id) = place { Some(&self.router.connectors[id]) } else { None };
+        let has_refused = |user| connector.is_some_and(|it| it.refusals.has_refused(user));
+        let last_trial = |user| connector.and_then(|it| it.health.rounds_since_trial(user));
         match room.turn {
             Turn::NoneUntil(_) => {}
             Turn::Retry(_) => take(1, Preference::Oldest, &|_| true),
@@ -181,14 +180,20 @@ impl Sending<'_> {
                 take(most, Preference::Oldest, &|user| !has_refused(user));
             }
         }
-        // One that kills links goes last, or it would have each new bind before the others.
+        // A message that kills links goes last, or it would kill each new bind before the others leave.
         let tries = |id| self.backlog.attempt(id).map(|attempt| &attempt.tries);
         taken.sort_by_key(|taken| tries(taken.id).is_some_and(Tries::seems_to_kill_links));
         taken
     }
 
-    /// Finds a message in hand a share of the room, or what it must wait for.
-    pub fn clear(&mut self, message: &Message, room: &mut Room) -> Clearance {
+    /// Gives a dequeued message a share of the room, or finds what it must wait for. `leaders_link` is
+    /// the link that an earlier part in the same batch has been given.
+    pub fn clear(
+        &mut self,
+        message: &Message,
+        leaders_link: Option<LinkId>,
+        room: &mut Room,
+    ) -> Clearance {
         let tries = self.backlog.attempt(message.id).map(|attempt| &attempt.tries);
         let mut is_last = false;
         if let Place::Connector(id) = room.place {
@@ -196,11 +201,9 @@ impl Sending<'_> {
             if rest > self.now {
                 return Clearance::Wait(Wait::Retry, rest);
             }
-            let (refusals, queue) = (self.connectors[id].refusals(), self.backlog.queue());
-            let may_wait = !refusals.is_calm() || queue.has_other_waits(room.place);
-            if let Some(Destination { user, key }) =
-                may_wait.then(|| self.destination(message)).flatten()
-            {
+            let (refusals, queue) = (&self.router.connectors[id].refusals, &self.backlog.queue);
+            if !refusals.is_calm() || queue.has_other_waits(room.place) {
+                let Destination { user, key } = self.router.destination(message);
                 let (wait, due) = (Wait::Destination(key), refusals.due(key));
                 let has_older = queue.head(room.place, wait).is_some_and(|head| head < message.id);
                 if has_older || due.is_some_and(|due| due > self.now) {
@@ -221,11 +224,11 @@ impl Sending<'_> {
         let whole = self.backlog.whole_of(message).filter(|_| self.must_follow(message));
         let alone = self.goes_alone(message.id);
         let of_pieces = self.backlog.pieces(message.id).map(|pieces| pieces.link);
-        let link = of_pieces.or(whole.and_then(|whole| whole.bind()));
-        match room.openings.assign(message.id, Demand { link, alone }) {
-            Assignment::On(opening) => {
+        let link = of_pieces.or(leaders_link).or(whole.and_then(|whole| whole.bind()));
+        match room.binds.assign(message.id, Demand { link, alone }) {
+            Assignment::On(bind) => {
                 room.turns -= 1;
-                Clearance::Go { opening, alone, is_last }
+                Clearance::Go { bind, alone, is_last }
             }
             Assignment::WaitFor(link) => Clearance::Wait(Wait::Bind(link), Time::NEVER),
             Assignment::NoRoom => Clearance::NotNow,
@@ -242,59 +245,42 @@ impl Sending<'_> {
         self.backlog.is_under_way(message) || whole.is_some_and(|whole| whole.may_be_out())
     }
 
-    fn destination(&self, message: &Message) -> Option<Destination> {
-        let user = self.backlog.queue().user(message.id)?;
-        Some(Destination::new(user, message.sm.destination, self.secret))
-    }
-
     /// Sends a message that its policies have passed.
-    pub fn send(
-        &mut self,
-        record: &Record,
-        message: &Message,
-        question: &Question,
-        link: LinkId,
-        alone: bool,
-    ) {
-        let Some(bind) = self.links.get(link) else { return };
-        let (via, timeout) = (bind.connector(), bind.timeout());
-        let mut met = self.backlog.attempt(message.id).map(|a| a.met.clone()).unwrap_or_default();
-        question.checks.iter().for_each(|check| check.count_left().note_in(&mut met.counts));
-        met.tags.extend(self.policies.tags(question));
+    pub fn send(&mut self, message: &Arc<Message>, question: &Question, link: LinkId, alone: bool) {
+        let attempt = self.backlog.attempt(message.id);
+        let mut record = attempt.map(|attempt| attempt.record.clone()).unwrap_or_default();
+        question.checks.iter().for_each(|check| check.count_left().note_in(&mut record.counts));
+        record.tags.extend(self.policies.tags(question));
         self.commit.leave(question);
         let held = self.note_part(message, question, link);
-        self.backlog.queue_mut().set_in_flight(message.id);
+        self.backlog.queue.set_in_flight(message.id);
 
-        let wording =
-            Wording { policies: self.policies, connectors: self.connectors, links: self.links };
-        let (command, changed) = match self.links.get(link).and_then(|bind| bind.sender()) {
-            Some(to) => wording.pdu(message, to, held, &mut met),
+        let bind = self.links.get(link).expect("the link has room");
+        let (via, timeout) = (bind.connector(), bind.timeout());
+        let writer = PduWriter {
+            policies: self.policies,
+            connectors: &self.router.connectors,
+            links: self.links,
+        };
+        let (command, changed) = match bind.remote() {
+            Some(to) => writer.pdu(message, to, held, &mut record),
             None => (HAND_OVER, Some(self.for_other_node(message))),
         };
-        let (body, recipient) =
-            (changed.as_deref().unwrap_or(message.sm.body), message.sm.destination.tail());
-        self.links.send(
-            link,
-            (command, body),
-            recipient,
-            Request::Message(record.clone(), met),
-            self.now,
-        );
+        let (sm, request) = (message.sm(), Request::Message(message.clone(), record));
+        let body = changed.as_deref().unwrap_or(sm.body);
+        self.links.send(link, (command, body), sm.destination.tail(), request, self.now);
         if alone {
             self.links.keep_alone(link);
         }
-        if let Some(id) = via.filter(|_| message.envelope.kind == Kind::Submission) {
-            let is_calm = self.connectors[id].refusals().is_calm();
-            let destination = if is_calm { None } else { self.destination(message) };
-            let connector = &mut self.connectors[id];
+
+        if let Some(id) = via.filter(|_| message.is_submission()) {
+            let is_calm = self.router.connectors[id].refusals.is_calm();
+            let destination = (!is_calm).then(|| self.router.destination(message));
+            let connector = &mut self.router.connectors[id];
             connector.take_turn(self.now);
-            if let Some(user) =
-                connector.health().failure().and_then(|_| self.backlog.queue().user(message.id))
-            {
-                connector.health_mut().sent(user);
-            }
+            connector.health.sent(message.user);
             if let Some(destination) = destination {
-                connector.refusals_mut().sent(destination, self.now, self.now + timeout);
+                connector.refusals.sent(destination, self.now, self.now + timeout);
             }
         }
     }
@@ -302,14 +288,16 @@ impl Sending<'_> {
     /// Has the rest of a long message follow this part. Returns the time by which the message's
     /// relative times are shortened, which is the same for all parts.
     fn note_part(&mut self, message: &Message, question: &Question, link: LinkId) -> Duration {
-        let waited = self.now.since(Time(message.envelope.accepted));
+        let waited = self.now.since(message.envelope.accepted);
         let must_follow = self.must_follow(message);
         let Some((whole, first)) =
             self.backlog.edit_whole_of(message).zip(message.envelope.first_part)
         else {
             return waited;
         };
-        for check in question.checks.iter().filter(|check| !is_by_part(check, self.policies)) {
+        let is_for_whole =
+            |check: &&Check| !self.policies.delays_each_part(check.policy, Direction::Out);
+        for check in question.checks.iter().filter(is_for_whole) {
             whole.note_count(check.count_left());
         }
         if whole.decision(Direction::Out) == Decision::Open {
@@ -322,10 +310,8 @@ impl Sending<'_> {
     }
 
     fn for_other_node(&self, message: &Message) -> Vec<u8> {
-        let user = self.backlog.queue().user(message.id);
-        let user = user.map(|user| self.users.shortest_name(user).stored()).unwrap_or_default();
-        let mut record = Vec::new();
-        Envelope { user: &user, ..message.envelope }.write(&mut record, message.sm.body);
-        record
+        let user = self.router.users.shortest_name(message.user).stored().into();
+        let origin = Origin { user, ..Origin::clone(&message.envelope.origin) }.into();
+        Envelope { origin, ..message.envelope.clone() }.encode(message.sm().body)
     }
 }

@@ -1,5 +1,11 @@
-//! Submit.
+//! Takes new messages on. `planning` parses each, finds its user and its route, and makes the question
+//! for the incoming policies. `accepting` then does what the verdict says, and answers the peer.
 
-pub mod accepting;
-pub mod inbox;
-pub mod planning;
+mod accepting;
+
+mod batching;
+
+mod planning;
+
+pub use batching::Submission;
+pub use planning::Intake;

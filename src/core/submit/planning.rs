@@ -1,104 +1,54 @@
-//! Gathers a batch of new messages: finds each its user and its route, refuses what no policy needs
-//! to be asked about, and puts the question for the rest.
+//! Finds a new message's user and route, refuses it if no policy needs to be asked, and otherwise makes
+//! the question for the policies.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use smallvec::SmallVec;
-
-use super::inbox::{Inbox, Request};
-use crate::config::{Config, Direction, Mode};
-use crate::core::binds::links::{Links, Parting};
-use crate::core::binds::remote::Sender;
-use crate::core::commit::epochs::Commit;
-use crate::core::commit::journal::Journal;
-use crate::core::connectors::table::Connectors;
-use crate::core::io::BATCH;
-use crate::core::limits::policies::{Counting, Policies};
-use crate::core::messages::backlog::Backlog;
-use crate::core::routing::failover::{Routing, is_full};
-use crate::core::users::table::{Profile, Users};
-use crate::ids::{ConnectorId, Flow, Id, UserId};
+use crate::config::{Direction, Mode};
+use crate::core::binds::{CloseReason, Links, Remote};
+use crate::core::commit::Commit;
+use crate::core::limits::Policies;
+use crate::core::messages::{Backlog, Message};
+use crate::core::nodes::Counting;
+use crate::core::routing::{Router, Routing, is_full, route_of};
+use crate::core::users::Profile;
+use crate::ids::{ClassId, ConnectorId, Flow, Id};
 use crate::logfmt::Escaped;
-use crate::queue::{Assemblies, Belonging, Decision, Place};
-use crate::smpp::{Command, Multi, Part, Sm, Status};
-use crate::throttle::{Ask, Key, Overload, PolicyId, Position, Question, Secret};
-use crate::time::Time;
+use crate::queue::{Decision, Place};
+use crate::smpp::Status;
+use crate::storage::Origin;
+use crate::throttle::{Ask, PolicyId, Position, Question};
+use crate::time::{Moment, Time};
 
-/// No SMS holds more. A "part" that does is a message of its own, and is counted as one.
-const MAX_PART_BYTES: usize = 160;
-
-pub struct Offering<'a> {
+pub struct Intake<'a> {
     pub now: Time,
-    pub config: &'a Config,
-    pub secret: &'a Secret,
-    pub links: &'a Links,
-    pub commit: &'a Commit,
-    pub inbox: &'a mut Inbox,
-    pub overload: &'a mut Overload,
-    pub users: &'a mut Users,
+    pub clock: &'a Moment,
+    pub links: &'a mut Links,
+    pub router: &'a mut Router,
     pub policies: &'a mut Policies,
-    pub connectors: &'a mut Connectors,
     pub backlog: &'a mut Backlog,
-    pub journal: &'a mut Journal,
-}
-
-/// A request, with an offer for its message, or for each destination of a submit_multi.
-pub struct Submission {
-    pub request: Request,
-    pub offers: SmallVec<[Offer; 1]>,
-}
-
-pub struct Offer {
-    /// For a submit_multi, the submit_sm to this destination.
-    copy: Option<Bytes>,
-    pub part: Option<(Key, Part)>,
-    /// An offer with a plan has a question too.
-    pub plan: Result<Plan, Status>,
-}
-
-impl Offer {
-    pub fn sm<'a>(&'a self, request: &'a Request) -> Result<Sm<'a>, Status> {
-        parse(request, self.copy.as_ref())
-    }
-}
-
-fn parse<'a>(request: &'a Request, copy: Option<&'a Bytes>) -> Result<Sm<'a>, Status> {
-    match (copy, request.header.command) {
-        (Some(copy), _) => Sm::parse(Command::SubmitSm, copy),
-        // Only the SMSC knows who is on a distribution list, so its recipients cannot be counted.
-        (None, Command::SubmitMulti) => Err(Status::EsmeRinvdlname),
-        (None, command) => Sm::parse(command, &request.body),
-    }
+    pub commit: &'a mut Commit,
 }
 
 /// What is to be done with a message if its policies agree.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Plan {
-    pub flow: Flow,
+    pub class: ClassId,
     /// None for a mobile-originated message.
     pub route: Option<ConnectorId>,
-    /// What `Connectors::upheavals` was when that was chosen.
-    pub upheavals: u64,
-    /// The first part, if this is a later one.
+    /// What `Connectors::standing_changes` was when the route was chosen.
+    pub standing_changes: u64,
+    /// The first part, if this is a later part.
     pub follows: Option<Id>,
-    /// Whether the incoming policies still hold that.
+    /// Whether the incoming policies still hold that first part.
     pub follows_held: bool,
-    /// Whether it goes through the gate whatever its verdict, behind older messages.
+    /// Whether it starts in `Place::Incoming` whatever its verdict, behind older messages.
     pub must_wait: bool,
 }
 
-struct Way {
-    user: UserId,
-    route: Option<ConnectorId>,
-    /// None for a mobile-originated message.
-    profile: Option<Arc<Profile>>,
-}
-
 /// Why a message gets no plan.
-enum Stop {
+pub(super) enum Stop {
     Refused(Status),
-    /// What becomes of it depends on the verdicts of the batch so far, so it starts the next.
+    /// What becomes of it depends on the verdicts of the batch so far, so it starts the next batch.
     Depends,
 }
 
@@ -108,252 +58,174 @@ impl From<Status> for Stop {
     }
 }
 
-#[derive(Default)]
-struct Batch {
-    questions: Vec<Question>,
-    part_keys: Vec<Key>,
-    /// The copies of a submit_multi get ids that follow each other, so the batch cannot end among
-    /// them. Where one depends on those before it, they are taken to be accepted.
-    is_in_multi: bool,
+/// The messages of a batch that come before the one that is being planned.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Ahead {
+    /// How many of them may be accepted.
+    pub count: usize,
+    /// The copies of a submit_multi get ids that follow each other, so a batch cannot end among them.
+    /// Where a copy depends on those before it, they are taken to be accepted.
+    pub are_copies: bool,
 }
 
-impl Offering<'_> {
-    /// Takes the submissions at the front of the inbox, and returns them with their questions.
-    pub fn gather(&mut self) -> (Vec<Submission>, Vec<Question>) {
-        let size = self.inbox.len().min(BATCH);
-        let mut submissions = Vec::with_capacity(size);
-        let mut batch = Batch { questions: Vec::with_capacity(size), ..Batch::default() };
-        while submissions.len() < BATCH && !batch.is_in_multi {
-            let Some(request) = self.inbox.pop_if(|request| !request.is_operation()) else { break };
-            let offers = match request.header.command {
-                Command::SubmitMulti if submissions.is_empty() => {
-                    Some(self.offer_copies(&request, &mut batch))
-                }
-                Command::SubmitMulti => None,
-                _ => self.offer(&request, None, &mut batch).map(|offer| [offer].into()),
-            };
-            let Some(offers) = offers else {
-                self.inbox.put_back(request);
-                break;
-            };
-            submissions.push(Submission { request, offers });
-        }
-        (submissions, batch.questions)
-    }
-
-    fn offer_copies(&mut self, request: &Request, batch: &mut Batch) -> SmallVec<[Offer; 1]> {
-        batch.is_in_multi = true;
-        let Ok(multi) = Multi::parse(&request.body) else { return SmallVec::new() };
-        let copies = multi.destinations.iter().map(|to| Some(multi.submit_sm(to.ok()?).into()));
-        copies.filter_map(|copy| self.offer(request, copy, batch)).collect()
-    }
-
-    /// None if the message must wait for the next batch.
-    fn offer(
+impl Intake<'_> {
+    /// `position` says whether it is a part of a long message, and `follows` has that message's first
+    /// part if it is a later part. This fills in the message's route, and the user of a reply.
+    pub(super) fn plan(
         &mut self,
-        request: &Request,
-        copy: Option<Bytes>,
-        batch: &mut Batch,
-    ) -> Option<Offer> {
-        let mut part = None;
-        let plan = parse(request, copy.as_ref()).map_err(Stop::from).and_then(|sm| {
-            part = self.part(&request.from, &sm);
-            self.plan(&request.from, &sm, part, batch)
-        });
-        let plan = match plan {
-            Ok(plan) => Ok(plan),
-            Err(Stop::Refused(status)) => Err(status),
-            Err(Stop::Depends) => return None,
-        };
-        batch.part_keys.extend(part.map(|(key, _)| key));
-        Some(Offer { copy, part, plan })
-    }
-
-    fn part(&self, from: &Sender, sm: &Sm) -> Option<(Key, Part)> {
-        let part = sm.part().filter(|_| sm.content().len() <= MAX_PART_BYTES)?;
-        let sender = match from.client {
-            Some((_, user)) => self.users.shortest_name(user).stored(),
-            None => from.connector_name.to_string(),
-        };
-        Some((Assemblies::key(self.secret, &sender, sm, part), part))
-    }
-
-    /// The first part of the accepted long message that this part belongs to, if there is one.
-    fn first_part(&self, (key, part): (Key, Part), batch: &Batch) -> Result<Option<Id>, Stop> {
-        if batch.part_keys.contains(&key) {
-            return if batch.is_in_multi { Ok(None) } else { Err(Stop::Depends) };
-        }
-        match self.backlog.long_messages().belonging(key, part) {
-            Belonging::New => Ok(None),
-            Belonging::To(first) => Ok(Some(first)),
-            Belonging::Refused(status) => Err(Stop::Refused(status.into())),
-        }
-    }
-
-    fn plan(
-        &mut self,
-        from: &Sender,
-        sm: &Sm,
-        part: Option<(Key, Part)>,
-        batch: &mut Batch,
-    ) -> Result<Plan, Stop> {
-        let follows = part.map(|part| self.first_part(part, batch)).transpose()?.flatten();
+        from: &Remote,
+        message: &mut Message,
+        (position, follows): (Position, Option<Id>),
+        ahead: Ahead,
+    ) -> Result<(Plan, Question), Stop> {
         if !self.commit.is_well() {
-            return Err(from.try_later(self.connectors).into());
+            return Err(from.try_later(&self.router.connectors).into());
         }
-        if let (Some((_, user)), None) = (&from.client, follows)
-            && let Some(plan) = self.plan_if_blocked(from, sm, *user, batch)
-        {
-            return Ok(plan);
+        // A block comes before all else, so that its client is never told to try again.
+        if let Some(question) = self.block(message).filter(|_| follows.is_none()) {
+            return Ok((Plan::default(), question));
         }
-        let Way { user, route, profile } = match (&from.client, follows) {
-            (Some((_, user)), Some(first)) => self.way_of_later_part(from, *user, first),
-            (Some((_, user)), None) => {
-                self.way_of_submission(from, *user, sm, part.is_some(), batch)?
+        let profile = message.is_submission().then(|| self.router.profile(message));
+        let route = match (&profile, follows) {
+            (Some(_), Some(first)) => Some(self.route_of_later_part(first)),
+            (Some(profile), None) => {
+                Some(self.choose_route(from, message, profile, position, ahead)?)
             }
-            (None, _) => self.way_of_reply(from, sm)?,
+            (None, _) => self.find_user_of_reply(from, message).map(|()| None)?,
         };
-        let whole = follows.and_then(|first| self.backlog.long_messages().get(first));
-        // With no verdicts to be had, a later part is taken all the same, and asked about at the gate.
+        if let Some(id) = route {
+            message.envelope.route = self.router.connectors[id].name().clone();
+        }
+
+        // If no verdicts can be had, a later part is taken all the same, and judged before it leaves.
+        let whole = follows.and_then(|first| self.backlog.long_messages.get(first));
         let follows_held = whole.is_some_and(|whole| {
             whole.decision(Direction::In) != Decision::Passed
                 || self.policies.counting() == Counting::Suspended
         });
-        let position = match (part, follows) {
-            (None, _) => Position::Whole,
-            (Some((_, part)), None) => Position::First(part.total),
-            (Some(_), Some(_)) => Position::Later,
-        };
-        let subject = from.subject(sm, self.users.name(user), route, self.connectors);
-        let ask = Ask { position, ..Ask::whole(Direction::In) };
         let policies: &[PolicyId] = match &profile {
             _ if follows_held => &[],
             Some(profile) => &profile.policies,
-            None => self.connectors[from.connector].own_policies(Direction::In),
+            None => self.router.connectors[from.connector].own_policies(Direction::In),
         };
-        let mut question = self.policies.question(policies, ask, &subject);
-        let mut flow = Flow::from(user);
+        let (subject, mut class) = (message.incoming_subject(), ClassId::default());
+        let mut question = self.policies.question(
+            policies,
+            Ask { position, ..Ask::whole(Direction::In) },
+            &subject,
+        );
         if let Some(profile) = profile {
             question.set_limits(&profile.limits);
-            let overrides =
-                self.policies.overrides().covering(&subject, || self.users.with_section(user));
+            let overrides = self
+                .policies
+                .overrides
+                .covering(&subject, || self.router.users.with_section(from.user));
             overrides.exempt(&mut question, self.policies.engine());
-            let of_whole = self.backlog.class_of_whole(follows);
-            flow.class = of_whole.unwrap_or_else(|| self.policies.class_of(&subject));
+            class = self
+                .backlog
+                .class_of_whole(follows)
+                .unwrap_or_else(|| self.policies.class_of(&subject));
         }
-        let must_wait = follows_held || self.backlog.queue().has_fresh(Place::Incoming, flow);
-        self.backlog.queue().line_up(&mut question, Place::Incoming, Id::MAX, flow);
-        // Older messages at the gate have yet to be asked, and may have the same keys. That is
-        // a guess, so MAX_DELAY does not go by it.
-        for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
-            if must_wait && check.ahead == 0 {
-                check.ahead = 1;
-                check.delay_left = None;
-            }
-        }
-        batch.questions.push(question);
-        Ok(Plan {
-            flow,
-            route,
-            upheavals: self.connectors.upheavals(),
-            follows,
-            follows_held,
-            must_wait,
-        })
+        let must_wait =
+            self.line_up(&mut question, Flow { class, user: message.user }) || follows_held;
+        let standing_changes = self.router.connectors.standing_changes();
+        Ok((Plan { class, route, standing_changes, follows, follows_held, must_wait }, question))
     }
 
-    /// A block comes before all else, so that its client is never told to try again.
-    fn plan_if_blocked(
-        &self,
-        from: &Sender,
-        sm: &Sm,
-        user: UserId,
-        batch: &mut Batch,
-    ) -> Option<Plan> {
-        if self.policies.overrides().len() == 0 {
+    fn block(&self, message: &Message) -> Option<Question> {
+        if self.policies.overrides.len() == 0 || !message.is_submission() {
             return None;
         }
-        let subject = from.subject(sm, self.users.name(user), None, self.connectors);
-        let block = self
-            .policies
-            .overrides()
-            .covering(&subject, || self.users.with_section(user))
-            .block()?;
-        batch.questions.push(Question::of(Direction::In, block));
-        Some(Plan {
-            flow: user.into(),
-            route: None,
-            upheavals: 0,
-            follows: None,
-            follows_held: false,
-            must_wait: false,
-        })
+        let user = || self.router.users.with_section(message.user);
+        let block = self.policies.overrides.covering(&message.incoming_subject(), user).block()?;
+        Some(Question::of(Direction::In, block))
+    }
+
+    /// Tells the checks of the older messages that are held. Returns whether some of the same flow
+    /// have yet to be judged, which the new message must then wait behind.
+    fn line_up(&self, question: &mut Question, flow: Flow) -> bool {
+        let must_wait = self.backlog.queue.has_fresh(Place::Incoming, flow);
+        self.backlog.queue.line_up(question, Place::Incoming, Id::MAX, flow);
+        // Those messages may have the same keys. That is a guess, so MAX_DELAY does not go by it.
+        for check in question.checks.iter_mut().filter(|check| check.mode == Mode::Delay) {
+            if must_wait && check.ahead == 0 {
+                (check.ahead, check.delay_left) = (1, None);
+            }
+        }
+        must_wait
     }
 
     /// Once a part is accepted, nothing but a failed store refuses the others.
-    fn way_of_later_part(&mut self, from: &Sender, user: UserId, first: Id) -> Way {
-        self.overload.count(true, self.now);
-        let name = self.backlog.long_messages().get(first).and_then(|whole| whole.connector());
-        let route = Some(self.connectors.id(name.unwrap_or_default()));
-        let profile = self.users.profile(user, &from.connector_name, self.policies.engine());
-        Way { user, route, profile: Some(profile) }
+    fn route_of_later_part(&mut self, first: Id) -> ConnectorId {
+        self.policies.overload.count(true, self.now);
+        let name = self.backlog.long_messages.get(first).and_then(|whole| whole.connector());
+        self.router.connectors.id(name.unwrap_or_default())
     }
 
-    fn way_of_submission(
+    fn choose_route(
         &mut self,
-        from: &Sender,
-        user: UserId,
-        sm: &Sm,
-        is_part: bool,
-        batch: &Batch,
-    ) -> Result<Way, Stop> {
-        let bind = self.links.get(from.link);
-        let is_dismissed = bind.is_none_or(|bind| bind.parting() == Some(Parting::Dismissed));
+        from: &Remote,
+        message: &Message,
+        profile: &Profile,
+        position: Position,
+        ahead: Ahead,
+    ) -> Result<ConnectorId, Stop> {
+        let is_dismissed = self
+            .links
+            .get(from.link)
+            .is_none_or(|bind| bind.close_reason() == Some(CloseReason::ByUs));
         if is_dismissed || self.policies.counting() == Counting::Suspended {
-            return Err(from.try_later(self.connectors).into());
+            return Err(from.try_later(&self.router.connectors).into());
         }
-        let profile = self.users.profile(user, &from.connector_name, self.policies.engine());
         if let Some(fault) = &profile.fault {
-            let user = self.users.name(user);
-            self.journal.report(
+            let user = from.origin.user_name();
+            self.commit.diagnostics.report(
                 from.link,
                 user,
                 format_args!("User {user} cannot submit: {fault}"),
             );
             return Err(Status::EsmeRsyserr.into());
         }
-        let route =
-            profile.route.as_ref().or_else(|| self.config.table_route(&from.connector_name, sm));
-        let (queue, extra) = (self.backlog.queue(), batch.questions.len());
+
+        let config = Arc::clone(&self.router.config);
+        let (route, connectors, queue) =
+            (route_of(message, profile, &config), &self.router.connectors, &self.backlog.queue);
         let is_over = profile
             .max_queue
-            .is_some_and(|most| queue.outbound(user) as usize + extra >= most as usize);
+            .is_some_and(|most| queue.outbound(from.user) as usize + ahead.count >= most as usize);
         let is_any_full = route.is_some_and(|route| {
-            self.connectors.members(route).any(|id| is_full(id, &self.connectors[id], queue, extra))
+            connectors.members(route).any(|id| is_full(id, &connectors[id], queue, ahead.count))
         });
-        // Near a bound, it matters which of the batch so far are accepted.
-        if (is_over || is_any_full) && extra > 0 && !batch.is_in_multi {
+        // Near a bound, it matters which messages of the batch so far are accepted.
+        if (is_over || is_any_full) && ahead.count > 0 && !ahead.are_copies {
             return Err(Stop::Depends);
         }
-        if !self.overload.admit(self.now) {
+        if !self.policies.overload.admit(self.now) {
             return Err(Status::EsmeRthrottled.into());
         }
         let route = route.ok_or(Status::EsmeRinvdstadr)?;
+        let Intake { now, router, backlog, commit, .. } = self;
         let mut routing =
-            step!(self => Routing { config, policies, users, connectors, backlog, journal });
-        let chosen = if is_over { None } else { routing.choose(route, user, extra, is_part) };
-        Ok(Way { user, route: Some(chosen.ok_or(Status::EsmeRmsgqful)?), profile: Some(profile) })
+            Routing { now: *now, router, backlog, diagnostics: &mut commit.diagnostics };
+        let chosen = (!is_over)
+            .then(|| routing.choose(route, from.user, ahead.count, position != Position::Whole));
+        Ok(chosen.flatten().ok_or(Status::EsmeRmsgqful)?)
     }
 
-    fn way_of_reply(&mut self, from: &Sender, sm: &Sm) -> Result<Way, Status> {
-        let connector = &self.connectors[from.connector];
-        let written = connector.mo_user(sm.destination);
-        if let Some(user) = written.and_then(|user| self.users.find_written(user)) {
-            return Ok(Way { user, route: None, profile: None });
-        }
-        let (name, to) = (connector.name(), Escaped(sm.destination.digits));
-        let text = format_args!("Connector {name}: no MO_USER names a user for a message to {to}");
-        self.journal.report(from.link, name, text);
-        Err(from.try_later(self.connectors))
+    fn find_user_of_reply(&mut self, from: &Remote, message: &mut Message) -> Result<(), Status> {
+        let Router { users, connectors, .. } = &mut *self.router;
+        let (connector, destination) = (&connectors[from.connector], message.sm().destination);
+        let Some(user) = connector.mo_user(destination).and_then(|user| users.find_written(user))
+        else {
+            let (name, to) = (connector.name(), Escaped(destination.digits));
+            let text =
+                format_args!("Connector {name}: no MO_USER names a user for a message to {to}");
+            self.commit.diagnostics.report(from.link, name, text);
+            return Err(from.try_later(connectors));
+        };
+        message.user = user;
+        message.envelope.origin =
+            Origin { user: users.stored(user).clone(), ..Origin::clone(&from.origin) }.into();
+        Ok(())
     }
 }

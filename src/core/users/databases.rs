@@ -1,7 +1,7 @@
-//! Gives each user database a label, by which records name it.
+//! Gives each user database a label, by which stored messages refer to it.
 //!
-//! A section may be renamed and a file may be moved while receipts are out. The label stays through
-//! either, and is never given to another database.
+//! A section may be renamed and a file may be moved while receipts are out. The label survives
+//! both, and is never given to another database.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

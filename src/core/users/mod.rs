@@ -1,4 +1,7 @@
-//! Users.
+//! Who the users are, and what applies to each one's messages.
 
-pub mod databases;
-pub mod table;
+mod databases;
+mod table;
+
+pub use databases::new_label;
+pub use table::{Profile, Users};

@@ -1,4 +1,4 @@
-//! Who the users are, and what applies to each one's messages.
+//! The users, under each of the names by which they are stored, typed and told to other nodes.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,10 +7,10 @@ use hashbrown::HashMap;
 use itertools::Itertools;
 
 use super::databases::Databases;
-use crate::config::{Config, Connector, Direction, Name, Route};
+use crate::config::{Config, Connector, Direction, Name, Policy, Route};
 use crate::core::io::Client;
 use crate::ids::{UserId, UserName};
-use crate::storage::{Notes, Stored};
+use crate::storage::{Disk, Notes, Stored};
 use crate::throttle::{Engine, PolicyId};
 use crate::users::{Directories, User};
 
@@ -20,9 +20,9 @@ const DATABASES: &str = "databases";
 #[derive(Default)]
 pub struct Profile {
     pub policies: Arc<[PolicyId]>,
-    /// The user's own limits for some of them.
+    /// The user's own limits for some of those policies.
     pub limits: Vec<(PolicyId, u32)>,
-    /// The user's, else the connector's.
+    /// The user's route, or else the connector's.
     pub route: Option<Route>,
     pub max_queue: Option<u32>,
     /// Why the user may not submit.
@@ -31,13 +31,12 @@ pub struct Profile {
 
 struct Entry {
     stored: Name,
-    /// Without the database.
-    name: Name,
+
     /// By incoming connector. Emptied when the configuration or the users change.
     profiles: Vec<(Name, Arc<Profile>)>,
 }
 
-/// What an edit of the users may bring about for messages that wait.
+/// What an edit of the users has changed, as far as it matters to messages that wait.
 #[derive(Debug, Default, PartialEq)]
 pub struct Edits {
     pub policies: bool,
@@ -50,18 +49,23 @@ pub struct Users {
     databases: Databases,
     directories: Directories,
     ids: HashMap<Name, UserId>,
-    /// They outlast their rows, because messages that name them may.
+    /// An entry stays when its user is removed, because the user's messages may still wait.
     entries: Vec<Entry>,
+    /// The policies in force, by name.
+    policies: HashMap<Name, (PolicyId, Arc<Policy>)>,
 }
 
 impl Users {
-    pub fn open(notes: &Notes) -> Stored<Users> {
-        Ok(Users { databases: notes.read(DATABASES)?, ..Users::default() })
+    pub fn open(disk: &dyn Disk) -> Stored<Users> {
+        Ok(Users { databases: Notes::read(disk, DATABASES)?, ..Users::default() })
     }
 
-    /// `set_directories` follows it.
-    pub fn configure(&mut self, config: &Arc<Config>, notes: &mut Notes) {
+    /// The caller must go on with `set_directories`.
+    pub fn configure(&mut self, config: &Arc<Config>, engine: &Engine, notes: &mut Notes) {
         self.config = config.clone();
+        let with_id =
+            |it: &Arc<Policy>| Some((it.name.clone(), (engine.id(&it.name)?, it.clone())));
+        self.policies = config.policies.iter().filter_map(with_id).collect();
         if self.databases.configure(&config.databases) {
             notes.set(DATABASES, &self.databases);
         }
@@ -82,19 +86,19 @@ impl Users {
         edits
     }
 
-    /// The id of a user, named as records name one.
+    /// The id of a user whose name is as `UserName::stored` writes it.
     pub fn id(&mut self, stored: &str) -> UserId {
         if let Some(&id) = self.ids.get(stored) {
             return id;
         }
         let (stored, id) = (Name::from(stored), UserId(self.entries.len() as u32));
         self.ids.insert(stored.clone(), id);
-        let name = UserName::parse(&stored).name.into();
-        self.entries.push(Entry { stored, name, profiles: Vec::new() });
+        self.entries.push(Entry { stored, profiles: Vec::new() });
         id
     }
 
-    /// As `id`, but a bare name that only one database has is that database's user.
+    /// As `id`. A name without a database stands for the user of that name, if only one database
+    /// has such a user.
     pub fn owner(&mut self, stored: &str) -> UserId {
         let UserName { database: None, name } = UserName::parse(stored) else {
             return self.id(stored);
@@ -132,7 +136,7 @@ impl Users {
         self.row(id, None).map(|_| id)
     }
 
-    /// As `find_written`, but it notes nothing of a name that is nobody's.
+    /// Whether `find_written` would find the user. This keeps nothing in memory for an unknown name.
     pub fn knows(&self, written: &str) -> bool {
         let stored = self.parse_written(written);
         self.directories.keys().any(|section| self.is_in(&stored, section))
@@ -165,11 +169,6 @@ impl Users {
         &self.entries[user.0 as usize].stored
     }
 
-    /// Without the database, as policies and logs have it.
-    pub fn name(&self, user: UserId) -> &str {
-        &self.entries[user.0 as usize].name
-    }
-
     pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
         let login = |connector: &Arc<Connector>| {
             let section = &connector.incoming()?.database;
@@ -185,7 +184,8 @@ impl Users {
             .collect()
     }
 
-    /// The user's section and name. Nodes have their own labels, so this is how they tell each other.
+    /// The user's DB section and name. Nodes name users so to each other, since labels are each
+    /// node's own.
     pub fn with_section(&self, user: UserId) -> UserName<'_> {
         let UserName { database, name } = UserName::parse(self.stored(user));
         let section =
@@ -219,7 +219,8 @@ impl Users {
         }
     }
 
-    /// For a bare name, the row in the connector's database, or in any if the connector is gone.
+    /// The user's row. A name without a database is looked up in the connector's database, or in all
+    /// if the connector is gone.
     fn row(&self, user: UserId, connector: Option<&Connector>) -> Option<&Arc<User>> {
         let UserName { database, name } = UserName::parse(self.stored(user));
         let row_in = |section: &Name| self.directories.get(section)?.get(name);
@@ -235,35 +236,33 @@ impl Users {
         row.is_some_and(|row| row.enabled && row.may_bind_from(client.address, connector))
     }
 
-    pub fn profile(&mut self, user: UserId, connector_name: &str, engine: &Engine) -> Arc<Profile> {
+    pub fn profile(&mut self, user: UserId, connector_name: &Name) -> Arc<Profile> {
         let known = &self.entries[user.0 as usize].profiles;
-        if let Some((_, profile)) = known.iter().find(|(name, _)| **name == *connector_name) {
+        if let Some((_, profile)) = known.iter().find(|(name, _)| name == connector_name) {
             return profile.clone();
         }
         let mut connectors = self.config.connectors.iter().map(Arc::as_ref);
-        let connector = connectors.find(|connector| *connector.name == *connector_name);
+        let connector = connectors.find(|connector| connector.name == *connector_name);
         let row = self.row(user, connector);
         let own_route = match row {
             Some(row) => row.resolve(&self.config),
             None => Err("the user is not in emguser".into()),
         };
         let own_policies = row.map(|row| row.policy_names()).unwrap_or_default();
+        let names = self.config.policies_at(connector, Direction::In, &own_policies);
+        let find = |name: &str| self.policies.get(name).map(|(id, policy)| (*id, &**policy));
         let profile = Arc::new(Profile {
-            policies: engine.resolve(&self.config.policies_at(
-                connector,
-                Direction::In,
-                &own_policies,
-            )),
-            limits: row.map(|row| row.limits(engine)).unwrap_or_default(),
+            policies: names.iter().filter_map(|name| Some(find(name)?.0)).collect(),
+            limits: row.map(|row| row.limits(find)).unwrap_or_default(),
             max_queue: row.and_then(|row| row.max_queue),
             fault: own_route.as_ref().err().cloned(),
             route: own_route.ok().flatten().or_else(|| connector?.incoming()?.route.clone()),
         });
-        self.entries[user.0 as usize].profiles.push((connector_name.into(), profile.clone()));
+        self.entries[user.0 as usize].profiles.push((connector_name.clone(), profile.clone()));
         profile
     }
 
-    /// Whether a route that the user's messages may have `is_meant`.
+    /// Whether `is_meant` holds for any route that the user's messages may take.
     pub fn may_have_route(&self, user: UserId, is_meant: impl Fn(&Route) -> bool) -> bool {
         let own = self.row(user, None).and_then(|row| row.resolve(&self.config).ok()?);
         // A bare name may be another database's user too.
@@ -281,14 +280,14 @@ impl Users {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::MemoryDisk;
+
     use crate::testing::{config, directory};
 
     /// The database `a` has ann and bob, and `b` has another ann.
     fn users() -> Users {
         let mut users = Users::default();
         let text = "DB a <\nDBNAME=a.db\n>\nDB b <\nDBNAME=b.db\n>\n";
-        users.configure(&config(text).into(), &mut Notes::new(Arc::new(MemoryDisk::default())));
+        users.configure(&config(text).into(), &Engine::default(), &mut Notes::default());
         let directories = [("a", &["ann", "bob"][..]), ("b", &["ann"])];
         users.set_directories(directories.map(|(db, names)| (db.into(), directory(names))).into());
         users

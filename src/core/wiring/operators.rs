@@ -4,47 +4,36 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Core;
-use crate::core::inspect::archive::Archivist;
-use crate::core::inspect::listing::Lister;
-use crate::core::inspect::probe::Prober;
-use crate::core::inspect::status::{Reporter, Status};
-use crate::core::limits::confirming::Confirming;
-use crate::core::limits::overrides::Override;
-use crate::core::limits::overriding::Overruling;
-use crate::core::limits::policies::Previews;
+use crate::core::inspect::Inspector;
+use crate::core::limits::{Confirmation, Confirming, Overriding, Previews};
+use crate::core::overrides::Override;
 use crate::ids::Id;
 use crate::throttle::Inquiry;
 use crate::time::Moment;
 use crate::users::User;
 
 impl Core {
-    /// The daemon adds what is about the process.
-    pub fn status(&mut self, now: Moment) -> Status {
+    pub fn inspector(&mut self, now: Moment) -> Inspector<'_> {
         self.set_time(now);
-        step!(self => Reporter { config, users, connectors, links, policies, overload, nodes, backlog, commit, journal }).status()
+        borrow!(self => Inspector { clock, links, nodes, router, policies, backlog, commit })
     }
 
-    pub fn prober(&mut self, now: Moment) -> Prober<'_> {
+    pub fn overrider(&mut self, now: Moment) -> Overriding<'_> {
         self.set_time(now);
-        step!(self => Prober { clock, config, connectors, overload, backlog, users, policies, journal })
+        self.overriding()
     }
 
-    pub fn lister(&mut self, now: Moment) -> Lister<'_> {
+    /// Returns what Redis must be told.
+    pub fn confirm(
+        &mut self,
+        now: Moment,
+        confirmation: &Confirmation,
+    ) -> anyhow::Result<Option<Inquiry>> {
         self.set_time(now);
-        step!(self => Lister { clock, config, connectors, links, commit, users, policies, backlog })
+        borrow!(self => Confirming { router, policies, commit }).confirm(confirmation)
     }
 
-    /// `Driver::save` makes what it does durable.
-    pub fn overruler(&mut self, now: Moment) -> Overruling<'_> {
-        self.set_time(now);
-        self.overruling()
-    }
-
-    pub fn confirmer(&mut self, now: Moment) -> Confirming<'_> {
-        self.set_time(now);
-        step!(self => Confirming { commit, users, policies, ledger })
-    }
-
+    /// Takes in what `emgd learn` has found.
     pub fn teach(
         &mut self,
         now: Moment,
@@ -58,27 +47,37 @@ impl Core {
 
     /// The users who may log in with this name from there, each as `--user` would name it.
     pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
-        self.users.logins(name, address)
+        self.router.users.logins(name, address)
     }
 
     /// The overrides in force whose ids are above `after`, oldest first.
     pub fn overrides(&self, after: u64) -> impl Iterator<Item = &Override> {
-        self.policies.overrides().after(after)
+        self.policies.overrides.after(after)
     }
 
-    /// Whether some of what waits has yet to meet the latest change.
+    /// Whether some waiting messages have yet to be looked at after the latest change.
     pub fn is_reviewing(&self) -> bool {
-        self.reviews.under_way().is_some()
+        self.policies.reviews.under_way().is_some()
     }
 
-    pub fn archivist(&mut self, now: Moment) -> Archivist<'_> {
-        self.set_time(now);
-        step!(self => Archivist { clock, config, users, connectors, links, policies, nodes, backlog, ledger })
-    }
-
-    /// What to ask Redis, if a look has wanted readings that it did not have.
+    /// What to ask Redis, if a command has wanted readings that it did not have.
     pub fn inquiry_for(&mut self, previews: &Previews) -> Option<Inquiry> {
         self.policies.inquiry_for(previews, self.now)
+    }
+
+    /// How often a message was wanted that was not in memory. If a command has raised this, it knows
+    /// more when it runs again after the next `Input::Found`.
+    pub fn misses(&self) -> u64 {
+        self.backlog.misses()
+    }
+
+    /// Has all that has been done synced with the next cycle. Returns the epoch for `is_saved`.
+    pub fn save(&mut self) -> u64 {
+        self.commit.force_sync()
+    }
+
+    pub fn is_saved(&self, epoch: u64) -> bool {
+        epoch <= self.commit.safe()
     }
 
     /// Why the store is out of use.
@@ -88,6 +87,6 @@ impl Core {
 
     /// The highest id that has been given.
     pub fn last_id(&self) -> Id {
-        self.backlog.spool().last_id()
+        self.backlog.last_id()
     }
 }

@@ -6,15 +6,17 @@ use super::fs::copy_durably;
 use super::home::{Home, SPOOL};
 use super::recovery::LOST_IDS;
 use super::stores::Stores;
-use crate::storage::{Stored, skip_ids};
+use crate::config::Config;
+use crate::storage::{Batch, LAST_ID, Notes, Stored};
 use crate::time::Clock;
 
-/// `spool` is a snapshot, or the spool of a node that is stopped. `id_step` is the distance between
-/// two ids.
-pub fn back_up(spool: &Path, emg_dir: &Path, id_step: u64) -> Stored<()> {
+/// `spool` is a snapshot, or the spool of a node that is stopped.
+pub fn back_up(spool: &Path, emg_dir: &Path, config: &Config) -> Stored<()> {
     copy_durably(spool, &emg_dir.join(SPOOL))?;
-    let (mut stores, ..) = Stores::open(Home::open(emg_dir)?, id_step, Clock::start())?;
-    // The node goes on giving ids.
-    stores.store().write(skip_ids(&**stores.store(), LOST_IDS * id_step)?)?;
+    let (mut stores, ..) = Stores::open(Home::open(emg_dir)?, config, Clock::start())?;
+    // The node goes on giving ids, and the copy must not give them again.
+    let last_id: u64 = Notes::read(stores.store().tables(), LAST_ID)?;
+    let skip = Notes::change(LAST_ID, &(last_id + LOST_IDS * config.general.id_step()));
+    stores.store().write(Batch { changes: vec![skip], ..Batch::default() })?;
     stores.close()
 }

@@ -29,9 +29,9 @@ impl Drop for Joined {
 impl Checkpointer {
     pub fn start(mut stores: Stores) -> std::io::Result<Checkpointer> {
         let (sender, jobs) = flume::unbounded::<Job>();
-        let thread = std::thread::Builder::new().name("keeper".into()).spawn(move || {
+        let thread = std::thread::Builder::new().name("checkpoints".into()).spawn(move || {
             loop {
-                match jobs.recv_timeout(stores.attend()) {
+                match jobs.recv_timeout(stores.checkpoint_if_due()) {
                     Ok(job) => job(&mut stores),
                     Err(RecvTimeoutError::Timeout) => {}
                     Err(RecvTimeoutError::Disconnected) => return,

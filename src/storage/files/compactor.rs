@@ -2,62 +2,76 @@
 //! wait for it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use flume::RecvTimeoutError;
 
-use super::messages::MessageStore;
+use super::tables::Tables;
 use crate::storage::{Stored, Table};
 use crate::time::Clock;
 
 const SHORTEST_REST: Duration = Duration::from_secs(5);
 const LONGEST_REST: Duration = Duration::from_secs(6 * 3600);
-/// A low guess at the size of a message's record.
-const RECORD_BYTES: u64 = 100;
+/// A low guess at the size of a stored message.
+const MESSAGE_BYTES: u64 = 100;
 
 /// The thread ends when this is dropped.
-pub struct Compactor(flume::Sender<Duration>);
+pub struct Compactor(flume::Sender<Update>);
+
+enum Update {
+    Lifetime(Duration),
+    Deletions(u64),
+}
 
 impl Compactor {
-    pub fn start(store: Arc<MessageStore>) -> std::io::Result<Compactor> {
-        let (sender, lifetimes) = flume::unbounded();
+    pub fn start(tables: Arc<Tables>) -> std::io::Result<Compactor> {
+        let (sender, updates) = flume::unbounded();
         std::thread::Builder::new()
-            .name("janitor".into())
-            .spawn(move || run(&store, &lifetimes))?;
+            .name("compactor".into())
+            .spawn(move || run(&tables, &updates))?;
         Ok(Compactor(sender))
     }
 
-    /// Says how long traces and SMSCs' ids last.
+    /// Says how long histories and SMSCs' ids are kept.
     pub fn set_lifetime(&self, lifetime: Duration) {
-        let _ = self.0.send(lifetime);
+        let _ = self.0.send(Update::Lifetime(lifetime));
+    }
+
+    /// Says how many stored messages a checkpoint deletes.
+    pub fn note_deletions(&self, count: u64) {
+        let _ = self.0.send(Update::Deletions(count));
     }
 }
 
 /// Errors are left for the next checkpoint to meet and report.
-fn run(store: &MessageStore, lifetimes: &flume::Receiver<Duration>) {
-    let (mut rest, mut since_expiry) = (LONGEST_REST, Clock::start());
+fn run(tables: &Tables, updates: &flume::Receiver<Update>) {
+    let (mut rest, mut deletions) = (LONGEST_REST, 0);
+    let (mut since_look, mut since_expiry) = (Clock::start(), Clock::start());
     loop {
-        match lifetimes.recv_timeout(SHORTEST_REST) {
-            Ok(lifetime) => rest = (lifetime / 8).clamp(SHORTEST_REST, LONGEST_REST),
-            Err(RecvTimeoutError::Timeout) => drop(reclaim(store)),
+        match updates.recv_timeout(SHORTEST_REST) {
+            Ok(Update::Lifetime(span)) => rest = (span / 8).clamp(SHORTEST_REST, LONGEST_REST),
+            Ok(Update::Deletions(count)) => deletions += count,
+            Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
+        if since_look.elapsed() >= SHORTEST_REST {
+            let _ = compact_if_worth_it(tables, &mut deletions);
+            since_look = Clock::start();
+        }
         if since_expiry.elapsed() >= rest {
-            let expiring = [Table::SmscIds, Table::Traces, Table::Stories, Table::Ledger];
-            let _ = expiring.map(|table| store.tables.compact(table));
+            let expiring = [Table::SmscIds, Table::OldTraces, Table::History, Table::Index];
+            let _ = expiring.map(|table| tables.compact(table));
             since_expiry = Clock::start();
         }
     }
 }
 
-/// Compacts once the messages that have ended could be a good part of what is stored.
-fn reclaim(store: &MessageStore) -> Stored<()> {
-    let stored = store.tables.size(Table::Pages)?;
-    if store.ended.load(Relaxed) * RECORD_BYTES > (stored / 4).max(100_000) {
-        store.ended.store(0, Relaxed);
-        store.tables.compact(Table::Pages)?;
-        store.tables.compact(Table::Counts)?;
+/// Compacts once the deleted messages could be a good part of what is stored.
+fn compact_if_worth_it(tables: &Tables, deletions: &mut u64) -> Stored<()> {
+    if *deletions * MESSAGE_BYTES > (tables.size(Table::Messages)? / 4).max(100_000) {
+        *deletions = 0;
+        tables.compact(Table::Messages)?;
+        tables.compact(Table::Counts)?;
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use crate::throttle::Secret;
 pub const SPOOL: &str = "spool";
 pub(super) const MESSAGES: &str = "messages";
 /// It is where EMG keeps its own, so operators find it by habit.
-pub(super) const HISTORIES: &str = "leveldb";
+pub(super) const POLICY_DIRS: &str = "leveldb";
 pub(super) const SECRET: &str = "secret";
 
 pub struct Home {

@@ -40,7 +40,7 @@ pub fn read(dir: &Path) -> Stored<[Bytes; 2]> {
 }
 
 /// Starts an empty log after the record `last`.
-pub fn start(dir: &Path, last: u64) -> Stored<Log<File>> {
+pub fn start(dir: &Path, last: u64) -> Stored<Log> {
     let start = || {
         let open = |path| File::options().write(true).create(true).truncate(false).open(path);
         let [first, second] = paths(dir).map(open);

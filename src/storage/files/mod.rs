@@ -1,5 +1,4 @@
-//! What survives a restart: the spool's log, its tables in RocksDB, and a RocksDB for each policy.
-//! docs/storage.md gives the formats.
+//! The spool on a real disk: the log's files, the tables in RocksDB, and a RocksDB for each policy.
 
 mod backup;
 mod checkpointer;
@@ -8,10 +7,8 @@ mod database;
 mod fs;
 mod home;
 mod log_files;
-mod messages;
 mod policy_counts;
 mod policy_dir;
-mod recent;
 mod recovery;
 mod salvage;
 mod stores;
@@ -20,10 +17,9 @@ mod tables;
 
 pub use backup::back_up;
 pub use checkpointer::Checkpointer;
-pub use compactor::Compactor;
+
 pub use fs::write_durably;
 pub use home::{Home, SPOOL};
-pub use messages::MessageStore;
 pub use salvage::salvage;
 pub use stores::Stores;
 pub use syncer::Syncer;

@@ -10,11 +10,12 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::fs::{failed_at, files_in, sync_dir};
-use super::policy_dir::History;
-use super::recent::Recent;
+use super::policy_dir::PolicyDir;
 use super::tables::Tables;
 use crate::config::Name;
-use crate::storage::{Batch, Disk, Entry, Loaded, StoreError, Stored, Table, read_changes};
+use crate::storage::{
+    self, Batch, Disk, Entry, Loaded, StoreError, Stored, Table, Turn, read_changes,
+};
 use crate::throttle::Change;
 use crate::time::{Clock, Time};
 
@@ -28,24 +29,24 @@ const SPARE_TIME: Duration = Duration::from_secs(1);
 
 /// What is known of one policy's stored counts.
 #[derive(Clone, Copy, Default)]
-struct Stock {
+struct Summary {
     /// How long they count. None unless the policy is in the configuration.
     span: Option<Duration>,
-    /// The stamp of the newest entry that is saved, here or there.
+    /// The stamp of its newest entry that is saved, in the tables or in its directory.
     last: Time,
     /// How much is in the spool's tables, and the stamp of the oldest of that.
     bytes: usize,
-    oldest_here: Option<Time>,
+    oldest_in_tables: Option<Time>,
     /// The stamp of the oldest chunk in the policy's directory.
-    oldest_there: Option<Time>,
+    oldest_in_dir: Option<Time>,
 }
 
-impl Stock {
+impl Summary {
     fn note(&mut self, entry: &Entry) {
         self.last = self.last.max(entry.stamp);
         if !is_bookmark(entry) {
             self.bytes += entry.changes.len();
-            self.oldest_here.get_or_insert(entry.stamp);
+            self.oldest_in_tables.get_or_insert(entry.stamp);
         }
     }
 
@@ -55,20 +56,21 @@ impl Stock {
     }
 }
 
-/// An entry with no changes stays behind when its forerunners move. The directory must reach that far.
+/// When a policy's entries move to its directory, one without changes stays in the tables. By that
+/// bookmark, a start can tell that the directory has lost its newest counts.
 fn is_bookmark(entry: &Entry) -> bool {
     entry.changes.is_empty() && !entry.clears
 }
 
-pub struct Histories {
+pub struct PolicyCounts {
     root: PathBuf,
     clock: Clock,
-    stocks: BTreeMap<Name, Stock>,
+    summaries: BTreeMap<Name, Summary>,
 }
 
-impl Histories {
-    pub fn new(root: PathBuf, clock: Clock) -> Histories {
-        Histories { root, clock, stocks: BTreeMap::new() }
+impl PolicyCounts {
+    pub fn new(root: PathBuf, clock: Clock) -> PolicyCounts {
+        PolicyCounts { root, clock, summaries: BTreeMap::new() }
     }
 
     pub fn dir(&self, policy: &str) -> PathBuf {
@@ -76,97 +78,108 @@ impl Histories {
     }
 
     /// Learns what the tables hold. It is due whenever they have been opened.
-    pub fn take_stock(&mut self, tables: &Tables) -> Stored<()> {
-        for stock in self.stocks.values_mut() {
-            *stock =
-                Stock { span: stock.span, oldest_there: stock.oldest_there, ..Stock::default() };
+    pub fn survey(&mut self, tables: &Tables) -> Stored<()> {
+        for summary in self.summaries.values_mut() {
+            *summary = Summary {
+                span: summary.span,
+                oldest_in_dir: summary.oldest_in_dir,
+                ..Summary::default()
+            };
         }
         tables.scan(Table::Counts, &[], &mut |key, value| {
             let parsed = Entry::parse(key, value.to_vec().into());
             let (policy, entry) = parsed.ok_or_else(|| tables.damaged("a count cannot be read"))?;
-            self.stocks.entry(policy.into()).or_default().note(&entry);
+            self.summaries.entry(policy.into()).or_default().note(&entry);
             Ok(true)
         })
     }
 
     /// Says which policies there are now, and how long each counts a message.
     pub fn set_spans(&mut self, spans: Vec<(Name, Duration)>) {
-        self.stocks.values_mut().for_each(|stock| stock.span = None);
+        self.summaries.values_mut().for_each(|summary| summary.span = None);
         for (policy, span) in spans {
-            self.stocks.entry(policy).or_default().span = Some(span);
+            self.summaries.entry(policy).or_default().span = Some(span);
         }
     }
 
     /// Whether a checkpoint would give space back.
     pub fn has_aged(&self) -> bool {
         let now = self.clock.now();
-        let has_aged =
-            |it: &Stock| it.has_aged(it.oldest_here, now) || it.has_aged(it.oldest_there, now);
-        self.stocks.values().any(has_aged)
+        let has_aged = |it: &Summary| {
+            it.has_aged(it.oldest_in_tables, now) || it.has_aged(it.oldest_in_dir, now)
+        };
+        self.summaries.values().any(has_aged)
     }
 
     /// Whether the tables have counts of a policy that is not in the configuration, and whose
     /// directory has been removed. A checkpoint forgets them.
-    pub fn has_strays(&self) -> bool {
-        self.stocks.iter().any(|(policy, stock)| stock.span.is_none() && !self.dir(policy).exists())
+    pub fn has_removed_policy(&self) -> bool {
+        self.summaries
+            .iter()
+            .any(|(policy, summary)| summary.span.is_none() && !self.dir(policy).exists())
     }
 
-    /// Has the policies go on whose directories have lost their newest chunks, and returns them.
-    /// `last` is the last record that the tables hold.
-    pub fn drop_false_bookmarks(&self, tables: &Tables, last: u64) -> Stored<Vec<Name>> {
+    /// Deletes the bookmarks of policies whose directories have lost their newest chunks, so that
+    /// emgd can start with what is left. Returns those policies.
+    pub fn drop_false_bookmarks(&self, tables: &Tables) -> Stored<Vec<Name>> {
         let (mut policies, mut keys) = (Vec::new(), Vec::new());
-        for policy in self.stocks.keys() {
-            let history = History::inspect(&self.dir(policy))?;
-            let moved = history.as_ref().map(History::last).transpose()?.unwrap_or_default();
+        for policy in self.summaries.keys() {
+            let policy_dir = PolicyDir::inspect(&self.dir(policy))?;
+            let moved = policy_dir.as_ref().map(PolicyDir::last).transpose()?.unwrap_or_default();
             let entries = Entry::all_of(policy, tables)?;
             if let Some(bookmark) = entries.iter().find(|it| is_bookmark(it) && it.stamp > moved) {
                 policies.push(policy.clone());
-                keys.push(Entry::key(policy, bookmark.stamp));
+                keys.push((Table::Counts, Entry::key(policy, bookmark.stamp), None));
             }
         }
-        tables.save(keys.iter().map(|key| (Table::Counts, &key[..], None)), last)?;
+        tables.save(&keys)?;
         Ok(policies)
     }
 
-    /// Finds a place for the counts among `recent`. Returns the changes that this needs of the
-    /// tables. With `moves_all`, even a few counts go to their directory while time allows.
-    pub fn shelve(&mut self, recent: &Recent, tables: &Tables, moves_all: bool) -> Stored<Batch> {
+    /// Decides where a turn's counts go, and returns the changes to `Table::Counts`. With
+    /// `moves_all`, even a few counts go to their policy's directory while time allows.
+    pub fn place(
+        &mut self,
+        turn: &Turn,
+        tables: &Tables,
+        moves_all: bool,
+    ) -> Stored<Vec<storage::Change>> {
         let mut fresh: BTreeMap<&str, Vec<Entry>> = BTreeMap::new();
-        for (key, value) in recent.range(Table::Counts, &[]) {
-            let parsed = value.and_then(|value| Entry::parse(key, value.clone()));
+        for (key, value) in turn.counts() {
+            let parsed = Entry::parse(key, value.clone());
             let (policy, entry) = parsed.ok_or_else(|| tables.damaged("a count cannot be read"))?;
             fresh.entry(policy).or_default().push(entry);
         }
         for &policy in fresh.keys() {
-            self.stocks.entry(policy.into()).or_default();
+            self.summaries.entry(policy.into()).or_default();
         }
         let (mut batch, deadline) = (Batch::default(), self.clock.now() + SPARE_TIME);
-        for policy in self.stocks.keys().cloned().collect::<Vec<_>>() {
-            let mut stock = self.stocks[&policy];
+        for policy in self.summaries.keys().cloned().collect::<Vec<_>>() {
+            let mut summary = self.summaries[&policy];
             let mut fresh = fresh.remove(&*policy).unwrap_or_default();
             // A checkpoint that was cut short has saved some of them.
-            fresh.retain(|entry| entry.stamp > stock.last);
-            fresh.iter().for_each(|entry| stock.note(entry));
-            let shelving =
-                Shelving { policy: &policy, dir: &self.dir(&policy), tables, batch: &mut batch };
+            fresh.retain(|entry| entry.stamp > summary.last);
+            fresh.iter().for_each(|entry| summary.note(entry));
+            let placement =
+                Placement { policy: &policy, dir: &self.dir(&policy), tables, batch: &mut batch };
             let now = self.clock.now();
-            let is_worth_moving = moves_all && stock.oldest_here.is_some()
-                || stock.has_aged(stock.oldest_there, now)
-                || stock.oldest_there.is_some() && fresh.iter().any(|entry| entry.clears);
-            if stock.span.is_none() && !shelving.has_dir()? {
-                shelving.forget()?;
-                self.stocks.remove(&policy);
+            let is_worth_moving = moves_all && summary.oldest_in_tables.is_some()
+                || summary.has_aged(summary.oldest_in_dir, now)
+                || summary.oldest_in_dir.is_some() && fresh.iter().any(|entry| entry.clears);
+            if summary.span.is_none() && !placement.has_dir()? {
+                placement.forget()?;
+                self.summaries.remove(&policy);
                 continue;
-            } else if stock.bytes >= CHUNK_BYTES || is_worth_moving && now < deadline {
-                shelving.move_on(fresh, &mut stock, now)?;
-            } else if stock.has_aged(stock.oldest_here, now) {
-                shelving.drop_aged(fresh, &mut stock, now)?;
+            } else if summary.bytes >= CHUNK_BYTES || is_worth_moving && now < deadline {
+                placement.move_on(fresh, &mut summary, now)?;
+            } else if summary.has_aged(summary.oldest_in_tables, now) {
+                placement.drop_aged(fresh, &mut summary, now)?;
             } else {
-                shelving.keep(&fresh);
+                placement.keep(&fresh);
             }
-            self.stocks.insert(policy, stock);
+            self.summaries.insert(policy, summary);
         }
-        Ok(batch)
+        Ok(batch.changes)
     }
 
     /// Gives each of these policies a directory, by whose absence it is later known to be reset.
@@ -177,7 +190,7 @@ impl Histories {
         sync_dir(&self.root).map_err(failed_at(&self.root))
     }
 
-    /// Visits a policy's changes of the last `span`. All of them must have been shelved.
+    /// Visits a policy's changes of the last `span`. A checkpoint must have saved all of them.
     pub fn load(
         &mut self,
         policy: &Name,
@@ -186,47 +199,47 @@ impl Histories {
         mut visit: impl FnMut(Change),
     ) -> Stored<Loaded> {
         let (dir, now) = (self.dir(policy), self.clock.now());
-        let stock = self.stocks.entry(policy.clone()).or_default();
+        let summary = self.summaries.entry(policy.clone()).or_default();
         let mut entries =
-            if stock.last == Time::ZERO { Vec::new() } else { Entry::all_of(policy, tables)? };
-        let history = History::inspect(&dir)?;
-        let moved = history.as_ref().map(History::last).transpose()?.unwrap_or_default();
+            if summary.last == Time::ZERO { Vec::new() } else { Entry::all_of(policy, tables)? };
+        let policy_dir = PolicyDir::inspect(&dir)?;
+        let moved = policy_dir.as_ref().map(PolicyDir::last).transpose()?.unwrap_or_default();
         let is_emptied = files_in(&dir).next().is_none();
         if entries.iter().any(|entry| is_bookmark(entry) && entry.stamp > moved) && !is_emptied {
             return Err(StoreError::Damaged(dir, "its newest counts are missing".into()));
         }
         entries.retain(|entry| entry.stamp > moved);
         let newest = Entry::join(&entries);
-        let stored = history.as_ref().map(History::signature).transpose()?.flatten();
+        let stored = policy_dir.as_ref().map(PolicyDir::signature).transpose()?.flatten();
         let is_afresh =
             newest.as_ref().map(|it| it.signature).or(stored).is_some_and(|it| it != signature);
 
         let mut read = |bytes: &[u8]| read_changes(bytes, now - span, now).for_each(&mut visit);
-        if let Some(history) = history {
-            stock.oldest_there = history.oldest()?;
+        if let Some(policy_dir) = policy_dir {
+            summary.oldest_in_dir = policy_dir.oldest()?;
             if stored == Some(signature)
                 && !is_afresh
                 && newest.as_ref().is_none_or(|it| !it.clears)
             {
-                history.read(now - span, &mut read)?;
+                policy_dir.read(now - span, &mut read)?;
             }
         }
         newest.iter().filter(|_| !is_afresh).for_each(|entry| read(&entry.changes));
-        stock.last = stock.last.max(moved);
-        stock.span = Some(span);
-        Ok(Loaded { last: stock.last, is_afresh })
+        summary.last = summary.last.max(moved);
+        summary.span = Some(span);
+        Ok(Loaded { last: summary.last, is_afresh })
     }
 }
 
 /// What a checkpoint can do with one policy's entries.
-struct Shelving<'a> {
+struct Placement<'a> {
     policy: &'a str,
     dir: &'a Path,
     tables: &'a Tables,
     batch: &'a mut Batch,
 }
 
-impl Shelving<'_> {
+impl Placement<'_> {
     fn has_dir(&self) -> Stored<bool> {
         self.dir.try_exists().map_err(failed_at(self.dir))
     }
@@ -251,8 +264,8 @@ impl Shelving<'_> {
         Ok(())
     }
 
-    fn drop_aged(mut self, fresh: Vec<Entry>, stock: &mut Stock, now: Time) -> Stored<()> {
-        let since = now - stock.span.unwrap_or(Duration::MAX);
+    fn drop_aged(mut self, fresh: Vec<Entry>, summary: &mut Summary, now: Time) -> Stored<()> {
+        let since = now - summary.span.unwrap_or(Duration::MAX);
         let (aged, mut kept): (Vec<_>, Vec<_>) = Entry::all_of(self.policy, self.tables)?
             .into_iter()
             .filter(|entry| !is_bookmark(entry))
@@ -261,28 +274,33 @@ impl Shelving<'_> {
         let newest = Entry::join(&fresh).filter(|entry| entry.stamp >= since);
         newest.iter().for_each(|entry| self.put(entry));
         kept.extend(newest);
-        (stock.bytes, stock.oldest_here) = (0, None);
-        kept.iter().for_each(|entry| stock.note(entry));
+        (summary.bytes, summary.oldest_in_tables) = (0, None);
+        kept.iter().for_each(|entry| summary.note(entry));
         Ok(())
     }
 
-    fn move_on(mut self, fresh: Vec<Entry>, stock: &mut Stock, now: Time) -> Stored<()> {
+    fn move_on(mut self, fresh: Vec<Entry>, summary: &mut Summary, now: Time) -> Stored<()> {
         fs::create_dir_all(self.dir).map_err(failed_at(self.dir))?;
-        let (history, stored) =
-            (History::open(self.dir)?, Entry::all_of(self.policy, self.tables)?);
+        let (policy_dir, stored) =
+            (PolicyDir::open(self.dir)?, Entry::all_of(self.policy, self.tables)?);
         self.delete(&stored);
         // A checkpoint that was cut short may have moved some of them.
-        let moved = history.last()?;
+        let moved = policy_dir.last()?;
         let entries = stored.into_iter().chain(fresh).filter(|entry| entry.stamp > moved);
         if let Some(entry) = Entry::join(&entries.collect::<Vec<_>>()) {
-            history.append(&entry)?;
+            policy_dir.append(&entry)?;
         }
-        let (stamp, signature) = (history.last()?, history.signature()?.unwrap_or(0));
+        let (stamp, signature) = (policy_dir.last()?, policy_dir.signature()?.unwrap_or(0));
         self.put(&Entry { stamp, signature, clears: false, changes: Bytes::new() });
-        if let Some(span) = stock.span.filter(|_| stock.has_aged(stock.oldest_there, now)) {
-            history.trim(now - span)?;
+        if let Some(span) = summary.span.filter(|_| summary.has_aged(summary.oldest_in_dir, now)) {
+            policy_dir.trim(now - span)?;
         }
-        *stock = Stock { bytes: 0, oldest_here: None, oldest_there: history.oldest()?, ..*stock };
+        *summary = Summary {
+            bytes: 0,
+            oldest_in_tables: None,
+            oldest_in_dir: policy_dir.oldest()?,
+            ..*summary
+        };
         Ok(())
     }
 }

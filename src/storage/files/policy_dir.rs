@@ -24,16 +24,16 @@ fn stamp_of(key: &[u8]) -> Option<Time> {
     Some(Time(u64::from_be_bytes(key.strip_prefix(b"h")?.try_into().ok()?)))
 }
 
-pub struct History(Database);
+pub struct PolicyDir(Database);
 
-impl History {
+impl PolicyDir {
     /// Opens it without changing it. None if nothing has ever been put in it.
-    pub fn inspect(dir: &Path) -> Stored<Option<History>> {
-        Ok(Database::inspect(dir, FORMAT)?.map(History))
+    pub fn inspect(dir: &Path) -> Stored<Option<PolicyDir>> {
+        Ok(Database::inspect(dir, FORMAT)?.map(PolicyDir))
     }
 
-    pub fn open(dir: &Path) -> Stored<History> {
-        Database::open(dir, FORMAT, false).map(History)
+    pub fn open(dir: &Path) -> Stored<PolicyDir> {
+        Database::open(dir, FORMAT, false).map(PolicyDir)
     }
 
     /// What its keys were made with.

@@ -1,29 +1,31 @@
 //! Opens the spool as a stop, a crash or a power cut has left it, and refuses one that is damaged.
 
 use std::fs;
+use std::sync::Arc;
 
 use super::fs::{failed_at, sync_dir};
-use super::home::{HISTORIES, Home, MESSAGES, SECRET};
+use super::home::{Home, MESSAGES, POLICY_DIRS, SECRET};
 use super::log_files;
-use super::messages::MessageStore;
-use super::policy_counts::Histories;
-use super::recent::{Recent, View};
+use super::policy_counts::PolicyCounts;
 use super::tables::Tables;
+use crate::config::Config;
 use crate::storage::log::{self, Ending, Replay};
-use crate::storage::{Batch, Disk, StoreError, Stored, Table, skip_ids};
+use crate::storage::{
+    Batch, Disk, Settings, Store, StoreError, Stored, TORN_IDS, Table, Turn, replay_into, upgrade,
+};
 use crate::throttle::Secret;
 use crate::time::Clock;
 
 /// The note by which the secret is known to be the one that the counts were made with.
 const FINGERPRINT: &[u8] = b"secret";
-/// More messages than a power cut can leave unsynced.
-const TORN_IDS: u64 = 1_000_000;
-/// So many are left out where a copy or a salvage cannot know the last.
+
+/// So many ids are left out where a backup or a salvage cannot know the last that was given.
 pub const LOST_IDS: u64 = 100_000_000;
 
 pub struct Recovered {
-    pub store: MessageStore,
-    pub histories: Histories,
+    pub store: Store,
+    pub tables: Arc<Tables>,
+    pub counts: PolicyCounts,
     pub secret: Secret,
     /// For the log, if something was dropped.
     pub notice: Option<String>,
@@ -44,15 +46,15 @@ pub fn checked_secret(home: &Home, tables: Option<&Tables>) -> Stored<Secret> {
     Ok(secret)
 }
 
-/// `id_step` is the distance between two ids. Nothing is changed unless all is sound.
-pub fn recover(home: &Home, id_step: u64, clock: Clock) -> Stored<Recovered> {
+/// Nothing is changed unless all is sound.
+pub fn recover(home: &Home, config: &Config, clock: Clock) -> Stored<Recovered> {
     let path = home.path.join(MESSAGES);
     let tables = Tables::inspect(&path)?;
-    if tables.is_none() && home.path.join(HISTORIES).exists() {
+    if tables.is_none() && home.path.join(POLICY_DIRS).exists() {
         return Err(StoreError::Damaged(path, "it is missing".into()));
     }
     let secret = checked_secret(home, tables.as_ref())?;
-    let saved = tables.map(|tables| tables.saved()).transpose()?.flatten();
+    let saved = tables.map(|tables| Turn::last_saved(&tables)).transpose()?.flatten();
     let replay = log::replay(&log_files::read(&path)?, saved.unwrap_or(0));
     let damaged = |file: usize, cause: String| {
         Err(StoreError::Damaged(log_files::paths(&path)[file].clone(), cause))
@@ -83,50 +85,40 @@ pub fn recover(home: &Home, id_step: u64, clock: Clock) -> Stored<Recovered> {
             );
         }
     }
-    let skipped_ids = if notice.is_some() { TORN_IDS * id_step } else { 0 };
-    let (store, histories) = resume(home, replay, secret, skipped_ids, clock)?;
-    Ok(Recovered { store, histories, secret, notice })
+    let skipped_ids = if notice.is_some() { TORN_IDS } else { 0 };
+    Ok(Recovered { notice, ..resume(home, replay, secret, skipped_ids, config, clock)? })
 }
 
-/// Saves what the log has given, and starts it again.
+/// Saves what the log has given, converts an older format, and starts the log again.
 pub fn resume(
     home: &Home,
-    Replay { batches, last, .. }: Replay,
+    Replay { mut batches, last, .. }: Replay,
     secret: Secret,
     skipped_ids: u64,
+    config: &Config,
     clock: Clock,
-) -> Stored<(MessageStore, Histories)> {
-    let (path, root) = (home.path.join(MESSAGES), home.path.join(HISTORIES));
+) -> Stored<Recovered> {
+    let (path, root) = (home.path.join(MESSAGES), home.path.join(POLICY_DIRS));
     fs::create_dir_all(&path).map_err(failed_at(&path))?;
     let tables = Tables::open(&path, last == 0)?;
-    if tables.saved()?.is_none() {
+    if Turn::last_saved(&tables)?.is_none() {
         // Once the tables name a record, the files must be there.
         log_files::start(&path, last)?;
     }
     fs::create_dir_all(&root).and_then(|()| sync_dir(&home.path)).map_err(failed_at(&root))?;
 
-    let mut recent = Recent::default();
-    batches.into_iter().for_each(|batch| recent.add(batch));
     let mut fingerprint_note = Batch::default();
     fingerprint_note.put(Table::Notes, FINGERPRINT, fingerprint(secret).to_vec());
-    recent.add(fingerprint_note);
-    let view = View { newer: &recent, older: &Recent::default(), tables: &tables };
-    recent.add(skip_ids(&view, skipped_ids)?);
-    let mut histories = Histories::new(root, clock);
-    histories.take_stock(&tables)?;
-    save(&recent, last, &tables, &mut histories, false)?;
-    Ok((MessageStore::start(&path, tables, last)?, histories))
-}
+    batches.push(fingerprint_note);
+    let mut counts = PolicyCounts::new(root, clock);
+    counts.survey(&tables)?;
+    let (settings, skipped_ids) =
+        (Settings::new(config, secret), skipped_ids * config.general.id_step());
+    let mut place_counts = |turn: &Turn| counts.place(turn, &tables, false);
+    replay_into(&tables, (batches, last), skipped_ids, &settings, &mut place_counts)?;
+    upgrade(&tables, &settings, config, clock.now())?;
 
-/// Puts the records up to `last` in the tables, and their counts where those belong.
-pub fn save(
-    recent: &Recent,
-    last: u64,
-    tables: &Tables,
-    histories: &mut Histories,
-    moves_all: bool,
-) -> Stored<()> {
-    let Batch { changes: counts, .. } = histories.shelve(recent, tables, moves_all)?;
-    let counts = counts.iter().map(|(table, key, value)| (*table, &key[..], value.as_ref()));
-    tables.save(recent.changes().filter(|&(table, ..)| table != Table::Counts).chain(counts), last)
+    let (log, tables) = (log_files::start(&path, last)?, Arc::new(tables));
+    let store = Store::new(path, tables.clone(), log, settings);
+    Ok(Recovered { store, tables, counts, secret, notice: None })
 }

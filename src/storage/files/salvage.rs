@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 
 use super::database::{Database, Format};
 use super::fs::{failed_at, link_or_copy};
-use super::home::{HISTORIES, Home, MESSAGES, SECRET};
-use super::messages::MessageStore;
-use super::policy_counts::Histories;
-use super::recovery::{LOST_IDS, checked_secret, recover, resume};
+use super::home::{Home, MESSAGES, POLICY_DIRS, SECRET};
+
+use super::recovery::{LOST_IDS, Recovered, checked_secret, recover, resume};
 use super::tables::{self, Tables};
 use super::{log_files, policy_dir};
+use crate::config::Config;
 use crate::storage::log::{self, Ending};
-use crate::storage::{StoreError, Stored};
+use crate::storage::{StoreError, Stored, Turn};
 use crate::time::Clock;
 
 struct Salvage<'a> {
@@ -23,25 +23,26 @@ struct Salvage<'a> {
     report: Vec<String>,
 }
 
-/// Returns what it has done, a line for each. `id_step` is the distance between two ids.
-pub fn salvage(home: &Home, id_step: u64, clock: Clock) -> Stored<Vec<String>> {
+/// Returns what it has done, a line for each.
+pub fn salvage(home: &Home, config: &Config, clock: Clock) -> Stored<Vec<String>> {
     let aside = home.path.join(format!("damaged-{}", clock.now().0 / 1_000_000));
     let mut salvage = Salvage { home, aside, report: Vec::new() };
-    let policies = fs::read_dir(home.path.join(HISTORIES)).into_iter().flatten().flatten();
+    let policies = fs::read_dir(home.path.join(POLICY_DIRS)).into_iter().flatten().flatten();
     let policies: Vec<PathBuf> =
         policies.map(|entry| entry.path()).filter(|it| it.is_dir()).collect();
     for dir in &policies {
         salvage.repair(dir, policy_dir::FORMAT)?;
     }
     let is_repaired = salvage.repair(&home.path.join(MESSAGES), tables::FORMAT)?;
-    let (store, histories) = match (!is_repaired).then(|| recover(home, id_step, clock)) {
-        Some(Ok(recovered)) => (recovered.store, recovered.histories),
-        None | Some(Err(StoreError::Damaged(..))) => {
-            salvage.read_log(is_repaired, id_step, clock)?
-        }
-        Some(Err(error)) => return Err(error),
-    };
-    for policy in histories.drop_false_bookmarks(&store.tables, store.last())? {
+    let Recovered { tables, counts, .. } =
+        match (!is_repaired).then(|| recover(home, config, clock)) {
+            Some(Ok(recovered)) => recovered,
+            None | Some(Err(StoreError::Damaged(..))) => {
+                salvage.read_log(is_repaired, config, clock)?
+            }
+            Some(Err(error)) => return Err(error),
+        };
+    for policy in counts.drop_false_bookmarks(&tables)? {
         salvage.report.push(format!("THROTTLE {policy} has lost some of its counts"));
     }
     if salvage.aside.exists() {
@@ -74,12 +75,7 @@ impl Salvage<'_> {
         Ok(true)
     }
 
-    fn read_log(
-        &mut self,
-        is_repaired: bool,
-        id_step: u64,
-        clock: Clock,
-    ) -> Stored<(MessageStore, Histories)> {
+    fn read_log(&mut self, is_repaired: bool, config: &Config, clock: Clock) -> Stored<Recovered> {
         let path = self.home.path.join(MESSAGES);
         fs::create_dir_all(&path).map_err(failed_at(&path))?;
         self.set_aside(&path)?;
@@ -96,7 +92,7 @@ impl Salvage<'_> {
             }
             secret => secret?,
         };
-        let saved = tables.map(|tables| tables.saved()).transpose()?.flatten();
+        let saved = tables.map(|tables| Turn::last_saved(&tables)).transpose()?.flatten();
         let replay = log::replay(&log_files::read(&path)?, saved.unwrap_or(0));
         match replay.ending {
             Ending::Damaged { lost, .. } => self.report.push(format!(
@@ -110,6 +106,6 @@ impl Salvage<'_> {
         }
         self.report
             .push(format!("The next {LOST_IDS} ids are left out, so that none is given twice"));
-        resume(self.home, replay, secret, LOST_IDS * id_step, clock)
+        resume(self.home, replay, secret, LOST_IDS, config, clock)
     }
 }

@@ -4,11 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::messages::MessageStore;
-use crate::storage::Synced;
+use crate::storage::{Store, Synced};
 use crate::time::Clock;
 
-/// After a sync that served so few, the next starts no sooner than `SPACING` after it did.
+/// After a sync that served so few answers, the next sync starts at least `SPACING` after it.
 /// Thousands of small syncs a second cost more in stalls of the disk than they save in waiting.
 /// A lone message has nobody to wait for, and a flood makes its own batches.
 const FEW: Range<usize> = 2..32;
@@ -19,7 +18,7 @@ pub struct Syncer(flume::Sender<(u64, usize)>);
 
 impl Syncer {
     pub fn start(
-        store: Arc<MessageStore>,
+        store: Arc<Store>,
         report: impl Fn(Synced) + Send + 'static,
     ) -> std::io::Result<Syncer> {
         let (requests, epochs) = flume::unbounded();
@@ -30,7 +29,7 @@ impl Syncer {
                     .try_iter()
                     .fold(first, |(_, sum), (epoch, answers)| (epoch, sum + answers));
                 let clock = Clock::start();
-                let result = store.sync();
+                let result = store.sync(store.last());
                 report(Synced { epoch, took: clock.elapsed(), result });
                 if FEW.contains(&answers) {
                     std::thread::sleep(SPACING.saturating_sub(clock.elapsed()));

@@ -2,19 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::RecursiveRwLock;
 use rocksdb::WriteBatch;
 use rocksdb::checkpoint::Checkpoint;
 
 use super::database::{Database, FORMAT_FILE, Family, Format};
 use super::fs::failed_at;
-use crate::storage::{Disk, StoreError, Stored, Table, Visit};
+use crate::storage::{Change, Disk, StoreError, Stored, Table, Visit};
 
 pub const FORMAT: Format = Format {
     kind: "spool",
-    version: 2,
-    // In the order of `Table`.
+    version: 3,
+    // In the order of `Table`. The names are those that earlier formats gave them.
     families: &[
         Family { name: "default", expiring: false },
         Family { name: "pages", expiring: false },
@@ -27,8 +26,6 @@ pub const FORMAT: Format = Format {
     ],
 };
 
-/// The note of the last record of the log that the tables hold.
-const SAVED: &[u8] = b"saved";
 const BATCH_BYTES: usize = 256 << 10;
 
 fn family(table: Table) -> Family {
@@ -38,7 +35,7 @@ fn family(table: Table) -> Family {
 pub struct Tables {
     path: PathBuf,
     /// None after a reopening that failed.
-    db: RwLock<Option<Database>>,
+    db: RecursiveRwLock<Option<Database>>,
 }
 
 impl Tables {
@@ -69,40 +66,28 @@ impl Tables {
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Stored<T>) -> Stored<T> {
         let closed = || StoreError::Failed(self.path.clone(), "it is not open".into());
+        // A scan's visitor may read or write too, and must not wait behind `close` then.
         work(self.db.read().as_ref().ok_or_else(closed)?)
     }
 
-    /// The number of the last record that they hold. None if they have had no log yet.
-    pub fn saved(&self) -> Stored<Option<u64>> {
-        let number = |bytes: Vec<u8>| bytes.try_into().map(u64::from_be_bytes);
-        let saved = self.get(Table::Notes, SAVED)?.map(number).transpose();
-        saved.map_err(|_| self.damaged("its place in the log cannot be read"))
-    }
-
-    /// Makes the changes of the records up to `last` durable. If that is cut short, `saved` stays as
-    /// it was, and it does no harm to make some of them again.
-    pub fn save<'a>(
-        &self,
-        changes: impl Iterator<Item = (Table, &'a [u8], Option<&'a Bytes>)>,
-        last: u64,
-    ) -> Stored<()> {
+    /// Writes changes in batches of about `most_bytes`, each of which is made whole or not at all.
+    fn write(&self, changes: &[Change], most_bytes: usize) -> Stored<()> {
         self.with(|db| {
-            let mut batch = WriteBatch::default();
+            let (mut batch, handles) =
+                (WriteBatch::default(), Table::ALL.map(|it| db.handle(family(it))));
             for (table, key, value) in changes {
                 match value {
-                    Some(value) => batch.put_cf(db.handle(family(table)), key, value),
-                    None => batch.delete_cf(db.handle(family(table)), key),
+                    Some(value) => batch.put_cf(handles[*table as usize], key, value),
+                    None => batch.delete_cf(handles[*table as usize], key),
                 }
-                if batch.size_in_bytes() > BATCH_BYTES {
+                if batch.size_in_bytes() > most_bytes {
                     db.write(std::mem::take(&mut batch))?;
                 }
             }
             db.write(batch)?;
-            FORMAT.families[1..].iter().try_for_each(|&family| db.flush(family))?;
-            let mut batch = WriteBatch::default();
-            batch.put(SAVED, last.to_be_bytes());
-            db.write(batch)?;
-            db.flush(family(Table::Notes))
+            let mut changed =
+                Table::ALL.into_iter().filter(|&it| changes.iter().any(|(table, ..)| *table == it));
+            changed.try_for_each(|table| db.flush(family(table)))
         })
     }
 
@@ -140,6 +125,14 @@ impl Disk for Tables {
 
     fn scan(&self, table: Table, from: &[u8], visit: Visit) -> Stored<()> {
         self.with(|db| db.scan(family(table), from, visit))
+    }
+
+    fn save(&self, changes: &[Change]) -> Stored<()> {
+        self.write(changes, BATCH_BYTES)
+    }
+
+    fn commit(&self, changes: &[Change]) -> Stored<()> {
+        self.write(changes, usize::MAX)
     }
 
     fn damaged(&self, cause: &str) -> StoreError {

@@ -104,9 +104,8 @@ impl Engine {
         let by_user: &[Field] =
             if policy.keys.contains(&Field::Username) { &[Field::Username] } else { &[] };
         let peak_key = memories.peaks.map(|memory| memory_key(memory, by_user));
-        let recipient = (policy.count == Count::Recipients).then(|| {
-            Secret::default().hash(&subject.sm.destination.international(subject.country)).0
-        });
+        let recipient =
+            (policy.count == Count::Recipients).then(|| Secret::default().hash(&subject.phone()).0);
         Box::new(GuardInputs {
             guard: policy.guard.clone(),
             recipient,

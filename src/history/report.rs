@@ -1,14 +1,15 @@
-//! `emgd report`: adds up the stored counts. It runs away from the core's thread.
+//! `emgd report`: adds up the stored counts.
 
 use std::collections::{BTreeMap, HashMap};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::reader::Reader;
 use crate::calendar;
 use crate::config::Money;
-use crate::storage::{Day, Disk, Excerpt, Row, Stored, Sums};
-use crate::time::Time;
+use crate::storage::Stored;
+use crate::storage::report::{Day, Row, Sums};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum By {
@@ -25,7 +26,7 @@ impl By {
         ["user", "connector", "country", "day"][self as usize]
     }
 
-    /// A user is as records name one.
+    /// Appends a row's value. A user is as `UserName::stored` writes it.
     fn write(self, row: &Row, key: &mut String) {
         match self {
             By::User => key.push_str(row.user),
@@ -49,17 +50,10 @@ pub struct Query {
 /// One node's counts, each under its values for `Query::by`.
 pub type Groups = Vec<(Vec<String>, Sums)>;
 
-/// A query as the core has prepared it.
-pub struct Count {
-    pub(super) excerpt: Excerpt,
-    pub(super) by: Vec<By>,
-    pub(super) wall: Time,
-}
-
-impl Count {
-    pub fn run(&self, disk: &dyn Disk) -> Stored<Groups> {
+impl Query {
+    pub fn run(&self, reader: &Reader) -> Stored<Groups> {
         let (mut groups, mut key) = (HashMap::<String, Sums>::new(), String::new());
-        self.excerpt.read(disk, self.wall, |row, sums| {
+        reader.store.report(self.since..=self.until, reader.now, |row, sums| {
             key.clear();
             for by in &self.by {
                 by.write(&row, &mut key);
@@ -81,7 +75,8 @@ impl Count {
 
 /// The clients' messages that were accepted or rejected on the days asked for.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Line {
+#[schemars(rename = "Line")]
+pub struct ReportLine {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
     /// The outgoing one. Empty for messages that were rejected before they had one.
@@ -108,13 +103,13 @@ pub struct Line {
     pub cost: Option<f64>,
 }
 
-impl Line {
+impl ReportLine {
     /// The lines for several nodes' groups, in the order of their values.
     pub fn of(
         by: &[By],
         has_prices: bool,
         groups: impl IntoIterator<Item = (Vec<String>, Sums)>,
-    ) -> Vec<Line> {
+    ) -> Vec<ReportLine> {
         let mut joined = BTreeMap::<Vec<String>, Sums>::new();
         for (values, sums) in groups {
             *joined.entry(values).or_default() += sums;
@@ -124,7 +119,7 @@ impl Line {
             let [user, connector, country, day] =
                 By::ALL.map(|wanted| values.get(by.iter().position(|&it| it == wanted)?).cloned());
             let Sums { accepted, rejected, sent, parts, delivered, failed, pending, cost } = sums;
-            Line {
+            ReportLine {
                 user,
                 connector,
                 country,
