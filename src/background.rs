@@ -19,6 +19,11 @@ pub fn start<T: Send>(start: impl FnOnce() -> T + Send) -> io::Result<T> {
     })
 }
 
+/// Does blocking work at the low priority, without keeping one of tokio's workers.
+pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+    tokio::task::spawn_blocking(|| start(work)).await?
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

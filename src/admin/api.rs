@@ -1,14 +1,16 @@
-//! The operations over HTTP, under `/v1/`. Every response is JSON, including errors.
+//! The operations over HTTP, under `/v1/`. Every response but an export is JSON, including errors.
 
 use std::net::SocketAddr;
 
 use axum::Json;
+use axum::body::Body;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
 
 use super::access::{self, Credentials};
+use super::export::{self, Pieces};
 use super::failure::Failure;
 use super::openapi::{self, MAX_BODY, MAX_URL};
 use super::operations::{self, AdminContext};
@@ -28,7 +30,7 @@ pub async fn serve(
     }
     let path = url.path().trim_start_matches("/v1").trim_matches('/');
     let entry = operations::find(path);
-    if entry.is_none() && !matches!(path, "" | "openapi.json") {
+    if entry.is_none() && !matches!(path, "" | "openapi.json" | export::PATH) {
         return Err(Failure(
             StatusCode::NOT_FOUND,
             "there is no such route; see /v1/openapi.json".into(),
@@ -39,6 +41,9 @@ pub async fn serve(
         let allow = [(header::ALLOW, HeaderValue::from_static(method))];
         return Ok((allow, Failure(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}")))
             .into_response());
+    }
+    if path == export::PATH {
+        return export(context, url.query().unwrap_or("")).await;
     }
     let Some(entry) = entry else { return Ok(Json(&*openapi::DESCRIPTION).into_response()) };
     let mut login = None;
@@ -69,6 +74,19 @@ pub async fn serve(
     // Run in a separate task, so that a client's disconnect cannot cancel a change halfway.
     let answer = tokio::spawn((entry.run)(context, json)).await.map_err(anyhow::Error::new)??;
     Ok(Json(answer).into_response())
+}
+
+/// An error in mid-stream ends the response without its last chunk, which HTTP clients report.
+async fn export(context: AdminContext, query: &str) -> Result<Response, Failure> {
+    let request =
+        openapi::read_query(export::PATH, query).and_then(export::parse).map_err(malformed)?;
+    let content_type = [(header::CONTENT_TYPE, request.format.content_type())];
+    let Pieces { warnings, pieces } = request.start(context).await?;
+    let warnings = warnings
+        .iter()
+        .map(|warning| (openapi::WARNING_HEADER, warning.escape_default().to_string()));
+    Ok((content_type, AppendHeaders(warnings), Body::from_stream(pieces.into_stream()))
+        .into_response())
 }
 
 fn malformed(cause: impl ToString) -> Failure {

@@ -1,7 +1,8 @@
-//! The Unix socket by which commands reach the daemon: one line of JSON each way.
+//! The Unix socket by which commands reach the daemon: one line of JSON each way, except that an export
+//! is answered with many lines.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, BufRead, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -15,7 +16,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::export::{Export, Pieces};
 use super::operations::{self, AdminContext, Operation, Reload};
+use crate::background;
 use crate::config::Name;
 
 const FILE_NAME: &str = "emgd.sock";
@@ -36,6 +39,15 @@ pub enum ControlRequest {
     },
     /// An operation's `PATH`, and its request as JSON.
     Operation(String, serde_json::Value),
+    Export(Export),
+}
+
+/// A line of the answer to an export. Without `End`, the export has been cut short.
+#[derive(Serialize, Deserialize)]
+pub enum ExportLine {
+    Warnings(Vec<String>),
+    Text(String),
+    End,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,8 +73,8 @@ pub fn is_running(dir: &Path) -> bool {
     reached.err().is_none_or(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
-/// Sends a request to the daemon that runs in `dir`, and waits for the reply.
-pub fn ask<T: DeserializeOwned>(dir: &Path, request: &ControlRequest) -> anyhow::Result<T> {
+/// Sends a request to the daemon that runs in `dir`. The reply can be read from the result.
+fn send(dir: &Path, request: &ControlRequest) -> anyhow::Result<impl BufRead + use<>> {
     let mut stream =
         at_socket(dir, |path| std::os::unix::net::UnixStream::connect(path)).map_err(|error| {
             match error.kind() {
@@ -77,9 +89,25 @@ pub fn ask<T: DeserializeOwned>(dir: &Path, request: &ControlRequest) -> anyhow:
             }
         })?;
     writeln!(stream, "{}", serde_json::to_string(request)?)?;
+    Ok(io::BufReader::with_capacity(64 << 10, stream))
+}
+
+/// Sends a request to the daemon that runs in `dir`, and waits for the reply.
+pub fn ask<T: DeserializeOwned>(dir: &Path, request: &ControlRequest) -> anyhow::Result<T> {
     let reply: Result<T, String> =
-        serde_json::from_reader(io::BufReader::new(stream)).context("emgd gave no answer")?;
+        serde_json::from_reader(send(dir, request)?).context("emgd gave no answer")?;
     reply.map_err(anyhow::Error::msg)
+}
+
+pub fn export(
+    dir: &Path,
+    request: Export,
+) -> anyhow::Result<impl Iterator<Item = anyhow::Result<ExportLine>>> {
+    Ok(send(dir, &ControlRequest::Export(request))?.lines().map(|line| {
+        let reply: Result<ExportLine, String> =
+            serde_json::from_str(&line?).context("the export was cut short")?;
+        reply.map_err(anyhow::Error::msg)
+    }))
 }
 
 pub fn call<O: Operation>(dir: &Path, operation: &O) -> anyhow::Result<O::Answer> {
@@ -94,6 +122,25 @@ impl Caller {
             serde_json::to_vec(&result.map_err(|error| format!("{error:#}"))).unwrap_or_default();
         // Ignore a failed write: a caller that has disconnected needs no reply.
         let _ = tokio::time::timeout(Duration::from_secs(30), self.0.write_all(&reply)).await;
+    }
+
+    /// There is no time limit, since the caller may be a pager that a person reads.
+    async fn reply_with_export(mut self, export: anyhow::Result<Pieces>) -> anyhow::Result<()> {
+        let Pieces { warnings, pieces } = match export {
+            Ok(export) => export,
+            Err(error) => return self.write_line(Err(error)).await,
+        };
+        self.write_line(Ok(ExportLine::Warnings(warnings))).await?;
+        while let Ok(piece) = pieces.recv_async().await {
+            self.write_line(piece.map(ExportLine::Text)).await?;
+        }
+        self.write_line(Ok(ExportLine::End)).await
+    }
+
+    async fn write_line(&mut self, line: anyhow::Result<ExportLine>) -> anyhow::Result<()> {
+        let line = line.map_err(|error| format!("{error:#}"));
+        let line = background::run(move || serde_json::to_string(&line)).await?? + "\n";
+        Ok(self.0.write_all(line.as_bytes()).await?)
     }
 }
 
@@ -154,6 +201,9 @@ async fn serve(mut stream: UnixStream, context: AdminContext, stops: mpsc::Sende
             Some(entry) => caller.reply((entry.run)(context, json).await).await,
             None => caller.reply(Err::<(), _>(anyhow!(unknown))).await,
         },
+        Ok(ControlRequest::Export(export)) => {
+            drop(caller.reply_with_export(export.start(context).await).await)
+        }
         Err(error) => caller.reply(Err::<(), _>(error).context(unknown)).await,
     }
 }

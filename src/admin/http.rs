@@ -14,8 +14,8 @@ use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{any, get};
 use axum::serve::{Listener, ListenerExt};
 use axum::{Json, Router};
-use tokio::io::DuplexStream;
-use tokio::net::TcpListener;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -32,7 +32,8 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src
                               style-src 'unsafe-inline'; img-src data:; form-action 'none'; frame-ancestors 'none'";
 
 const MAX_CONNECTIONS: usize = 64;
-const MAX_CONNECTION_TIME: Duration = Duration::from_secs(30);
+/// How long a client may take over its request, and over reading each piece of the response.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Token = Arc<ArcSwapOption<String>>;
 
@@ -99,7 +100,7 @@ impl Http {
     }
 }
 
-/// Limits the number and age of connections, so that idle clients cannot use up file descriptors.
+/// Limits the number of connections and their idle time, so that idle clients cannot use up file descriptors.
 /// At the limit the oldest connection is closed, so that a health check always gets in.
 struct BoundedListener {
     listener: Arc<TcpListener>,
@@ -111,28 +112,54 @@ impl Listener for BoundedListener {
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (DuplexStream, SocketAddr) {
-        let (mut stream, from) = loop {
+        let (stream, from) = loop {
             match self.listener.accept().await {
                 Ok(accepted) => break accepted,
                 // The process may be out of file descriptors, so wait instead of spinning.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         };
-        let (mut outer, inner) = tokio::io::duplex(64 << 10);
+        let (outer, inner) = tokio::io::duplex(64 << 10);
         self.connections.retain(|connection| !connection.is_finished());
         self.connections
             .drain(..self.connections.len().saturating_sub(MAX_CONNECTIONS - 1))
             .for_each(|oldest| oldest.abort());
-        let connection =
-            async move { tokio::io::copy_bidirectional(&mut stream, &mut outer).await };
-        self.connections
-            .push_back(tokio::spawn(timeout(MAX_CONNECTION_TIME, connection)).abort_handle());
+        self.connections.push_back(tokio::spawn(relay(stream, outer)).abort_handle());
         (inner, from)
     }
 
     fn local_addr(&self) -> std::io::Result<SocketAddr> {
         self.listener.local_addr()
     }
+}
+
+/// Passes one request to the server, and its response back. Once the response has begun, it may take
+/// as long as it needs, as an export does.
+async fn relay(mut client: TcpStream, server: DuplexStream) -> std::io::Result<()> {
+    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
+        (client.split(), tokio::io::split(server));
+    let response = async {
+        let mut buffer = vec![0; 16 << 10];
+        let mut length = timeout(CLIENT_TIMEOUT, from_server.read(&mut buffer)).await??;
+        while length > 0 {
+            timeout(CLIENT_TIMEOUT, to_client.write_all(&buffer[..length])).await??;
+            length = from_server.read(&mut buffer).await?;
+        }
+        to_client.shutdown().await
+    };
+    let request = async {
+        let _ = tokio::io::copy(&mut from_client, &mut to_server).await;
+        let _ = to_server.shutdown().await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        result = response => result?,
+        never = request => never,
+    }
+    // If the rest of a refused request were left unread, the close could discard the response.
+    timeout(CLIENT_TIMEOUT, tokio::io::copy(&mut from_client, &mut tokio::io::sink()))
+        .await?
+        .map(drop)
 }
 
 async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {

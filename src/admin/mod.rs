@@ -3,6 +3,7 @@
 mod access;
 mod api;
 pub mod control;
+pub mod export;
 mod failure;
 mod http;
 mod metrics;

@@ -2,18 +2,22 @@
 
 use std::sync::LazyLock;
 
-use schemars::Schema;
-use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
 use super::access::USERS_ROUTE;
+use super::export::{self, Export, Format};
 use super::operations::{self, Entry};
+use crate::history::export::Row;
 
 /// The most bytes in a request's body, and in its path and query.
 pub const MAX_BODY: usize = 64 << 10;
 pub const MAX_URL: usize = 8 << 10;
+
+/// An export has one of these for each node that it lacks.
+pub const WARNING_HEADER: &str = "emgd-warning";
 
 const FAILURES: [(&str, &str); 8] = [
     ("400", "The request is not as described here."),
@@ -32,9 +36,13 @@ pub static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
     let mut generator = settings.into_generator();
     let path = |entry: &Entry| {
         let method = if entry.changes { "post" } else { "get" };
-        (format!("/v1/{}", entry.path), json!({ method: operation(entry, &mut generator) }))
+        let answer = json!({"description": "Done.", "content": content((entry.answer)(&mut generator).into())});
+        let operation =
+            operation(entry.path, entry.changes, (entry.request)(&mut generator), answer);
+        (format!("/v1/{}", entry.path), json!({ method: operation }))
     };
-    let paths: Map<String, Value> = operations::ALL.iter().map(path).collect();
+    let mut paths: Map<String, Value> = operations::ALL.iter().map(path).collect();
+    paths.insert(format!("/v1/{}", export::PATH), json!({"get": export_operation(&mut generator)}));
     let mut schemas = generator.take_definitions(true);
     let error = json!({"error": {"type": "string"}});
     schemas.insert(
@@ -57,27 +65,37 @@ fn content(schema: Value) -> Value {
     json!({"application/json": {"schema": schema}})
 }
 
-fn operation(entry: &Entry, generator: &mut SchemaGenerator) -> Value {
+fn export_operation(generator: &mut SchemaGenerator) -> Value {
+    let answer = json!({
+        "description": "A row for each message.",
+        "headers": {WARNING_HEADER: {"description": "A node that could not be asked.", "schema": {"type": "string"}}},
+        "content": {
+            Format::Csv.content_type(): {"schema": {"type": "string"}},
+            Format::Json.content_type(): {"schema": {"type": "string", "contentSchema": generator.subschema_for::<Row>()}},
+        },
+    });
+    operation(export::PATH, false, Export::json_schema(generator), answer)
+}
+
+fn operation(path: &str, changes: bool, mut request: Schema, answer: Value) -> Value {
     let error = content(json!({"$ref": "#/components/schemas/Error"}));
     let mut responses: Map<String, Value> = FAILURES
         .iter()
         .map(|(code, words)| (code.to_string(), json!({"description": words, "content": error})))
         .collect();
-    let answer = content((entry.answer)(generator).into());
-    responses.insert("200".into(), json!({"description": "Done.", "content": answer}));
-    let mut request = (entry.request)(generator);
+    responses.insert("200".into(), answer);
     RecursiveTransform(state_maximum).transform(&mut request);
     let request = Value::from(request);
     let mut operation = json!({
-        "operationId": entry.path.replace('/', "-"),
+        "operationId": path.replace('/', "-"),
         "summary": request["description"].as_str().and_then(|text| text.lines().next()),
         "security": [{"token": []}],
         "responses": responses,
     });
-    if format!("/v1/{}", entry.path) == USERS_ROUTE {
+    if format!("/v1/{path}") == USERS_ROUTE {
         operation["security"] = json!([{"login": []}, {"token": []}]);
     }
-    if entry.changes {
+    if changes {
         operation["requestBody"] =
             json!({"required": request.get("required").is_some(), "content": content(request)});
     } else {

@@ -11,6 +11,7 @@ macro_rules! say {
 mod backup;
 mod demo;
 mod explain;
+mod export;
 mod init;
 mod learn;
 mod load;
@@ -88,6 +89,8 @@ enum Verb {
     Trace(trace::Options),
     /// Count the messages of some days, by user, connector, country or day
     Report(report::Options),
+    /// Write a record of each message that `trace` still knows, as CSV or JSON
+    Export(export::Options),
     Block(Block),
     Allow(Allow),
     Pause(Pause),
@@ -179,6 +182,7 @@ fn run(Cli { dir, debug, verb, .. }: Cli) -> anyhow::Result<()> {
         Verb::Explain(options) => explain::run(&dir, &options),
         Verb::Trace(options) => trace::run(&dir, &options),
         Verb::Report(options) => report::run(&dir, options),
+        Verb::Export(options) => export::run(&dir, options),
         Verb::Block(request) => overrides::add(&dir, &request),
         Verb::Allow(request) => overrides::add(&dir, &request),
         Verb::Pause(request) => overrides::add(&dir, &request),

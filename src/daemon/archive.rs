@@ -1,4 +1,5 @@
-//! `trace`, `report` and `confirm`, for this node and for all. The store is read away from the core's thread.
+//! `trace`, `report` and `confirm`, for this node and for all. The store is read on other threads than
+//! the core's.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::handle::Handle;
+use crate::background;
 use crate::cluster::PeerRequests;
 use crate::core::{Confirmation, Missing, Unavailable};
 use crate::history::report::{self, By, Groups, ReportLine};
@@ -118,7 +120,7 @@ impl Handle {
         read: impl FnOnce(&Reader) -> Stored<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let store = self.call(|driver| driver.store()).await?;
-        Ok(spawn_blocking(move || read(&Reader::new(&store, Time::wall()))).await??)
+        Ok(background::run(move || read(&Reader::new(&store, Time::wall()))).await??)
     }
 
     async fn search(

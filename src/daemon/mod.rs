@@ -2,9 +2,11 @@
 
 mod archive;
 mod driver;
+mod export;
 mod handle;
 mod historian;
 mod lifecycle;
 
+pub use export::Export;
 pub use handle::Handle;
 pub use lifecycle::Daemon;

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::context::{AdminContext, Operation};
-use super::values::{Day, Grouping, Limit, Page, Words};
+use super::values::{Day, Grouping, Limit, Page, Words, days};
 use crate::core::Missing;
 use crate::history::report::{self, By, ReportLine};
 use crate::history::trace;
@@ -88,9 +88,7 @@ impl Operation for Report {
     type Answer = Page<ReportLine>;
 
     async fn run(self, context: AdminContext) -> anyhow::Result<Page<ReportLine>> {
-        let since = self.since.as_ref().map_or(0, |day| day.value);
-        let until = self.until.as_ref().map_or(u16::MAX, |day| day.value);
-        ensure!(since <= until, "--since is later than --until");
+        let (since, until) = days(self.since.as_ref(), self.until.as_ref())?.into_inner();
         let lines = context.handle.report(report::Query { since, until, by: self.by() }).await?;
         Ok(Page::cut(lines, self.after, self.limit))
     }

@@ -20,7 +20,7 @@ pub use overrides::{Added, Allow, Block, Lift, Overrides, Pause};
 pub use queue::{Cancel, Queue};
 use schemars::{Schema, SchemaGenerator};
 use serde_json::Value;
-pub use values::Limit;
+pub use values::{Day, Limit, Words, days};
 
 /// The error for a request that does not match its schema.
 #[derive(Debug, thiserror::Error)]

@@ -1,5 +1,6 @@
 //! Values that are read the same way from a command line and from JSON.
 
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -79,6 +80,13 @@ fn lasting(text: &str) -> Result<Duration, String> {
 fn day(text: &str) -> Result<u16, String> {
     let date = jiff::civil::Date::strptime("%Y-%m-%d", text).ok().filter(|_| text.len() == 10);
     date.map(calendar::number_of).ok_or("expected a date such as 2026-01-31".into())
+}
+
+/// The days from `since` to `until`, both included. Either may be left out.
+pub fn days(since: Option<&Day>, until: Option<&Day>) -> anyhow::Result<RangeInclusive<u16>> {
+    let days = since.map_or(0, |day| day.value)..=until.map_or(u16::MAX, |day| day.value);
+    anyhow::ensure!(!days.is_empty(), "--since is later than --until");
+    Ok(days)
 }
 
 fn grouping(text: &str) -> Result<Vec<By>, String> {
