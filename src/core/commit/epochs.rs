@@ -58,6 +58,8 @@ pub struct Epoch {
     needs_sync: bool,
     /// Whether a command waits for it, so that it is synced even with SYNC=0.
     must_sync: bool,
+    /// Whether it is synced although no answer waits for that.
+    is_sync_due: bool,
     /// The highest id that is safe once the epoch is.
     pub last_id: Id,
     pub answers: Vec<Answer>,
@@ -240,7 +242,7 @@ impl Commit {
 
     /// Has the writes that no answer waits for synced too.
     pub fn sync_soon(&mut self) {
-        self.current.needs_sync |= self.is_unsynced;
+        self.current.is_sync_due |= self.is_unsynced;
     }
 
     /// Ends the cycle, whose writes are done. Returns the epoch to sync and how many answers wait
@@ -252,7 +254,12 @@ impl Commit {
         let is_proof = self.needs_proof();
         self.leaving.charges.clear();
         self.leaving.wholes.clear();
-        if !has_news && !is_proof && !epoch.needs_sync && epoch.answers.is_empty() {
+        if !has_news
+            && !is_proof
+            && !epoch.needs_sync
+            && !epoch.is_sync_due
+            && epoch.answers.is_empty()
+        {
             return None;
         }
         self.epochs += 1;
@@ -263,8 +270,9 @@ impl Commit {
         if is_proof {
             self.store = Store::Proving(Some(epoch.number));
         }
-        self.is_unsynced &= !epoch.needs_sync;
-        let request = epoch.needs_sync.then_some((epoch.number, epoch.answers.len()));
+        let is_synced = epoch.needs_sync || epoch.is_sync_due && self.is_well();
+        self.is_unsynced &= !is_synced;
+        let request = is_synced.then_some((epoch.number, epoch.answers.len()));
         self.syncing.push_back(epoch);
         request
     }
@@ -362,6 +370,20 @@ mod tests {
             statuses(std::iter::from_fn(|| commit.poll_safe())),
             [OK, Status::EsmeRthrottled]
         );
+    }
+
+    #[test]
+    fn with_sync_0_an_answer_waits_for_nothing_and_the_next_tick_syncs_it() {
+        let mut commit = Commit::default();
+        commit.note_write();
+        commit.promise(LinkId(1), request(), Body::Id(1, Base::Decimal), LATER);
+        assert_eq!(commit.seal(1, false), None);
+        assert_eq!(statuses(commit.poll_safe()), [OK]);
+
+        commit.sync_soon();
+        assert_eq!(commit.seal(1, false), Some((2, 0)));
+        commit.sync_soon();
+        assert_eq!(commit.seal(1, false), None);
     }
 
     #[test]
