@@ -73,7 +73,9 @@ impl Inspector<'_> {
         last: Id,
     ) -> anyhow::Result<Found<Listing>> {
         let (mut found, cursor) = self.walk(selection, after, last)?;
-        found.retain(|(message, listing)| message.is_submission() && !listing.in_flight);
+        found.retain(|(message, _)| {
+            message.is_submission() && !self.backlog.is_with_peer(message.id)
+        });
         for (message, _) in &found {
             self.backlog.fail(message, Failure::Cancelled);
         }
@@ -179,7 +181,11 @@ impl Selection {
     /// Whether a message meets all conditions but the one about its user.
     fn takes(&self, message: &Message, listing: &Listing) -> bool {
         let has_prefix = |prefix: &str| {
-            message.sm().destination.normal().starts_with(Address::normal_text(prefix).as_bytes())
+            let (prefix, as_written) =
+                (Address::normal_text(prefix), message.sm().destination.normal());
+            [message.phone(), &as_written]
+                .iter()
+                .any(|number| number.starts_with(prefix.as_bytes()))
         };
         (self.ids.is_empty() || self.ids.contains(&listing.id))
             && self.destination.as_deref().is_none_or(has_prefix)
