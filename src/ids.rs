@@ -54,6 +54,11 @@ impl LinkId {
         LinkId(node.into())
     }
 
+    /// The eight hex digits by which logs show it.
+    pub fn digits(self) -> [u8; 8] {
+        std::array::from_fn(|place| b"0123456789ABCDEF"[(self.0 >> (28 - 4 * place) & 15) as usize])
+    }
+
     pub fn node(self) -> Option<u16> {
         u16::try_from(self.0).ok()
     }
@@ -100,7 +105,7 @@ pub struct UserName<'a> {
 
 impl<'a> UserName<'a> {
     pub fn parse(stored: &'a str) -> UserName<'a> {
-        match stored.bytes().position(|byte| byte == 0) {
+        match stored.bytes().rposition(|byte| byte == 0) {
             Some(nul) => UserName { database: Some(&stored[..nul]), name: &stored[nul + 1..] },
             None => UserName { database: None, name: stored },
         }
@@ -108,7 +113,7 @@ impl<'a> UserName<'a> {
 
     pub fn stored(self) -> String {
         match self.database {
-            Some(database) => format!("{database}\0{}", self.name),
+            Some(database) => [database, "\0", self.name].concat(),
             None => self.name.into(),
         }
     }

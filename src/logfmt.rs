@@ -48,10 +48,18 @@ impl LogLine<'_> {
         self
     }
 
+    /// The number, the total and the reference of a part of a long message.
+    pub fn part(&mut self, (number, total, reference): (u8, u8, u16)) {
+        self.number("part", number.into());
+        for next in [total.into(), reference] {
+            self.text("/").text(itoa::Buffer::new().format(next));
+        }
+    }
+
     pub fn message(&mut self, sm: &Sm, with_text: bool) {
         self.field("from", sm.source.digits).field("to", sm.destination.digits);
         if let Some(part) = sm.part() {
-            self.show("part", format_args!("{}/{}/{}", part.number, part.total, part.reference));
+            self.part((part.number, part.total, part.reference));
         }
         if with_text {
             self.field("text", sm.text());
@@ -60,9 +68,17 @@ impl LogLine<'_> {
 }
 
 fn is_plain(value: &[u8]) -> bool {
+    const ONES: u64 = u64::MAX / 0xFF;
     let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\');
-    // Eight bytes are tested at a time, without a branch per byte. The last eight may overlap.
-    let are_plain = |word: &[u8; 8]| word.iter().fold(true, |all, &byte| all & is_plain(byte));
+    // Eight bytes are tested at a time, and the last eight may overlap. Each term sets a top bit if
+    // there is a byte of its kind: above `~`, below `!`, a quote, or a backslash.
+    let are_plain = |word: &[u8; 8]| {
+        let word = u64::from_le_bytes(*word);
+        let is = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
+        let found =
+            word | word.wrapping_add(ONES) | word.wrapping_sub(ONES * 0x21) | is(b'"') | is(b'\\');
+        found & ONES << 7 == 0
+    };
     match value.last_chunk() {
         Some(last) => are_plain(last) && value.as_chunks().0.iter().all(are_plain),
         None => !value.is_empty() && value.iter().all(|&byte| is_plain(byte)),
@@ -75,7 +91,10 @@ pub struct Escaped<'a>(pub &'a [u8]);
 
 impl Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let quote = if is_plain(self.0) { "" } else { "\"" };
+        if let Some(plain) = str::from_utf8(self.0).ok().filter(|_| is_plain(self.0)) {
+            return f.write_str(plain);
+        }
+        let quote = "\"";
         let hex = |f: &mut fmt::Formatter<'_>, bytes: &[u8]| {
             bytes.iter().try_for_each(|b| write!(f, "\\x{b:02x}"))
         };
@@ -120,6 +139,15 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn one_byte_that_is_not_plain_is_found_wherever_it_stands() {
+        for (at, byte) in (0..11).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+            let mut value = *b"!~#[]azAZ09";
+            value[at] = byte;
+            assert_eq!(is_plain(&value), is_plain(&[byte]), "{value:?}");
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::testing::seeded(500))]

@@ -63,7 +63,7 @@ impl fmt::Display for Time {
 }
 
 pub fn micros(span: Duration) -> u64 {
-    u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
+    span.as_secs().saturating_mul(1_000_000).saturating_add(span.subsec_micros().into())
 }
 
 /// One reading of both the steady [`Clock`] and the wall clock.

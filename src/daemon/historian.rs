@@ -45,7 +45,7 @@ impl Historian {
         Ok(Historian { lookups, shows_text })
     }
 
-    /// Sets LOG_TEXT for the events that have not been read yet.
+    /// Sets LOGTEXT for the events that have not been read yet.
     pub fn set_shows_text(&self, shows_text: bool) {
         self.shows_text.store(shows_text, Relaxed);
     }

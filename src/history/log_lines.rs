@@ -13,7 +13,7 @@ use crate::time::Time;
 /// Gathers the lines for each connector.
 #[derive(Default)]
 pub struct LogLines {
-    /// LOG_TEXT.
+    /// LOGTEXT.
     pub shows_text: bool,
     /// There are few connectors, so a search is quickest.
     by_connector: Vec<(Name, Vec<u8>)>,
@@ -40,10 +40,13 @@ impl LogLines {
         write: impl FnOnce(&mut LogLine),
     ) {
         let (last_time, last_link, prefix) = &mut self.prefix;
-        if (*last_time, *last_link) != (time, link) || prefix.is_empty() {
+        if *last_time != time || prefix.is_empty() {
             (*last_time, *last_link) = (time, link);
             prefix.clear();
             let _ = write!(prefix, "{time} |{link}| ");
+        } else if std::mem::replace(last_link, link) != link {
+            let digits = prefix.len() - "01234567| ".len();
+            prefix[digits..][..8].copy_from_slice(&link.digits());
         }
         let index = self.by_connector.iter().position(|(name, _)| name == connector);
         let index = index.unwrap_or_else(|| {
@@ -58,6 +61,9 @@ impl LogLines {
 
     pub fn add(&mut self, event: &Event) {
         let Event { time, origin, via, .. } = *event;
+        if matches!(event.kind, EventKind::Silent | EventKind::IdChanged { .. }) {
+            return;
+        }
         let (id, user, shows_text) = (event.public_id(), origin.user_name(), self.shows_text);
         let is_submission = event.message_kind == Kind::Submission;
         match event.kind {
@@ -137,8 +143,8 @@ fn write_refusal(refusal: &Refusal, line: &mut LogLine) {
     if refusal.is_readable {
         line.field("from", refusal.source).field("to", refusal.destination);
     }
-    if let Some((number, total, reference)) = refusal.part {
-        line.show("part", format_args!("{number}/{total}/{reference}"));
+    if let Some(part) = refusal.part {
+        line.part(part);
     }
     if let Some(text) = refusal.text {
         line.field("text", text);

@@ -3,7 +3,7 @@
 //! The values of consecutive ids lie side by side, and the ids are not stored. So a backlog takes a
 //! third of the memory of a hash table, and going through it in order has few cache misses.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use hashbrown::HashMap;
 
@@ -13,7 +13,8 @@ use crate::ids::Id;
 struct Run<T> {
     /// A bit for each id that has a value.
     present: u64,
-    values: Vec<T>,
+    /// Most messages leave in the order in which they came.
+    values: VecDeque<T>,
 }
 
 impl<T> Run<T> {
@@ -61,10 +62,11 @@ impl<T> IdMap<T> {
         let (first, bit) = self.locate(id);
         let run = self.runs.entry(first).or_insert_with(|| {
             self.firsts.insert(first);
-            Run { present: 0, values: Vec::new() }
+            Run { present: 0, values: VecDeque::new() }
         });
         match run.search(bit) {
             Ok(index) => run.values[index] = value,
+            Err(index) if index == run.values.len() => run.values.push_back(value),
             Err(index) => run.values.insert(index, value),
         }
         run.present |= bit;
@@ -73,7 +75,10 @@ impl<T> IdMap<T> {
     pub fn remove(&mut self, id: Id) -> Option<T> {
         let (first, bit) = self.locate(id);
         let run = self.runs.get_mut(&first)?;
-        let value = run.values.remove(run.search(bit).ok()?);
+        let value = match run.search(bit).ok()? {
+            0 => run.values.pop_front(),
+            index => run.values.remove(index),
+        };
         run.present &= !bit;
         if run.present == 0 {
             self.runs.remove(&first);
@@ -81,7 +86,7 @@ impl<T> IdMap<T> {
         } else if run.values.capacity() > 4 * run.values.len() {
             run.values.shrink_to_fit();
         }
-        Some(value)
+        value
     }
 
     /// The ids above `after`, in order.

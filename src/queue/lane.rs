@@ -71,12 +71,27 @@ pub struct Lane {
     pub held: u32,
     /// No message here has a lower id.
     pub min_id: Id,
+    /// If set, the place is known to be among those that are scheduled.
+    pub is_scheduled: bool,
     classes: Classes<RoundRobin<Turns>>,
 }
 
 impl Lane {
     pub fn new(place: Place) -> Lane {
-        Lane { place, depth: 0, held: 0, min_id: Id::MAX, classes: Classes::default() }
+        Lane {
+            place,
+            depth: 0,
+            held: 0,
+            min_id: Id::MAX,
+            is_scheduled: false,
+            classes: Classes::default(),
+        }
+    }
+
+    pub fn schedule(&mut self, scheduled: &mut BTreeSet<Place>) {
+        if !std::mem::replace(&mut self.is_scheduled, true) {
+            scheduled.insert(self.place);
+        }
     }
 
     fn join(&mut self, flow: Flow) -> &mut Turns {

@@ -1,6 +1,5 @@
 //! What has been decided for each long message, so that all of its parts fare alike.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -60,6 +59,8 @@ pub struct LongMessage {
     /// Whether the peer of `connector` may have a part, because a part went unanswered or was about
     /// to be sent at a crash. It is stored after `progress`.
     may_be_out: bool,
+    /// Whether it is in `LongMessages::unsaved`.
+    is_unsaved: bool,
     /// The parts that are in the spool, oldest first.
     parts: SmallVec<[Id; 4]>,
 }
@@ -150,7 +151,8 @@ impl LongMessage {
 pub struct LongMessages {
     messages: HashMap<Id, LongMessage>,
     assemblies: Assemblies,
-    unsaved: BTreeSet<Id>,
+    /// Those that have changed, or are gone, since `take_unsaved`.
+    unsaved: Vec<Id>,
 }
 
 impl LongMessages {
@@ -164,7 +166,9 @@ impl LongMessages {
 
     pub fn edit(&mut self, first: Id) -> Option<&mut LongMessage> {
         let message = self.messages.get_mut(&first)?;
-        self.unsaved.insert(first);
+        if !std::mem::replace(&mut message.is_unsaved, true) {
+            self.unsaved.push(first);
+        }
         Some(message)
     }
 
@@ -254,14 +258,17 @@ impl LongMessages {
 
     /// Each long message that has changed since the last call, with its bytes, or None if it is gone.
     pub fn take_unsaved(&mut self) -> impl Iterator<Item = (Id, Option<Vec<u8>>)> {
-        let unsaved = std::mem::take(&mut self.unsaved);
-        let bytes = |LongMessage { course, progress, may_be_out, .. }: &LongMessage| {
-            let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
-            postcard::to_stdvec(&(course, assembly, progress, may_be_out)).ok()
-        };
-        let changes: Vec<_> =
-            unsaved.into_iter().map(|first| (first, self.get(first).and_then(bytes))).collect();
-        changes.into_iter()
+        self.unsaved.drain(..).map(|first| {
+            let bytes = self.messages.get_mut(&first).map(|message| {
+                message.is_unsaved = false;
+                let LongMessage { course, progress, may_be_out, .. } = &*message;
+                let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
+                let fields = (course, assembly, progress, may_be_out);
+                postcard::to_extend(&fields, Vec::with_capacity(64))
+                    .expect("plain values always go into a Vec")
+            });
+            (first, bytes)
+        })
     }
 
     pub fn restore(&mut self, first: Id, bytes: &[u8]) -> postcard::Result<()> {

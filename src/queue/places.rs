@@ -196,7 +196,7 @@ impl Queue {
         if let Some(lane_flow) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[lane_flow.lane as usize];
             lane.push(lane_flow.flow, id);
-            self.scheduled.insert(lane.place);
+            lane.schedule(&mut self.scheduled);
         }
     }
 
@@ -205,7 +205,7 @@ impl Queue {
         if let Some(lane_flow) = self.set_state(id, State::Ready) {
             let lane = &mut self.lanes[lane_flow.lane as usize];
             lane.push_first(lane_flow.flow, id);
-            self.scheduled.insert(lane.place);
+            lane.schedule(&mut self.scheduled);
         }
     }
 
@@ -251,7 +251,7 @@ impl Queue {
             let Some(&lane_flow) = self.lane_flow(head) else { continue };
             let lane = &mut self.lanes[lane_flow.lane as usize];
             lane.push_line(lane_flow.flow, line, self.lines.holder(line).is_some());
-            self.scheduled.insert(lane.place);
+            lane.schedule(&mut self.scheduled);
         }
     }
 
@@ -376,6 +376,9 @@ impl Queue {
     }
 
     pub fn poll_scheduled(&mut self) -> BTreeSet<Place> {
+        for lane in self.scheduled.iter().filter_map(|place| self.lane_of.get(place)) {
+            self.lanes[*lane as usize].is_scheduled = false;
+        }
         std::mem::take(&mut self.scheduled)
     }
 

@@ -134,7 +134,7 @@ impl<'a> Receipt<'a> {
 
     /// The error code as the text has it, or else from network_error_code. Empty if there is none.
     pub fn error(&self) -> Cow<'_, [u8]> {
-        let in_text = self.text.find(b"err:").map(|range| self.text.narrow[range].into());
+        let in_text = self.text.error().map(Cow::Borrowed);
         let in_tlv = || self.network_error().map(|code| format!("{code:03}").into_bytes().into());
         in_text.or_else(in_tlv).unwrap_or_default()
     }
@@ -224,9 +224,8 @@ struct Text<'a> {
     bytes: &'a [u8],
     narrow: Cow<'a, [u8]>,
     wide: bool,
-    /// The positions in `narrow` of the values of `id:` and `stat:`, found on first use.
-    id: OnceCell<Option<Range<usize>>>,
-    state: OnceCell<Option<Range<usize>>>,
+    /// The positions in `narrow` of the values of the first `id:`, `stat:` and `err:`, found on first use.
+    values: OnceCell<[Option<Range<usize>>; 3]>,
 }
 
 impl<'a> Text<'a> {
@@ -236,11 +235,11 @@ impl<'a> Text<'a> {
             true => bytes.chunks_exact(2).map(|pair| pair[1]).collect(),
             false => Cow::Borrowed(bytes),
         };
-        Text { bytes, narrow, wide, id: OnceCell::new(), state: OnceCell::new() }
+        Text { bytes, narrow, wide, values: OnceCell::new() }
     }
 
     fn id_range(&self) -> Option<Range<usize>> {
-        self.id.get_or_init(|| self.find(b"id:")).clone()
+        self.values()[0].clone()
     }
 
     fn id(&self) -> Option<&[u8]> {
@@ -248,26 +247,49 @@ impl<'a> Text<'a> {
     }
 
     fn state(&self) -> Option<&[u8]> {
-        self.state.get_or_init(|| self.find(b"stat:")).clone().map(|range| &self.narrow[range])
+        self.values()[1].clone().map(|range| &self.narrow[range])
     }
 
-    /// The position in `narrow` of the value that follows the first `label`, such as `stat:`.
-    fn find(&self, label: &[u8]) -> Option<Range<usize>> {
+    fn error(&self) -> Option<&[u8]> {
+        self.values()[2].clone().map(|range| &self.narrow[range])
+    }
+
+    fn values(&self) -> &[Option<Range<usize>>; 3] {
+        self.values.get_or_init(|| {
+            let (text, mut values) = (&*self.narrow, [None, None, None]);
+            for colon in memchr::memchr_iter(b':', text) {
+                let (index, before) = match &text[..colon] {
+                    [before @ .., b'i' | b'I', b'd' | b'D'] => (0, before),
+                    [before @ .., b's' | b'S', b't' | b'T', b'a' | b'A', b't' | b'T'] => {
+                        (1, before)
+                    }
+                    [before @ .., b'e' | b'E', b'r' | b'R', b'r' | b'R'] => (2, before),
+                    _ => continue,
+                };
+                if before.last().is_some_and(u8::is_ascii_alphabetic) {
+                    continue;
+                }
+                values[index].get_or_insert_with(|| self.value_at(colon + 1));
+                if values.iter().all(Option::is_some) {
+                    break;
+                }
+            }
+            values
+        })
+    }
+
+    /// The position in `narrow` of the value after a label that ends at `start`.
+    fn value_at(&self, start: usize) -> Range<usize> {
         let text = &*self.narrow;
-        let start = memchr::memchr_iter(b':', text).map(|colon| colon + 1).find(|&end| {
-            let Some(at) = end.checked_sub(label.len()) else { return false };
-            text[at..end].eq_ignore_ascii_case(label)
-                && !text[..at].last().is_some_and(u8::is_ascii_alphabetic)
-        })?;
         let word = |at: usize| at..at + text[at..].iter().take_while(|&&b| b > b' ').count();
         if text.get(start) != Some(&b' ') {
-            return Some(word(start));
+            return word(start);
         }
         // After a space comes either the value, or the next label because the value is empty.
         let next = word(start + 1);
         let labels_next = text[next.clone()].contains(&b':')
             || text[next.end..].to_ascii_lowercase().starts_with(b" date:");
-        Some(if labels_next { start..start } else { next })
+        if labels_next { start..start } else { next }
     }
 
     /// The text with `id` in place of its id, cut to `room` bytes. If the cut would reach the id,

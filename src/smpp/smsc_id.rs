@@ -19,6 +19,12 @@ pub fn is_hex(id: &[u8]) -> bool {
     !is_mixed && id.iter().all(|&byte| byte.is_ascii_hexdigit() || byte == b'-')
 }
 
+/// Whether an id has the length of a UUID, with or without its hyphens, and only such characters.
+pub fn is_uuid(id: &[u8]) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_hexdigit() | (byte == b'-');
+    matches!(id.len(), 32 | 36) && id.iter().fold(true, |all, &byte| all & is_allowed(byte))
+}
+
 /// Whether an SMSC writes ids in hex in the submit_sm_resp (`Answer`) or in the receipt. In the
 /// other PDU, the id is decimal.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,7 +49,7 @@ impl HexId {
 /// Converts `id` from base `from` to base `to`, digit by digit, since ids can exceed 128 bits.
 fn rebase(id: &[u8], from: u32, to: u32) -> Option<Vec<u8>> {
     // §5.2.23 allows 64 characters; the bound keeps this quadratic loop short.
-    if id.len() > 128 {
+    if id.len() > 128 || !id.iter().all(|&digit| char::from(digit).is_digit(from)) {
         return None;
     }
     let mut digits = vec![0];

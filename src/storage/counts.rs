@@ -10,7 +10,11 @@ use crate::config::{Direction, Name};
 use crate::throttle::{Change, Charge, Engine, Key};
 use crate::time::Time;
 
+/// A change has its flags, its key, its time and its weight. With the flag `AS_BEFORE`, the last two are
+/// left out, and are those of the change before it.
 const CHANGE_BYTES: usize = 21;
+const SHORT_CHANGE_BYTES: usize = 9;
+const AS_BEFORE: u8 = 0x80;
 /// The signature, and whether the entry clears.
 const PREAMBLE_BYTES: usize = 9;
 
@@ -43,7 +47,7 @@ impl Entry {
             stamp: Time(u64::from_be_bytes(*stamp)),
             signature: value.try_get_u64().ok()?,
             clears: value.try_get_u8().ok()? == 1,
-            changes: Some(value).filter(|changes| changes.len().is_multiple_of(CHANGE_BYTES))?,
+            changes: value,
         };
         Some((str::from_utf8(name.strip_suffix(b"\0")?).ok()?, entry))
     }
@@ -72,11 +76,16 @@ impl Entry {
 }
 
 /// The changes that still count after `since`.
-pub fn read_changes(bytes: &[u8], since: Time, now: Time) -> impl Iterator<Item = Change> {
-    bytes.as_chunks::<CHANGE_BYTES>().0.iter().filter_map(move |bytes| {
-        let mut bytes = &bytes[..];
-        let (flags, key, at, weight) =
-            (bytes.get_u8(), Key(bytes.get_u64()), Time(bytes.get_u64()), bytes.get_u32());
+pub fn read_changes(mut bytes: &[u8], since: Time, now: Time) -> impl Iterator<Item = Change> {
+    let (mut at, mut weight) = (Time::ZERO, 0);
+    let all = std::iter::from_fn(move || {
+        let (flags, key) = (bytes.try_get_u8().ok()?, Key(bytes.try_get_u64().ok()?));
+        if flags & AS_BEFORE == 0 {
+            (at, weight) = (Time(bytes.try_get_u64().ok()?), bytes.try_get_u32().ok()?);
+        }
+        Some((flags & !AS_BEFORE, key, at, weight))
+    });
+    all.filter_map(move |(flags, key, at, weight)| {
         let direction = Direction::BOTH[usize::from(flags & 1)];
         // A time ahead of the clock means that the clock was set back while we were stopped.
         let charge = Charge { direction, key, weight, at: at.min(now) };
@@ -143,12 +152,21 @@ impl Counts {
     /// After a change of the signature, `clear` comes first.
     pub fn add(&mut self, policy: &Name, signature: u64, changes: &[Change]) {
         let value = self.unwritten.entry(policy.clone()).or_default();
-        value.reserve(PREAMBLE_BYTES + changes.len() * CHANGE_BYTES);
+        value.reserve(PREAMBLE_BYTES + 2 * CHANGE_BYTES + changes.len() * SHORT_CHANGE_BYTES);
         if value.is_empty() {
             value.put_u64(signature);
             value.put_u8(0);
         }
-        changes.iter().for_each(|change| value.extend_from_slice(&write_change(change)));
+        let mut before = None;
+        for change in changes {
+            let (mut bytes, Charge { at, weight, .. }) = (write_change(change), change.charge());
+            if before.replace((at, weight)) == Some((at, weight)) {
+                bytes[0] |= AS_BEFORE;
+                value.extend_from_slice(&bytes[..SHORT_CHANGE_BYTES]);
+            } else {
+                value.extend_from_slice(&bytes);
+            }
+        }
     }
 
     pub fn move_into(&mut self, batch: &mut Batch, now: Time) {

@@ -31,7 +31,7 @@ pub enum StoreError {
 }
 
 /// The log names a table by its position here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Table {
     /// Small values by name, and the report.
     Notes,

@@ -29,9 +29,8 @@ pub enum Kind {
     Relayed,
 }
 
-/// Whose message it is, and where it came in. All messages of a client's bind share one. Stored by
-/// position.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Whose message it is, and where it came in. All messages of a client's bind share one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Origin {
     /// As [`UserName::stored`] writes it.
     pub user: Name,

@@ -1,14 +1,12 @@
 //! What has happened to a message. The core says it once, and the log stores it.
 //!
 //! The connectors' logs, `trace`, `export` and `report` are all derived from events, and so are the
-//! stored messages and the SMSCs' ids. All types here are stored by position: add variants at the end.
+//! stored messages and the SMSCs' ids. `event_codec` has the form in which they are stored.
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::disk::in_one_piece;
 use super::envelope::{Envelope, Kind, Origin};
 use super::smsc_ids::{Booking, IdUse, Owner};
 use crate::config::Name;
@@ -33,19 +31,17 @@ pub struct Event<'a> {
     pub change: SpoolChange<'a>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum EventKind<'a> {
     /// The event only changes the spool.
     Silent,
     Accepted {
-        #[serde(serialize_with = "in_one_piece")]
         source: &'a [u8],
         /// The destination, as policies compare it.
-        #[serde(serialize_with = "in_one_piece")]
         phone: &'a [u8],
         row: ReportKey,
     },
-    Refused(#[serde(borrow)] Refusal<'a>),
+    Refused(Refusal<'a>),
     Held {
         /// A policy, or an override such as `block:7`.
         policy: &'a str,
@@ -65,7 +61,6 @@ pub enum EventKind<'a> {
     /// An SMSC has taken the message.
     Sent {
         link: LinkId,
-        #[serde(borrow)]
         at_smsc: AtSmsc<'a>,
         /// When this try left, in microseconds.
         sent: u64,
@@ -79,18 +74,15 @@ pub enum EventKind<'a> {
     /// An SMSC has taken any but the last piece of a message that leaves in several PDUs.
     PieceSent {
         link: LinkId,
-        #[serde(serialize_with = "in_one_piece")]
         smsc_id: &'a [u8],
     },
     /// An SMSC has granted a replace_sm.
-    ReplacedAtSmsc(#[serde(borrow)] AtSmsc<'a>),
+    ReplacedAtSmsc(AtSmsc<'a>),
     /// A client has taken a receipt or a mobile-originated message.
     Delivered {
         link: LinkId,
         /// A receipt's state and error code.
-        #[serde(borrow)]
         state: Option<&'a [u8]>,
-        #[serde(serialize_with = "in_one_piece")]
         error: &'a [u8],
     },
     /// The message has ended without getting through.
@@ -105,7 +97,6 @@ pub enum EventKind<'a> {
         is_refused: bool,
         /// Whether the connector's log has a line for it.
         is_logged: bool,
-        #[serde(serialize_with = "in_one_piece")]
         phone: &'a [u8],
         row: ReportKey,
         route: &'a str,
@@ -113,15 +104,12 @@ pub enum EventKind<'a> {
     /// A receipt has found its message, whose id the event has.
     Receipt {
         link: LinkId,
-        #[serde(serialize_with = "in_one_piece")]
         smsc_id: &'a [u8],
         /// The last digits of the destination, which tell the copies of a submit_multi apart.
         recipient: u32,
         /// None unless the receipt is final.
         is_delivered: Option<bool>,
-        #[serde(serialize_with = "in_one_piece")]
         state: &'a [u8],
-        #[serde(serialize_with = "in_one_piece")]
         error: &'a [u8],
         /// Set for the one receipt of a message that the report counts.
         booking: Option<Booking>,
@@ -129,7 +117,6 @@ pub enum EventKind<'a> {
     /// A receipt matches no message here.
     Unmatched {
         link: LinkId,
-        #[serde(serialize_with = "in_one_piece")]
         smsc_id: &'a [u8],
         /// Whether other nodes will try it.
         is_relayed: bool,
@@ -142,11 +129,13 @@ pub enum EventKind<'a> {
         id_use: IdUse,
         /// That of the use's owner.
         booking: Option<Booking>,
+        /// Whether a final receipt has ended the use, and a repeat could pass for nothing but a receipt.
+        is_spent: bool,
     },
 }
 
 /// The day and the country that a message counts under in the report.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ReportKey {
     /// The day when it was accepted, in days since 1970.
     pub day: u16,
@@ -154,35 +143,30 @@ pub struct ReportKey {
     pub country: [u8; 2],
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Refusal<'a> {
     pub status: u32,
     /// The policy or the override, if it was one.
     pub policy: &'a str,
     /// Whether the PDU could be read. If not, the addresses are empty.
     pub is_readable: bool,
-    #[serde(serialize_with = "in_one_piece")]
     pub source: &'a [u8],
     /// As the peer wrote it, and as policies compare it.
-    #[serde(serialize_with = "in_one_piece")]
     pub destination: &'a [u8],
-    #[serde(serialize_with = "in_one_piece")]
     pub phone: &'a [u8],
     /// The number, the total and the reference of a part of a long message.
     pub part: Option<(u8, u8, u16)>,
-    /// Only with LOG_TEXT, and only for the connector's log.
+    /// Only with LOGTEXT, and only for the connector's log.
     pub text: Option<&'a str>,
     pub row: ReportKey,
 }
 
 /// What a later query_sm, cancel_sm or replace_sm needs to know about a message that an SMSC has.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct AtSmsc<'a> {
     /// The label of the SMSC's account, unless that is the name in `Event::via`.
     pub label: Option<&'a str>,
-    #[serde(serialize_with = "in_one_piece")]
     pub smsc_id: &'a [u8],
-    #[serde(serialize_with = "in_one_piece")]
     pub phone: &'a [u8],
     pub esm_class: u8,
     pub data_coding: u8,
@@ -190,7 +174,7 @@ pub struct AtSmsc<'a> {
 }
 
 /// What the report counts for a message that was sent.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bill<'a> {
     pub row: ReportKey,
     /// The connector that it was first routed to, unless that is the one that has sent it.
@@ -212,14 +196,13 @@ pub enum SpoolChange<'a> {
 }
 
 /// The rest of a message, besides what every event says about it.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Contents<'a> {
-    is_data_sm: bool,
-    accepted: u64,
-    expires: Option<u64>,
-    first_part: Option<Id>,
-    held_by: Option<&'a str>,
-    #[serde(serialize_with = "in_one_piece")]
+    pub(super) is_data_sm: bool,
+    pub(super) accepted: u64,
+    pub(super) expires: Option<u64>,
+    pub(super) first_part: Option<Id>,
+    pub(super) held_by: Option<&'a str>,
     pub body: &'a [u8],
 }
 
@@ -283,7 +266,7 @@ impl<'a> Event<'a> {
                 let id_use = IdUse { spelling, message: self.public_id(), sent, recipient, owner };
                 Some((at_smsc.label.unwrap_or(self.via), id_use))
             }
-            EventKind::IdChanged { label, ref id_use, ref booking } => {
+            EventKind::IdChanged { label, ref id_use, ref booking, .. } => {
                 let mut id_use = id_use.clone();
                 id_use.owner.iter_mut().for_each(|owner| owner.booking = booking.clone());
                 Some((label, id_use))

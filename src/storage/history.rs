@@ -26,6 +26,7 @@ pub const INDEX: u8 = b'n';
 pub const REFUSALS: u8 = b'f';
 
 const IDS_IN_BLOCK: u64 = 256;
+const FULL_BLOCK_BYTES: usize = 32 << 10;
 /// Refused messages have no id, and a flood of them must not fill the disk. This holds about 100,000.
 const REFUSAL_BYTES: usize = 5 << 20;
 const REFUSAL_PIECE_BYTES: usize = 64 << 10;
@@ -42,7 +43,7 @@ impl Block {
     pub const STEPS: [u16; 2] = [1, General::NODES];
 
     pub fn of(id: Id, step: u16) -> Block {
-        Block { step, number: id / (IDS_IN_BLOCK * u64::from(step)) }
+        Block { step, number: id / IDS_IN_BLOCK / u64::from(step) }
     }
 
     /// What the keys of its events or of its index start with.
@@ -74,8 +75,8 @@ pub fn recipient_hash(secret: Secret, phone: &[u8]) -> [u8; 4] {
     (secret.hash(phone).0 as u32).to_be_bytes()
 }
 
-#[derive(Default)]
 struct BlockEvents {
+    block: Block,
     events: EventWriter,
     last_time: Time,
     recipients: Vec<[u8; 4]>,
@@ -85,7 +86,11 @@ struct BlockEvents {
 /// What one turn of the log adds to the history.
 #[derive(Default)]
 pub struct NewHistory {
-    blocks: BTreeMap<Block, BlockEvents>,
+    blocks: Vec<BlockEvents>,
+    /// Where in `blocks` each is.
+    places: BTreeMap<Block, usize>,
+    /// The place of the last event's block, which is most often the next event's too.
+    last_place: usize,
     /// In pieces, so that the oldest can be dropped.
     refusals: VecDeque<EventWriter>,
     last_refusal: Time,
@@ -102,7 +107,7 @@ impl NewHistory {
             EventKind::Replaced { row, .. } => (Some(row.day), None),
             _ => (None, None),
         };
-        let block = self.blocks.entry(Block::of(event.public_id(), step)).or_default();
+        let block = self.block(Block::of(event.public_id(), step));
         block.events.push_copy(event, encoded);
         block.last_time = block.last_time.max(event.time);
         block.recipients.extend(phone.map(|phone| recipient_hash(secret, phone)));
@@ -110,6 +115,28 @@ impl NewHistory {
             let (first, last) = block.days.unwrap_or((day, day));
             block.days = Some((first.min(day), last.max(day)));
         }
+    }
+
+    fn block(&mut self, block: Block) -> &mut BlockEvents {
+        if self.blocks.get(self.last_place).is_none_or(|last| last.block != block) {
+            self.last_place = *self.places.entry(block).or_insert_with(|| {
+                // New messages fill their blocks, and a block that grows would be copied again and again.
+                let is_next = self
+                    .blocks
+                    .last()
+                    .is_some_and(|last| last.recipients.len() as u64 == IDS_IN_BLOCK);
+                let events = EventWriter::with_capacity(if is_next { FULL_BLOCK_BYTES } else { 0 });
+                self.blocks.push(BlockEvents {
+                    block,
+                    events,
+                    last_time: Time::ZERO,
+                    recipients: Vec::new(),
+                    days: None,
+                });
+                self.blocks.len() - 1
+            });
+        }
+        &mut self.blocks[self.last_place]
     }
 
     fn add_refusal(&mut self, event: &Event, refusal: &Refusal) {
@@ -142,8 +169,11 @@ impl NewHistory {
                 self.refusals.iter().for_each(|piece| value.put_slice(piece.bytes()))
             });
         }
-        let only = Block::of_key(prefix);
-        let blocks = self.blocks.iter().filter(|(block, _)| only.is_none_or(|it| it == **block));
+        let places = match Block::of_key(prefix) {
+            Some(only) => self.places.range(only..=only),
+            None => self.places.range(..),
+        };
+        let blocks = places.map(|(block, &place)| (block, &self.blocks[place]));
         for (block, new) in blocks.clone() {
             add(Table::History, block.prefix(EVENTS), new.last_time, &|value| {
                 value.put_slice(new.events.bytes())

@@ -16,6 +16,7 @@ const HEADER_BYTES: usize = 20;
 /// The salt, the record's number, the length of its changes, and a checksum.
 const PREAMBLE_BYTES: usize = 24;
 const BLOCK_BYTES: u64 = 4096;
+static ZEROS: [u8; BLOCK_BYTES as usize] = [0; _];
 /// In the place of a value's length.
 const DELETED: u32 = u32::MAX;
 
@@ -23,7 +24,8 @@ const DELETED: u32 = u32::MAX;
 const EVENTS: u8 = 8;
 
 pub trait LogFile: Send + Sync {
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Writes the pieces one after the other.
+    fn write_at(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()>;
     fn truncate(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
@@ -51,7 +53,7 @@ impl Log {
     pub fn start(files: [impl LogFile + 'static; 2], salt: u64, last: u64) -> io::Result<Log> {
         let files = files.map(|file| Box::new(file) as Box<dyn LogFile>);
         for file in &files {
-            file.write_at(0, &header(salt, last))?;
+            file.write_at(0, &[&header(salt, last)])?;
             file.truncate(HEADER_BYTES as u64)?;
             file.sync()?;
         }
@@ -74,15 +76,14 @@ impl Log {
     pub fn append(&self, batch: &Batch) -> io::Result<()> {
         let head = &mut *self.head.lock();
         head.last += 1;
-        write_record(&mut head.record, self.salt, head.last, batch);
-        let length = head.record.len() as u64;
-        head.record.extend(end_mark(self.salt));
+        write_all_but_events(&mut head.record, self.salt, head.last, batch);
+        let (length, mark) = ((head.record.len() + batch.events.len()) as u64, end_mark(self.salt));
         // To write a part of a block that it has not cached, the system would first read the block.
-        let end = head.end + head.record.len() as u64;
-        if end > head.end.next_multiple_of(BLOCK_BYTES) {
-            head.record.resize((end.next_multiple_of(BLOCK_BYTES) - head.end) as usize, 0);
-        }
-        self.files[head.file].write_at(head.end, &head.record)?;
+        let end = head.end + length + mark.len() as u64;
+        let is_in_new_block = end > head.end.next_multiple_of(BLOCK_BYTES);
+        let padding = if is_in_new_block { end.next_multiple_of(BLOCK_BYTES) - end } else { 0 };
+        let pieces = [&head.record, &batch.events[..], &mark, &ZEROS[..padding as usize]];
+        self.files[head.file].write_at(head.end, &pieces)?;
         head.end += length;
         head.record.clear();
         head.record.shrink_to(256 << 10);
@@ -104,7 +105,13 @@ impl Log {
         }
         *synced = last;
         // This must not reach the disk before the records, so it goes with the next sync.
-        self.files[file].write_at(0, &header(self.salt, last))
+        self.files[file].write_at(0, &[&header(self.salt, last)])
+    }
+
+    /// Waits for a sync that is under way, and has any later one do nothing. It must not write this
+    /// log's header into files that a new log has taken over.
+    pub fn retire(&self) {
+        *self.synced.lock() = u64::MAX;
     }
 
     /// Goes on in the other file, whose records must be saved. Returns the number of the last.
@@ -135,7 +142,8 @@ fn end_mark(salt: u64) -> [u8; 8] {
     (!salt).to_be_bytes()
 }
 
-fn write_record(out: &mut Vec<u8>, salt: u64, number: u64, batch: &Batch) {
+/// Writes the start of a record. The batch's events are its last value, and follow without a copy.
+fn write_all_but_events(out: &mut Vec<u8>, salt: u64, number: u64, batch: &Batch) {
     out.clear();
     out.put_u64(salt);
     out.put_u64(number);
@@ -147,17 +155,17 @@ fn write_record(out: &mut Vec<u8>, salt: u64, number: u64, batch: &Batch) {
         out.put_u32(key.len() as u32);
         out.put_u32(value.map_or(DELETED, |value| value.len() as u32));
         out.extend_from_slice(key);
-        out.extend_from_slice(value.unwrap_or_default());
+        out.extend_from_slice(value.filter(|_| table != EVENTS).unwrap_or_default());
     }
     let (preamble, changes) = out.split_at_mut(PREAMBLE_BYTES);
     let mut rest = &mut preamble[16..];
-    rest.put_u32(changes.len() as u32);
-    rest.put_u32(checksum(number, changes));
+    rest.put_u32((changes.len() + batch.events.len()) as u32);
+    rest.put_u32(checksum(number, &[changes, &batch.events]));
 }
 
-fn checksum(number: u64, changes: &[u8]) -> u32 {
+fn checksum(number: u64, pieces: &[&[u8]]) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(number as u32);
-    hasher.update(changes);
+    pieces.iter().for_each(|piece| hasher.update(piece));
     hasher.finalize()
 }
 
@@ -249,7 +257,7 @@ fn read_changes(number: u64, rest: &mut Bytes) -> Option<Batch> {
         (length as usize <= from.len()).then(|| from.split_to(length as usize))
     };
     let (length, expected) = (rest.try_get_u32().ok()?, rest.try_get_u32().ok()?);
-    let mut changes = take(rest, length).filter(|it| checksum(number, it) == expected)?;
+    let mut changes = take(rest, length).filter(|it| checksum(number, &[it]) == expected)?;
     let mut batch = Batch::default();
     while let Ok(table) = changes.try_get_u8() {
         let lengths = (changes.try_get_u32().ok()?, changes.try_get_u32().ok()?);
@@ -334,7 +342,7 @@ mod tests {
     #[test]
     fn the_records_after_damage_are_still_read() {
         let (_, files, saved) = log(&[4]);
-        files[1].write_at(HEADER_BYTES as u64 + 18, &[0xFF]).unwrap();
+        files[1].write_at(HEADER_BYTES as u64 + 18, &[&[0xFF]]).unwrap();
         let replay = replay(&contents(&files), saved);
         assert_eq!(replay.ending, Ending::Damaged { file: 1, lost: 1 });
         assert!(replay.batches.len() == 3 && is_run(&replay, 1));

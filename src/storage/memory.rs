@@ -215,8 +215,8 @@ impl MemoryFile {
 }
 
 impl LogFile for MemoryFile {
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.step(Step::Write(offset as usize, bytes.into()))
+    fn write_at(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        self.step(Step::Write(offset as usize, pieces.concat()))
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {

@@ -7,6 +7,7 @@
 //!
 //! Only `files` touches the file system, so the simulation runs all the rest.
 
+mod codec;
 mod counts;
 mod disk;
 mod envelope;

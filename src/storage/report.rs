@@ -8,10 +8,13 @@ use std::ops::{AddAssign, RangeInclusive};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
+use smallvec::SmallVec;
+
 use super::disk::{Change, Disk, Stored, Table, append};
 use super::envelope::Kind;
 use super::event::{Bill, Event, EventKind, ReportKey};
 use super::smsc_ids::Booking;
+use crate::config::Name;
 use crate::time::{DAY, Time};
 
 const PREFIX: &[u8] = b"sums ";
@@ -74,31 +77,56 @@ impl AddAssign for Sums {
 #[derive(Clone, Default)]
 pub struct Additions {
     by_key: HashMap<Vec<u8>, Sums>,
-    key: Vec<u8>,
+    /// The row of the last event, which is most often the next event's too. Its sums are not yet in
+    /// `by_key`.
+    last: Option<(ReportKey, Name, Name, Sums)>,
 }
 
 impl Additions {
-    pub fn row(&mut self, key: ReportKey, connector: &str, user: &str) -> &mut Sums {
-        let ([high, low], [a, b]) = (key.day.to_be_bytes(), key.country);
-        self.key.clear();
-        self.key.extend_from_slice(&[high, low, a, b]);
-        self.key.extend_from_slice(connector.as_bytes());
-        self.key.push(0);
-        self.key.extend_from_slice(user.as_bytes());
-        self.by_key.entry_ref(&self.key[..]).or_default()
+    #[inline]
+    pub fn row(&mut self, key: ReportKey, connector: &Name, user: &Name) -> &mut Sums {
+        let is_same = |one: &Name, other: &Name| Name::ptr_eq(one, other) || one == other;
+        if !self.last.as_ref().is_some_and(|last| {
+            last.0 == key && is_same(&last.1, connector) && is_same(&last.2, user)
+        }) {
+            self.file_last();
+        }
+        &mut self
+            .last
+            .get_or_insert_with(|| (key, connector.clone(), user.clone(), Sums::default()))
+            .3
+    }
+
+    fn file_last(&mut self) {
+        if let Some((ReportKey { day, country }, connector, user, sums)) = self.last.take() {
+            let mut key = SmallVec::<[u8; 64]>::new();
+            for piece in
+                [&day.to_be_bytes(), &country, connector.as_bytes(), b"\0", user.as_bytes()]
+            {
+                key.extend_from_slice(piece);
+            }
+            *self.by_key.entry_ref(&key[..]).or_default() += sums;
+        }
+    }
+
+    /// What is added to each row, by its key.
+    fn rows(&self) -> HashMap<Vec<u8>, Sums> {
+        let mut all = self.clone();
+        all.file_last();
+        all.by_key
     }
 
     /// Adds or takes away a message that has been accepted, and still waits.
-    pub fn add_waiting(&mut self, key: ReportKey, connector: &str, user: &str, count: i64) {
+    pub fn add_waiting(&mut self, key: ReportKey, connector: &Name, user: &Name, count: i64) {
         let sums = self.row(key, connector, user);
         sums.accepted += count;
         sums.pending += count;
     }
 
     /// The row of a message that waits no longer. It moves from its route's row to that of `via`.
-    fn end(&mut self, key: ReportKey, route: &str, via: &str, user: &str) -> &mut Sums {
-        if route != via {
-            self.add_waiting(key, route, user, -1);
+    fn end(&mut self, key: ReportKey, route: Option<&str>, via: &Name, user: &Name) -> &mut Sums {
+        if let Some(route) = route.filter(|&route| route != &**via) {
+            self.add_waiting(key, &route.into(), user, -1);
             self.add_waiting(key, via, user, 1);
         }
         let sums = self.row(key, via, user);
@@ -107,7 +135,7 @@ impl Additions {
     }
 
     pub fn count(&mut self, event: &Event) {
-        let (via, user) = (&**event.via, &*event.origin.user);
+        let (via, user) = (event.via, &event.origin.user);
         match event.kind {
             _ if event.message_kind != Kind::Submission => {}
             EventKind::Accepted { row, .. } => self.add_waiting(row, via, user, 1),
@@ -120,15 +148,15 @@ impl Additions {
                 bill: Some(Bill { row, route, parts, cost, is_pending }), ..
             } => {
                 let (parts, cost, pending) = (parts.into(), cost as i64, is_pending.into());
-                *self.end(row, route.unwrap_or(via), via, user) +=
+                *self.end(row, route, via, user) +=
                     Sums { sent: 1, parts, cost, pending, ..Sums::default() };
             }
             EventKind::Failed { is_refused, row, route, .. } => {
-                *self.end(row, route, if via.is_empty() { route } else { via }, user) +=
-                    match is_refused {
-                        true => Sums { accepted: -1, rejected: 1, ..Sums::default() },
-                        false => Sums { failed: 1, ..Sums::default() },
-                    };
+                let via = if via.is_empty() { &route.into() } else { via };
+                *self.end(row, Some(route), via, user) += match is_refused {
+                    true => Sums { accepted: -1, rejected: 1, ..Sums::default() },
+                    false => Sums { failed: 1, ..Sums::default() },
+                };
             }
             EventKind::Receipt { is_delivered, booking: Some(ref booking), .. } => {
                 let Booking { day, country, ref connector, is_pending } = *booking;
@@ -146,8 +174,8 @@ impl Additions {
     /// Each row notes the last record of the log that it includes, here `last`. So nothing is added
     /// twice if a checkpoint is tried again, or if a report is read during one.
     pub fn changes(&self, disk: &dyn Disk, last: u64, now: Time) -> Stored<Vec<Change>> {
-        let mut changes = Vec::new();
-        for (key, &added) in &self.by_key {
+        let (mut changes, rows) = (Vec::new(), self.rows());
+        for (key, &added) in &rows {
             let key = [PREFIX, key].concat();
             let stored = disk.get(Table::Notes, &key)?.map(|value| parse(disk, &value));
             let mut sums = match stored.transpose()? {
@@ -159,7 +187,7 @@ impl Additions {
             append(&mut value, &(last, sums));
             changes.push((Table::Notes, key, Some(value.into())));
         }
-        if !self.by_key.is_empty() {
+        if !rows.is_empty() {
             disk.scan_prefix(Table::Notes, PREFIX, &mut |key, _| {
                 let has_expired = parse_row(disk, &key[PREFIX.len()..])?.has_expired(now);
                 changes.extend(has_expired.then(|| (Table::Notes, key.into(), None)));
@@ -187,6 +215,7 @@ pub(super) fn read(
     now: Time,
     mut visit: impl FnMut(Row, Sums),
 ) -> Stored<()> {
+    unsaved.iter_mut().for_each(|(_, additions)| additions.file_last());
     let mut show = |key: &[u8], sums| {
         let row = parse_row(disk, key)?;
         if days.contains(&row.day) && !row.has_expired(now) {

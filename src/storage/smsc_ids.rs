@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -76,22 +77,79 @@ impl IdUse {
     /// addresses, and each keeps a use of their own, so that the clash can be seen.
     pub fn ends(&self, earlier: &IdUse) -> bool {
         let user = |it: &'_ IdUse| it.owner.as_ref().map(|owner| owner.user.clone());
-        // Neighbours differ at the end, so that is looked at first.
-        self.spelling.last() == earlier.spelling.last()
-            && self.spelling == earlier.spelling
+        self.spelling[..] == earlier.spelling[..]
             && (!is_conversation(&self.spelling) || user(self) == user(earlier))
     }
 
-    /// Adds it to a block, in the place of any use that it ends.
-    pub(super) fn put_in(self, block: &mut Vec<IdUse>) {
-        match block.iter_mut().find(|earlier| self.ends(earlier)) {
-            Some(earlier) => *earlier = self,
+    /// Adds it to a block that is sorted by spelling, in the place of any use that it ends. Returns the
+    /// message of that use.
+    pub(super) fn put_in(self, block: &mut Vec<IdUse>) -> Option<Id> {
+        // Where ids are random, most blocks stay at one. Where they are counted, all fill up in order.
+        block.reserve_exact([1, 1, 38].get(block.len()).copied().unwrap_or(0));
+        if block.last().is_none_or(|last| last.spelling[..] < self.spelling[..]) {
+            block.push(self);
+            return None;
+        }
+        let start = block.partition_point(|other| other.spelling[..] < self.spelling[..]);
+        let mut same =
+            block[start..].iter_mut().take_while(|other| other.spelling == self.spelling);
+        match same.find(|earlier| self.ends(earlier)) {
+            Some(earlier) => Some(std::mem::replace(earlier, self).message),
             None => {
-                // Where ids are random, most blocks stay at one. Where they are counted, all fill up.
-                block.reserve_exact([1, 1, 38].get(block.len()).copied().unwrap_or(0));
-                block.push(self);
+                block.insert(start, self);
+                None
             }
         }
+    }
+}
+
+/// A random id shares its block with no other, and to save it costs more than all else that is done
+/// for its message. So a UUID is not saved if it has been given, and has had its final receipt, in
+/// one turn of the log. All that is lost is the guard against an SMSC that gives the UUID again, and
+/// so the turn must have so many such UUIDs, and no UUID that was given twice.
+const FEWEST_SPENT_UUIDS: usize = 1000;
+
+/// What one turn of the log says about the SMSCs' ids.
+#[derive(Default)]
+pub struct NewIds {
+    blocks: HashMap<Vec<u8>, NewBlock>,
+    spent_uuids: usize,
+    saves_all: bool,
+    key: Vec<u8>,
+}
+
+#[derive(Default)]
+struct NewBlock {
+    uses: Vec<IdUse>,
+    /// Whether it has just one use, which need not be saved.
+    is_spent_uuid: bool,
+}
+
+impl NewIds {
+    /// `is_spent` says that the id has been given in this turn, and has had its final receipt.
+    pub fn add(&mut self, label: &str, id_use: IdUse, is_spent: bool) {
+        write_block_key(label, &id_use.spelling, &mut self.key);
+        let block = self.blocks.entry_ref(&self.key[..]).or_default();
+        let (message, is_long) = (id_use.message, id_use.spelling.len() >= 32);
+        let is_spent_uuid = is_spent && smsc_id::is_uuid(&id_use.spelling);
+        let is_reused = id_use.put_in(&mut block.uses).is_some_and(|earlier| earlier != message);
+        block.is_spent_uuid = is_spent_uuid && block.uses.len() == 1;
+        self.spent_uuids += usize::from(block.is_spent_uuid);
+        self.saves_all |= is_reused && is_long;
+    }
+
+    pub fn save_all(&mut self) {
+        self.saves_all = true;
+    }
+
+    pub fn block(&self, key: &[u8]) -> &[IdUse] {
+        self.blocks.get(key).map_or(&[], |block| &block.uses)
+    }
+
+    pub fn changes(&self, disk: &dyn Disk, lifetime: Duration) -> Stored<Vec<Change>> {
+        let saves_all = self.saves_all || self.spent_uuids < FEWEST_SPENT_UUIDS;
+        let blocks = self.blocks.iter().filter(|(_, block)| saves_all || !block.is_spent_uuid);
+        blocks.map(|(key, block)| add_to_block(disk, key, &block.uses, lifetime)).collect()
     }
 }
 
@@ -100,10 +158,11 @@ pub fn write_block_key(label: &str, id: &[u8], key: &mut Vec<u8>) {
     key.clear();
     key.extend_from_slice(label.as_bytes());
     key.push(1);
+    let start_of_id = key.len();
     // Without the last character and most of the one before, about 33 decimal ids share a key.
     if let [start @ .., last_but_one, _] = smsc_id::without_zeros(id) {
         key.extend_from_slice(start);
-        key[label.len()..].make_ascii_lowercase();
+        key[start_of_id..].make_ascii_lowercase();
         key.push(last_but_one.to_ascii_lowercase() >> 2);
     }
 }
@@ -119,6 +178,7 @@ pub fn read_block(disk: &dyn Disk, key: &[u8], now: Time) -> Stored<Vec<IdUse>> 
     for (owner, booking) in owners.zip(take_all(disk, bookings)?) {
         owner.booking = booking;
     }
+    uses.sort_by(|one, other| one.spelling.cmp(&other.spelling));
     Ok(uses)
 }
 
@@ -135,7 +195,7 @@ pub fn add_to_block(
     let uses = if stored.is_empty() {
         new
     } else {
-        new.iter().for_each(|id_use| id_use.clone().put_in(&mut stored));
+        new.iter().for_each(|id_use| _ = id_use.clone().put_in(&mut stored));
         &stored
     };
     let mut value = expiring(newest(uses) + lifetime, 8 + 72 * uses.len());

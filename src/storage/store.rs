@@ -1,6 +1,6 @@
 //! The spool as a whole: the log, what the log holds beyond the tables, and the tables.
 //!
-//! The core's thread only calls [`Store::write`]. Any other thread that reads first catches up with
+//! The core's thread calls [`Store::write`], and reads nothing. A thread that reads first catches up with
 //! the batches that have been written, so it sees all that the core has said.
 
 use std::io;
@@ -236,6 +236,7 @@ impl Store {
         unsaved.close_turn(last);
         drop(unsaved);
         self.save_closed_turn(place_counts)?;
+        self.log.load().retire();
         self.log.store(start_log(last)?.into());
         self.written.lock().failure = None;
         Ok(())
@@ -303,7 +304,7 @@ impl Store {
         let in_memory = |(label, id)| {
             let mut key = Vec::new();
             smsc_ids::write_block_key(label, id, &mut key);
-            let uses = unsaved.turns().filter_map(|turn| turn.smsc_ids.get(&key)).flatten();
+            let uses = unsaved.turns().flat_map(|turn| turn.smsc_ids.block(&key));
             let uses: Vec<IdUse> = uses.filter(|it| is_alike(id, it)).cloned().collect();
             (id, key, uses)
         };
@@ -312,7 +313,7 @@ impl Store {
         let with_stored = |(id, key, newer): (_, Vec<u8>, Vec<IdUse>)| {
             let mut uses = smsc_ids::read_block(self.tables(), &key, now)?;
             uses.retain(|it| is_alike(id, it));
-            newer.into_iter().for_each(|id_use| id_use.put_in(&mut uses));
+            newer.into_iter().for_each(|id_use| _ = id_use.put_in(&mut uses));
             Ok(uses)
         };
         found.into_iter().map(with_stored).collect()

@@ -47,7 +47,7 @@ fn give(store: &Store, label: &str, spelling: &str, message: Id) {
     store
         .write(batch(
             message,
-            EventKind::IdChanged { label, id_use, booking: None },
+            EventKind::IdChanged { label, id_use, booking: None, is_spent: false },
             SpoolChange::None,
         ))
         .unwrap();
@@ -74,6 +74,30 @@ fn an_id_is_its_last_messages_within_the_account_and_for_its_lifetime() {
         assert_eq!(messages(&spool.store, "b", "4KZA", NOW), [3]);
         assert!(messages(&spool.store, "b", "4KZA", Time(NOW.0 + 3) + WEEK).is_empty());
         assert!(messages(&spool.store, "c", "4kZa", NOW).is_empty());
+    }
+}
+
+#[test]
+fn only_a_busy_smsc_that_repeats_no_uuid_has_its_spent_ids_left_out() {
+    for (count, repeats, is_left_out) in
+        [(1500, false, true), (1500, true, false), (50, false, false)]
+    {
+        let (spool, uuid) = (store(), |id: Id| format!("{id:08x}-0000-4000-8000-000000000000"));
+        for id in 1..=count {
+            spool
+                .store
+                .write(put(id, EventKind::Accepted { source: b"1", phone: b"2", row: ROW }, b""))
+                .unwrap();
+            let spelling = uuid(if repeats && id == 9 { 8 } else { id }).as_bytes().into();
+            let id_use = IdUse { spelling, message: id, sent: NOW.0, recipient: 1, owner: None };
+            let changed =
+                EventKind::IdChanged { label: "a", id_use, booking: None, is_spent: id > 1 };
+            spool.store.write(batch(id, changed, SpoolChange::None)).unwrap();
+        }
+        assert_eq!(messages(&spool.store, "a", &uuid(2), NOW), [2]);
+        spool.store.end_turn().and_then(|()| spool.save_turn()).unwrap();
+        assert_eq!(messages(&spool.store, "a", &uuid(1), NOW), [1]);
+        assert_eq!(messages(&spool.store, "a", &uuid(2), NOW).is_empty(), is_left_out);
     }
 }
 

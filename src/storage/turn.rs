@@ -1,11 +1,11 @@
 //! What one turn of the log comes to. The log's two files take turns, and a checkpoint saves one turn
 //! in the tables. Most messages come and go within a turn, and so never reach the tables.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use itertools::Itertools;
 
 use super::disk::{Batch, Change, Disk, Stored, Table};
 use super::envelope::Envelope;
@@ -14,7 +14,7 @@ use super::event_codec::read_events;
 use super::history::NewHistory;
 use super::notes::Notes;
 use super::report::Additions;
-use super::smsc_ids::{self, IdUse};
+use super::smsc_ids::NewIds;
 use crate::config::Config;
 use crate::ids::Id;
 use crate::throttle::Secret;
@@ -42,31 +42,28 @@ impl Settings {
 pub struct Turn {
     /// The record of the log after which it began.
     pub(super) after: u64,
-    changes: BTreeMap<(Table, Vec<u8>), Option<Bytes>>,
+    changes: HashMap<(Table, Vec<u8>), Option<Bytes>>,
     /// None for a message that has ended, and that the tables may have.
     pub(super) messages: HashMap<Id, Option<(Envelope, Bytes)>>,
     /// The tables have no message with this id or a higher one.
     first_new_id: Id,
-    /// By the key of their block.
-    pub(super) smsc_ids: HashMap<Vec<u8>, Vec<IdUse>>,
+    pub(super) smsc_ids: NewIds,
     pub(super) history: NewHistory,
     pub(super) report: Additions,
     last_time: Time,
-    scratch: Vec<u8>,
 }
 
 impl Turn {
     pub(super) fn new(after: u64) -> Turn {
         Turn {
             after,
-            changes: BTreeMap::new(),
+            changes: HashMap::new(),
             messages: HashMap::new(),
             first_new_id: Id::MAX,
-            smsc_ids: HashMap::new(),
+            smsc_ids: NewIds::default(),
             history: NewHistory::default(),
             report: Additions::default(),
             last_time: Time::ZERO,
-            scratch: Vec::new(),
         }
     }
 
@@ -84,20 +81,27 @@ impl Turn {
         settings: &Settings,
         mut observe: impl FnMut(&Event),
     ) -> Option<()> {
-        for (table, key, value) in batch.changes {
-            self.changes.insert((table, key), value);
-        }
         read_events(&batch.events, |event, encoded| {
             self.change_messages(event, &batch.events);
             if let Some((label, id_use)) = event.id_use() {
-                smsc_ids::write_block_key(label, &id_use.spelling, &mut self.scratch);
-                id_use.put_in(self.smsc_ids.entry_ref(&self.scratch[..]).or_default());
+                let is_spent = matches!(event.kind, EventKind::IdChanged { is_spent: true, .. });
+                self.smsc_ids.add(label, id_use, is_spent && event.id >= self.first_new_id);
             }
             self.history.add(event, encoded, settings.id_step, settings.secret);
             self.report.count(event);
             self.last_time = event.time;
             observe(event);
-        })
+        })?;
+        for (table, key, value) in batch.changes {
+            // A long message is stored under the id of its first part.
+            let is_new = || key[..] >= self.first_new_id.to_be_bytes()[..];
+            if table == Table::LongMessages && value.is_none() && is_new() {
+                self.changes.remove(&(table, key));
+            } else {
+                self.changes.insert((table, key), value);
+            }
+        }
+        Some(())
     }
 
     fn change_messages(&mut self, event: &Event, events: &Bytes) {
@@ -120,11 +124,15 @@ impl Turn {
     /// For a turn that is read back at a start. A checkpoint that was cut short may have saved any
     /// of its messages, so each that has ended must be deleted.
     pub(super) fn add_replayed(&mut self, batch: Batch, settings: &Settings) -> Option<()> {
+        self.smsc_ids.save_all();
         let mut ended = Vec::new();
+        let deletions: Vec<Change> =
+            batch.changes.iter().filter(|(.., value)| value.is_none()).cloned().collect();
         self.add(batch, settings, |event| {
             ended.extend(matches!(event.change, SpoolChange::Remove).then_some(event.id))
         })?;
         self.messages.extend(ended.into_iter().map(|id| (id, None)));
+        self.changes.extend(deletions.into_iter().map(|(table, key, _)| ((table, key), None)));
         Some(())
     }
 
@@ -140,10 +148,12 @@ impl Turn {
         Ok(())
     }
 
-    /// The policies' new counts, by key.
+    /// The policies' new counts, in the order of their keys.
     pub fn counts(&self) -> impl Iterator<Item = (&[u8], &Bytes)> {
         let counts = self.changes.iter().filter(|((table, _), _)| *table == Table::Counts);
-        counts.filter_map(|((_, key), value)| Some((&key[..], value.as_ref()?)))
+        counts
+            .filter_map(|((_, key), value)| Some((&key[..], value.as_ref()?)))
+            .sorted_unstable_by_key(|&(key, _)| key)
     }
 
     /// What it adds to the history, as far as the keys start with `prefix`.
@@ -180,9 +190,7 @@ impl Turn {
             let value = message.as_ref().map(|(envelope, body)| envelope.encode(body).into());
             changes.push((Table::Messages, id.to_be_bytes().into(), value));
         }
-        for (key, uses) in &self.smsc_ids {
-            changes.push(smsc_ids::add_to_block(disk, key, uses, settings.lifetime)?);
-        }
+        changes.extend(self.smsc_ids.changes(disk, settings.lifetime)?);
         changes[start..].sort_unstable_by(|one, other| (one.0, &one.1).cmp(&(other.0, &other.1)));
         disk.save(&changes)?;
 

@@ -208,6 +208,7 @@ impl Engine {
         self.throttles.get(id.0 as usize).is_some_and(|throttle| throttle.reads_text)
     }
 
+    #[inline(always)]
     fn rule(&self, id: PolicyId, direction: Direction) -> Rule {
         match self.throttles.get(id.0 as usize) {
             Some(throttle) => throttle.rules[direction],
@@ -215,6 +216,7 @@ impl Engine {
         }
     }
 
+    #[inline(always)]
     fn rule_at(&mut self, id: PolicyId, direction: Direction, now: Time) -> Rule {
         let mut rule = self.rule(id, direction);
         if let Some(Throttle { policy, calendar_cache, .. }) = self.throttles.get_mut(id.0 as usize)
@@ -245,7 +247,10 @@ impl Engine {
     }
 
     pub fn question(&mut self, policies: &[PolicyId], ask: Ask, subject: &Subject) -> Question {
-        let mut question = Question::empty(ask.direction);
+        let mut question = Question {
+            checks: Vec::with_capacity(policies.len()),
+            ..Question::empty(ask.direction)
+        };
         for &id in policies {
             let policy = &self.throttles[id.0 as usize].policy;
             let Some((mode, weight)) = demand(policy, ask, subject) else { continue };
@@ -265,6 +270,7 @@ impl Engine {
     }
 
     /// A check of the subject's key, whether or not the policy covers it.
+    #[inline(always)]
     pub fn check(&mut self, id: PolicyId, direction: Direction, subject: &Subject) -> Check {
         let is_guard =
             direction == Direction::In && self.throttles[id.0 as usize].policy.is_guard();
@@ -295,6 +301,7 @@ impl Engine {
     }
 
     /// Reads one check against this node's history, and records nothing.
+    #[inline]
     pub fn read(&mut self, check: &mut Check, direction: Direction, now: Time) -> Reading {
         let Some(lapse) = self.in_force_until(check.policy, direction, now) else {
             // The policy is out of force, but the messages that it was holding must go first.
@@ -371,7 +378,9 @@ impl Engine {
                 self.cap_waits(question, now);
             }
             question.decide(now, |check| {
-                check.ahead += held.get(&check.key).unwrap_or(&0);
+                if !held.is_empty() {
+                    check.ahead += held.get(&check.key).unwrap_or(&0);
+                }
                 self.read(check, direction, now)
             });
             if let Verdict::Delay { by, .. } = question.verdict {
@@ -421,6 +430,7 @@ impl Engine {
 
     /// Changes a policy's counts, and notes the change in the journal. Returns the time from which
     /// the change counts.
+    #[inline(always)]
     pub fn apply(&mut self, id: PolicyId, mut change: Change) -> Time {
         let counts_from = self.replay(id, change);
         if let Change::Record(charge) = &mut change {
@@ -435,6 +445,7 @@ impl Engine {
     }
 
     /// Changes a policy's counts without noting that in the journal, as when loading from disk.
+    #[inline(always)]
     pub fn replay(&mut self, id: PolicyId, change: Change) -> Time {
         let Charge { direction, key, weight, mut at } = change.charge();
         let rule = self.rule(id, direction);

@@ -164,18 +164,18 @@ pub enum Effect {
 #[derive(Clone, Debug)]
 pub struct Question {
     pub direction: Direction,
-    pub checks: SmallVec<[Check; 2]>,
+    pub checks: Vec<Check>,
     pub verdict: Verdict,
 }
 
 impl Question {
     /// A question without checks, which therefore passes.
     pub fn empty(direction: Direction) -> Question {
-        Question { direction, checks: SmallVec::new(), verdict: Verdict::Pass }
+        Question { direction, checks: Vec::new(), verdict: Verdict::Pass }
     }
 
     pub fn of(direction: Direction, check: Check) -> Question {
-        Question { checks: smallvec::smallvec![check], ..Question::empty(direction) }
+        Question { checks: vec![check], ..Question::empty(direction) }
     }
 
     /// Replaces the policies' limits with a user's own limits.
@@ -206,7 +206,7 @@ impl Question {
     /// already have the message. The policy can only make the resend wait for room. A LOG policy
     /// that has seen the message is not asked again.
     pub fn ask_about_resend(&mut self, counts: &[EarlierCount]) {
-        self.checks.retain(|check| {
+        self.checks.retain_mut(|check| {
             let Some(earlier) = counts.iter().find(|count| count.key == check.key) else {
                 return true;
             };

@@ -132,7 +132,11 @@ impl<'a> Subject<'a> {
         ClassId(place.map_or(0, |place| place as u32 + 1))
     }
 
+    #[inline]
     pub(super) fn is_covered_by(&self, cover: &Cover, scratch: &mut Vec<u8>) -> bool {
+        if cover.only.is_empty() && cover.except.is_empty() {
+            return true;
+        }
         let mut matches = |filter: &Filter| {
             scratch.clear();
             self.value(filter.field, scratch);

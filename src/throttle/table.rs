@@ -114,6 +114,7 @@ impl Table {
     }
 
     /// The key's count, and whether more messages fit.
+    #[inline(always)]
     pub fn read(&mut self, rule: &Rule, key: Key, demand: Demand, now: Time) -> (u32, Reading) {
         let cell = self.shards.get(shard_of(key)).map_or(Cell::ABSENT, |shard| shard.get(key));
         let Some(index) = cell.counts_index() else {

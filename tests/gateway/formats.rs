@@ -143,8 +143,8 @@ fn opens_whole(mut gateway: Gateway) -> Gateway {
 fn a_newer_format_of_any_store_is_refused_by_name() {
     let mut gateway = setup().throttle_in("p", "LIMIT=1 TIMESPAN=1").start();
     gateway.stop();
-    gateway.write("spool/leveldb/throttle-p/FORMAT", "emgd throttle 2\n");
-    assert_has(&gateway.fail(""), &["throttle-p has format version 2"]);
+    gateway.write("spool/leveldb/throttle-p/FORMAT", "emgd throttle 3\n");
+    assert_has(&gateway.fail(""), &["throttle-p has format version 3"]);
     gateway.write("spool/messages/FORMAT", "emgd spool 4\n");
     assert_has(&gateway.fail(""), &["messages has format version 4"]);
     gateway.sql("CREATE TABLE emgd_format AS SELECT 4 AS version");

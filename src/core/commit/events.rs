@@ -332,9 +332,9 @@ impl Events {
         self.writer.push(&Event { message_kind, ..self.about_id(0, &self.nobody, via, kind) });
     }
 
-    pub fn id_changed(&mut self, label: &str, id_use: &IdUse) {
+    pub fn id_changed(&mut self, label: &str, id_use: &IdUse, is_spent: bool) {
         let booking = id_use.owner.as_ref().and_then(|owner| owner.booking.clone());
-        let kind = EventKind::IdChanged { label, id_use: id_use.clone(), booking };
+        let kind = EventKind::IdChanged { label, id_use: id_use.clone(), booking, is_spent };
         // It names nobody, so it keeps the last event's origin and connector, which takes no bytes.
         let (origin, via) = self.writer.last_context().unwrap_or_default();
         self.writer.push(&self.about_id(id_use.message, &origin, &via, kind));

@@ -210,6 +210,7 @@ pub struct Connectors {
     wakes: BTreeMap<ConnectorId, Time>,
     bookings: Vec<(Name, Duration)>,
     standing_changes: u64,
+    has_queue_limits: bool,
 }
 
 impl Index<ConnectorId> for Connectors {
@@ -269,6 +270,10 @@ impl Connectors {
 
     pub fn configure(&mut self, config: &Config, engine: &Engine, notes: &mut Notes) {
         self.countries = config.countries.clone();
+        self.has_queue_limits = config
+            .connectors
+            .iter()
+            .any(|it| it.outgoing().is_some_and(|it| it.max_queue.is_some()));
         if self.accounts.configure(&config.connectors) {
             notes.set(LOGINS, &self.accounts);
         }
@@ -328,6 +333,11 @@ impl Connectors {
         }
     }
 
+    /// Whether any connector has a MAXQUEUESIZE.
+    pub fn has_queue_limits(&self) -> bool {
+        self.has_queue_limits
+    }
+
     /// How often a connector has got better or worse.
     pub fn standing_changes(&self) -> u64 {
         self.standing_changes
@@ -384,22 +394,22 @@ impl Connectors {
         route.connectors().filter_map(|name| self.find(name))
     }
 
-    /// The one of a tier's connectors whose turn it is, among those that are `usable`.
-    pub fn share(
-        &mut self,
-        tier: &[(Name, u32)],
-        usable: impl Fn(ConnectorId, &Connector) -> bool,
-    ) -> Option<ConnectorId> {
-        if let [(only, _)] = tier {
-            return self.find(only).filter(|&id| usable(id, &self[id]));
+    /// The connectors of a route's tier, each with its weight.
+    pub fn of_tier(&self, tier: &[(Name, u32)]) -> SmallVec<[(ConnectorId, i64); 4]> {
+        let mut members = SmallVec::new();
+        for (name, weight) in tier {
+            self.find(name).inspect(|&id| members.push((id, i64::from(*weight))));
         }
-        let weighted = tier.iter().filter_map(|(name, weight)| {
-            let id = self.find(name).filter(|&id| usable(id, &self[id]))?;
-            Some((id, i64::from(*weight)))
-        });
-        let weighted: SmallVec<[(ConnectorId, i64); 4]> = weighted.collect();
+        members
+    }
+
+    /// Of some connectors with their weights, the one whose turn it is.
+    pub fn share(&mut self, weighted: &[(ConnectorId, i64)]) -> Option<ConnectorId> {
+        if let [(only, _)] = *weighted {
+            return Some(only);
+        }
         // Smooth weighted round robin: each gains its weight, and the richest pays the total.
-        for &(id, weight) in &weighted {
+        for &(id, weight) in weighted {
             self[id].credit += weight;
         }
         let &(richest, _) = weighted.iter().rev().max_by_key(|&&(id, _)| self[id].credit)?;
@@ -421,11 +431,11 @@ mod tests {
     }
 
     #[test]
-    fn a_tier_is_shared_by_weight_among_those_that_are_usable() {
+    fn a_tier_is_shared_by_weight() {
         let mut connectors = Connectors::default();
-        configure(&mut connectors, &["a", "b", "c"]);
-        let tier = [("a".into(), 3), ("b".into(), 1), ("c".into(), 9)];
-        let turns = [(); 8].map(|()| connectors.share(&tier, |id, _| id.0 < 2).unwrap().0);
+        configure(&mut connectors, &["a", "b"]);
+        let tier = connectors.of_tier(&[("a".into(), 3), ("b".into(), 1), ("unknown".into(), 9)]);
+        let turns = [(); 8].map(|()| connectors.share(&tier).unwrap().0);
         assert_eq!(turns, [0, 0, 1, 0, 0, 0, 1, 0]);
     }
 

@@ -327,7 +327,11 @@ impl Policies {
     }
 
     /// The LOG policies that the message has triggered, and that have a TAG for it.
+    #[inline]
     pub fn tags(&self, question: &Question) -> Vec<PolicyId> {
+        if question.checks.iter().all(|check| check.mode != Mode::Log) {
+            return Vec::new();
+        }
         let triggered = question.checks.iter().filter(|c| c.mode == Mode::Log && c.is_triggered());
         triggered
             .map(|check| check.policy)

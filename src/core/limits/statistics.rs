@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use crate::config::{Direction, PerDirection};
 use crate::core::commit::{Diagnostics, TIMELINE};
 use crate::ids::{Id, LinkId};
-use crate::throttle::{Effect, Engine, HotKeys, PolicyId, Question, Subject, Thinning, Verdict};
+use crate::throttle::{
+    Check, Effect, Engine, HotKeys, PolicyId, Question, Reading, Subject, Thinning, Verdict,
+};
 use crate::time::{Span, Time};
 
 /// How many of a policy's most throttled keys are tracked.
@@ -70,7 +72,11 @@ impl Statistics {
 
     /// Counts a message for each policy that has passed it.
     pub fn count_passes(&mut self, question: &Question) {
-        for (check, _) in question.effects().filter(|(_, effect)| *effect == Effect::Passed) {
+        let is_passed = |&(index, check): &(usize, &Check)| match check.reading {
+            Some(Reading::Free) => check.recorded.is_some() && check.earlier.is_none(),
+            _ => question.effect(index) == Some(Effect::Passed),
+        };
+        for (_, check) in question.checks.iter().enumerate().filter(is_passed) {
             if let Some(Some(of_policy)) = self.0.get_mut(check.policy.0 as usize) {
                 of_policy.verdicts[question.direction].passed += 1;
             }

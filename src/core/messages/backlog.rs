@@ -85,12 +85,22 @@ impl Backlog {
 
     /// With a NODEID, ids end in it.
     pub fn next_id(&self) -> Id {
-        (self.last_id / self.id_step + 1) * self.id_step + self.node
+        if self.id_step == 1 {
+            self.last_id + 1
+        } else {
+            (self.last_id / self.id_step + 1) * self.id_step + self.node
+        }
     }
 
     /// Gives a new message its id. It starts dequeued, so the caller must release or hold it.
-    pub fn add(&mut self, message: Message, place: Place, class: ClassId) -> Arc<Message> {
-        let message = Arc::new(Message { id: self.next_id(), ..message });
+    pub fn add(
+        &mut self,
+        message: impl Into<Arc<Message>>,
+        place: Place,
+        class: ClassId,
+    ) -> Arc<Message> {
+        let mut message = message.into();
+        Message::edit(&mut message).id = self.next_id();
         self.last_id = message.id;
         self.queue.admit(message.id, place, Flow { class, user: message.user });
         self.bodies.insert_new(message.clone());

@@ -1,5 +1,7 @@
 //! A message, parsed and normalised once.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use smallvec::SmallVec;
 
@@ -44,6 +46,7 @@ self_cell::self_cell!(
 
 impl Content {
     /// `country` is the DEFAULT_COUNTRY of the connector that the PDU came in at.
+    #[inline]
     pub fn parse(
         command: Command,
         body: Bytes,
@@ -54,6 +57,16 @@ impl Content {
         let country = Country::of(&phone).map_or([0; 2], Country::code);
         let phone = SmallVec::from_slice(&phone);
         Ok(Content { parsed, phone, country })
+    }
+
+    /// For a receipt, whose destination is no phone.
+    pub fn without_phone(command: Command, body: Bytes) -> Result<Content, Status> {
+        let parsed = Parsed::try_new(body, |body| Sm::parse(command, body))?;
+        Ok(Content { parsed, phone: SmallVec::new(), country: [0; 2] })
+    }
+
+    pub fn sm(&self) -> &Sm<'_> {
+        self.parsed.borrow_dependent()
     }
 
     /// The same message with a body that differs in anything but its destination.
@@ -90,8 +103,13 @@ impl Message {
         Message::new(envelope, content, UserId(0), ConnectorId(0))
     }
 
+    /// For a new message, which nothing shares yet.
+    pub fn edit(message: &mut Arc<Message>) -> &mut Message {
+        Arc::get_mut(message).expect("the message is not in the backlog")
+    }
+
     pub fn sm(&self) -> &Sm<'_> {
-        self.content.parsed.borrow_dependent()
+        self.content.sm()
     }
 
     /// The destination, as policies compare it.
@@ -118,6 +136,7 @@ impl Message {
     }
 
     /// The message as policies see it, if it leaves by `out_connector`.
+    #[inline]
     pub fn subject<'a>(&'a self, out_connector: &'a str) -> Subject<'a> {
         let origin = &*self.envelope.origin;
         Subject {

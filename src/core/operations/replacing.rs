@@ -262,7 +262,7 @@ fn counts<'a>(questions: impl IntoIterator<Item = &'a Question>) -> TextCounts {
 
 /// Takes off each check's weight what the old text has been counted for under the same key.
 fn subtract_counted(question: &mut Question, counted: &[(u64, u32)]) {
-    question.checks.retain(|check| {
+    question.checks.retain_mut(|check| {
         let old = counted.iter().find(|(key, _)| *key == check.key.0);
         check.weight = check.weight.saturating_sub(old.map_or(0, |&(_, weight)| weight));
         check.weight > 0

@@ -1,7 +1,6 @@
 //! The SMSCs' ids that are in memory: the latest that await a receipt, and those that have been read
 //! from the store. Most receipts come soon after their message, and so need no read.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -53,7 +52,7 @@ pub struct IdCache {
     /// DLR_EXPIRE.
     pub lifetime: Duration,
     entries: Generations<LooseId, Entry>,
-    wanted: BTreeSet<(Name, Vec<u8>)>,
+    wanted: Vec<(Name, Vec<u8>)>,
     is_reading: bool,
 }
 
@@ -103,7 +102,7 @@ impl IdCache {
         let read_for = self.entries.get(&loose(id)).map_or(&[][..], |entry| &entry.read_for);
         let mut result = Ok(());
         for label in labels.iter().filter(|label| !read_for.contains(label)) {
-            self.wanted.insert((label.clone(), loose(id).into_vec()));
+            self.wanted.push((label.clone(), loose(id).into_vec()));
             result = Err(Unread);
         }
         result

@@ -146,7 +146,7 @@ impl Receipts<'_> {
         let (via, events) = (self.router.via(arrival.connector), &mut self.commit.events);
         events.receipt(via, (arrival.link, &origin), &found.id_use, receipt, closes);
         if closes {
-            self.smsc_ids.close(found, sm.source.tail(), events);
+            self.smsc_ids.close(found, receipt, events);
         }
 
         let user = self.router.users.owner(&origin.user);

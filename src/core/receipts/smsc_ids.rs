@@ -116,7 +116,7 @@ impl SmscIds {
 
     /// Records what an id stands for, where no other event says so.
     fn change(&mut self, label: &Name, id_use: IdUse, events: &mut Events) {
-        events.id_changed(label, &id_use);
+        events.id_changed(label, &id_use, false);
         self.explained.extend_from_slice(self.orphans.naming(&id_use.spelling));
         self.cache.note(label, id_use);
     }
@@ -234,15 +234,16 @@ impl SmscIds {
     pub(super) fn close(
         &mut self,
         Match { label, mut id_use, .. }: Match,
-        source: u32,
+        receipt: &Receipt,
         events: &mut Events,
     ) {
+        let source = receipt.sm().source.tail();
         if id_use.recipient != source && !id_use.is_vague() {
             self.unanswered.note_false_source(source);
         }
         let owner = id_use.owner.take().filter(|owner| owner.wants_acknowledgements);
         id_use.owner = owner.map(|owner| Owner { wants_receipts: false, booking: None, ..owner });
-        events.id_changed(&label, &id_use);
+        events.id_changed(&label, &id_use, id_use.owner.is_none() && !receipt.is_presumed());
         self.cache.note(&label, id_use);
     }
 }

@@ -68,8 +68,8 @@ impl Routing<'_> {
     ) -> Option<ConnectorId> {
         let (connectors, queue) = (&mut self.router.connectors, &self.backlog.queue);
         for tier in &route.tiers {
-            let mut members = tier.iter().filter_map(|(name, _)| connectors.find(name));
-            let on_trial = members.find(|&id| {
+            let mut members = connectors.of_tier(tier);
+            let on_trial = members.iter().map(|&(id, _)| id).find(|&id| {
                 connectors[id].health.wants_trial_message(self.now)
                     && may_have_trial(id)
                     && !queue.has_ready(Place::Connector(id))
@@ -79,10 +79,11 @@ impl Routing<'_> {
                 connectors[id].health.give_trial_message(self.now);
                 return Some(id);
             }
-            let usable = |id, connector: &Connector| {
-                connector.standing() == Standing::Well && !is_full(id, connector, queue, extra)
-            };
-            if let Some(id) = connectors.share(tier, usable) {
+            members.retain(|&mut (id, _)| {
+                connectors[id].standing() == Standing::Well
+                    && !is_full(id, &connectors[id], queue, extra)
+            });
+            if let Some(id) = connectors.share(&members) {
                 return Some(id);
             }
         }

@@ -11,7 +11,7 @@ use crate::core::messages::{Content, Message};
 use crate::core::users::{Profile, Users};
 use crate::ids::{ConnectorId, UserId};
 use crate::smpp::Status;
-use crate::storage::{Disk, Envelope, Stored};
+use crate::storage::{Disk, Envelope, Kind, Stored};
 use crate::throttle::Secret;
 
 pub struct Router {
@@ -36,8 +36,12 @@ impl Router {
         user: UserId,
     ) -> Result<Message, Status> {
         let connector = self.connectors.id(&envelope.origin.connector);
-        let content =
-            Content::parse(envelope.command(), body, self.connectors[connector].country())?;
+        let content = match envelope.kind {
+            Kind::Submission | Kind::MobileOriginated => {
+                Content::parse(envelope.command(), body, self.connectors[connector].country())?
+            }
+            _ => Content::without_phone(envelope.command(), body)?,
+        };
         Ok(Message::new(envelope, content, user, connector))
     }
 

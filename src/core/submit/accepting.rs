@@ -64,7 +64,7 @@ impl Intake<'_> {
                 let belonging = self.backlog.long_messages.belonging(key, part);
                 return match self.plan_as(
                     from,
-                    &mut offer.message,
+                    Message::edit(&mut offer.message),
                     offer.part,
                     belonging,
                     Ahead::default(),
@@ -116,16 +116,17 @@ impl Intake<'_> {
 
     fn accept(
         &mut self,
-        Offer { mut message, part, .. }: Offer,
+        Offer { message: mut shared, part, .. }: Offer,
         plan: &Plan,
         question: &Question,
         alias: Option<Id>,
     ) -> Id {
         let is_held = question.verdict != Verdict::Pass || plan.follows_held;
+        let message = Message::edit(&mut shared);
         message.envelope.alias = alias;
         message.envelope.first_part = part.map(|_| plan.follows.unwrap_or(self.backlog.next_id()));
         if is_held {
-            message.envelope.held_by = Some(self.holding_policies(&message, plan, question));
+            message.envelope.held_by = Some(self.holding_policies(message, plan, question));
         } else if part.is_none() {
             message.text_counts = Some(self.policies.text_counts(question));
         }
@@ -134,8 +135,8 @@ impl Intake<'_> {
                 message.content.with_body(tagged.into()).expect("only TLVs have been added");
         }
 
-        let place = if is_held { Place::Incoming } else { self.first_place(&message, plan) };
-        let message = self.backlog.add(message, place, plan.class);
+        let place = if is_held { Place::Incoming } else { self.first_place(message, plan) };
+        let message = self.backlog.add(shared, place, plan.class);
         let id = message.id;
         part.inspect(|&part| self.accept_part(&message, part, plan));
         if is_held && !plan.must_wait {

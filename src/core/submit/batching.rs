@@ -1,5 +1,7 @@
 //! Gathers a batch of new messages from the inbox, so that the policies can judge them at once.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use smallvec::SmallVec;
 
@@ -28,7 +30,7 @@ pub struct Submission {
 
 /// A message that a peer offers.
 pub(super) struct Offer {
-    pub message: Message,
+    pub message: Arc<Message>,
     /// With the key that the parts of its long message share.
     pub part: Option<(Key, Part)>,
     pub stage: Stage,
@@ -128,7 +130,7 @@ impl Intake<'_> {
             }
             Stage::Follows
         } else {
-            match self.plan_as(from, &mut message, part, belonging, batch.ahead) {
+            match self.plan_as(from, Message::edit(&mut message), part, belonging, batch.ahead) {
                 Ok((plan, question)) => {
                     batch.questions.push(question);
                     Stage::Planned(plan)
@@ -160,24 +162,22 @@ impl Intake<'_> {
         self.plan(from, message, place_in_whole, ahead)
     }
 
-    fn parse(&self, from: &Remote, command: Command, body: Bytes) -> Result<Message, Status> {
+    fn parse(&self, from: &Remote, command: Command, body: Bytes) -> Result<Arc<Message>, Status> {
         let content =
             Content::parse(command, body, self.router.connectors[from.connector].country())?;
-        let kind = if from.client.is_some() { Kind::Submission } else { Kind::MobileOriginated };
-        let mut message = Message::new(
-            Envelope::new(kind, from.origin.clone(), self.now),
-            content,
-            from.user,
-            from.connector,
-        );
-        message.envelope.is_data_sm = command == Command::DataSm;
-        message.envelope.expires = match kind {
-            Kind::Submission => {
-                Validity::of(message.sm()).map_or(Time::NEVER, |validity| validity.end(*self.clock))
+        let (kind, expires) = match from.client {
+            Some(_) => (
+                Kind::Submission,
+                Validity::of(content.sm()).map_or(Time::NEVER, |it| it.end(*self.clock)),
+            ),
+            None => {
+                (Kind::MobileOriginated, self.now + self.router.config.general.receipt_lifetime)
             }
-            _ => self.now + self.router.config.general.receipt_lifetime,
         };
-        Ok(message)
+        let is_data_sm = command == Command::DataSm;
+        let envelope =
+            Envelope { is_data_sm, expires, ..Envelope::new(kind, from.origin.clone(), self.now) };
+        Ok(Arc::new(Message::new(envelope, content, from.user, from.connector)))
     }
 
     fn part(&self, from: &Remote, message: &Message) -> Option<(Key, Part)> {

@@ -193,7 +193,7 @@ impl Intake<'_> {
         let is_over = profile
             .max_queue
             .is_some_and(|most| queue.outbound(from.user) as usize + ahead.count >= most as usize);
-        let is_any_full = route.is_some_and(|route| {
+        let is_any_full = route.filter(|_| connectors.has_queue_limits()).is_some_and(|route| {
             connectors.members(route).any(|id| is_full(id, &connectors[id], queue, ahead.count))
         });
         // Near a bound, it matters which messages of the batch so far are accepted.

@@ -131,7 +131,14 @@ impl Database {
 
     /// It is durable after `flush`.
     pub fn write(&self, batch: WriteBatch) -> Stored<()> {
-        self.with(|db| db.write_without_wal(batch))
+        if batch.is_empty() { Ok(()) } else { self.with(|db| db.write_without_wal(batch)) }
+    }
+
+    /// As `write`, for one value.
+    pub fn put(&self, family: Family, key: &[u8], value: &[u8]) -> Stored<()> {
+        let mut options = rocksdb::WriteOptions::default();
+        options.disable_wal(true);
+        self.with(|db| db.put_cf_opt(self.handle(family), key, value, &options))
     }
 
     pub fn flush(&self, family: Family) -> Stored<()> {

@@ -1,7 +1,7 @@
 //! The two files of the spool's log.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -12,8 +12,15 @@ use crate::storage::Stored;
 use crate::storage::log::{Log, LogFile};
 
 impl LogFile for File {
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+    fn write_at(&self, offset: u64, pieces: &[&[u8]]) -> io::Result<()> {
+        let slices: Vec<IoSlice> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
+        match rustix::io::pwritev(self, &slices, offset) {
+            Ok(written) if written == pieces.iter().map(|piece| piece.len()).sum::<usize>() => {
+                Ok(())
+            }
+            // This goes on after a short write, or else gives the error.
+            _ => self.write_all_at(&pieces.concat(), offset),
+        }
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {

@@ -10,7 +10,7 @@ use crate::storage::{Entry, Stored};
 use crate::time::Time;
 
 const CHUNKS: Family = Family { name: "default", expiring: false };
-pub const FORMAT: Format = Format { kind: "throttle", version: 1, families: &[CHUNKS] };
+pub const FORMAT: Format = Format { kind: "throttle", version: 2, families: &[CHUNKS] };
 /// It sorts before the chunks, so that trimming them leaves it alone.
 const SIGNATURE: &[u8] = b"\0signature";
 

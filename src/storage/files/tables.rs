@@ -26,7 +26,9 @@ pub const FORMAT: Format = Format {
     ],
 };
 
-const BATCH_BYTES: usize = 256 << 10;
+const BATCH_BYTES: usize = 32 << 10;
+/// A larger value is written by itself, because a batch is copied each time that it grows.
+const LARGE_BYTES: usize = 4 << 10;
 
 fn family(table: Table) -> Family {
     FORMAT.families[table as usize]
@@ -73,10 +75,14 @@ impl Tables {
     /// Writes changes in batches of about `most_bytes`, each of which is made whole or not at all.
     fn write(&self, changes: &[Change], most_bytes: usize) -> Stored<()> {
         self.with(|db| {
-            let (mut batch, handles) =
-                (WriteBatch::default(), Table::ALL.map(|it| db.handle(family(it))));
+            let handles = Table::ALL.map(|it| db.handle(family(it)));
+            let mut batch = WriteBatch::default();
             for (table, key, value) in changes {
                 match value {
+                    Some(value) if value.len() > LARGE_BYTES && most_bytes < usize::MAX => {
+                        db.write(std::mem::take(&mut batch))?;
+                        db.put(family(*table), key, value)?;
+                    }
                     Some(value) => batch.put_cf(handles[*table as usize], key, value),
                     None => batch.delete_cf(handles[*table as usize], key),
                 }

@@ -153,7 +153,7 @@ fn add_old_report(disk: &dyn Disk, report: &mut Additions, now: Time) -> Stored<
             let row =
                 Row::parse(key).ok_or_else(|| disk.damaged("a report's row cannot be read"))?;
             let Row { day, country, connector, user } = row;
-            *report.row(ReportKey { day, country }, connector, user) += sums;
+            *report.row(ReportKey { day, country }, &connector.into(), &user.into()) += sums;
         }
         Ok(true)
     };
