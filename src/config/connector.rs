@@ -1,4 +1,10 @@
 //! CONNECTOR sections.
+//!
+//! To add an option, list its keyword in `keywords.rs`, and read it into a field: here, or in
+//! `outgoing.rs` if only outgoing connectors have it. The core finds the field through
+//! `router.connectors[id].settings()`, and a socket's task through `Settings::connector`. If a new
+//! value needs a new bind, `keeps_binds` must compare it. A test checks that docs/configuration.md
+//! has every keyword.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,4 +1,7 @@
 //! What becomes of a message that was sent: it is taken, tried again, or fails.
+//!
+//! `messages::Tries` counts a message's failed tries and decides on the next. How the policies
+//! count a resend is in `limits::Questions::of_outgoing_policies`.
 
 mod endings;
 
