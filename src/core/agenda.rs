@@ -19,14 +19,15 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Task {
-    /// Take on the new messages in the inbox.
+    /// Accept or refuse the new messages in the inbox.
     Intake,
     /// Serve the query_sm, cancel_sm and replace_sm in the inbox.
     Operations,
+    /// Move on the messages that are ready in this place.
     Dispatch(Place),
 }
 
-/// Work that goes on when its verdicts have come.
+/// Work that goes on when Redis has given its verdicts.
 pub enum Suspended {
     Intake(Vec<Submission>),
     Replacement(Replacement),
@@ -45,22 +46,25 @@ impl Task {
 pub struct Asked {
     pub task: Task,
     pub work: Suspended,
-    /// Whether the policies have changed since.
+    /// Whether the policies have changed since Redis was asked.
     pub is_outdated: bool,
 }
 
-/// The two directions have counts of their own, so each can have one batch of questions out. Redis
-/// then works on one while the core works on the other.
+/// The incoming and the outgoing policies have separate counts, so each direction can have one
+/// batch of questions at Redis. Redis then works on one batch while the core works on the other.
 #[derive(Default)]
 pub struct Agenda {
     tasks: BTreeSet<Task>,
-    /// The tasks take turns. This has the number of the turn in which each last had to wait.
+    /// For each task, the value of `last_turn` when it last had to wait for Redis or for a read.
+    /// Tasks run in this order, so that no task starves the others.
     turns: BTreeMap<Task, u64>,
     last_turn: u64,
-    /// Oldest first, which is how Redis answers. An answer is None if it gave none.
+    /// The work that waits for Redis, oldest first, which is the order in which Redis answers.
     asked: VecDeque<Asked>,
+    /// Redis's answers, in the same order. None stands for a request that got no answer.
     answers: VecDeque<Option<Inquiry>>,
-    /// The rounds whose next message is being read. Nothing else is taken from their places meanwhile.
+    /// The rounds whose next message is being read from the store. No other message is taken from
+    /// their places meanwhile.
     reading: BTreeMap<Place, Round>,
     next_tick: Time,
     next_sweep: Time,
@@ -71,23 +75,24 @@ impl Agenda {
         self.tasks.insert(task);
     }
 
-    /// Takes all tasks. Those come first whose last turn is longest ago.
+    /// Takes all tasks, starting with the task whose last turn is longest ago.
     pub fn take_tasks(&mut self) -> Vec<Task> {
         let mut tasks: Vec<Task> = std::mem::take(&mut self.tasks).into_iter().collect();
         tasks.sort_by_key(|task| self.turns.get(task));
         tasks
     }
 
-    /// Whether work of this direction awaits verdicts. A replace_sm has both.
+    /// Whether work of this direction awaits verdicts. A replace_sm counts for both directions.
     pub fn is_asking(&self, direction: Direction) -> bool {
         self.asked.iter().any(|asked| {
             asked.task.direction() == direction || matches!(asked.work, Suspended::Replacement(_))
         })
     }
 
-    /// Whether a task may have the policies judge now.
+    /// Whether a task may ask the policies for verdicts now.
     pub fn may_ask(&self, task: Task) -> bool {
-        // An operation may ask in both directions, so it waits until nothing is asked, and goes next.
+        // A replace_sm may ask in both directions. So operations wait until Redis has answered
+        // everything, and no other task may ask before they have had their turn.
         let is_draining = task == Task::Operations || self.tasks.contains(&Task::Operations);
         let is_free = self.asked.is_empty() || !is_draining && !self.is_asking(task.direction());
         // A new message must not pass the held messages that are about to be judged.
@@ -124,7 +129,7 @@ impl Agenda {
         self.reading.remove(&place)
     }
 
-    /// The messages of the rounds that wait.
+    /// The messages in the rounds that wait for Redis or for a read.
     pub fn dequeued(&self) -> impl Iterator<Item = Id> {
         let asking = self.asked.iter().filter_map(|asked| match &asked.work {
             Suspended::Dispatch(round) => Some(round),
@@ -156,14 +161,14 @@ impl Agenda {
         is_due
     }
 
-    /// Runs `sweep` if it is due. It must return whether it has got to the end.
+    /// Runs `sweep` if it is due. `sweep` removes some aged keys, and returns whether none is left.
     pub fn sweep(&mut self, now: Time, sweep: impl FnOnce() -> bool) {
         if self.next_sweep <= now {
             self.next_sweep = if sweep() { self.next_tick } else { now + SWEEP_PAUSE };
         }
     }
 
-    /// With a store that is not well, only the timers run.
+    /// When the agenda next needs a cycle. While the store is not well, tasks do not ask for one.
     pub fn next_due(&self, is_well: bool) -> Time {
         let has_tasks = self.tasks.iter().any(|&task| self.may_ask(task));
         if !self.answers.is_empty() || is_well && has_tasks {

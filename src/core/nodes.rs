@@ -14,7 +14,7 @@ use crate::time::Time;
 
 const KNOWN_NODES: &str = "known nodes";
 const SHARED_SPANS: &str = "shared spans";
-/// A node that was alive this shortly before Redis went away has a share of each limit.
+/// While Redis is away, each limit is split among the nodes that were alive this shortly before.
 const SHARE_MEMORY: Duration = Duration::from_secs(60);
 
 /// Where the shared policies count.
@@ -25,7 +25,7 @@ pub enum Counting {
     Alone,
     /// In Redis, where keys are hashed with this secret.
     Together(Secret),
-    /// Redis is away, and each of so many nodes keeps to its share of each limit.
+    /// Redis is away, and each of this many nodes keeps to its share of each limit.
     Split(u32),
     /// Redis is away, and the shared policies give no verdicts.
     Suspended,
@@ -33,7 +33,7 @@ pub enum Counting {
 
 #[derive(Default)]
 enum Redis {
-    /// None is configured.
+    /// No Redis is configured.
     #[default]
     None,
     /// No heartbeat has ended yet.
@@ -51,12 +51,13 @@ pub struct Nodes {
     /// For how long a node that is silent still counts as one of the cluster.
     memory: Duration,
     alive: BTreeMap<u16, Presence>,
-    /// When each node, this one too, was last seen alive. Stored, for a start without Redis.
+    /// When each node, this one too, was last seen alive. It is stored, for a start while Redis is
+    /// away.
     known: BTreeMap<u16, u64>,
     saved: Time,
     /// The rule and the TIMESPAN of each shared policy.
     shared: BTreeMap<Name, (String, Duration)>,
-    /// The TIMESPAN that each shared policy last had with Redis. Stored too.
+    /// The TIMESPAN by which each shared policy's keys expire in Redis. It is stored too.
     spans: BTreeMap<Name, Duration>,
     prolonging: Option<(Name, Duration)>,
     disagreements: Vec<String>,
@@ -98,7 +99,7 @@ impl Nodes {
         }
     }
 
-    /// How many nodes were alive in the last minute with Redis.
+    /// How many nodes were alive in the last minute before this node's last contact with Redis.
     pub fn sharing(&self) -> u32 {
         let last_contact = Time(self.known.get(&self.id).copied().unwrap_or(0));
         let seen = self.known.values().filter(|&&seen| Time(seen) + SHARE_MEMORY > last_contact);
@@ -192,8 +193,9 @@ impl Nodes {
         }
     }
 
-    /// Keys in Redis expire by the TIMESPAN that they were written under. So they must be renewed when
-    /// a reload or a restart makes it longer. Returns such a policy and its new TIMESPAN.
+    /// Keys in Redis expire by the TIMESPAN that they were written under, so they must be renewed
+    /// when a reload or a restart makes it longer. Returns a policy that needs this, with its new
+    /// TIMESPAN.
     pub fn poll_prolong(&mut self, notes: &mut Notes) -> Option<(Name, Duration)> {
         if !matches!(self.redis, Redis::Up(_)) || self.prolonging.is_some() {
             return None;
@@ -212,7 +214,7 @@ impl Nodes {
         self.prolonging.clone()
     }
 
-    /// A renewal that has failed is tried again at the next heartbeat.
+    /// Takes the result of that renewal. If it has failed, it is tried again at the next heartbeat.
     pub fn prolonged(&mut self, is_done: bool, notes: &mut Notes) {
         if let Some((name, span)) = self.prolonging.take().filter(|_| is_done) {
             self.spans.insert(name, span);
@@ -220,7 +222,7 @@ impl Nodes {
         }
     }
 
-    /// What to tell the others, given the users who can receive here.
+    /// What this node tells the other nodes. `receivers` are the users with a receiving bind here.
     pub fn presence<'a>(&self, receivers: impl Iterator<Item = UserName<'a>>) -> Presence {
         Presence {
             receivers: receivers.map(|user| user.stored().into()).collect(),
@@ -243,7 +245,7 @@ impl Nodes {
         self.alive.keys().copied()
     }
 
-    /// The other nodes that cannot be asked or told anything, each with why.
+    /// The other nodes that cannot be asked or told anything, each with the reason.
     pub fn out_of_reach(&self) -> impl Iterator<Item = (u16, &'static str)> {
         self.others().filter_map(|node| match (&self.redis, self.alive.get(&node)) {
             (Redis::Away(_), _) => Some((node, "Redis is away")),
@@ -280,7 +282,7 @@ mod tests {
 
     const NOW: Time = Time(1_000_000_000);
 
-    /// Node 1, which has heard of node 2 just now and of node 3 two minutes ago.
+    /// Node 1, which has heard from node 2 just now and from node 3 two minutes ago.
     fn node(span: &str) -> (Nodes, Notes) {
         let text =
             format!("REDIS=redis://h\nNODEID=1\nTHROTTLE p <\nLIMIT=1\nTIMESPAN={span}\n>\n");

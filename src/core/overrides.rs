@@ -1,5 +1,6 @@
-//! An override: a block, an allowance or a pause that an operator has ordered without an edit, or a
-//! ban that a policy has made. Its JSON is stored, and shared by the nodes, so its field names are a promise.
+//! An override is a block, an allowance or a pause that an operator has set without editing
+//! server.cfg, or a ban that a policy has made. Its JSON is stored and is shared by the nodes, so
+//! its field names must not change.
 
 use std::fmt;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use crate::logfmt::Escaped;
 use crate::throttle::Key;
 use crate::time::{Stamp, Time};
 
-/// For how long it is known that one was lifted, so that a node that was down learns of it.
+/// How long a lifted override is remembered, so that a node that was down learns that it is lifted.
 const MEMORY: Duration = Duration::from_secs(32 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,13 +31,13 @@ impl fmt::Display for Action {
     }
 }
 
-/// The clients' messages that match all that is given. A value may end in `*`.
+/// Selects the clients' messages that match every field that is given. A value may end in `*`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Scope {
     pub user: Option<String>,
     pub to: Option<String>,
     pub from: Option<String>,
-    /// The connector that they come by, or are to leave by.
+    /// The connector that the messages come in at, or are to leave by.
     pub connector: Option<String>,
 }
 
@@ -46,7 +47,7 @@ pub struct Override {
     pub kind: Action,
     #[serde(flatten)]
     pub scope: Scope,
-    /// The only policy that an allowance exempts from, or that of a ban.
+    /// For an allowance, the only policy that it exempts from. For a ban, the policy that made it.
     pub policy: Option<String>,
     /// The key that is banned, in words.
     #[serde(default)]
@@ -58,18 +59,18 @@ pub struct Override {
     pub cancel: bool,
     pub reason: Option<String>,
     pub created: Stamp,
-    /// When it ends by itself.
+    /// When the override ends by itself.
     pub until: Option<Stamp>,
     pub lifted: Option<Stamp>,
 }
 
 impl Override {
-    /// As logs and traces name it.
+    /// The override's name in logs and histories, such as `block:7`.
     pub fn name(&self) -> String {
         format!("{}:{}", self.kind, self.id)
     }
 
-    /// The key that holds its messages. The low bits are left to the queue.
+    /// The key under which the queue holds the override's messages. The queue uses the low bits.
     pub fn key(&self) -> Key {
         Key(self.id << 22)
     }
@@ -82,7 +83,7 @@ impl Override {
         u64::from_str_radix(self.hash.as_ref()?, 16).ok().map(Key)
     }
 
-    /// Which messages it is about, in words.
+    /// The messages that the override covers, in words.
     pub fn target(&self) -> String {
         let policy =
             self.policy.as_ref().map(|name| format!(" --policy {name}")).unwrap_or_default();
@@ -94,17 +95,18 @@ impl Override {
         self.until.map_or(Time::NEVER, |Stamp(until)| until)
     }
 
-    /// When nobody needs to know of it any more.
+    /// When the override can be forgotten: at its end, or `MEMORY` after it was lifted.
     pub fn forgotten(&self) -> Time {
         self.lifted.map_or(Time::NEVER, |Stamp(lifted)| lifted + MEMORY).min(self.end())
     }
 
-    /// Whether it takes the place of another with its id. Every node comes to the same answer.
+    /// Whether this is a later version than `other`, which has the same id. Every node comes to the
+    /// same answer.
     pub fn supersedes(&self, other: &Override) -> bool {
         (self.created, self.lifted, self.until) > (other.created, other.lifted, other.until)
     }
 
-    /// The connector that it pauses as a whole, so that routes go past it.
+    /// The connector that the override pauses as a whole, if any. Routes avoid such a connector.
     pub fn paused_connector(&self) -> Option<&str> {
         let Scope { user: None, to: None, from: None, connector } = &self.scope else {
             return None;
@@ -113,7 +115,7 @@ impl Override {
     }
 }
 
-/// As the options of a command.
+/// Writes the scope as the options of a command.
 impl fmt::Display for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Scope { user, to, from, connector } = self;

@@ -1,4 +1,4 @@
-//! The times that the manual states, on a clock of the test's own.
+//! Tests of the whole core on a simulated clock: the times that the manual states, and power cuts.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,10 +22,11 @@ const ROUND_TRIP: Duration = Duration::from_millis(10);
 struct Rig {
     core: Core,
     spool: MemoryStore,
-    /// The last record of the log that the syncs under way cover, and how far its files were written.
+    /// The last log record that the syncs under way cover, and how far each log file had been
+    /// written when they began.
     syncing: (u64, [usize; 2]),
     now: Time,
-    /// The phone of each try.
+    /// The destination of each submit_sm that the SMSC has got.
     tries: Vec<String>,
 }
 
@@ -90,7 +91,7 @@ impl Rig {
         self.tell(Input::Pdus(link, pdus.into()));
     }
 
-    /// Runs for so long, with an SMSC that answers each phone as `rule` says.
+    /// Runs the core for `span`, with an SMSC that answers each destination as `rule` says.
     fn run(&mut self, span: Duration, rule: impl Fn(&str) -> Status) {
         let end = self.now + span;
         while self.now < end {
@@ -207,7 +208,7 @@ fn a_backlog_is_not_routed_again_for_a_connector_that_it_cannot_take() {
     for link in (10..13).map(LinkId) {
         rig.tell(Input::Trouble("other".into(), "refused".into()));
         rig.bind(link, "other", Peer::Smsc(Role::Transceiver));
-        // What is routed again is in `Place::Incoming` until the next cycle.
+        // A message that is routed again would be in `Place::Incoming` until the next cycle.
         assert_eq!(rig.queues(), [("connector".into(), 100)]);
         rig.tell(Input::Down(link));
     }

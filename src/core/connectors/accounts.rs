@@ -1,7 +1,9 @@
-//! Which connectors are binds of one SMSC account, and so know each other's ids.
+//! Finds the connectors that share an SMSC account. A receipt on any of them may be about a message
+//! that another has sent.
 //!
-//! Each connector's ids are stored under a label, which stays with its login. Logins that are no
-//! longer configured are remembered, so that a rename loses no id.
+//! The ids that an SMSC gives are stored under a *label*, which starts as the connector's name and
+//! then stays with its login. Logins that are no longer configured are remembered, so that renaming
+//! a connector loses no id.
 
 use std::sync::Arc;
 
@@ -41,7 +43,7 @@ impl Login {
         (&self.host, self.port, &self.username) == (&other.host, other.port, &other.username)
     }
 
-    /// Whether the two are the halves of a TX and RX pair, which may have a port each.
+    /// Whether the two logins are the halves of a TX and RX pair, which may have a port each.
     fn receives_for(&self, sender: &Login) -> bool {
         (&self.host, &self.username) == (&sender.host, &sender.username)
             && (self.role == Role::Receiver || sender.role == Role::Transmitter)
@@ -54,12 +56,13 @@ impl Login {
 pub struct Accounts(Vec<Login>);
 
 impl Accounts {
-    /// Returns whether there is something new to store.
+    /// Gives each outgoing connector its label. Returns whether the logins must be stored again.
     pub fn configure(&mut self, connectors: &[Arc<Connector>]) -> bool {
         let before = self.0.clone();
         let logins: Vec<Login> = connectors.iter().filter_map(|c| Login::of(c)).collect();
         for login in &logins {
-            // An operator's new address is the same account, unless the old one is still in use.
+            // A connector that keeps its username at a new address keeps its account, unless the
+            // old address is still in use.
             let has_moved = |old: &Login| {
                 old.username == login.username && !logins.iter().any(|other| other.is_same_as(old))
             };
@@ -95,7 +98,8 @@ impl Accounts {
             .collect()
     }
 
-    /// An ACCOUNT on one connector goes for all with its login.
+    /// The ACCOUNT names of a login. An ACCOUNT on one connector applies to all connectors with the
+    /// same login.
     fn accounts_of(&self, login: &Login) -> impl Iterator<Item = &Name> {
         let same = self.0.iter().filter(|other| other.is_same_as(login));
         same.filter_map(|other| other.account.as_ref())
@@ -107,7 +111,8 @@ mod tests {
     use super::*;
     use crate::testing::config;
 
-    /// Each connector is its name and its options. Returns the labels of the first.
+    /// Each string has a connector's name, address and options. Returns the first connector's
+    /// labels.
     fn labels(accounts: &mut Accounts, connectors: &[&str]) -> Vec<String> {
         let section = |words: &&str| {
             let (name, options) = words.split_once(' ').unwrap();

@@ -1,4 +1,8 @@
-//! Whether an outgoing connector is of use. A bind that is up proves little, so its answers tell.
+//! Whether an outgoing connector gets messages through. An SMSC can stay bound and take nothing, so
+//! this goes by the answers as well as by the binds.
+//!
+//! Routes avoid a connector that is failing. It sends one message at a time, called a *trial*,
+//! until the SMSC takes one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,16 +10,18 @@ use std::time::Duration;
 use crate::ids::UserId;
 use crate::time::Time;
 
-/// So many tries in a row, over so long, must have had temporary errors or time-outs.
+/// A connector is failing after this many temporary errors or time-outs in a row, which must span
+/// at least `FAILING_TIME`.
 const FAILING_TRIES: u32 = 3;
 const FAILING_TIME: Duration = Duration::from_secs(2);
-/// The pause between trials with the messages that have no other way to go.
+/// The pause between two trials.
 const TRIAL_PAUSE: Duration = Duration::from_millis(500);
-/// The pause between trials with messages that another connector would have taken at once.
+/// The pause between trials that divert a message from a healthy connector. Such a trial delays its
+/// message, so the pause doubles each time.
 const FIRST_DIVERSION: Duration = Duration::from_secs(1);
 const LONGEST_DIVERSION: Duration = Duration::from_secs(30);
 
-/// The best first.
+/// A connector's fitness for routing. The variants are sorted from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     Well,
@@ -44,7 +50,8 @@ struct Trials {
     is_out: bool,
     next_diversion: Time,
     diversion_pause: Duration,
-    /// The round in which each user last had one.
+    /// The round in which each user last had a trial. Users take turns, so that one user's bad
+    /// messages cannot keep the connector failing.
     users: BTreeMap<UserId, u32>,
     round: u32,
 }
@@ -52,9 +59,9 @@ struct Trials {
 #[derive(Debug, Default)]
 pub struct Health {
     is_bound: bool,
-    /// By an override.
+    /// Whether `emgd pause` has paused the connector.
     is_paused: bool,
-    /// Why it has no bind. None also while its first is being made.
+    /// Why the connector has no bind. This is None while its first bind is being made.
     trouble: Option<String>,
     answers: Answers,
     last_taken: Time,
@@ -86,17 +93,17 @@ impl Health {
         self.trouble = cause;
     }
 
-    /// Says whether it has a bind that can take a submit_sm.
+    /// Notes whether the connector has a bind that can take a submit_sm.
     pub fn set_bound(&mut self, is_bound: bool) {
         self.is_bound = is_bound;
     }
 
-    /// Forgets the answers of the SMSC that it was bound to before.
+    /// Forgets the earlier answers, because a reload has changed the address, the login or TLS.
     pub fn start_afresh(&mut self) {
         self.answers = Answers::Good;
     }
 
-    /// What its tries get, if it is failing.
+    /// The latest error in words, if the connector is failing.
     pub fn failure(&self) -> Option<&str> {
         self.trials().map(|trials| &*trials.cause)
     }
@@ -109,12 +116,12 @@ impl Health {
         self.last_taken
     }
 
-    /// When its next trial may leave. None unless it is failing.
+    /// When the next trial may leave. None unless the connector is failing.
     pub fn next_trial(&self) -> Option<Time> {
         self.trials().map(|trials| if trials.is_out { Time::NEVER } else { trials.next })
     }
 
-    /// Whether a route should give it a message for a trial, although it is failing.
+    /// Whether a route should divert a message to this failing connector, for a trial.
     pub fn wants_trial_message(&self, now: Time) -> bool {
         let is_due =
             |trials: &Trials| !trials.is_out && trials.next.max(trials.next_diversion) <= now;
@@ -133,7 +140,8 @@ impl Health {
         self.trials().and_then(|trials| Some(trials.round - trials.users.get(&user)?))
     }
 
-    /// A user's second trial in a round begins the next.
+    /// Notes that a user's message has left. A user's second trial in a round begins the next
+    /// round.
     pub fn sent(&mut self, user: UserId) {
         if let Answers::Failing(trials) = &mut self.answers {
             trials.is_out = true;
@@ -172,7 +180,8 @@ impl Health {
         };
     }
 
-    /// Notes a refusal. That never makes a connector failing, and does not prove it well.
+    /// Notes 0x58, 0x14 or a final error. Such an answer ends a run of temporary errors, but does
+    /// not make a failing connector well.
     pub fn refused(&mut self, now: Time) {
         if let Answers::Bad { .. } = self.answers {
             self.answers = Answers::Good;

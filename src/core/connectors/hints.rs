@@ -10,17 +10,17 @@ use crate::core::io::Dropped;
 use crate::smpp::smsc_id::HexId;
 use crate::smpp::{Status, StatusName};
 
-/// So many messages in a row must have failed with one status.
+/// After this many messages in a row have failed with the same status, an alarm is raised.
 const SAME_REFUSALS: u32 = 10;
-/// So many binds in a row must have been dropped after about the same time.
+/// After this many binds in a row have been dropped at about the same interval, a hint is given.
 const STEADY_DROPS: usize = 3;
-/// A bind that is dropped sooner has not been timed out.
+/// Drops at a shorter interval are not taken for a time-out of the SMSC's.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Hint {
     HexId(Option<HexId>),
-    /// With the connector that sent the message.
+    /// ACCOUNT is missing. The name is that of the connector that sent the receipt's message.
     Account(Name),
     TextReceipts,
     DroppedWhenSilent(Duration),
@@ -29,7 +29,7 @@ pub enum Hint {
 }
 
 impl Hint {
-    /// The line of server.cfg that would help, where that is plain.
+    /// The line of server.cfg that would help, for the hints that have exactly one.
     pub fn line(&self) -> Option<&'static str> {
         match self {
             Hint::HexId(None) => Some("HEXID=0"),
@@ -94,14 +94,14 @@ impl Symptoms {
         &self.hints
     }
 
-    /// Returns whether it is the first of its kind.
+    /// Keeps the hint if it is the first of its kind, and returns whether it is.
     pub fn add(&mut self, hint: &Hint) -> bool {
         let is_new = self.hints.iter().all(|given| discriminant(given) != discriminant(hint));
         self.hints.extend(is_new.then(|| hint.clone()));
         is_new
     }
 
-    /// For a connector that has been edited, and may now need other hints.
+    /// Starts again after the connector has been edited, since it may now need other hints.
     pub fn forget_hints(&mut self) {
         self.hints.clear();
         self.drops.clear();
@@ -112,7 +112,8 @@ impl Symptoms {
         self.refusals.filter(|&(_, count)| count >= SAME_REFUSALS).map(|(status, _)| status)
     }
 
-    /// Once all fail, one other refusal does not show that any is taken.
+    /// Notes a final error. While every message fails with one status, another error does not end
+    /// the alarm: only a message that the SMSC takes does.
     pub fn refused_for_good(&mut self, status: Status) {
         self.refusals = match self.refusals {
             Some((last, count)) if last == status => Some((last, count.saturating_add(1))),
@@ -121,7 +122,7 @@ impl Symptoms {
         };
     }
 
-    /// Returns whether every message had been failing.
+    /// Notes that the SMSC has taken a message. Returns whether that ends the alarm.
     pub fn taken(&mut self) -> bool {
         self.refusals.take().is_some_and(|(_, count)| count >= SAME_REFUSALS)
     }
@@ -133,7 +134,8 @@ impl Symptoms {
         when_silent.or_else(|| self.steady(|bind| bind.age).map(Hint::DroppedAtAge))
     }
 
-    /// The shortest of the last drops' spans, if the longest is at most a quarter longer.
+    /// The interval at which the last binds were dropped, if it is steady: the longest `span` is at
+    /// most a quarter longer than the shortest.
     fn steady(&self, span: impl Fn(&Dropped) -> Duration) -> Option<Duration> {
         let spans = self.drops.iter().map(span).collect::<Vec<_>>();
         let (&shortest, &longest) = (spans.iter().min()?, spans.iter().max()?);

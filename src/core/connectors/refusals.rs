@@ -1,8 +1,9 @@
-//! What 0x58 and 0x14 from an SMSC do to its connector.
+//! How a connector backs off when its SMSC answers 0x58 (throttled) or 0x14 (queue full).
 //!
-//! Such a refusal can be about the link or about one destination, and the status does not say
-//! which. Other traffic does: the connector pauses and tries one message at a time, and if one
-//! destination is refused again while another is taken, the first is troubled.
+//! Such a refusal can be about the whole link or about one destination, and the status does not say
+//! which. To find out, the connector pauses and then tries one message at a time. If a destination
+//! is refused again while another is taken, that destination is *troubled*: it gets a back-off of
+//! its own, and the other traffic goes on.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,17 +17,19 @@ use crate::throttle::{Key, Secret};
 use crate::time::Time;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
-/// The pause between tries while nothing is taken. It is short, so that each user soon has one.
+/// The pause between tries while the SMSC takes nothing. It is short, so that each user soon gets a
+/// try.
 const TRY_PAUSE: Duration = Duration::from_millis(250);
-/// How long a try without an answer holds up the next.
+/// How long a try without an answer holds up the next try.
 pub const ANSWER_WAIT: Duration = Duration::from_secs(1);
-/// The back-off of a destination while the link may be at fault, and once it is troubled.
+/// The longest back-off of a destination while the whole link may be at fault.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The bounds of a troubled destination's back-off.
 const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
-/// After so many refusals in a row, the connector no longer counts as taking other messages.
+/// After this many refusals in a row, the users with troubled destinations share one try at a time.
 const LEEWAY: u32 = 10;
-/// A destination that is not tried this long after its back-off has nothing waiting.
+/// A destination is forgotten if it has had no try for this long after its back-off has ended.
 const MEMORY: Duration = Duration::from_secs(300);
 /// From this congestion_state on, an SMSC is past its best load (SMPP 5.0 §4.8.4.18).
 const CONGESTED: u32 = 90;
@@ -53,7 +56,7 @@ struct Refused {
     user: UserId,
     at: Time,
     back_off: Duration,
-    /// When its next try may leave.
+    /// When the destination's next try may leave.
     due: Time,
     troubled_since: Option<Time>,
 }
@@ -63,7 +66,7 @@ impl Refused {
         Refused { user, at: now, back_off: FIRST_PAUSE, due: now, troubled_since: None }
     }
 
-    /// Returns whether it was not troubled before.
+    /// Marks the destination as troubled. Returns whether that is new.
     fn trouble(&mut self, now: Time) -> bool {
         self.back_off = self.back_off.max(FIRST_BACK_OFF);
         let is_new = self.troubled_since.is_none();
@@ -72,14 +75,15 @@ impl Refused {
     }
 }
 
-/// It lasts from a refusal until a later try is taken.
+/// A pause of the whole connector. It lasts from a refusal until the SMSC takes a later try.
 #[derive(Debug)]
 struct Pause {
     began: Time,
-    /// The destinations that have been refused in it. The first began it.
+    /// The destinations that have been refused during the pause. The first of them began it.
     suspects: Vec<Key>,
     users: BTreeSet<UserId>,
     tries: u32,
+    /// Whether the first suspect has been refused a second time.
     is_confirmed: bool,
 }
 
@@ -87,13 +91,14 @@ struct Pause {
 #[derive(Debug, PartialEq)]
 pub enum Turn {
     NoneUntil(Time),
-    /// The message that began the pause.
+    /// Only the message whose refusal began the pause, which has this destination.
     Retry(Key),
     /// One message, if possible of a user who has had no refusal.
     One(Preference),
-    /// Up to so many.
+    /// Up to this many messages.
     Many(usize),
-    /// Up to so many of users who have no troubled destination, and perhaps one of the others.
+    /// Up to this many messages of users without a troubled destination. With `Some`, one of the
+    /// messages may be of a user who has such a destination.
     ManyOfOthers(usize, Option<Preference>),
 }
 
@@ -102,6 +107,7 @@ pub struct BackOff {
     /// When the destination is tried again.
     pub due: Time,
     pub troubled_since: Option<Time>,
+    /// Whether this refusal has begun a pause of the connector.
     pub pauses: bool,
 }
 
@@ -112,17 +118,18 @@ pub struct Refusals {
     troubled: HashMap<UserId, u32>,
     pause: Option<Pause>,
     in_a_row: u32,
-    /// While tries go one at a time: when the next may, and whether the last was a retry.
+    /// While tries go one at a time: when the next try may leave, and whether the last was a retry.
     next_try: Time,
     was_retry: bool,
     congested_until: Time,
-    /// After a pause, the most that may be in flight. It grows with each success.
+    /// After a pause, how many messages may be in flight. The number grows with each success.
     ramp: Option<usize>,
     next_sweep: Time,
 }
 
 impl Refusals {
-    /// `in_flight` counts the tries that have been out for less than [`ANSWER_WAIT`].
+    /// What may be sent now. `in_flight` counts the tries that have been out for less than
+    /// [`ANSWER_WAIT`].
     pub fn turn(&self, now: Time, in_flight: impl FnOnce() -> usize) -> Turn {
         if now < self.congested_until {
             return Turn::NoneUntil(self.congested_until);
@@ -131,7 +138,8 @@ impl Refusals {
         let order = if self.was_retry { Preference::Untried } else { Preference::Oldest };
         match &self.pause {
             Some(_) if now < self.next_try => Turn::NoneUntil(self.next_try),
-            // One that had been refused before may have a longer back-off, which holds up nobody.
+            // The first suspect may have a longer back-off from an earlier refusal. The other
+            // destinations do not wait for that.
             Some(pause) if pause.tries == 0 && self.due(pause.suspects[0]) <= Some(now) => {
                 Turn::Retry(pause.suspects[0])
             }
@@ -166,7 +174,8 @@ impl Refusals {
             || self.pause.as_ref().is_some_and(|pause| pause.users.contains(&user))
     }
 
-    /// Whether no destination needs looking up, which is the usual case.
+    /// Whether there is no pause and no refused destination. That is the usual case, in which
+    /// callers need not hash a message's destination.
     pub fn is_calm(&self) -> bool {
         self.refused.is_empty() && self.pause.is_none()
     }
@@ -176,7 +185,8 @@ impl Refusals {
         self.refused.get(&key).map(|refused| refused.due)
     }
 
-    /// Nothing else goes to a refused destination until this try has ended, or until `deadline`.
+    /// Notes a try that leaves. No other message goes to a refused destination until this try has
+    /// ended, or until `deadline`.
     pub fn sent(&mut self, destination: Destination, now: Time, deadline: Time) {
         let refused = self.refused.get_mut(&destination.key);
         let is_retry = refused.is_some();
@@ -199,7 +209,7 @@ impl Refusals {
         let is_troubled = self.troubled.contains_key(&user);
         let is_new = !self.refused.contains_key(&key);
         let refused = self.refused.entry(key).or_insert(Refused::new(user, now));
-        // Several refusals in one window are one.
+        // Tries that were in flight together count as one refusal.
         let is_again = sent > refused.at;
         if is_again {
             let longest = if is_troubled { LONGEST_BACK_OFF } else { LONGEST_PAUSE };
@@ -227,8 +237,9 @@ impl Refusals {
         refusal
     }
 
-    /// Has a destination's messages go one at a time until one is taken, so that a phone for which
-    /// the SMSC never answers cannot fill the window. With `steps_aside`, others have the next tries.
+    /// Makes a destination's messages go one at a time until one is taken, so that a phone for
+    /// which the SMSC never answers cannot fill the window. With `steps_aside`, the destination
+    /// also waits a moment, so that other destinations get the next tries.
     pub fn timed_out(
         &mut self,
         Destination { user, key }: Destination,
@@ -241,15 +252,16 @@ impl Refusals {
         }
     }
 
-    /// Has a destination tried no later than `time`.
+    /// Brings a destination's next try forward to `time`, if it was due later.
     pub fn hasten(&mut self, key: Key, time: Time) {
         self.refused.entry(key).and_modify(|refused| refused.due = refused.due.min(time));
     }
 
-    /// Notes that a try was taken. Returns the destinations that need wait no longer.
+    /// Notes that the SMSC has taken a try. Returns the destinations that may be sent to again.
     pub fn taken(&mut self, key: Option<Key>, sent: Time, now: Time) -> Vec<Key> {
         self.in_a_row = 0;
-        // One that left before a refusal says nothing about what has been since.
+        // A try that left before the destination's last refusal does not show that it has
+        // recovered.
         let key = key.filter(|key| self.refused.get(key).is_some_and(|it| sent > it.at));
         let mut freed: Vec<Key> = key.into_iter().collect();
         if let Some(pause) = self.pause.take_if(|pause| sent > pause.began) {
@@ -275,7 +287,7 @@ impl Refusals {
 
     /// Notes a try that was neither taken nor got 0x58 or 0x14.
     pub fn ended_otherwise(&mut self, Destination { user, key }: Destination, now: Time) {
-        // Or a user whose tries all end so would have every turn of the pause.
+        // Otherwise a user whose tries all end this way would get every try of the pause.
         if let Some(pause) = &mut self.pause {
             pause.users.insert(user);
         }
@@ -299,7 +311,7 @@ impl Refusals {
         self.troubled.entry(user).and_replace_entry_with(|_, count| (count > 1).then(|| count - 1));
     }
 
-    /// Forgets the destinations that nothing waits for any more.
+    /// Forgets the destinations that have had no try for a long time.
     pub fn sweep(&mut self, now: Time) {
         if now < self.next_sweep {
             return;

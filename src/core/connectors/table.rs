@@ -25,27 +25,29 @@ use crate::time::Time;
 
 const LOGINS: &str = "logins";
 
-/// A connector's options are in its `settings`. Those that depend on other connectors or on the
-/// policies are worked out in `Connectors::configure`, and kept here.
+/// A connector's options are in its `settings`. The values that depend on other connectors or on
+/// the policies are worked out in `Connectors::configure`, and kept in the other fields.
 pub struct Connector {
     name: Name,
-    /// A connector that has been removed keeps its last settings, since its binds may still be draining.
+    /// A removed connector keeps its last settings, since its binds may still be draining.
     settings: Option<Arc<config::Connector>>,
     is_configured: bool,
-    /// Its own policies, which cover mobile-originated messages too.
+    /// The policies that the connector's own section names. They cover mobile-originated messages
+    /// too.
     own_policies: PerDirection<Arc<[PolicyId]>>,
-    /// The global outgoing policies, and then its own.
+    /// The global outgoing policies, and then the connector's own.
     outgoing_policies: Arc<[PolicyId]>,
-    /// The labels of the ids that its receipts may be about, its own first.
+    /// The labels under which to look up the id in a receipt, the connector's own first. See
+    /// `accounts`.
     labels: Arc<[Name]>,
     /// The connectors that send under those labels.
     senders: Vec<ConnectorId>,
     /// HEXID and TEXT_RECEIPTS on one connector apply to all connectors of its account.
     hex_id: Option<HexId>,
     has_text_receipts: bool,
-    /// Its current weight in the weighted round robin of a route.
+    /// The connector's current weight in the weighted round robin of a route.
     credit: i64,
-    /// Whether its messages may have been routed before the routes last changed.
+    /// Whether the connector's queue may hold messages that were routed before the routes changed.
     has_stale_routes: bool,
     country: Option<Country>,
     pub health: Health,
@@ -94,22 +96,23 @@ impl Connector {
         self.outgoing().map_or(Severity::of(status), |outgoing| outgoing.severity(status))
     }
 
-    /// What its SMSC can take.
+    /// Which features of SMPP the SMSC supports, by its INTERFACEVERSION.
     pub fn dialect(&self) -> Dialect {
         self.outgoing().map_or(Dialect::Full, |outgoing| outgoing.login.dialect())
     }
 
-    /// The DEFAULT_COUNTRY for the messages that come in at it.
+    /// The DEFAULT_COUNTRY for the messages that come in at this connector.
     pub fn country(&self) -> Option<Country> {
         self.country
     }
 
-    /// The base in which its clients get our ids.
+    /// Whether this connector's clients get our message ids in decimal or in hex.
     pub fn id_base(&self) -> Base {
         self.settings().and_then(|it| it.incoming()).map_or(Base::Decimal, |it| it.id_base)
     }
 
-    /// Who gets what phones send to this address, as MO_USER writes the name.
+    /// The user who gets the mobile-originated messages to this address, as MO_USER writes the
+    /// name.
     pub fn mo_user(&self, destination: Address) -> Option<&Name> {
         self.outgoing().filter(|_| self.is_configured)?.mo_user(destination)
     }
@@ -122,7 +125,7 @@ impl Connector {
         &self.outgoing_policies
     }
 
-    /// The label under which the SMSC's ids for its messages are stored.
+    /// The label under which the SMSC's ids for this connector's messages are stored.
     pub fn label(&self) -> &Name {
         self.labels.first().unwrap_or(&self.name)
     }
@@ -131,7 +134,7 @@ impl Connector {
         &self.labels
     }
 
-    /// The connectors whose messages its receipts may be about.
+    /// The connectors whose messages may get their receipts through this connector.
     pub fn same_account(&self) -> &[ConnectorId] {
         &self.senders
     }
@@ -156,17 +159,17 @@ impl Connector {
         self.throughput.booked(wait, now);
     }
 
-    /// Returns whether its messages may have been routed by earlier routes, and forgets that.
+    /// Returns `has_stale_routes`, and clears it.
     pub fn take_stale_routes(&mut self) -> bool {
         std::mem::take(&mut self.has_stale_routes)
     }
 
-    /// The options that it seems to need.
+    /// The options that the connector seems to need.
     pub fn hints(&self) -> &[Hint] {
         self.symptoms.hints()
     }
 
-    /// Tells the operator of an option that it seems to need, once for each kind of hint.
+    /// Logs that the connector seems to need an option. Each kind of hint is logged once.
     pub fn give_hint(&mut self, hint: Hint, diagnostics: &mut Diagnostics) {
         if self.symptoms.add(&hint) {
             diagnostics.announce(format_args!("Hint for connector {}: {hint}", self.name));
@@ -206,7 +209,7 @@ pub struct Connectors {
     entries: Vec<Connector>,
     accounts: Accounts,
     countries: Countries,
-    /// When a pause or THROUGHPUT lets a connector go on.
+    /// When each waiting connector may send again, after a pause or under its THROUGHPUT.
     wakes: BTreeMap<ConnectorId, Time>,
     bookings: Vec<(Name, Duration)>,
     standing_changes: u64,
@@ -307,8 +310,8 @@ impl Connectors {
         }
     }
 
-    /// Finds the connectors whose receipts may come in at this one, and takes over their options for
-    /// reading receipts.
+    /// Finds the connectors whose receipts may come in at the connector `id`, and gives it their
+    /// HEXID and TEXT_RECEIPTS.
     fn join_account(&mut self, id: ConnectorId) {
         let shares_ids = |other: &ConnectorId| self[id].labels.contains(self[*other].label());
         let senders: Vec<ConnectorId> = self.ids().filter(shares_ids).collect();
@@ -323,7 +326,7 @@ impl Connectors {
         connector.has_text_receipts = has_text_receipts;
     }
 
-    /// Each THROUGHPUT is divided by `nodes`. With `is_shared`, turns are booked in Redis instead.
+    /// Divides each THROUGHPUT by `nodes`. With `is_shared`, the turns are booked in Redis.
     pub fn set_rates(&mut self, nodes: u32, is_shared: bool) {
         for id in self.ids() {
             let settings = self[id].settings().filter(|_| self[id].is_configured);
@@ -338,7 +341,8 @@ impl Connectors {
         self.has_queue_limits
     }
 
-    /// How often a connector has got better or worse.
+    /// How often any connector's `Standing` has changed. A route that was chosen at a lower count
+    /// may be out of date.
     pub fn standing_changes(&self) -> u64 {
         self.standing_changes
     }
@@ -353,7 +357,8 @@ impl Connectors {
         }
     }
 
-    /// How many of `wanted` turns THROUGHPUT gives now. With none, the connector is woken for the next.
+    /// How many of `wanted` PDUs THROUGHPUT allows now. If it allows none, the connector is woken
+    /// when its next turn comes.
     pub fn turns(&mut self, id: ConnectorId, wanted: usize, now: Time) -> usize {
         match self[id].throughput.turns(wanted, now) {
             Turns::Now(turns) => return turns,
@@ -381,7 +386,8 @@ impl Connectors {
         self.wakes.extract_if(.., |_, time| *time <= now).map(|(id, _)| id).collect()
     }
 
-    /// The connectors that can send to the account with this label, its own first.
+    /// The connectors that can send to the account with this label. The label's own connector is
+    /// first.
     pub fn senders_for(&self, label: &str) -> impl Iterator<Item = ConnectorId> {
         let sending = || self.ids().filter(|&id| self[id].can_send());
         let own = sending().filter(move |&id| **self[id].label() == *label);
@@ -403,12 +409,13 @@ impl Connectors {
         members
     }
 
-    /// Of some connectors with their weights, the one whose turn it is.
+    /// Picks the connector whose turn it is, among some connectors with their weights.
     pub fn share(&mut self, weighted: &[(ConnectorId, i64)]) -> Option<ConnectorId> {
         if let [(only, _)] = *weighted {
             return Some(only);
         }
-        // Smooth weighted round robin: each gains its weight, and the richest pays the total.
+        // Smooth weighted round robin: each connector's credit grows by its weight. The connector
+        // with the most credit is picked, and loses the sum of all weights.
         for &(id, weight) in weighted {
             self[id].credit += weight;
         }

@@ -1,11 +1,12 @@
-//! A connector's THROUGHPUT: turns at an even pace, booked with the other nodes if there are any.
+//! A connector's THROUGHPUT. A *turn* is the right to pass one PDU, and turns come at an even pace.
+//! With several nodes, a node first books a stretch of time in Redis, and takes its turns in that.
 
 use std::time::Duration;
 
 use crate::throttle::Pace;
 use crate::time::Time;
 
-/// A node books for this long at a time, and may be this late in using it.
+/// A node books about this much time at once, and may use its booking this much too late.
 const BOOKING: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Default)]
@@ -25,7 +26,7 @@ enum Booking {
 pub enum Turns {
     Now(usize),
     At(Time),
-    /// None until so long has been booked.
+    /// There is no turn until this much time has been booked in Redis.
     Book(Duration),
     AwaitBooking,
 }
@@ -74,7 +75,8 @@ impl Throughput {
         let asked = std::mem::take(&mut self.booking);
         if let (Booking::Asked { turns }, Some(wait)) = (asked, wait) {
             self.pace.postpone(now + wait);
-            // Any later, and the last turn could come just before another node's first.
+            // If the booking lasted longer, its last turn could come just before another node's
+            // first.
             let last = now + wait + self.pace.interval() * (turns as u32 - 1);
             self.booking = Booking::Held { turns, lapses: last + BOOKING };
         }

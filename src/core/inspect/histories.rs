@@ -1,15 +1,16 @@
-//! The core's share of `trace`, `report` and `export`. Another thread reads the history. The core spells
-//! the query as things are stored, and afterwards adds what only it knows.
+//! The core's part in `trace`, `report` and `export`. Another thread reads the history. Before
+//! that, the core puts the query's user and number in their stored form, and afterwards it adds
+//! what only the core knows, such as why a message waits.
 
 use super::Inspector;
 use crate::history::trace::{self, Details, History};
 use crate::storage::history::Block;
 
-/// A confirmation looks no further back than so many messages, since it is asked for often.
+/// `confirm` searches only this many of the latest messages, since it is called often.
 const LATEST: u64 = 500_000;
 
 impl Inspector<'_> {
-    /// The other nodes, each with why it cannot be asked, if so.
+    /// The other nodes. A node that cannot be asked comes with the reason.
     pub fn other_nodes(&self, must_export: bool) -> Vec<(u16, Option<&'static str>)> {
         let obstacle = |node| match self.nodes.out_of_reach().find(|&(other, _)| other == node) {
             Some((_, cause)) => Some(cause),
@@ -26,12 +27,12 @@ impl Inspector<'_> {
         Ok(trace::Query { to: to.map_err(anyhow::Error::msg)?, user, ..query })
     }
 
-    /// A user as stored, from the name that an operator has written.
+    /// Turns a user's name as an operator writes it into the stored form.
     pub fn stored_user(&self, written: &str) -> String {
         self.router.users.parse_written(written)
     }
 
-    /// A user as operators write it, from the name that is stored.
+    /// Turns a user's stored name into the form that operators write.
     pub fn written_user(&self, stored: &str) -> String {
         self.router.users.written(stored)
     }
@@ -53,7 +54,8 @@ impl Inspector<'_> {
         messages.iter().map(|it| History::of_spooled(it.id, &it.envelope, it.sm())).collect()
     }
 
-    /// Names the node and the user, and ends an unfinished history with what its message waits for.
+    /// Fills in the node and the user's written name. If the message still waits, adds a last line
+    /// that says what it waits for.
     pub fn complete(&self, history: &mut History) {
         history.node = self.router.config.general.node;
         history.user = self.written_user(&history.user);

@@ -1,4 +1,4 @@
-//! `queue list` and `queue cancel`: a walk through what waits in the spool.
+//! `queue list` and `queue cancel`, which go through the waiting messages a batch at a time.
 
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub struct Selection {
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Listing {
-    /// Its own id, which differs from the client's for a receipt or a copy.
+    /// The message's own id. It differs from `id` for a receipt, and for a copy of a submit_multi.
     #[serde(skip)]
     pub place: Id,
     pub id: Id,
@@ -42,13 +42,13 @@ pub struct Listing {
     pub accepted: String,
     pub in_flight: bool,
     pub policy: Option<Name>,
-    /// The earliest that it can go.
+    /// The earliest time at which the message can leave.
     pub until: Option<String>,
-    /// What it waits for.
+    /// What the message waits for.
     pub reason: String,
 }
 
-/// What one batch of a walk has found, and the id after which it goes on.
+/// What one batch has found, and the id after which the next batch starts. None means the end.
 type Found<T> = (Vec<T>, Option<Id>);
 
 impl Inspector<'_> {
@@ -82,8 +82,9 @@ impl Inspector<'_> {
         Ok((found.into_iter().map(|(_, listing)| listing).collect(), cursor))
     }
 
-    /// Looks at one batch of the ids up to `last`, small enough for one inquiry. If some of the
-    /// messages must be read first, it finds nothing and gets no further.
+    /// Looks at one batch of the ids after `after` and up to `last`. A batch is small enough for
+    /// one request to Redis. If some of its messages must first be read from the store, this finds
+    /// nothing and returns `after` again.
     fn walk(
         &mut self,
         selection: &Selection,
@@ -154,7 +155,8 @@ impl Inspector<'_> {
         (until < Time::NEVER).then(|| self.clock.wall_at(until).to_string())
     }
 
-    /// A line knows when its head is due. For a message further back, the policy is asked.
+    /// Estimates when a held message can leave. The queue knows that only for the first message of
+    /// a line, so the policy is asked, with the number of messages that are ahead.
     fn with_estimate(
         &mut self,
         mut listing: Listing,

@@ -41,14 +41,14 @@ pub struct Probe {
 pub struct Explanation {
     pub connector: Name,
     pub out_connector: Option<Name>,
-    /// Its CLASS, if it has one.
+    /// The message's CLASS, if it has one.
     pub class: Option<Name>,
-    /// Those that cover it.
+    /// The overrides that cover the message.
     pub overrides: Vec<Override>,
     pub policies: Vec<Finding>,
     /// What would become of the message, in a sentence.
     pub verdict: String,
-    /// What the verdict leaves out.
+    /// Remarks on what the verdict does not take into account.
     pub notes: Vec<String>,
 }
 
@@ -57,14 +57,14 @@ pub struct Finding {
     pub policy: Name,
     pub direction: Direction,
     pub key: String,
-    /// Money, with COUNT=COST.
+    /// The key's count now. With COUNT=COST, it is an amount of money.
     pub count: Number,
     pub limit: Number,
     /// Where that limit comes from.
     pub limit_from: String,
     /// False outside the policy's HOURS and DAYS.
     pub in_force: bool,
-    /// How many held messages are before it.
+    /// How many held messages are ahead of this message.
     pub ahead: u32,
     /// `pass`, `log`, `delay` or `reject`.
     pub verdict: String,
@@ -74,14 +74,15 @@ pub struct Finding {
 
 /// What `reset` is about to clear.
 pub struct Reset {
-    /// The policy, and then those of its memories that are to forget.
+    /// The policy, and then the hidden policies in which KNOWN and LEARN keep what is to be
+    /// forgotten.
     pub targets: Vec<Target>,
     pub words: String,
 }
 
 pub struct Target {
     pub policy: Arc<Policy>,
-    /// Each with its shared key. None for all keys.
+    /// The keys to clear, each with its key in Redis if it has one. None means all keys.
     keys: Option<Vec<(Direction, Key, Option<Key>)>>,
 }
 
@@ -90,7 +91,7 @@ impl Target {
         Some(self.keys.as_ref()?.iter().filter_map(|&(_, _, shared)| shared).collect())
     }
 
-    /// The keys as bans have them.
+    /// The keys in the form that a ban has: the key in Redis, or else the local key.
     pub fn banned_keys(&self) -> Option<Vec<Key>> {
         Some(self.keys.as_ref()?.iter().map(|&(_, key, shared)| shared.unwrap_or(key)).collect())
     }
@@ -105,7 +106,7 @@ impl Probe {
         Sm::parse(Command::SubmitSm, &body).map_or(Vec::new(), |sm| sm.with_tlvs(&tlvs))
     }
 
-    /// The option that the field needs, if it was left out.
+    /// The command-line option that would give this field a value, if the operator has left it out.
     fn lacks(&self, field: Field) -> Option<&'static str> {
         let (is_given, option) = match field {
             Field::Username => (self.user.is_some(), "--user"),
@@ -150,7 +151,8 @@ impl Way {
 }
 
 impl Inspector<'_> {
-    /// The connector with this name, or else the first that `fits`.
+    /// The connector with the `wanted` name. Without a name, it is the first connector that `fits`,
+    /// or else the first of all.
     fn connector(
         &self,
         wanted: Option<&str>,
@@ -189,7 +191,7 @@ impl Inspector<'_> {
         let from = self.connector(probe.connector.as_deref(), Direction::In, has_user)?;
         let (name, connector) = (UserName::parse(&written).name, &self.router.connectors[from]);
         let user = match connector.settings().and_then(|settings| settings.incoming()) {
-            // A name that is nobody's must not be kept.
+            // `Users::id` keeps each name for good, so it must not be given an unknown name.
             _ if !self.router.users.knows(probe.user.as_deref().unwrap_or("")) => {
                 self.router.users.id("")
             }
@@ -280,7 +282,7 @@ impl Inspector<'_> {
         })
     }
 
-    /// Takes out the checks that allowances exempt from, and says which.
+    /// Removes the checks that allowances exempt the message from, and returns a note for each.
     fn exempt(&self, question: &mut Question, overrides: &[Override]) -> Vec<String> {
         let (before, engine) = (question.checks.clone(), self.policies.engine());
         Covering(overrides.iter().collect()).exempt(question, engine);
@@ -300,7 +302,7 @@ impl Inspector<'_> {
         }
     }
 
-    /// What else than a policy may refuse the message.
+    /// Notes on what may refuse or reroute the message besides the policies.
     fn notes(&self, way: &Way) -> Vec<String> {
         let (mut notes, queue) = (Vec::new(), &self.backlog.queue);
         let route =
@@ -404,7 +406,8 @@ impl Inspector<'_> {
         }
     }
 
-    /// Finds the probe's key, or with an empty probe takes all keys. It changes nothing.
+    /// Works out what `reset` would clear, without changing anything. That is the probe's key or,
+    /// for an empty probe, all keys.
     pub fn plan_reset(
         &mut self,
         name: &str,
@@ -472,7 +475,7 @@ impl Inspector<'_> {
         Target { policy: self.policies.engine().policy(id).clone(), keys }
     }
 
-    /// Clears what this node counts. Redis is the caller's to clear.
+    /// Clears this node's counts. The caller must clear the counts in Redis.
     pub fn reset(&mut self, Target { policy, keys }: &Target) {
         let Some(id) = self.policies.engine().id(&policy.name) else { return };
         match keys {
@@ -490,7 +493,8 @@ impl Inspector<'_> {
     }
 }
 
-/// A guarding policy's limit for a key, with where that comes from and what else decides.
+/// A key's limit under a policy against pumping, with words that say where the limit comes from and
+/// what else bears on the verdict.
 fn guarded_limit(
     check: &Check,
     guard_inputs: &GuardInputs,

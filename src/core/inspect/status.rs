@@ -1,4 +1,4 @@
-//! A snapshot of the gateway. `emgd status --json` prints it, so its field names are a promise.
+//! A snapshot of the gateway. `emgd status --json` prints it, so its field names must not change.
 
 use std::time::Duration;
 
@@ -22,17 +22,17 @@ pub struct Status {
     pub version: String,
     pub pid: u32,
     pub uptime_seconds: u64,
-    /// Whether it can take messages.
+    /// Whether the gateway can accept messages.
     pub ready: bool,
     pub alarms: Vec<String>,
     pub store_failed: bool,
     pub totals: Totals,
     pub connectors: Vec<ConnectorStatus>,
     pub policies: Vec<PolicyStatus>,
-    /// The deepest first.
+    /// The queues with the most messages, the longest first.
     pub queues: Vec<QueueStatus>,
     pub hot_keys: Vec<HotKey>,
-    /// How many are in force.
+    /// How many overrides are in force.
     #[serde(default)]
     pub overrides: usize,
     pub overload: Overload,
@@ -52,14 +52,14 @@ pub struct ConnectorStatus {
     pub address: String,
     /// `listening`, `connecting`, `bound`, `paused` or `down`.
     pub state: String,
-    /// Whether its tries get only temporary errors or time-outs.
+    /// Whether the connector's tries get only temporary errors or time-outs.
     #[serde(default)]
     pub failing: bool,
-    /// Whether `emgd pause` holds all of its messages.
+    /// Whether `emgd pause` holds all of the connector's messages.
     #[serde(default)]
     pub on_hold: bool,
     pub error: Option<String>,
-    /// Options that it seems to need.
+    /// Advice on options that the connector seems to need.
     #[serde(default)]
     pub hints: Vec<String>,
     pub binds: usize,
@@ -73,7 +73,7 @@ pub struct ConnectorStatus {
 pub struct PolicyStatus {
     pub name: Name,
     pub settings: String,
-    /// The same, with the mode that is in force where MODE is left out.
+    /// The policy's settings, with the mode that is in force where MODE is left out.
     #[serde(default)]
     pub in_force: String,
     pub incoming: Verdicts,
@@ -90,7 +90,7 @@ pub struct QueueStatus {
     pub depth: u32,
     pub held: u32,
     pub oldest_seconds: f64,
-    /// What its oldest message waits for.
+    /// What the queue's oldest message waits for.
     #[serde(default)]
     pub reason: String,
 }
@@ -100,7 +100,7 @@ pub struct HotKey {
     pub policy: Name,
     pub direction: Direction,
     pub key: String,
-    /// Whose message it throttled first.
+    /// The user of the first message that was throttled under this key.
     #[serde(default)]
     pub user: String,
     pub count: u64,
@@ -116,7 +116,7 @@ pub struct ClusterStatus {
 }
 
 impl Inspector<'_> {
-    /// The daemon adds what is about the process.
+    /// The daemon fills in the fields about the process: `pid`, the uptime and the lost log lines.
     pub fn status(&mut self) -> Status {
         let queues = self.queues();
         let connectors = self.router.config.connectors.iter();

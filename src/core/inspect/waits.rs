@@ -19,7 +19,8 @@ impl Inspector<'_> {
         }
     }
 
-    /// Why a place has messages: what its oldest waits for, unless that is only for an answer.
+    /// Why messages wait in a place. That is the oldest message's reason. But if a connector has
+    /// ready messages and its oldest is not held, it is whatever keeps the connector from sending.
     pub(super) fn reason_at(&self, place: Place, oldest: Id) -> String {
         let queue = &self.backlog.queue;
         match place {

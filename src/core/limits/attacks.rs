@@ -1,4 +1,5 @@
-//! Suspected pumping: one alarm for each user whose messages the guarding policies keep refusing.
+//! Raises an alarm of suspected SMS pumping, for each user whose messages are refused again and
+//! again by the policies against pumping.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,7 +11,7 @@ use crate::throttle::Key;
 use crate::time::Time;
 
 const REFUSALS_FOR_ALARM: u64 = 10;
-/// An attack is over when nothing has been refused for so long.
+/// An attack is over when none of the user's messages has been refused for this long.
 const CALM: Duration = Duration::from_secs(3600);
 const NAMED_KEYS: usize = 3;
 
@@ -18,7 +19,7 @@ pub struct Attack {
     user: String,
     refused: u64,
     last: Time,
-    /// The first that were refused, each in words with its policy.
+    /// The first keys that were refused, each with words for the alarm that name it and its policy.
     keys: Vec<(Key, String)>,
 }
 
@@ -38,7 +39,7 @@ impl fmt::Display for Attack {
 pub struct Attacks(BTreeMap<String, Attack>);
 
 impl Attacks {
-    /// Returns the attack if this refusal raises its alarm.
+    /// Counts a refusal. Returns the attack if this refusal raises its alarm.
     pub fn refused(
         &mut self,
         user: &str,
@@ -64,7 +65,7 @@ impl Attacks {
         self.0.values().filter(|attack| attack.refused >= REFUSALS_FOR_ALARM)
     }
 
-    /// Those that have had an alarm, and are over.
+    /// Forgets the attacks that are over, and returns the ones whose alarm must be cleared.
     pub fn poll_over(&mut self, now: Time) -> Vec<Attack> {
         let over =
             self.0.extract_if(.., |_, attack| attack.last + CALM <= now).map(|(_, attack)| attack);

@@ -16,7 +16,7 @@ use crate::time::Time;
 const NOTE: &str = "override";
 const LAST_NUMBER: &str = "last override";
 
-/// Of a scope.
+/// The number of fields in a `Scope`.
 const FIELDS: usize = 4;
 
 fn patterns(scope: &Scope) -> [Option<&str>; FIELDS] {
@@ -30,7 +30,7 @@ fn matches(pattern: &str, value: &[u8]) -> bool {
     }
 }
 
-/// Operators type UTF-8, and a sender that is not is mostly Latin-1.
+/// Operators type UTF-8. A sender's name that is not UTF-8 is mostly Latin-1, so it is converted.
 fn in_utf8(sender: Cow<[u8]>) -> Cow<[u8]> {
     match str::from_utf8(&sender) {
         Ok(_) => sender,
@@ -38,18 +38,18 @@ fn in_utf8(sender: Cow<[u8]>) -> Cow<[u8]> {
     }
 }
 
-/// Those that cover one message, oldest first.
+/// The overrides that cover one message, oldest first.
 #[derive(Default)]
 pub struct Covering<'a>(pub SmallVec<[&'a Override; 2]>);
 
 impl Covering<'_> {
-    /// The check that refuses it as it comes in.
+    /// The check that refuses the message as it comes in, if it is blocked.
     pub fn block(&self) -> Option<Check> {
         let block = self.0.iter().find(|it| it.kind == Action::Block)?;
         Some(Check::of_override(block.key(), Mode::Reject, Time::NEVER))
     }
 
-    /// Takes the checks that an allowance exempts it from out of an incoming question.
+    /// Removes from an incoming question the checks that an allowance exempts the message from.
     pub fn exempt(&self, question: &mut Question, engine: &Engine) {
         debug_assert_eq!(question.direction, Direction::In);
         for allowance in self.0.iter().filter(|it| it.kind == Action::Allow) {
@@ -60,7 +60,8 @@ impl Covering<'_> {
         }
     }
 
-    /// The check that holds or ends it as it is about to leave. Its line is woken when that ends.
+    /// The check of a block or a pause, which holds or cancels the message as it is about to leave.
+    /// It has no time limit: the held messages are woken when the override ends.
     pub fn hold(&self) -> Option<Check> {
         let stops = self.0.iter().filter(|it| it.kind != Action::Allow);
         let stop = stops.min_by_key(|it| !it.cancel)?;
@@ -74,17 +75,18 @@ impl Covering<'_> {
 
 #[derive(Default)]
 pub struct Overrides {
-    /// Also those that have been lifted lately.
+    /// The overrides by id, including the ones that have been lifted lately.
     all: BTreeMap<u64, Override>,
-    /// Those in force, each under one of its values, without the `*`.
+    /// The ids of the overrides in force, by field of the scope. Each override is under one of its
+    /// values, without the `*`.
     index: [Prefixes<Vec<u64>>; FIELDS],
     in_force: usize,
-    /// The id of the latest ban in force of each key.
+    /// For each banned key, the id of its latest ban.
     bans: BTreeMap<Key, u64>,
-    /// When each is forgotten.
+    /// When each override is forgotten, with its id.
     timers: BTreeSet<(Time, u64)>,
     last_id: u64,
-    /// What the other nodes have yet to be told.
+    /// The new and changed overrides that the other nodes have yet to be told of.
     news: Vec<Override>,
 }
 
@@ -96,12 +98,12 @@ impl Overrides {
         Ok(overrides)
     }
 
-    /// With a NODEID, ids end in it.
+    /// The id for a new override. With a NODEID, its last three digits are the NODEID.
     pub fn next_id(&self, step: u64, node: Option<u16>) -> u64 {
         (self.last_id / step + 1) * step + u64::from(node.unwrap_or(0))
     }
 
-    /// Where in the index one with this scope can be.
+    /// The fields and the prefixes under which an override with this scope can be in the index.
     fn places(scope: &Scope) -> impl Iterator<Item = (usize, &[u8])> {
         let given = (0..).zip(patterns(scope));
         given.filter_map(|(field, it)| Some((field, it?.trim_end_matches('*').as_bytes())))
@@ -109,7 +111,8 @@ impl Overrides {
 
     fn insert(&mut self, new: Override) {
         if new.lifted.is_none() {
-            // Under the value that fewest others have, so that no message meets a long list.
+            // Use the value that the fewest other overrides have, so that no message has to search
+            // a long list.
             let crowd = |&(field, prefix): &(usize, &[u8])| -> usize {
                 self.index[field].of(prefix).map(Vec::len).sum()
             };
@@ -125,7 +128,7 @@ impl Overrides {
         self.all.insert(new.id, new);
     }
 
-    /// Returns it if it was in force.
+    /// Removes an override, and returns it if it was in force.
     fn remove(&mut self, id: u64) -> Option<Override> {
         let old = self.all.remove(&id)?;
         self.timers.remove(&(old.forgotten(), id));
@@ -154,7 +157,7 @@ impl Overrides {
         self.all.get(&told.id).is_none_or(|known| told.supersedes(known))
     }
 
-    /// Adds or lifts one. Returns the one that is no longer in force by that.
+    /// Adds, renews or lifts an override. Returns its earlier version, if that was in force.
     pub fn put(&mut self, new: Override, notes: &mut Notes) -> Option<Override> {
         let old = self.remove(new.id);
         notes.set_one(NOTE, new.id, Some(&new));
@@ -163,7 +166,7 @@ impl Overrides {
         old
     }
 
-    /// Forgets those whose time is up, and returns those of them that were in force.
+    /// Forgets the overrides whose time is up, and returns the ones that were still in force.
     pub fn expire(&mut self, wall: Time, notes: &mut Notes) -> Vec<Override> {
         let mut ended = Vec::new();
         while let Some(&(_, id)) = self.timers.first().filter(|(due, _)| *due <= wall) {
@@ -173,7 +176,7 @@ impl Overrides {
         ended
     }
 
-    /// By the wall clock.
+    /// When `expire` is next due, by the wall clock.
     pub fn next_expiry(&self) -> Time {
         self.timers.first().map_or(Time::NEVER, |&(due, _)| due)
     }
@@ -190,20 +193,20 @@ impl Overrides {
         self.all.get(&id)
     }
 
-    /// Those in force whose ids are above `after`, oldest first.
+    /// The overrides in force whose ids are above `after`, oldest first.
     pub fn after(&self, after: u64) -> impl Iterator<Item = &Override> {
         let later = self.all.range(after.saturating_add(1)..).map(|(_, it)| it);
         later.filter(|it| it.lifted.is_none())
     }
 
-    /// Those in force with just this scope.
+    /// The overrides in force that have exactly this scope.
     pub fn with_scope<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a Override> {
         let lists =
             Overrides::places(scope).flat_map(|(field, prefix)| self.index[field].of(prefix));
         lists.flatten().map(|id| &self.all[id]).filter(move |it| it.scope == *scope)
     }
 
-    /// `user` has the name of the DB section.
+    /// The overrides that cover a message. `user` gives its user's DB section and name.
     pub fn covering<'a>(
         &self,
         subject: &Subject,
@@ -225,7 +228,8 @@ impl Overrides {
             &[&from],
             &[subject.connector.as_bytes(), subject.out_connector.as_bytes()],
         ];
-        // `a*` means users, and not the sections whose names start so.
+        // A user's pattern without a `/` is compared only with the bare name, so that `a*` does not
+        // match the sections whose names start with `a`.
         let covers = |it: &&Override| {
             (0..).zip(patterns(&it.scope)).all(|(field, pattern)| {
                 let Some(pattern) = pattern else { return true };

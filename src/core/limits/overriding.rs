@@ -64,7 +64,8 @@ impl Overriding<'_> {
         Ok((new, warnings))
     }
 
-    /// Checks a scope, and spells its addresses as messages' addresses are compared.
+    /// Checks a scope, and puts its addresses in the form in which messages' addresses are
+    /// compared.
     fn normalized(&self, scope: Scope) -> anyhow::Result<Scope> {
         ensure!(scope != Scope::default(), "say which messages, with --user, --to or --from");
         if let Some(name) = &scope.connector {
@@ -118,14 +119,14 @@ impl Overriding<'_> {
         })?;
         let lifted = Override { lifted: Some(Stamp(self.clock.wall)), ..known.clone() };
         self.put(lifted.clone());
-        // Two nodes may have banned a key at once.
+        // Two nodes may each have banned the same key at the same time, so lift all of its bans.
         if let Some(policy) = lifted.policy.as_deref().filter(|_| lifted.kind == Action::Ban) {
             self.lift_bans(policy, Some(&Vec::from_iter(lifted.banned())));
         }
         Ok(lifted)
     }
 
-    /// Lifts the bans of some of a policy's keys or, with None, of all.
+    /// Lifts a policy's bans of these keys or, with None, all of its bans.
     pub fn lift_bans(&mut self, policy: &str, keys: Option<&[Key]>) {
         let is_meant = |it: &&Override| {
             it.policy.as_deref() == Some(policy)
@@ -138,7 +139,8 @@ impl Overriding<'_> {
         }
     }
 
-    /// Makes overrides of the bans that verdicts have made or renewed.
+    /// Stores each ban that a verdict has made or renewed as an override, so that it can be listed,
+    /// lifted and shared.
     pub fn note_bans(&mut self) {
         for Ban { policy, key, words, until } in self.policies.poll_bans() {
             let (general, overrides) = (&self.router.config.general, &self.policies.overrides);
@@ -159,7 +161,7 @@ impl Overriding<'_> {
         }
     }
 
-    /// Takes in what the other nodes know.
+    /// Adopts the other nodes' overrides, where they are newer than this node's.
     pub fn merge(&mut self, told: Vec<Override>) {
         for told in told {
             if told.forgotten() > self.clock.wall && self.policies.overrides.is_news(&told) {
@@ -200,8 +202,9 @@ impl Overriding<'_> {
         stored.iter().for_each(|stored| self.follow(stored, true));
     }
 
-    /// Acts on an override that has begun or ended. A new block or pause needs nothing, since each
-    /// message is checked as it is about to leave. After other changes, the waiting messages are reviewed.
+    /// Acts on an override that has begun or ended. A new block or pause needs no review of the
+    /// queue, since each message is checked as it is about to leave. A new block with --cancel, a
+    /// new allowance and the end of a block or a pause do need one.
     fn follow(&mut self, changed: &Override, is_in_force: bool) {
         if let Some(key) = changed.banned() {
             self.policies.ban(key, Lead::of(*self.clock).to_steady(changed.end()));

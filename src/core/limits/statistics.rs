@@ -32,7 +32,7 @@ pub struct About<'a> {
 
 struct PolicyStatistics {
     verdicts: PerDirection<Verdicts>,
-    /// How many evictions the log has told of.
+    /// The number of evictions that was last logged.
     evictions_told: u64,
     thinning: Thinning,
     hot: HotKeys<Hot>,
@@ -42,11 +42,11 @@ struct PolicyStatistics {
 pub struct Hot {
     pub direction: Direction,
     pub key: String,
-    /// Whose message it throttled first.
+    /// The user of the first message that was throttled under this key.
     pub user: String,
 }
 
-/// By id. None for a policy that is gone.
+/// The statistics, indexed by `PolicyId`. A policy that has been removed has None.
 #[derive(Default)]
 pub struct Statistics(Vec<Option<PolicyStatistics>>);
 
@@ -83,7 +83,8 @@ impl Statistics {
         }
     }
 
-    /// Counts and logs the rest of a verdict. A delay is told only if it `is_news`.
+    /// Counts and logs the checks that have delayed, rejected or logged a message. A delay is left
+    /// out unless `is_news`, so that it counts once however often the message is judged.
     pub fn report(
         &mut self,
         engine: &Engine,
@@ -152,7 +153,7 @@ impl Statistics {
         }
     }
 
-    /// Forgets keys that have cooled, and tells of those that MAX_KEYS has pushed out.
+    /// Forgets the keys that have not been throttled for an hour, and logs evictions by MAX_KEYS.
     pub fn tick(&mut self, engine: &Engine, now: Time, diagnostics: &mut Diagnostics) {
         for (id, of_policy) in (0..).map(PolicyId).zip(&mut self.0) {
             let Some(of_policy) = of_policy else { continue };

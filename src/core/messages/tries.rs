@@ -1,7 +1,7 @@
-//! What one message's tries have got, and whether it gets another.
+//! Counts the failed tries of one message, and decides whether and when it is tried again.
 //!
-//! An error counts against a message only if the connector has taken another since the message's
-//! last try. Otherwise the SMSC is as likely to be at fault.
+//! An error counts against a message only if the SMSC has taken another message since this
+//! message's last try. Otherwise the SMSC is as likely to be at fault as the message.
 
 use std::time::Duration;
 
@@ -10,13 +10,13 @@ use crate::smpp::{MessageState, Status};
 use crate::time::Time;
 
 const MAX_ERRORS: u8 = 5;
-/// Each time-out can be a duplicate, so they all count.
+/// The SMSC may have taken each try that has timed out, so every time-out counts.
 const MAX_TIME_OUTS: u8 = 5;
 const MAX_LOSSES: u8 = 3;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(8);
-/// The wait after a message seems to have killed a link. Each such try costs everybody a new bind.
+/// The wait after a message seems to have killed a link. Each such try costs all users a new bind.
 const FIRST_QUARANTINE: Duration = Duration::from_secs(2);
 /// The longest wait for such a message, and for a delivery that a client turns down.
 const LONGEST_WAIT: Duration = Duration::from_secs(256);
@@ -24,23 +24,23 @@ const LONGEST_WAIT: Duration = Duration::from_secs(256);
 /// Why a message ends without getting through.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Failure {
-    /// By one of our policies.
+    /// One of our policies has rejected the message.
     Rejected(Status),
-    /// By the peer.
+    /// The peer has answered with a final error.
     Refused(Status),
     OutOfTries(Status),
-    /// Its tries still got this status after RETRY_FOR.
+    /// The message's tries still got this status after RETRY_FOR.
     OutOfTime(Status),
     Unanswered,
     KillsLink,
     Expired,
     Cancelled,
-    /// The store failed before it was safe.
+    /// The store failed before the message was synced.
     Unsaved,
 }
 
 impl Failure {
-    /// The state for its receipt.
+    /// The message_state for the failure receipt.
     pub fn state(self) -> MessageState {
         match self {
             Failure::Rejected(_) | Failure::Refused(_) => MessageState::Rejected,
@@ -50,7 +50,7 @@ impl Failure {
         }
     }
 
-    /// The status that ended it, if one did.
+    /// The command_status that has ended the message, if one has.
     pub fn error(self) -> Option<Status> {
         use Failure::*;
         match self {
@@ -61,7 +61,7 @@ impl Failure {
         }
     }
 
-    /// The status for a client that still waits.
+    /// The status for a client that still waits for its submit_sm_resp.
     pub fn status(self) -> Status {
         self.error().unwrap_or(match self {
             Failure::Expired => Status::EsmeRinvexpiry,
@@ -86,7 +86,7 @@ impl Failure {
     }
 }
 
-/// A try that has ended, and what is known of its connector then.
+/// A try that has ended, and the state of its connector at that time.
 #[derive(Clone, Copy)]
 pub struct Try {
     pub connector: ConnectorId,
@@ -102,19 +102,20 @@ pub struct Try {
 enum Rest {
     #[default]
     None,
-    /// Another connector may have it at once.
+    /// Only this connector must wait. Another connector may send the message at once.
     At(ConnectorId, Time),
     Everywhere(Time),
 }
 
-/// Each method notes how a try ended, and returns when the next may leave, or why there is none.
+/// One message's failed tries. There is a method for each way in which a try can end, which returns
+/// when the next try may leave, or why the message fails.
 #[derive(Debug, Default)]
 pub struct Tries {
     last_ended: Option<Time>,
     /// When RETRY_FOR began to run.
     troubled_since: Option<Time>,
     rest: Rest,
-    /// How many errors and lost links it has had, and how many of those count against it.
+    /// How many errors and lost links the message has had, and how many of each count against it.
     errors: u8,
     counted_errors: u8,
     losses: u8,
@@ -126,7 +127,7 @@ pub struct Tries {
 }
 
 impl Tries {
-    /// When it may next be sent by this connector.
+    /// When this connector may next send the message.
     pub fn rests_until(&self, connector: ConnectorId) -> Time {
         match self.rest {
             Rest::At(at, until) if at == connector => until,
@@ -135,12 +136,13 @@ impl Tries {
         }
     }
 
-    /// The connector of its latest time-out.
+    /// The connector at which the message last timed out.
     pub fn last_silent(&self) -> Option<ConnectorId> {
         self.last_silent
     }
 
-    /// Whether it is to be the only message in flight on its link.
+    /// Whether the message must be the only one in flight on its bind, to show if it kills the
+    /// link.
     pub fn goes_alone(&self) -> bool {
         self.goes_alone
     }
@@ -155,13 +157,15 @@ impl Tries {
         ended.last_taken > self.last_ended.replace(ended.now).unwrap_or(ended.sent)
     }
 
-    /// `due`, or the end of RETRY_FOR if that is sooner. None once that has come.
+    /// Returns `due`, or the end of RETRY_FOR if that is sooner, or None if RETRY_FOR is over. The
+    /// first call starts RETRY_FOR at `since`.
     fn in_time(&mut self, since: Time, due: Time, ended: &Try) -> Option<Time> {
         let deadline = *self.troubled_since.get_or_insert(since) + ended.retry_for;
         (ended.now < deadline).then(|| due.min(deadline))
     }
 
-    /// For 0x58 or 0x14. `due` is when the destination is next tried.
+    /// Notes 0x58 or 0x14. `due` is when the destination is next tried. RETRY_FOR runs only if the
+    /// destination is troubled.
     pub fn refused(
         &mut self,
         status: Status,
@@ -195,13 +199,13 @@ impl Tries {
         if self.time_outs >= MAX_TIME_OUTS { Err(Failure::Unanswered) } else { Ok(ended.now) }
     }
 
-    /// The link was lost with `others` in flight, of which `older` were sent before this one.
-    /// A time later than now means that the message seems to kill the link.
+    /// The link was lost with `others` more messages in flight, of which `older` were sent before
+    /// this message. A result later than now means that the message seems to kill the link.
     pub fn lost(&mut self, older: usize, others: usize, ended: &Try) -> Result<Time, Failure> {
         let counts = self.end(ended);
         self.losses = self.losses.saturating_add(1);
-        // An SMSC answers in order, so the oldest is the first suspect. Sending all of a large
-        // window one by one after every lost link would be slow.
+        // An SMSC answers in order, so the oldest message is the first suspect. The others go alone
+        // only after a second loss, since sending a large window one by one is slow.
         self.goes_alone |= older == 0 || self.losses > 1;
         if others > 0 || self.losses == 1 {
             return Ok(ended.now);
@@ -210,7 +214,7 @@ impl Tries {
         if self.counted_losses >= MAX_LOSSES {
             return Err(Failure::KillsLink);
         }
-        // Without other traffic, another try would prove nothing.
+        // While the SMSC takes no other message, another try proves nothing, so the wait grows.
         let grown = if counts { Duration::ZERO } else { self.quarantine * 4 };
         self.quarantine = grown.clamp(FIRST_QUARANTINE, LONGEST_WAIT);
         let due = self.in_time(ended.now, ended.now + self.quarantine, ended);
@@ -218,7 +222,7 @@ impl Tries {
         Ok(self.rests_until(ended.connector))
     }
 
-    /// A client or another node has turned a delivery down. It is tried until it expires.
+    /// A client or another node has refused a delivery, which is then tried until it expires.
     pub fn declined(&mut self, now: Time) -> Time {
         now + self.next_back_off().min(LONGEST_WAIT)
     }

@@ -1,5 +1,6 @@
 //! The phones to which a try has gone unanswered. The SMSC may have given that try an id which we
-//! never learn, so a receipt from such a phone need not be about any id that we know.
+//! never learn. A receipt from such a phone may be about that try, so it must not be matched to a
+//! message to another phone that had the same id.
 
 use std::collections::VecDeque;
 
@@ -7,16 +8,17 @@ use hashbrown::HashMap;
 
 use crate::time::Time;
 
-/// More than the windows of all binds hold, which is the most that one crash leaves unanswered.
+/// How many phones are remembered. One crash leaves at most the windows of all binds unanswered,
+/// which is normally far fewer.
 const REMEMBERED: usize = 65_536;
 
-/// By the last digits of their numbers.
+/// A phone is known by `Address::tail`, a fingerprint of its last digits.
 #[derive(Default)]
 pub struct Unanswered {
-    /// When the last such try left.
+    /// When the last unanswered try to each phone left.
     phones: HashMap<u32, Time>,
     oldest_first: VecDeque<u32>,
-    /// The last source of a receipt that was about a message to another number.
+    /// The source address of the latest receipt whose message had gone to a different number.
     false_source: Option<u32>,
 }
 
@@ -32,19 +34,23 @@ impl Unanswered {
         }
     }
 
-    /// For the messages that a start finds, oldest first. Those may have been in flight.
+    /// Adds the phone of a message that a start has found in the spool, since the message may have
+    /// been in flight. That is likeliest for the oldest messages, which come first, so later ones
+    /// do not push them out.
     pub fn add_recovered(&mut self, phone: u32) {
         if self.oldest_first.len() < REMEMBERED {
             self.add(phone, Time::ZERO);
         }
     }
 
-    /// Some SMSCs give all receipts one source, or the sender's. That says nothing about any try.
+    /// Some SMSCs put a fixed address, or the sender's, in a receipt's source_addr. Such an address
+    /// says nothing about which try the receipt is for, so it is ignored from now on.
     pub fn note_false_source(&mut self, source: u32) {
         self.false_source = Some(source);
     }
 
-    /// Whether this run of emgd has seen such a try, and not only found a message at its start.
+    /// Whether a try to this phone has gone unanswered since emgd started. `add_recovered` does not
+    /// count here.
     pub fn has_seen(&self, phone: u32) -> bool {
         self.has_since(phone, Time(1))
     }

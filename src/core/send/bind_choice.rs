@@ -1,4 +1,4 @@
-//! The links that a place's messages can leave on, and which message gets which.
+//! Chooses the bind that each message leaves on, among the binds that serve its place in the queue.
 
 use smallvec::SmallVec;
 
@@ -12,17 +12,20 @@ pub struct FreeBind {
     pub link: LinkId,
     /// None for a link to another node.
     pub connector: Option<ConnectorId>,
+    /// The number of free slots in the bind's window.
     room: usize,
     is_idle: bool,
-    /// The oldest message that waits for this link in particular. The link is kept for it.
+    /// The oldest message that waits for this particular bind. Later messages that could take any
+    /// bind must leave this bind free for it.
     kept_for: Option<Id>,
 }
 
-/// What a message demands of its link.
+/// What a message requires of its bind.
 #[derive(Clone, Copy, Default)]
 pub struct Demand {
-    /// The link that the other parts of its long message have left on.
+    /// The bind on which the earlier parts or pieces of the same message have left.
     pub link: Option<LinkId>,
+    /// Whether nothing else may be in flight on the bind.
     pub alone: bool,
 }
 
@@ -32,7 +35,7 @@ pub enum Assignment {
     NoRoom,
 }
 
-/// Those with most room first.
+/// Binds, sorted by their free window slots, most first.
 pub struct FreeBinds(SmallVec<[FreeBind; 4]>);
 
 impl FreeBinds {
@@ -49,23 +52,24 @@ impl FreeBinds {
         FreeBinds(binds)
     }
 
-    /// Whether there is a link, and none is kept for a message.
+    /// Whether there is at least one bind, and no bind is kept for a particular message.
     pub fn are_for_all(&self) -> bool {
         !self.0.is_empty() && self.0.iter().all(|bind| bind.kept_for.is_none())
     }
 
-    /// The room for messages that can take any link.
+    /// The free window slots for messages that can take any bind.
     pub fn room(&self) -> usize {
         self.0.iter().filter(|bind| bind.kept_for.is_none()).map(|bind| bind.room).sum()
     }
 
-    /// The messages that a link is kept for, where that can take them now.
+    /// The messages for which a bind is kept, if that bind can take them now.
     pub fn due(&self, goes_alone: impl Fn(Id) -> bool) -> impl Iterator<Item = Id> {
         let with_room = self.0.iter().filter(|bind| bind.room > 0);
         with_room.filter_map(move |it| it.kept_for.filter(|&id| it.is_idle || !goes_alone(id)))
     }
 
-    /// A demand for a link that is gone is void, so that the rest of its parts share another.
+    /// Gives a message a window slot. If the bind that it requires is gone, it takes any bind, and
+    /// the later parts of its long message then follow it there.
     pub fn assign(&mut self, id: Id, demand: Demand) -> Assignment {
         let is_free = |bind: &FreeBind| bind.room > 0 && bind.kept_for.is_none_or(|kept| id < kept);
         let demanded = self.0.iter().position(|bind| Some(bind.link) == demand.link);
@@ -74,7 +78,8 @@ impl FreeBinds {
             None if demand.alone => {
                 self.0.iter().position(|it| it.is_idle && it.room > 0).unwrap_or(0)
             }
-            // Neighbours keep to one bind while it has room: that keeps their order, and is one write.
+            // Consecutive messages share a bind while it has room, which keeps their order and
+            // takes only one write.
             None => self.0.iter().position(is_free).unwrap_or(usize::MAX),
         };
         let Some(bind) = self.0.get_mut(index) else { return Assignment::NoRoom };
@@ -92,7 +97,7 @@ impl FreeBinds {
 mod tests {
     use super::*;
 
-    /// Links 0, 1 and so on, with so much room, and with something in flight on each.
+    /// Links 0, 1 and so on, each with this many free slots and with something in flight.
     fn busy(rooms: &[usize]) -> FreeBinds {
         let bind = |(link, &room)| FreeBind {
             link: LinkId(link),

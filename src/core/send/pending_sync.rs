@@ -1,7 +1,8 @@
 //! Dequeued messages that wait for a sync before they are judged and sent.
 //!
-//! An outgoing count is made just as its message leaves, which is too late to sync it. So a note of
-//! the messages that are about to leave is synced first, and after a crash they are all counted.
+//! An outgoing policy counts a message just as it leaves, which is too late to sync the count. So
+//! the ids of the messages that are about to leave are synced first, as a `SendIntent`. After a
+//! crash, all of those messages are counted as sent.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -13,7 +14,7 @@ use crate::queue::{Dequeued, Place};
 use crate::storage::{Disk, Notes, Stored};
 
 const NOTE: &str = "leaving";
-/// The most that are taken before there is room for them.
+/// The most messages that are dequeued before the windows have room for them.
 const LONGEST_LEAD: usize = 2048;
 
 /// The messages that may have left one place. Stored by position.
@@ -21,7 +22,7 @@ const LONGEST_LEAD: usize = 2048;
 pub struct SendIntent {
     /// The label of the connector's account, or None for deliveries.
     pub account: Option<Name>,
-    /// Each id as its distance from the last, which mostly takes one byte.
+    /// Each id as its difference from the id before it, which mostly takes one byte.
     steps: Vec<i64>,
 }
 
@@ -42,13 +43,13 @@ impl SendIntent {
 
 #[derive(Default)]
 struct Pending {
-    /// Each with the epoch that must be safe first.
+    /// The messages, each with the epoch that must be synced before it may be judged.
     waiting: VecDeque<(u64, Dequeued)>,
-    /// Those that have gone on to be judged, until their round is over.
+    /// The messages that are being judged. They stay in the `SendIntent` until their round is over.
     judged: Vec<Id>,
-    /// Whether some were taken before there was room for them.
+    /// Whether some of the messages were dequeued before the windows had room for them.
     has_lead: bool,
-    /// How many have gone on in this tick, and in the last.
+    /// How many messages have gone on to be judged in this tick, and in the last tick.
     recent: [usize; 2],
 }
 
@@ -59,7 +60,8 @@ pub struct PendingSync {
 }
 
 impl PendingSync {
-    /// What may have left uncounted when emgd last ended. The next write forgets it.
+    /// Reads which messages may have left uncounted when emgd last ended. The next write replaces
+    /// the stored list.
     pub fn recover(&mut self, disk: &dyn Disk) -> Stored<Vec<SendIntent>> {
         let intents: Vec<SendIntent> = Notes::read(disk, NOTE)?;
         self.is_changed = !intents.is_empty();
@@ -78,7 +80,8 @@ impl PendingSync {
         self.by_place.get(&place).map_or(0, |pending| pending.waiting.len())
     }
 
-    /// How many at the front may go on, up to `most`, given the last epoch that is `safe`.
+    /// How many messages at the front may be judged now, up to `most`. `safe` is the last epoch
+    /// that is synced.
     pub fn ready(&self, place: Place, safe: u64, most: usize) -> usize {
         let waiting = self.by_place.get(&place).into_iter().flat_map(|pending| &pending.waiting);
         waiting.take(most).take_while(|(epoch, _)| *epoch <= safe).count()
@@ -88,8 +91,8 @@ impl PendingSync {
         self.by_place.get(&place).is_some_and(|it| it.has_lead && !it.waiting.is_empty())
     }
 
-    /// How many to take beyond the room, so that none need wait for its sync when room comes:
-    /// as many as go in a quarter of a tick.
+    /// How many messages to dequeue beyond the free window slots, so that no message has to wait
+    /// for its sync when a slot comes free. That is a quarter of a tick's traffic.
     pub fn lead(&self, place: Place) -> usize {
         let recent = self.by_place.get(&place).map_or(0, |it| it.recent[0].max(it.recent[1]));
         (1 + recent / 4).min(LONGEST_LEAD)
@@ -111,7 +114,8 @@ impl PendingSync {
         taken.into_iter().rev().for_each(|taken| pending.waiting.push_front((epoch, taken)));
     }
 
-    /// They stay in the note until `end_round`.
+    /// Takes messages from the front, to be judged. They stay in the `SendIntent` until
+    /// `end_round`.
     pub fn pop(&mut self, place: Place, count: usize) -> Vec<Dequeued> {
         if count == 0 {
             return Vec::new();

@@ -15,7 +15,7 @@ use crate::config::Name;
 struct Database {
     label: Name,
     file: String,
-    /// The sections that named it when it was last configured.
+    /// The DB sections that named the file when it was last configured.
     sections: Vec<Name>,
 }
 
@@ -28,7 +28,7 @@ pub struct Databases {
 }
 
 impl Databases {
-    /// Returns whether there is something new to store.
+    /// Gives each DB section its label. Returns whether the databases must be stored again.
     pub fn configure(&mut self, sections: &BTreeMap<Name, PathBuf>) -> bool {
         let mut files: BTreeMap<String, Vec<Name>> = BTreeMap::new();
         for (section, file) in sections {

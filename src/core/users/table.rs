@@ -1,4 +1,8 @@
-//! The users, under each of the names by which they are stored, typed and told to other nodes.
+//! The users, and the three forms of a user's name.
+//!
+//! The *stored* form has the label of the user's database, which survives a rename. The *written*
+//! form is what operators type and read: `name`, or `section/name`. Nodes use a third form among
+//! themselves, with the DB section, because each node has its own labels.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -32,7 +36,8 @@ pub struct Profile {
 struct Entry {
     stored: Name,
 
-    /// By incoming connector. Emptied when the configuration or the users change.
+    /// The user's profile at each incoming connector, cached until the configuration or the users
+    /// change.
     profiles: Vec<(Name, Arc<Profile>)>,
 }
 
@@ -130,13 +135,13 @@ impl Users {
         }
     }
 
-    /// The user that an operator has written, if there is one.
+    /// The user with this written name, if there is one.
     pub fn find_written(&mut self, written: &str) -> Option<UserId> {
         let id = self.owner(&self.parse_written(written));
         self.row(id, None).map(|_| id)
     }
 
-    /// Whether `find_written` would find the user. This keeps nothing in memory for an unknown name.
+    /// Whether `find_written` would find the user. This keeps nothing for an unknown name.
     pub fn knows(&self, written: &str) -> bool {
         let stored = self.parse_written(written);
         self.directories.keys().any(|section| self.is_in(&stored, section))
@@ -169,6 +174,7 @@ impl Users {
         &self.entries[user.0 as usize].stored
     }
 
+    /// The enabled users with this name who may bind from this address, each as `section/name`.
     pub fn logins(&self, name: &str, address: IpAddr) -> Vec<(String, Arc<User>)> {
         let login = |connector: &Arc<Connector>| {
             let section = &connector.incoming()?.database;
@@ -184,8 +190,8 @@ impl Users {
             .collect()
     }
 
-    /// The user's DB section and name. Nodes name users so to each other, since labels are each
-    /// node's own.
+    /// The user's DB section and name. Nodes use this form among themselves, since each node has
+    /// its own labels.
     pub fn with_section(&self, user: UserId) -> UserName<'_> {
         let UserName { database, name } = UserName::parse(self.stored(user));
         let section =
@@ -193,7 +199,8 @@ impl Users {
         UserName { database: section, name }
     }
 
-    /// What an operator has written, with the section that `with_section` gives for its database.
+    /// Several DB sections can name one file. This replaces the section in a written name with the
+    /// first of them, which is the section that `with_section` gives.
     pub fn with_first_section(&self, written: &str) -> String {
         let stored = self.parse_written(written);
         let UserName { database, name } = UserName::parse(&stored);
@@ -219,8 +226,8 @@ impl Users {
         }
     }
 
-    /// The user's row. A name without a database is looked up in the connector's database, or in all
-    /// if the connector is gone.
+    /// The user's row in emguser. A name without a database is looked up in the connector's
+    /// database, or in all databases if there is no connector.
     fn row(&self, user: UserId, connector: Option<&Connector>) -> Option<&Arc<User>> {
         let UserName { database, name } = UserName::parse(self.stored(user));
         let row_in = |section: &Name| self.directories.get(section)?.get(name);
@@ -265,7 +272,7 @@ impl Users {
     /// Whether `is_meant` holds for any route that the user's messages may take.
     pub fn may_have_route(&self, user: UserId, is_meant: impl Fn(&Route) -> bool) -> bool {
         let own = self.row(user, None).and_then(|row| row.resolve(&self.config).ok()?);
-        // A bare name may be another database's user too.
+        // A name without a database may also mean a user of another database, with other routes.
         if let Some(route) = &own
             && (is_meant(route) || UserName::parse(self.stored(user)).database.is_some())
         {
