@@ -1,5 +1,5 @@
-//! `trace`, `report` and `confirm`, for this node and for all. The store is read on other threads than
-//! the core's.
+//! `trace`, `report` and `confirm`, on this node and across all nodes, and this node's part of
+//! `export`. The store is never read on the core's thread.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -40,11 +40,11 @@ enum Confirmed {
     NoMessage,
 }
 
-/// With a sentence for each node that is not in it.
+/// The results from all nodes, and a warning for each node that could not be asked.
 pub type FromAll<T> = (Vec<T>, Vec<String>);
 
 impl Handle {
-    /// The newest first.
+    /// The histories that match the query on any node, the newest first.
     pub async fn trace(&self, query: trace::Query) -> anyhow::Result<FromAll<History>> {
         let (own, others) = tokio::join!(
             self.own_histories(query.clone()),
@@ -67,7 +67,8 @@ impl Handle {
         Ok((ReportLine::of(&query.by, has_prices, own?.into_iter().chain(more)), left_out))
     }
 
-    /// The nodes are asked one by one, so that only one confirms a message. Returns its id.
+    /// Confirms a message, and returns its id. The nodes are asked one by one, so that only one
+    /// node confirms a message.
     pub async fn confirm(&self, query: trace::Query) -> anyhow::Result<Id> {
         let (mut outcomes, mut is_whole) =
             (vec![self.own_confirmation(query.clone()).await?], true);
@@ -108,7 +109,7 @@ impl Handle {
         let chore = chore.await??;
         drop(turn);
         if let Some(chore) = chore {
-            // If Redis is away, the credit counts on this node alone, as its messages do meanwhile.
+            // If Redis is away, the confirmation counts only on this node, as messages do then.
             let _ = spawn_blocking(chore).await?;
         }
         Ok(Confirmed::Now(id))
@@ -164,7 +165,7 @@ impl Handle {
         let mut written: HashMap<String, String> = HashMap::new();
         let distinct: Vec<String> =
             users.iter().map(|user| &***user).unique().map(String::from).collect();
-        // A few at a time, so that traffic goes on meanwhile.
+        // The core gets a limited number of names at a time, so that traffic goes on meanwhile.
         for some in distinct.chunks(2048).map(<[_]>::to_vec) {
             let named = self.with_core(move |core, now| {
                 let inspector = core.inspector(now);
@@ -190,7 +191,7 @@ impl Handle {
             .await
     }
 
-    /// Each node answers with a list, and those are joined.
+    /// Asks these nodes at the same time, and joins the lists that they answer with.
     pub(super) async fn ask<T: DeserializeOwned>(
         &self,
         nodes: Vec<(u16, Option<&'static str>)>,
@@ -227,7 +228,7 @@ impl Handle {
         while let Some(question) = peer_requests.next_question().await {
             let answer =
                 self.answer_other_node(&question.text).await.map_err(|error| format!("{error:#}"));
-            // If it is lost, the asker says so.
+            // If the answer is lost, the node that asked reports the failure.
             let _ = peer_requests.answer(&question, serde_json::json!(answer).to_string()).await;
         }
     }
@@ -243,7 +244,7 @@ impl Handle {
         })
     }
 
-    /// One page of this node's export.
+    /// The next rows of this node's export, with the cursor for the rows after them.
     pub(super) async fn own_page(&self, mut query: export::Query) -> anyhow::Result<export::Page> {
         let user = query.user.take();
         let has_prices;

@@ -1,4 +1,5 @@
-//! Operators' requests to the running core. Whatever takes long is done here, off its thread.
+//! Operators' requests to the running core. Slow steps, such as waiting for Redis or the disk, are
+//! done here, so that they do not hold up the core's thread.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use crate::storage::files::{Checkpointer, Stores};
 use crate::time::Moment;
 use crate::users::Gate;
 
-/// How often a command waits for the core to read messages for it, and for how long each time.
+/// How many times a command waits for messages to be read from the store, and how long each time.
 const MOST_READS: usize = 5;
 const READ_WAIT: Duration = Duration::from_millis(200);
 
@@ -29,7 +30,8 @@ const READ_WAIT: Duration = Duration::from_millis(200);
 pub struct Handle {
     pub(super) mailbox: Mailbox,
     pub(super) checkpointer: Checkpointer,
-    /// Held from the search for a message to its confirmation, so that none is confirmed twice.
+    /// Locked from the search for a message until its confirmation, so that no message is confirmed
+    /// twice.
     pub(super) confirming: Arc<tokio::sync::Mutex<()>>,
     pub(super) gate: Arc<Gate>,
 }
@@ -55,8 +57,9 @@ impl Handle {
         .await
     }
 
-    /// Runs work that may want messages which are only in the store. It is run again when those have
-    /// been read. The queue moves meanwhile, so after a few times the last result has to do.
+    /// Runs work that may need messages which are not in memory. If it does, the work is run again
+    /// when they have been read from the store. The queue moves meanwhile, so after `MOST_READS`
+    /// the result is returned even if messages are still missing.
     pub(super) async fn with_messages<T: Send + 'static>(
         &self,
         work: impl Fn(&mut Driver) -> T + Clone + Send + 'static,
@@ -77,12 +80,14 @@ impl Handle {
         self.call(work).await
     }
 
-    /// Returns once all that has been done is on disk.
+    /// Returns once all of the core's changes so far are synced, by the same group commit as
+    /// messages.
     async fn save(&self) -> anyhow::Result<()> {
         self.call(Driver::save).await?.await.or(Err(Unavailable("the gateway has stopped")))?
     }
 
-    /// Takes a look at counts. If some of them are in Redis, it asks Redis and looks again.
+    /// Runs a command that reads counts without changing them. If some of the counts are in Redis,
+    /// this fetches them and runs the command again.
     async fn look<T: Send + 'static>(
         &self,
         look: impl Fn(&mut Core, Moment, &mut Previews) -> anyhow::Result<T> + Clone + Send + 'static,
@@ -113,7 +118,7 @@ impl Handle {
         self.checkpointer.call(|stores| stores.load(engine)).await
     }
 
-    /// Has a copy of the spool made inside it, and returns its name.
+    /// Makes a snapshot inside the spool's directory, and returns the snapshot's name.
     pub async fn snapshot(&self) -> anyhow::Result<String> {
         let dir = self.checkpointer.call(Stores::snapshot).await?;
         Ok(dir.file_name().unwrap_or_default().to_string_lossy().into())
@@ -165,7 +170,8 @@ impl Handle {
         self.save().await.map(|()| done)
     }
 
-    /// Returns once it is durable, and a block with --cancel has ended what waits.
+    /// Returns once the override is synced and, for a block with --cancel, once the waiting
+    /// messages that it covers have been cancelled.
     pub async fn add_override(
         &self,
         order: OverrideRequest,
@@ -211,7 +217,7 @@ impl Handle {
         self.save().await
     }
 
-    /// Whose login this is, as `--user` would name them.
+    /// Checks a user's password. If it is right, returns the user's name as `--user` takes it.
     pub async fn login(
         &self,
         address: IpAddr,
@@ -231,13 +237,14 @@ impl Handle {
         Ok(None)
     }
 
-    /// Up to `most` of those in force whose ids are above `after`.
+    /// Up to `most` of the overrides in force whose ids are above `after`.
     pub async fn overrides(&self, after: u64, most: usize) -> anyhow::Result<Vec<Override>> {
         self.with_core(move |core, _| core.overrides(after).take(most).cloned().collect()).await
     }
 
-    /// Lists up to `most` messages from after a place in the spool, and cancels them if `cancels`.
-    /// It takes a batch at a time, so that traffic goes on meanwhile.
+    /// Lists up to `most` of the selected messages whose own ids are above `after`. With `cancels`,
+    /// it cancels all that are selected, even beyond `most`. It takes a batch at a time, so that
+    /// traffic goes on meanwhile. Returns how many it has found, and the list.
     pub async fn walk_queue(
         &self,
         selection: Selection,

@@ -19,7 +19,7 @@ use crate::storage::files::{Home, Stores};
 use crate::time::{Clock, Time};
 use crate::users::{Directories, UserDb, UserError, slips};
 
-/// How many reads may wait for the core. Beyond that, sessions stop reading.
+/// How many reads from sockets may wait for the core. Beyond that, sessions stop reading.
 const EVENT_BACKLOG: usize = 256;
 const USER_POLL: Duration = Duration::from_millis(500);
 
@@ -35,7 +35,8 @@ pub struct Daemon {
     core: tokio::task::JoinHandle<anyhow::Result<()>>,
 }
 
-/// Opens the databases that incoming connectors use, keeping those of `open` that are the same.
+/// Opens the user databases that incoming connectors use. A database in `open` is reused if its
+/// file is the same.
 fn open_users(config: &Config, open: &UserDbs) -> Result<UserDbs, UserError> {
     let database = |(name, path): (&Name, &PathBuf)| {
         let kept = open.get(name).filter(|db| db.path == *path).cloned();
@@ -45,7 +46,8 @@ fn open_users(config: &Config, open: &UserDbs) -> Result<UserDbs, UserError> {
 }
 
 impl Daemon {
-    /// The caller takes `home` first, so that a second daemon is told that and not of a busy port.
+    /// The caller locks `home` before it binds any port, so that a second daemon reports the lock
+    /// instead of a busy port.
     pub async fn start(
         dir: &Path,
         home: Home,
@@ -101,8 +103,8 @@ impl Daemon {
         })
     }
 
-    /// Applies all of `config` or none of it. Returns what has changed. Unless it `is_forced`, one
-    /// that would lock users out is refused.
+    /// Applies all of `config` or none of it, and returns the changes in words. A configuration
+    /// that would lock users out is refused, unless `is_forced`.
     pub async fn reload(
         &mut self,
         config: Config,
@@ -124,7 +126,7 @@ impl Daemon {
             "REDIS and NODEID change only with a restart"
         );
         let users = tokio::task::block_in_place(|| open_users(&config, &self.users))?;
-        // An edit of a moment ago counts. The daemon's own poll reports errors.
+        // Read the users now, so that an edit of a moment ago counts. `poll_users` reports errors.
         tokio::task::block_in_place(|| users.values().for_each(|db| drop(db.poll())));
         let directories: Directories =
             users.iter().map(|(name, db)| (name.clone(), db.users())).collect();

@@ -1,4 +1,5 @@
-//! A thread that makes the checkpoints, and does all else with the stores that takes time.
+//! The thread that makes the checkpoints. It also does all other slow work on the stores, such as
+//! loading counts, taking a snapshot and reopening after an error.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -17,7 +18,7 @@ pub struct Checkpointer {
     _thread: Arc<Joined>,
 }
 
-/// The process must not exit while RocksDB closes.
+/// Waits for the thread when it is dropped, because the process must not exit while RocksDB closes.
 struct Joined(Option<JoinHandle<()>>);
 
 impl Drop for Joined {

@@ -1,5 +1,5 @@
-//! A thread that gives the tables' disk space back. That can take minutes, so checkpoints do not
-//! wait for it.
+//! The thread that compacts the tables, to free disk space. That can take minutes, so checkpoints
+//! do not wait for it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,18 +32,18 @@ impl Compactor {
         Ok(Compactor(sender))
     }
 
-    /// Says how long histories and SMSCs' ids are kept.
+    /// Sets how long histories and SMSCs' ids are kept.
     pub fn set_lifetime(&self, lifetime: Duration) {
         let _ = self.0.send(Update::Lifetime(lifetime));
     }
 
-    /// Says how many stored messages a checkpoint deletes.
+    /// Notes how many stored messages a checkpoint deletes.
     pub fn note_deletions(&self, count: u64) {
         let _ = self.0.send(Update::Deletions(count));
     }
 }
 
-/// Errors are left for the next checkpoint to meet and report.
+/// Errors are ignored here. The next checkpoint runs into them too, and reports them.
 fn run(tables: &Tables, updates: &flume::Receiver<Update>) {
     let (mut rest, mut deletions) = (LONGEST_REST, 0);
     let (mut since_look, mut since_expiry) = (Clock::start(), Clock::start());

@@ -18,7 +18,7 @@ use crate::time::Time;
 
 pub const FORMAT_FILE: &str = "FORMAT";
 
-/// What a kind of store is made of.
+/// A kind of store: its name and version in the FORMAT file, and its column families.
 #[derive(Clone, Copy)]
 pub struct Format {
     pub kind: &'static str,
@@ -39,7 +39,7 @@ pub struct Database {
 }
 
 impl Database {
-    /// Opens a store without changing it. None if it is yet to be made.
+    /// Opens a store read-only. Returns None if it has not been created yet.
     pub fn inspect(path: &Path, format: Format) -> Stored<Option<Database>> {
         if read_version(path, format)?.is_none() {
             return Ok(None);
@@ -52,14 +52,14 @@ impl Database {
         database.map(Some)
     }
 
-    /// Creates the store only where there is none: one that will not open is never replaced. It
-    /// adds the families that an older version lacks if it `may_grow`.
+    /// Opens a store, or creates it if there is none. A store that will not open is never replaced.
+    /// With `may_grow`, this adds the column families that an older version lacks.
     pub fn open(path: &Path, format: Format, may_grow: bool) -> Stored<Database> {
         let found = read_version(path, format)?;
         match found {
-            // What a first start that was cut short has left holds no data.
+            // An interrupted first start may have left files here. They hold no data.
             None => files_in(path).try_for_each(fs::remove_file).map_err(failed_at(path))?,
-            // Before anything is written, so that an older emgd refuses what it cannot read.
+            // Raise the version before any write, so that an older emgd refuses the store.
             Some(version) if version < format.version => write_version(path, format)?,
             Some(_) => {}
         }
@@ -75,7 +75,7 @@ impl Database {
         Ok(database)
     }
 
-    /// Makes a store that will not open, or cannot be read, out of those of its files that are sound.
+    /// Rebuilds a damaged store from the files that are still sound.
     pub fn repair(path: &Path, format: Format) -> Stored<()> {
         let mut options = options();
         options.set_compression_type(rocksdb::DBCompressionType::None);
@@ -84,7 +84,7 @@ impl Database {
         Database::open(path, format, true).map(drop)
     }
 
-    /// Reads all of it.
+    /// Reads every entry, so that RocksDB finds any damage.
     pub fn verify(&self, format: Format) -> Stored<()> {
         let mut families = format.families.iter().filter(|it| self.db.cf_handle(it.name).is_some());
         families.try_for_each(|&family| self.scan(family, &[], &mut |_, _| Ok(true)))
@@ -129,7 +129,7 @@ impl Database {
         self.with(|_| cursor.status())
     }
 
-    /// It is durable after `flush`.
+    /// The batch is durable only after `flush`.
     pub fn write(&self, batch: WriteBatch) -> Stored<()> {
         if batch.is_empty() { Ok(()) } else { self.with(|db| db.write_without_wal(batch)) }
     }
@@ -153,7 +153,7 @@ impl Database {
 
 fn options() -> Options {
     let mut options = Options::default();
-    // For the log of format 1. The default drops all after a damaged record without a word.
+    // Format 1 used RocksDB's own log. By default, all after a damaged record is silently dropped.
     options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_max_open_files(128);
     // Debian's RocksDB aborts when its own log file meets a full disk. Errors reach us anyway.
@@ -183,7 +183,7 @@ fn write_version(path: &Path, format: Format) -> Stored<()> {
     write_durably(&path.join(FORMAT_FILE), text.as_bytes())
 }
 
-/// None if the store is yet to be made.
+/// The version in the FORMAT file, or None if the store has not been created yet.
 fn read_version(path: &Path, format: Format) -> Stored<Option<u32>> {
     let damaged = |cause: &str| StoreError::Damaged(path.into(), cause.into());
     let text = match fs::read(path.join(FORMAT_FILE)) {
@@ -208,9 +208,9 @@ fn read_version(path: &Path, format: Format) -> Stored<Option<u32>> {
     }
 }
 
-/// A power cut can leave zeros at the end of a file that RocksDB appends to. It takes that for
-/// damage, but drops a record that is merely cut short. So this tries `open` without the zeros, and
-/// puts them back if that is no help.
+/// A power cut can leave zeros at the end of a file that RocksDB appends to. RocksDB takes the
+/// zeros for damage, although it accepts a last record that is merely cut short. So this cuts the
+/// zeros off and tries `open`, and puts them back if that is no help.
 fn without_torn_ends<T>(dir: &Path, open: impl FnOnce() -> Option<T>) -> Option<T> {
     let is_appended_to = |path: &PathBuf| {
         let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();

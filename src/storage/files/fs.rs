@@ -32,8 +32,8 @@ pub fn sync_dir(dir: &Path) -> io::Result<()> {
     File::open(if dir.as_os_str().is_empty() { Path::new(".") } else { dir })?.sync_all()
 }
 
-/// Copies a directory with all that is in it. RocksDB never changes a table file, so those are
-/// only linked.
+/// Copies a directory with all that is in it. RocksDB never changes an .sst file, so such files get
+/// a hard link where that is possible.
 pub fn link_or_copy(from: &Path, to: &Path) -> Stored<()> {
     mirror(from, to, &|source, target| {
         let is_table = source.extension().is_some_and(|extension| extension == "sst");
@@ -48,7 +48,7 @@ pub fn link_or_copy(from: &Path, to: &Path) -> Stored<()> {
 pub fn copy_durably(from: &Path, to: &Path) -> Stored<()> {
     mirror(from, to, &|source, target| {
         let (source, mut target) = (File::open(source)?, File::create(target)?);
-        // A large sync would keep the log's syncs waiting.
+        // Sync each megabyte, because one large sync would keep the log's syncs waiting.
         while io::copy(&mut (&source).take(1 << 20), &mut target)? > 0 {
             target.sync_data()?;
         }

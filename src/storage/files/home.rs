@@ -1,4 +1,5 @@
-//! The spool directory: the lock that keeps a second daemon out, and the secret of the keys.
+//! The spool directory: the lock that keeps a second daemon out, and the secret that keys are
+//! hashed with.
 
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
@@ -12,7 +13,7 @@ use crate::throttle::Secret;
 
 pub const SPOOL: &str = "spool";
 pub(super) const MESSAGES: &str = "messages";
-/// It is where EMG keeps its own, so operators find it by habit.
+/// EMG keeps its throttles' counts under this name, so operators look for them there.
 pub(super) const POLICY_DIRS: &str = "leveldb";
 pub(super) const SECRET: &str = "secret";
 
@@ -39,13 +40,15 @@ impl Home {
         Ok(Home { path: path.clone(), _lock: lock })
     }
 
-    /// That of a daemon which is running.
+    /// Reads the secret without taking the lock, which a running daemon holds.
     pub fn secret_of(emg_dir: &Path) -> Stored<Secret> {
         let path = emg_dir.join(SPOOL).join(SECRET);
         parse_secret(fs::read(&path).map_err(failed_at(&path))?, &path)
     }
 
-    /// It lies outside the policies' directories, so that a copy of one tells nothing about its keys.
+    /// Reads the secret, or makes one for a new spool. The file is outside the policies'
+    /// directories, so that a copy of such a directory does not give away the numbers behind its
+    /// keys.
     pub(super) fn secret(&self) -> Stored<Secret> {
         let path = self.path.join(SECRET);
         match fs::read(&path) {

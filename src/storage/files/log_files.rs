@@ -32,7 +32,7 @@ impl LogFile for File {
     }
 }
 
-/// They lie among RocksDB's files, which it tells from others by their names.
+/// The log's files share a directory with RocksDB, which ignores files with such names.
 pub fn paths(dir: &Path) -> [PathBuf; 2] {
     ["a.log", "b.log"].map(|name| dir.join(name))
 }

@@ -1,6 +1,6 @@
-//! Where each policy's counts are. They come with the log, gather in the spool's tables while they
-//! are few, and move on to the policy's directory in large chunks. So a policy with little traffic
-//! costs next to nothing.
+//! Decides where each policy's counts are saved. New counts are written to the log. Checkpoints
+//! gather them in the spool's tables, and move them to the policy's own RocksDB directory in large
+//! chunks. So a policy with little traffic costs next to nothing.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,22 +19,24 @@ use crate::storage::{
 use crate::throttle::Change;
 use crate::time::{Clock, Time};
 
-/// So much of a policy's changes is worth opening its directory for.
+/// A policy's changes move to its directory when the tables hold this many bytes of them.
 const CHUNK_BYTES: usize = 1 << 20;
-/// What has aged stays for a tenth of its TIMESPAN, within these bounds, and then goes all at once.
+/// Counts that have aged out stay on disk for another tenth of their TIMESPAN, within these bounds,
+/// so that many can be deleted at once.
 const SHORTEST_GRACE: Duration = Duration::from_secs(5);
 const LONGEST_GRACE: Duration = Duration::from_secs(6 * 3600);
-/// How long one checkpoint may spend on directories that could also wait.
+/// How long one checkpoint may spend on moves to directories that could wait for a later
+/// checkpoint.
 const SPARE_TIME: Duration = Duration::from_secs(1);
 
 /// What is known of one policy's stored counts.
 #[derive(Clone, Copy, Default)]
 struct Summary {
-    /// How long they count. None unless the policy is in the configuration.
+    /// How long the policy counts a message. None unless the policy is in the configuration.
     span: Option<Duration>,
-    /// The stamp of its newest entry that is saved, in the tables or in its directory.
+    /// The stamp of the policy's newest saved entry, in the tables or in its directory.
     last: Time,
-    /// How much is in the spool's tables, and the stamp of the oldest of that.
+    /// How many bytes of changes the spool's tables hold, and the stamp of the oldest entry there.
     bytes: usize,
     oldest_in_tables: Option<Time>,
     /// The stamp of the oldest chunk in the policy's directory.
@@ -56,8 +58,8 @@ impl Summary {
     }
 }
 
-/// When a policy's entries move to its directory, one without changes stays in the tables. By that
-/// bookmark, a start can tell that the directory has lost its newest counts.
+/// When a policy's entries move to its directory, an empty entry with the newest stamp stays in the
+/// tables. By that bookmark, a start can tell if the directory has lost its newest counts.
 fn is_bookmark(entry: &Entry) -> bool {
     entry.changes.is_empty() && !entry.clears
 }
@@ -77,7 +79,7 @@ impl PolicyCounts {
         self.root.join(format!("throttle-{policy}"))
     }
 
-    /// Learns what the tables hold. It is due whenever they have been opened.
+    /// Reads which counts the tables hold. It must be called whenever the tables have been opened.
     pub fn survey(&mut self, tables: &Tables) -> Stored<()> {
         for summary in self.summaries.values_mut() {
             *summary = Summary {
@@ -94,7 +96,7 @@ impl PolicyCounts {
         })
     }
 
-    /// Says which policies there are now, and how long each counts a message.
+    /// Sets which policies there are now, and how long each counts a message.
     pub fn set_spans(&mut self, spans: Vec<(Name, Duration)>) {
         self.summaries.values_mut().for_each(|summary| summary.span = None);
         for (policy, span) in spans {
@@ -102,7 +104,7 @@ impl PolicyCounts {
         }
     }
 
-    /// Whether a checkpoint would give space back.
+    /// Whether some counts have aged out, so that a checkpoint would free disk space.
     pub fn has_aged(&self) -> bool {
         let now = self.clock.now();
         let has_aged = |it: &Summary| {
@@ -136,8 +138,9 @@ impl PolicyCounts {
         Ok(policies)
     }
 
-    /// Decides where a turn's counts go, and returns the changes to `Table::Counts`. With
-    /// `moves_all`, even a few counts go to their policy's directory while time allows.
+    /// Decides where the counts of one turn of the log go, and returns the changes to
+    /// `Table::Counts`. With `moves_all`, even a few counts go to their policy's directory, while
+    /// `SPARE_TIME` lasts.
     pub fn place(
         &mut self,
         turn: &Turn,
@@ -157,7 +160,7 @@ impl PolicyCounts {
         for policy in self.summaries.keys().cloned().collect::<Vec<_>>() {
             let mut summary = self.summaries[&policy];
             let mut fresh = fresh.remove(&*policy).unwrap_or_default();
-            // A checkpoint that was cut short has saved some of them.
+            // A checkpoint that was cut short may have saved some of these entries already.
             fresh.retain(|entry| entry.stamp > summary.last);
             fresh.iter().for_each(|entry| summary.note(entry));
             let placement =
@@ -182,7 +185,8 @@ impl PolicyCounts {
         Ok(batch.changes)
     }
 
-    /// Gives each of these policies a directory, by whose absence it is later known to be reset.
+    /// Creates a directory for each of these policies. If it is missing later, the operator has
+    /// removed it to reset the policy.
     pub fn make_dirs<'a>(&self, policies: impl Iterator<Item = &'a str>) -> Stored<()> {
         for dir in policies.map(|policy| self.dir(policy)) {
             fs::create_dir_all(&dir).map_err(failed_at(&dir))?;
@@ -190,7 +194,8 @@ impl PolicyCounts {
         sync_dir(&self.root).map_err(failed_at(&self.root))
     }
 
-    /// Visits a policy's changes of the last `span`. A checkpoint must have saved all of them.
+    /// Visits a policy's changes of the last `span`. Changes that are only in the log are not read,
+    /// so a checkpoint must come first.
     pub fn load(
         &mut self,
         policy: &Name,
@@ -258,7 +263,8 @@ impl Placement<'_> {
         Entry::join(fresh).iter().for_each(|entry| self.put(entry));
     }
 
-    /// Whoever removes a policy's directory resets the policy.
+    /// Deletes the policy's entries from the tables, because removing its directory resets a
+    /// policy.
     fn forget(mut self) -> Stored<()> {
         self.delete(&Entry::all_of(self.policy, self.tables)?);
         Ok(())
@@ -284,7 +290,7 @@ impl Placement<'_> {
         let (policy_dir, stored) =
             (PolicyDir::open(self.dir)?, Entry::all_of(self.policy, self.tables)?);
         self.delete(&stored);
-        // A checkpoint that was cut short may have moved some of them.
+        // A checkpoint that was cut short may have moved some of these entries already.
         let moved = policy_dir.last()?;
         let entries = stored.into_iter().chain(fresh).filter(|entry| entry.stamp > moved);
         if let Some(entry) = Entry::join(&entries.collect::<Vec<_>>()) {

@@ -1,5 +1,6 @@
-//! One policy's directory: its changes in large chunks, appended to and cut off as they age. It is
-//! open only while it is read or added to.
+//! One policy's RocksDB directory, which holds the changes of its counts in large chunks. New
+//! chunks are appended, and old chunks are deleted as they age out. The directory is open only
+//! while it is read or changed.
 
 use std::path::Path;
 
@@ -11,7 +12,7 @@ use crate::time::Time;
 
 const CHUNKS: Family = Family { name: "default", expiring: false };
 pub const FORMAT: Format = Format { kind: "throttle", version: 2, families: &[CHUNKS] };
-/// It sorts before the chunks, so that trimming them leaves it alone.
+/// This key sorts before the chunks' keys, so that trimming the chunks leaves it alone.
 const SIGNATURE: &[u8] = b"\0signature";
 
 fn chunk_key(stamp: Time) -> [u8; 9] {
@@ -27,7 +28,7 @@ fn stamp_of(key: &[u8]) -> Option<Time> {
 pub struct PolicyDir(Database);
 
 impl PolicyDir {
-    /// Opens it without changing it. None if nothing has ever been put in it.
+    /// Opens the directory read-only. Returns None if nothing has ever been put in it.
     pub fn inspect(dir: &Path) -> Stored<Option<PolicyDir>> {
         Ok(Database::inspect(dir, FORMAT)?.map(PolicyDir))
     }
@@ -36,13 +37,13 @@ impl PolicyDir {
         Database::open(dir, FORMAT, false).map(PolicyDir)
     }
 
-    /// What its keys were made with.
+    /// A hash of the KEYS and the secret that the stored keys were made with.
     pub fn signature(&self) -> Stored<Option<u64>> {
         let bytes = self.0.get(CHUNKS, SIGNATURE)?;
         Ok(bytes.and_then(|bytes| bytes.try_into().ok()).map(u64::from_be_bytes))
     }
 
-    /// The stamp of its newest chunk, which is kept even when that has aged.
+    /// The stamp of the newest chunk. `trim` keeps that stamp even when the chunk has aged out.
     pub fn last(&self) -> Stored<Time> {
         self.0.with(|db| {
             let mut cursor = db.raw_iterator();
@@ -51,7 +52,7 @@ impl PolicyDir {
         })
     }
 
-    /// The stamp of its oldest chunk that holds anything.
+    /// The stamp of the oldest chunk that is not empty.
     pub fn oldest(&self) -> Stored<Option<Time>> {
         let mut oldest = None;
         self.0.scan(CHUNKS, &chunk_key(Time::ZERO), &mut |key, changes| {
@@ -69,7 +70,8 @@ impl PolicyDir {
         })
     }
 
-    /// Makes the entry its newest chunk, for good.
+    /// Appends the entry as the newest chunk, durably. An entry that clears, or that has a new
+    /// signature, deletes all earlier chunks.
     pub fn append(&self, entry: &Entry) -> Stored<()> {
         let mut batch = WriteBatch::default();
         let clears = entry.clears || self.signature()? != Some(entry.signature);

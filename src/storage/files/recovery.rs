@@ -16,10 +16,11 @@ use crate::storage::{
 use crate::throttle::Secret;
 use crate::time::Clock;
 
-/// The note by which the secret is known to be the one that the counts were made with.
+/// The key of a note with a hash of the secret. It shows whether the secret's file is still the one
+/// that the counts were made with.
 const FINGERPRINT: &[u8] = b"secret";
 
-/// So many ids are left out where a backup or a salvage cannot know the last that was given.
+/// This many ids are skipped when a backup or a salvage cannot know the last id that was given.
 pub const LOST_IDS: u64 = 100_000_000;
 
 pub struct Recovered {
@@ -27,7 +28,7 @@ pub struct Recovered {
     pub tables: Arc<Tables>,
     pub counts: PolicyCounts,
     pub secret: Secret,
-    /// For the log, if something was dropped.
+    /// A line for log/general, if a torn tail of the log was dropped.
     pub notice: Option<String>,
 }
 
@@ -35,7 +36,7 @@ fn fingerprint(secret: Secret) -> [u8; 8] {
     secret.hash(FINGERPRINT).0.to_be_bytes()
 }
 
-/// The secret, unless it is not the one that the tables know.
+/// Reads the secret. It is an error if the tables were made with another secret.
 pub fn checked_secret(home: &Home, tables: Option<&Tables>) -> Stored<Secret> {
     let secret = home.secret()?;
     let known = tables.map(|tables| tables.get(Table::Notes, FINGERPRINT)).transpose()?.flatten();
@@ -46,7 +47,7 @@ pub fn checked_secret(home: &Home, tables: Option<&Tables>) -> Stored<Secret> {
     Ok(secret)
 }
 
-/// Nothing is changed unless all is sound.
+/// Checks the spool read-only, and opens it only if it is not damaged.
 pub fn recover(home: &Home, config: &Config, clock: Clock) -> Stored<Recovered> {
     let path = home.path.join(MESSAGES);
     let tables = Tables::inspect(&path)?;
@@ -61,7 +62,7 @@ pub fn recover(home: &Home, config: &Config, clock: Clock) -> Stored<Recovered> 
     };
     let mut notice = None;
     match (replay.ending, saved) {
-        // It is new or of format 1, or the start that was to give it a log was cut short.
+        // The spool is new or of format 1, or the start that was to give it a log was cut short.
         (_, None) if replay.last == 0 => {}
         (_, None) => {
             return Err(StoreError::Damaged(path, "its tables have lost their notes".into()));
@@ -89,7 +90,7 @@ pub fn recover(home: &Home, config: &Config, clock: Clock) -> Stored<Recovered> 
     Ok(Recovered { notice, ..resume(home, replay, secret, skipped_ids, config, clock)? })
 }
 
-/// Saves what the log has given, converts an older format, and starts the log again.
+/// Saves the replayed batches in the tables, converts an older format, and starts an empty log.
 pub fn resume(
     home: &Home,
     Replay { mut batches, last, .. }: Replay,
@@ -102,7 +103,8 @@ pub fn resume(
     fs::create_dir_all(&path).map_err(failed_at(&path))?;
     let tables = Tables::open(&path, last == 0)?;
     if Turn::last_saved(&tables)?.is_none() {
-        // Once the tables name a record, the files must be there.
+        // Once the tables name a record of the log, a missing log file counts as damage. So the
+        // files are created first.
         log_files::start(&path, last)?;
     }
     fs::create_dir_all(&root).and_then(|()| sync_dir(&home.path)).map_err(failed_at(&root))?;

@@ -1,5 +1,5 @@
-//! Makes a damaged spool fit to start with all that can still be read. It deletes nothing: a
-//! directory that it changes is first kept as it is.
+//! `emgd salvage`: repairs a damaged spool, so that emgd can start with all that can still be read.
+//! Nothing is deleted: a directory is copied aside before it is changed.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -23,7 +23,7 @@ struct Salvage<'a> {
     report: Vec<String>,
 }
 
-/// Returns what it has done, a line for each.
+/// Returns a line for the operator about each thing that was done.
 pub fn salvage(home: &Home, config: &Config, clock: Clock) -> Stored<Vec<String>> {
     let aside = home.path.join(format!("damaged-{}", clock.now().0 / 1_000_000));
     let mut salvage = Salvage { home, aside, report: Vec::new() };
@@ -57,8 +57,8 @@ impl Salvage<'_> {
         if copy.exists() { Ok(()) } else { link_or_copy(dir, &copy) }
     }
 
-    /// Rebuilds a RocksDB that cannot be read from those of its files that can. Returns whether it
-    /// had to.
+    /// If a RocksDB cannot be read, rebuilds it from its sound files. Returns whether it was
+    /// rebuilt.
     fn repair(&mut self, dir: &Path, format: Format) -> Stored<bool> {
         let cause = match Database::inspect(dir, format)
             .and_then(|db| db.map(|db| db.verify(format)).transpose())
@@ -79,7 +79,8 @@ impl Salvage<'_> {
         let path = self.home.path.join(MESSAGES);
         fs::create_dir_all(&path).map_err(failed_at(&path))?;
         self.set_aside(&path)?;
-        // A list of files that has been cut short reads well, but leaves out the newest.
+        // If RocksDB's MANIFEST has been cut short, it opens without an error but lacks the newest
+        // files. A repair finds them.
         if !is_repaired && Tables::inspect(&path)?.is_some() {
             Database::repair(&path, tables::FORMAT)?;
         }

@@ -1,4 +1,5 @@
-//! The stores as a whole: when to make a checkpoint, and how they are opened, copied and closed.
+//! The spool and the policies' directories together: when to make a checkpoint, and how they are
+//! opened, copied and closed.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,10 +18,11 @@ use crate::storage::{Restored, Store, Stored, Turn};
 use crate::throttle::{Engine, Secret};
 use crate::time::{Clock, Time};
 
-/// How often it looks whether a checkpoint is due.
+/// How often to check whether a checkpoint is due, with traffic and without.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
-/// A log that is not full is saved when nothing has come for a while, or when it is old.
+/// A log that is not full gets its checkpoint when nothing has been written for `QUIET`, or
+/// `OLDEST` after the last checkpoint.
 const QUIET: Duration = Duration::from_secs(5);
 const OLDEST: Duration = Duration::from_secs(60);
 
@@ -30,17 +32,19 @@ pub struct Stores {
     counts: PolicyCounts,
     compactor: Compactor,
     clock: Clock,
-    /// The last record at the last checkpoint and at the last look, each with its time.
+    /// The number of the log's last record at the last checkpoint, and that checkpoint's time.
     saved: (u64, Time),
+    /// The number of the log's last record, and when that record was first noticed.
     seen: (u64, Time),
-    /// How many of the log's two files may take up space with what has been saved.
+    /// How many of the log's two files may still be large with records that have been saved.
     grown_files: u8,
-    /// Last, so that its lock is held until the stores are closed.
+    /// This field is dropped last, so that the lock is held until the stores are closed.
     home: Home,
 }
 
 impl Stores {
-    /// Returns it with the secret of the keys, and a line for the log if something was dropped.
+    /// Also returns the secret that keys are hashed with, and a line for log/general if a torn tail
+    /// of the log was dropped.
     pub fn open(
         home: Home,
         config: &Config,
@@ -91,15 +95,15 @@ impl Stores {
         let has_work = last != self.saved.0 || self.grown_files > 0;
         let may_tidy = self.saved.1 + QUIET <= now;
         if self.store.is_full() || may_tidy && (has_work && has_waited || self.counts.has_aged()) {
-            // The core meets an error at its next write.
+            // If this fails, the core gets the error at its next write.
             let _ = self.checkpoint(false);
         }
         if self.seen.1 + IDLE_PAUSE > now { BUSY_PAUSE } else { IDLE_PAUSE }
     }
 
-    /// Gives the policies of an engine that has counted nothing their stored counts.
+    /// Loads the stored counts into an engine that has not counted anything yet.
     pub fn load(&mut self, mut engine: Engine) -> Stored<Restored> {
-        // What a policy counted before it was last removed may still be in the log.
+        // If a policy is added again, the counts from before its removal may still be in the log.
         if self.store.last() != self.saved.0 || self.counts.has_removed_policy() {
             self.checkpoint(false)?;
         }
@@ -115,7 +119,7 @@ impl Stores {
         Ok(Restored { engine, loaded })
     }
 
-    /// Says which policies there are now and how long each counts a message, and how long histories
+    /// Sets which policies there are now and how long each counts a message, and how long histories
     /// and SMSCs' ids are kept.
     pub fn set_spans(&mut self, spans: Vec<(Name, Duration)>, lifetime: Duration) {
         self.store.set_lifetime(lifetime);
@@ -123,7 +127,8 @@ impl Stores {
         self.counts.set_spans(spans);
     }
 
-    /// The only way on after an error.
+    /// Reopens the tables, saves what is in memory and starts a new log. After an error, nothing
+    /// can be written until this has succeeded.
     pub fn reopen(&mut self) -> Stored<()> {
         self.store.close("it is reopening");
         self.tables.reopen()?;
@@ -132,8 +137,9 @@ impl Stores {
         self.store.reopen(&mut |turn| self.counts.place(turn, &self.tables, false), start_log)
     }
 
-    /// Makes a copy of the spool as it is now, inside it, and returns its directory. The tables are
-    /// only linked, so that takes no time, and the caller can read the copy at leisure.
+    /// Makes a copy of the spool as it is now, in a new directory inside it, and returns that
+    /// directory. The tables are only linked, so this is quick, and the caller can read the copy at
+    /// leisure.
     pub fn snapshot(&mut self) -> Stored<PathBuf> {
         self.checkpoint(false)?;
         let (from, tables) = (&self.home.path, &self.tables);
@@ -147,7 +153,8 @@ impl Stores {
         Ok(copy.keep())
     }
 
-    /// Leaves the log empty, and the policies' counts in their directories. Nothing more is written.
+    /// Makes a last checkpoint, which empties the log and moves the counts to the policies'
+    /// directories. All later writes fail.
     pub fn close(&mut self) -> Stored<()> {
         let saved = self.checkpoint(true);
         self.store.close("it is closed");
@@ -159,7 +166,7 @@ impl Stores {
 
 const SNAPSHOT: &str = "snapshot-";
 
-/// Removes the copies of backups that were cut short.
+/// Removes the snapshots that interrupted backups have left behind.
 fn remove_snapshots(spool: &Path) {
     for entry in fs::read_dir(spool).into_iter().flatten().flatten() {
         if entry.file_name().to_string_lossy().starts_with(SNAPSHOT) {

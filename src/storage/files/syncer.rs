@@ -1,4 +1,4 @@
-//! A thread that syncs the spool, so that the gateway works on while the disk does.
+//! The thread that syncs the spool's log, so that the core need not wait for the disk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,9 +7,10 @@ use std::time::Duration;
 use crate::storage::{Store, Synced};
 use crate::time::Clock;
 
-/// After a sync that served so few answers, the next sync starts at least `SPACING` after it.
-/// Thousands of small syncs a second cost more in stalls of the disk than they save in waiting.
-/// A lone message has nobody to wait for, and a flood makes its own batches.
+/// If the number of answers that waited for a sync is in this range, the next sync starts at least
+/// `SPACING` after it. Thousands of small syncs a second cost more in stalls of the disk than they
+/// save in waiting. A single message has no others to wait for, and under a flood the batches are
+/// large anyway.
 const FEW: Range<usize> = 2..32;
 const SPACING: Duration = Duration::from_millis(1);
 
@@ -24,7 +25,7 @@ impl Syncer {
         let (requests, epochs) = flume::unbounded();
         std::thread::Builder::new().name("sync".into()).spawn(move || {
             while let Ok(first) = epochs.recv() {
-                // One sync serves all that were asked for while the last one ran.
+                // One sync serves all requests that came while the last sync ran.
                 let (epoch, answers) = epochs
                     .try_iter()
                     .fold(first, |(_, sum), (epoch, answers)| (epoch, sum + answers));
@@ -39,7 +40,7 @@ impl Syncer {
         Ok(Syncer(requests))
     }
 
-    /// `answers` is how many wait for it.
+    /// Asks for a sync that covers this epoch. `answers` is the number of answers that wait for it.
     pub fn request(&self, epoch: u64, answers: usize) {
         let _ = self.0.send((epoch, answers));
     }

@@ -36,12 +36,12 @@ fn family(table: Table) -> Family {
 
 pub struct Tables {
     path: PathBuf,
-    /// None after a reopening that failed.
+    /// None once the tables are closed, and after a reopening that has failed.
     db: RecursiveRwLock<Option<Database>>,
 }
 
 impl Tables {
-    /// Opens them without changing them, for a look at the notes. None if they are yet to be made.
+    /// Opens the tables read-only. Returns None if they have not been created yet.
     pub fn inspect(path: &Path) -> Stored<Option<Tables>> {
         let db = Database::inspect(path, FORMAT)?;
         Ok(db.map(|db| Tables { path: path.into(), db: Some(db).into() }))
@@ -51,28 +51,29 @@ impl Tables {
         Ok(Tables { path: path.into(), db: Some(Database::open(path, FORMAT, may_grow)?).into() })
     }
 
-    /// The only way on after an error.
+    /// Closes the tables and opens them again, which they need after an error.
     pub fn reopen(&self) -> Stored<()> {
         self.close();
         *self.db.write() = Some(Database::open(&self.path, FORMAT, false)?);
         Ok(())
     }
 
-    /// Frees the directory now, although the compactor may be at work in it.
+    /// Closes RocksDB now, and stops any compaction that is under way.
     pub fn close(&self) {
         self.db.read().iter().for_each(Database::halt);
-        // The readers need not wait while it closes.
+        // RocksDB is dropped outside the lock, so that readers need not wait while it closes.
         let db = self.db.write().take();
         drop(db);
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Stored<T>) -> Stored<T> {
         let closed = || StoreError::Failed(self.path.clone(), "it is not open".into());
-        // A scan's visitor may read or write too, and must not wait behind `close` then.
+        // The lock is recursive, because a scan's visitor may read or write too. It would deadlock
+        // if it had to wait behind `close`.
         work(self.db.read().as_ref().ok_or_else(closed)?)
     }
 
-    /// Writes changes in batches of about `most_bytes`, each of which is made whole or not at all.
+    /// Writes changes durably, in batches of about `most_bytes`. Each batch is atomic.
     fn write(&self, changes: &[Change], most_bytes: usize) -> Stored<()> {
         self.with(|db| {
             let handles = Table::ALL.map(|it| db.handle(family(it)));
@@ -105,7 +106,7 @@ impl Tables {
         })
     }
 
-    /// Gives back the space of what is deleted or has expired.
+    /// Frees the disk space of the entries that have been deleted or have expired.
     pub fn compact(&self, table: Table) -> Stored<()> {
         self.with(|db| {
             let family = db.handle(family(table));

@@ -1,5 +1,5 @@
-//! Makes events out of what formats 1 and 2 kept about each message: a story for `trace`, a trace for
-//! query_sm, and a list of refusals.
+//! Makes events out of what formats 1 and 2 kept about messages: `OldEvent`s for `emgd trace`, an
+//! `OldTrace` for query_sm, and a list of refusals.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -21,7 +21,8 @@ use crate::storage::history::{Block, NewHistory};
 use crate::storage::turn::Settings;
 use crate::time::Time;
 
-/// One step of a story. It was stored after the message's id, and the copy's distance from that id.
+/// One step of a message's history in format 2. It was stored after the message's id and, for a
+/// copy of a submit_multi, the copy's distance from that id.
 #[derive(Deserialize)]
 enum OldEvent<'a> {
     Accepted { user: &'a str, source: &'a [u8], destination: &'a [u8], connector: &'a str },
@@ -47,7 +48,7 @@ struct OldTrace {
     counted: TextCounts,
     #[serde(skip)]
     time: Time,
-    /// Whether the story tells of it too.
+    /// Whether an `OldEvent` covers the same end of the message, so that this needs no event.
     #[serde(skip)]
     is_told: bool,
 }
@@ -81,7 +82,7 @@ pub(super) fn convert(
         read_events(events.bytes(), |event, encoded| {
             history.add(event, encoded, step, settings.secret)
         });
-        // Turn 0 comes before all turns of the log.
+        // A key ends with its turn of the log, so with 0 these events sort before all later events.
         history.entries(&[], 0, settings.lifetime).into_iter().try_for_each(|it| out.add(it))
     };
     for block in blocks.into_iter().filter(|block| block.step > 0) {
@@ -187,7 +188,8 @@ fn convert_block(
                 }
                 OldEvent::Sent { connector, smsc_id } => {
                     via = connector;
-                    // A replace_sm adds a trace with the same id, and the last one holds.
+                    // A replace_sm added another `OldTrace` with the same SMSC id. The last is
+                    // valid.
                     let is_its =
                         |it: &&mut OldTrace| it.at_smsc().is_some_and(|it| it.smsc_id == smsc_id);
                     let told = own_traces.iter_mut().filter(is_its).map(|trace| {
@@ -223,7 +225,7 @@ fn convert_block(
         Ok(true)
     })?;
 
-    // Format 1 had no stories.
+    // Format 1 had no `OldEvent`s, so the end of a message is known only from its `OldTrace`.
     for trace in traces.values().flatten().filter(|trace| !trace.is_told) {
         let (via, kind) = match &trace.end {
             OldEnd::Sent { label, .. } => {

@@ -1,8 +1,8 @@
 //! Converts the tables of formats 1 and 2. No other code knows those formats.
 //!
-//! The new entries are written beside the old, under other keys. One note then says that they are
-//! complete, and only after that are the old entries deleted. So a start can be cut short at any
-//! point, and the next one goes on.
+//! The new entries are written beside the old entries, under other keys. One note then says that
+//! they are complete, and only after that are the old entries deleted. So a start can be cut short
+//! at any point, and the next start finishes the work.
 
 mod histories;
 mod output;
@@ -56,8 +56,9 @@ pub fn upgrade(disk: &dyn Disk, settings: &Settings, config: &Config, now: Time)
     Ok(())
 }
 
-/// Messages were kept in pages of up to 64, under the first id and a 0. Under the first id and a 1
-/// were two bitmaps, of the messages that were still live and of those that had been released.
+/// Gives each message its own key. The old formats kept up to 64 messages in one value, a "page",
+/// whose key was the first id and a 0. The key with the first id and a 1 had two bitmaps: the
+/// messages that still waited, and the messages that the incoming policies had released.
 fn convert_pages(
     out: &mut Output,
     report: &mut Additions,
@@ -115,7 +116,7 @@ fn convert_smsc_ids(disk: &dyn Disk, settings: &Settings, now: Time) -> Stored<(
     let save = |blocks: &mut hashbrown::HashMap<Vec<u8>, Vec<IdUse>>| {
         let mut changes = Vec::new();
         for (key, mut uses) in blocks.drain() {
-            // A use that format 2 has stored is the later one.
+            // If format 2 has stored the same id or message too, its entry is newer and wins.
             let later = smsc_ids::read_block(disk, &key, now)?;
             uses.retain(|old| later.iter().all(|new| !new.ends(old) && new.message != old.message));
             changes.push(smsc_ids::add_to_block(disk, &key, &uses, settings.lifetime)?);
@@ -143,7 +144,8 @@ fn convert_smsc_ids(disk: &dyn Disk, settings: &Settings, now: Time) -> Stored<(
     save(&mut blocks)
 }
 
-/// The report was in one sheet for each day and run, and in notes of the changes since.
+/// Adds the rows of format 2's report. It had a value in `Table::Index` for each day and run, and
+/// notes with the changes since those values were written.
 fn add_old_report(disk: &dyn Disk, report: &mut Additions, now: Time) -> Stored<()> {
     #[derive(Deserialize)]
     struct Line<'a>(&'a [u8], Sums);
