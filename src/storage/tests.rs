@@ -55,7 +55,9 @@ fn give(store: &Store, label: &str, spelling: &str, message: Id) {
 
 fn messages(store: &Store, label: &str, id: &str, now: Time) -> Vec<Id> {
     let mut uses = store.id_uses([(label, id.as_bytes())].into_iter(), now).unwrap();
-    uses.remove(0).into_iter().map(|id_use| id_use.message).collect()
+    let mut messages: Vec<Id> = uses.remove(0).into_iter().map(|id_use| id_use.message).collect();
+    messages.sort_unstable();
+    messages
 }
 
 #[test]
@@ -70,7 +72,7 @@ fn an_id_is_its_last_messages_within_the_account_and_for_its_lifetime() {
     give(&spool.store, "a", "4kZa", 5);
 
     for spool in [&spool, &spool.restarted(None)] {
-        assert_eq!(messages(&spool.store, "a", "4KZA", NOW), [5, 2]);
+        assert_eq!(messages(&spool.store, "a", "4KZA", NOW), [2, 5]);
         assert_eq!(messages(&spool.store, "b", "4KZA", NOW), [3]);
         assert!(messages(&spool.store, "b", "4KZA", Time(NOW.0 + 3) + WEEK).is_empty());
         assert!(messages(&spool.store, "c", "4kZa", NOW).is_empty());
