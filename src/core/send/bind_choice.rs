@@ -52,9 +52,9 @@ impl FreeBinds {
         FreeBinds(binds)
     }
 
-    /// Whether there is at least one bind, and no bind is kept for a particular message.
+    /// Whether there is at least one bind, and no free slot is kept for a particular message.
     pub fn are_for_all(&self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|bind| bind.kept_for.is_none())
+        !self.0.is_empty() && self.0.iter().all(|bind| bind.kept_for.is_none() || bind.room == 0)
     }
 
     /// The free window slots for messages that can take any bind.

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::round::{Candidate, Dispatch, Paused, Round};
 use super::sending::{Clearance, Room};
+use crate::config::Direction;
 use crate::core::connectors::Standing;
 use crate::core::io::BATCH;
 use crate::core::limits::Questions;
 use crate::core::messages::Message;
 use crate::ids::Id;
-use crate::queue::{Dequeued, Place, Wait};
+use crate::queue::{Decision, Dequeued, Place, Wait};
 use crate::throttle::Question;
 
 /// When a round's messages must be read from the store, so many times their number are read with them.
@@ -35,7 +36,8 @@ impl Dispatch<'_> {
             Place::Parked => return None,
             Place::Incoming => self.backlog.queue.take(place, BATCH),
             _ if self.notes_ahead(place) || self.pending_sync.len(place) > 0 => {
-                self.take_synced(place)
+                let parts = self.take_counted_parts(place);
+                if parts.is_empty() { self.take_synced(place) } else { parts }
             }
             _ => self.sending().take(place, durable),
         };
@@ -161,6 +163,28 @@ impl Dispatch<'_> {
 impl Dispatch<'_> {
     fn notes_ahead(&self, place: Place) -> bool {
         place != Place::Incoming && self.router.config.general.sync && self.has_policies(place)
+    }
+
+    /// Whether a part was counted with the first part of its long message, and so needs no note.
+    pub(super) fn is_counted_part(&mut self, id: Id, place: Place) -> bool {
+        let Some(message) = self.backlog.load(id) else { return false };
+        let whole = self.backlog.whole_of(&message);
+        whole.is_some_and(|whole| whole.decision(Direction::Out) == Decision::Passed)
+            && self.backlog.is_under_way(&message)
+            && self.backlog.attempt(id).is_none()
+            && !borrow!(self => Questions { router, backlog, policies })
+                .asks_each_part(&message, place)
+    }
+
+    /// Takes the parts that have only waited for room on the bind that their first part left on.
+    fn take_counted_parts(&mut self, place: Place) -> Vec<Dequeued> {
+        let mut parts = self.sending().due_on_their_binds(place);
+        parts.retain(|&id| self.is_counted_part(id, place));
+        for &id in &parts {
+            self.backlog.queue.dequeue(id);
+            self.backlog.queue.schedule(place);
+        }
+        parts.into_iter().map(|id| Dequeued { id, line: None }).collect()
     }
 
     /// Takes the messages whose note is synced, as far as there is room for them.

@@ -128,6 +128,15 @@ impl Sending<'_> {
         is_steady.then_some(room.turns)
     }
 
+    /// The messages that wait for one particular bind, which has room for them now.
+    pub fn due_on_their_binds(&mut self, place: Place) -> Vec<Id> {
+        if !self.backlog.queue.has_other_waits(place) {
+            return Vec::new();
+        }
+        let room = self.room(place, |binds| binds.due(|_| false).count());
+        room.binds.due(|id| self.goes_alone(id)).take(room.turns).collect()
+    }
+
     /// Whether a place has a link, but its THROUGHPUT leaves it no turn now.
     pub fn awaits_turn(&mut self, place: Place) -> bool {
         matches!(place, Place::Connector(id)

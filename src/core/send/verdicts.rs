@@ -145,7 +145,7 @@ impl Dispatch<'_> {
             if queue.place(id) == Some(round.place) {
                 queue.dequeue(id);
                 round.rest.push_front(Dequeued { id, line: None });
-                round.has_unnoted_part = true;
+                round.has_unnoted_part |= !self.is_counted_part(id, round.place);
             } else {
                 queue.put_first(id);
             }
