@@ -1,5 +1,6 @@
 """From the last release, which EMGD_RELEASED names, to this build."""
 
+import json
 import os
 
 from conftest import Client, Gateway, start_redis, wait_for
@@ -56,3 +57,8 @@ def test_a_released_node_and_a_new_one_share_limits_and_receipts(serve, smsc, tm
     for node in nodes:
         log = node.directory / "log/connector.operator"
         wait_for(lambda log=log: "receipt-relayed" in log.read_text())
+        assert json.loads(node.run("report", "--json"))[0]["accepted"] == 8
+        assert len(json.loads(node.run("trace", "--to", "9993", "--json"))) == 2
+    # The released node cannot export, so only the new node's four and its refusals are there.
+    rows = [json.loads(line) for line in nodes[1].run("export", "--json").splitlines()]
+    assert [row["id"] % 1000 for row in rows if row["id"]] == [2] * 4
