@@ -10,11 +10,10 @@ import struct
 import time
 import timeit
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from instructions import instructions
@@ -22,12 +21,16 @@ from jasmin_peer import through_jasmin
 from rig import (
     ADMIN,
     HOST,
+    MIB,
+    MILLION,
     NATIONAL,
     PROXY,
     REDIS,
     SMSC,
     THREE_POLICIES,
+    Figures,
     Node,
+    Peers,
     end_to_end,
     gateway,
     load,
@@ -38,13 +41,10 @@ from rig import (
     through_haproxy,
     wait_until,
 )
+from stored import answers, backlog, max_delay
 
-MILLION = 1_000_000
-MIB = 1 << 20
 HAPROXY = "HAProxy: messages a second"
 DISK_P99 = "The disk alone at 5,000 a second: p99, ms"
-Figures = Iterator[tuple[str, float]]
-Peers = dict[str, float]
 
 
 @dataclass
@@ -108,46 +108,6 @@ def latency(build: str, _: Peers) -> Figures:
             times = end_to_end("--rate 5000")["arrival_ms"]
         for mark in ("p50", "p99"):
             yield f"{name}: {mark}, ms", times[mark]
-
-
-def backlog(build: str, _: Peers) -> Figures:
-    for count in (MILLION // 10, MILLION):
-        for name, figure in one_backlog(build, count):
-            yield f"{count:,} held: {name}", figure
-
-
-def one_backlog(build: str, count: int) -> Figures:
-    """Each recipient has had its one message, and has a second held: a key and a line for each."""
-
-    def settings(span: str) -> str:
-        # What is kept about sent messages ages out after DLR_EXPIRE.
-        return "DLR_EXPIRE=10\n" + policy("operatorRule", "OUT", "USERNAME,DESTADDR", 1, span)
-
-    with sink(), gateway(build, settings("1D")) as node:
-        options = f"--count {count} --recipients {count}"
-        load(options)
-        wait_until(lambda: not node.status()["queues"])
-        yield "time to take them, s", load(options)["seconds"]
-        wait_until(lambda: node.status()["policies"][0]["held"] == count)
-        time.sleep(10)
-        before = node.cpu_seconds()
-        time.sleep(10)
-        yield "CPU, %", (node.cpu_seconds() - before) * 10
-        yield "memory, MiB", node.memory() / MIB
-        yield "disk, MiB", node.disk() / MIB
-        other = load("--count 1 --binds 1 --receipts", "other")
-        yield "another user's message and its receipt, ms", other["seconds"] * 1000
-        yield "start after kill -9, s", node.restart()
-        wait_until(lambda: node.status()["policies"][0]["held"] == count)
-        yield "memory after that start, MiB", node.memory() / MIB
-        node.configure(settings("1S"))
-        started = time.monotonic()
-        node.command("reload")
-        wait_until(lambda: not node.status()["queues"])
-        yield "time to send them, s", time.monotonic() - started
-        time.sleep(25)
-        yield "disk once all has aged out, MiB", node.disk() / MIB
-        yield "memory once all has aged out, MiB", node.memory() / MIB
 
 
 def keys(build: str, _: Peers) -> Figures:
@@ -259,27 +219,12 @@ def pumping(build: str, _: Peers) -> Figures:
     yield "The recipe against pumping: share of the three policies'", speeds[1] / speeds[0]
 
 
-def answers(build: str, _: Peers) -> Figures:
-    with gateway(build, "") as node, sink():
-        load(f"--count {10 * MILLION} --duration 10M --receipts")
-        yield "10,000,000 stored: disk, bytes for each", node.disk() / (10 * MILLION)
-        # Receipts have ids too, so only the first is sure to be a message's.
-        number = json.loads(node.command("trace 1 --json"))[0]["destination"]
-        stories = json.loads(node.command(f"trace --to {number} --json"))
-        for name, command in (
-            ("trace ID", f"trace {stories[len(stories) // 2]['id']}"),
-            ("trace --to", f"trace --to {number}"),
-            ("report", "report --by user,connector,country,day"),
-        ):
-            seconds = timeit.timeit(partial(node.command, command), number=1)
-            yield f"10,000,000 stored: {name}, s", seconds
-
-
 PARTS = {
     "speed": Part(speed, 5, other_proxies),
     "instructions": Part(instructions, 1),
     "latency": Part(latency, 5, disk_alone),
     "backlog": Part(backlog, 1),
+    "max-delay": Part(max_delay, 1),
     "keys": Part(keys, 1),
     "policies": Part(policies, 3),
     "binds": Part(binds, 1),

@@ -15,6 +15,10 @@ from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any
 
+MILLION = 1_000_000
+MIB = 1 << 20
+Figures = Iterator[tuple[str, float]]
+Peers = dict[str, float]
 HOST = "127.0.77.1"
 PROXY, SMSC, REDIS, ADMIN = 12775, 12776, 12779, 12780
 Json = dict[str, Any]
@@ -178,7 +182,9 @@ def scratch() -> Iterator[Path]:
 
 
 @contextmanager
-def gateway(binary: str, policies: str, throttles: Json | None = None, wrapper: str = "") -> Iterator[Node]:
+def gateway(
+    binary: str, policies: str, throttles: Json | None = None, wrapper: str = ""
+) -> Iterator[Node]:
     """`throttles` are more users, each with its column of that name."""
     with scratch() as directory:
         with sqlite3.connect(directory / "emg.db") as users:
