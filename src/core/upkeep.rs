@@ -116,7 +116,9 @@ impl Upkeep<'_> {
         let mut ids: Vec<Id> = queue.ids_after(cursor).take(BATCH).collect();
         let is_any_held = queue.depths().any(|(.., held)| held > 0);
         let next = ids.last().copied().filter(|_| is_any_held || review == Review::All);
-        ids.retain(|&id| review == Review::All || queue.holder(id).is_some());
+        // A message that is about to be judged anyway need not be read for this too.
+        let may_be_stuck = |id| queue.holder(id).is_some() && !queue.is_alone_and_due(id, self.now);
+        ids.retain(|&id| review == Review::All || may_be_stuck(id));
         let Some(messages) = self.backlog.load_all(ids) else { return };
 
         for message in &messages {

@@ -44,7 +44,9 @@ struct Line {
     /// The oldest member. Most lines have no other member.
     head: Id,
     due: Time,
-    policy: Option<PolicyId>,
+    /// Read these two with `policy()`. As an `Option` they would make each line 8 bytes larger.
+    policy: PolicyId,
+    has_policy: bool,
     lane: u32,
     len: u32,
     /// How many messages to take at the line's next turn. It doubles while the messages pass, so
@@ -52,6 +54,17 @@ struct Line {
     batch_size: u16,
     /// Whether the line is due, and has been given a turn that it has not yet taken.
     is_open: bool,
+}
+
+impl Line {
+    fn new(head: Id, due: Time, policy: Option<PolicyId>, lane: u32) -> Line {
+        let (has_policy, policy) = (policy.is_some(), policy.unwrap_or(PolicyId::OVERRIDE));
+        Line { head, due, policy, has_policy, lane, len: 0, batch_size: 1, is_open: false }
+    }
+
+    fn policy(&self) -> Option<PolicyId> {
+        self.has_policy.then_some(self.policy)
+    }
 }
 
 /// The keys that all members of a long line have.
@@ -141,9 +154,7 @@ impl Lines {
         let is_returning = from == Some(line_id);
         let leads_its_flow =
             policy.and_then(|_| self.join_fair_queue(line_id, member, is_returning, flow_of));
-        let new =
-            Line { head: id, due: hold.until, policy, lane, len: 0, batch_size: 1, is_open: false };
-        let line = self.lines.get_or_insert(line_id, new);
+        let line = self.lines.get_or_insert(line_id, Line::new(id, hold.until, policy, lane));
         line.len += 1;
         line.batch_size = if hold.ends_for_all { MAX_BATCH_SIZE } else { 1 };
         if line.len > 1 {
@@ -159,7 +170,7 @@ impl Lines {
             hold.until
         };
         let len = line.len;
-        if let Some(policy) = line.policy {
+        if let Some(policy) = line.policy() {
             *self.per_policy.entry(policy).or_default() += 1;
         } else {
             self.others.insert((lane, line_id));
@@ -237,7 +248,7 @@ impl Lines {
 
     fn unlink(&mut self, line_id: LineId, id: Id) {
         let Some(line) = self.lines.get_mut(&line_id) else { return };
-        if let Some(policy) = line.policy {
+        if let Some(policy) = line.policy() {
             *self.per_policy.entry(policy).or_insert(1) -= 1;
         }
         line.len -= 1;
@@ -344,7 +355,7 @@ impl Lines {
         self.shared.clear();
         self.timers.clear();
         for (id, line) in self.lines.iter_mut().filter(|(_, line)| !line.is_open) {
-            if line.policy.is_some() {
+            if line.has_policy {
                 line.due = at_once(line.head);
             }
             if line.due < Time::NEVER {
@@ -369,7 +380,7 @@ impl Lines {
         let mut lines: Vec<LineId> = self.other_lines(lane).collect();
         if with_policies {
             let here = self.lines.iter().filter(|(_, line)| line.lane == lane);
-            lines.extend(here.filter(|(_, line)| line.policy.is_some()).map(|(id, _)| id));
+            lines.extend(here.filter(|(_, line)| line.has_policy).map(|(id, _)| id));
         }
         lines.into_iter().flat_map(|line| self.members(line)).collect()
     }
@@ -377,7 +388,11 @@ impl Lines {
     /// The policy that the line belongs to, and when the line's head is due.
     pub fn holder(&self, line: LineId) -> Option<(PolicyId, Time)> {
         let line = self.lines.get(&line)?;
-        Some((line.policy?, line.due))
+        Some((line.policy()?, line.due))
+    }
+
+    pub fn is_single_and_due(&self, line: LineId, now: Time) -> bool {
+        self.lines.get(&line).is_some_and(|line| line.len == 1 && line.due <= now)
     }
 
     pub fn held_by(&self, policy: PolicyId) -> u32 {

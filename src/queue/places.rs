@@ -565,6 +565,11 @@ impl Queue {
         self.lines.holder(self.line(id)?)
     }
 
+    /// Whether the message has a line to itself, whose time has come.
+    pub fn is_alone_and_due(&self, id: Id, now: Time) -> bool {
+        self.line(id).is_some_and(|line| self.lines.is_single_and_due(line, now))
+    }
+
     /// What the message waits for, if it is in a line.
     pub fn wait_of(&self, id: Id) -> Option<Wait> {
         let line = self.line(id)?;

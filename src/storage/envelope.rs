@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Stored, Table, append};
@@ -143,19 +144,36 @@ impl Envelope {
 
     /// Reads what `encode` has written.
     pub fn decode(bytes: &Bytes) -> Option<(Envelope, Bytes)> {
+        EnvelopeReader::default().decode(bytes)
+    }
+}
+
+/// Decodes envelopes. Neighbours mostly have the same origin and route, and then share them.
+#[derive(Default)]
+struct EnvelopeReader {
+    origin: Arc<Origin>,
+    route: Name,
+}
+
+impl EnvelopeReader {
+    fn decode(&mut self, bytes: &Bytes) -> Option<(Envelope, Bytes)> {
         let (flat, body): (Flat, _) = postcard::take_from_bytes(bytes).ok()?;
-        let origin = Origin {
-            user: flat.user.into(),
-            connector: flat.connector.into(),
-            system_type: flat.system_type.into(),
-            remote: flat.remote,
-            link: flat.link,
-            old_peer: flat.old_peer,
-        };
+        let Flat { user, connector, system_type, remote, link, old_peer, .. } = flat;
+        let last = &*self.origin;
+        if (last.link, last.remote, last.old_peer) != (link, remote, old_peer)
+            || (&*last.user, &*last.connector, &*last.system_type) != (user, connector, system_type)
+        {
+            let (user, connector, system_type) =
+                (user.into(), connector.into(), system_type.into());
+            self.origin = Origin { user, connector, system_type, remote, link, old_peer }.into();
+        }
+        if *self.route != *flat.route {
+            self.route = flat.route.into();
+        }
         let envelope = Envelope {
             kind: flat.kind,
-            origin: origin.into(),
-            route: flat.route.into(),
+            origin: self.origin.clone(),
+            route: self.route.clone(),
             is_data_sm: flat.is_data_sm,
             accepted: Time(flat.accepted),
             expires: flat.expires.map_or(Time::NEVER, Time),
@@ -167,7 +185,7 @@ impl Envelope {
     }
 }
 
-pub(super) fn unreadable_message(disk: &dyn Disk, id: Id) -> super::disk::StoreError {
+fn unreadable_message(disk: &dyn Disk, id: Id) -> super::disk::StoreError {
     disk.damaged(&format!("message {id} cannot be read"))
 }
 
@@ -177,12 +195,50 @@ pub fn for_each_message(
     disk: &dyn Disk,
     mut visit: impl FnMut(Id, Envelope, Bytes) -> Option<()>,
 ) -> Stored<()> {
-    disk.scan(Table::Messages, &[], &mut |key, value| {
+    scan_messages(disk, 0, |id, envelope, body| {
+        visit(id, envelope, body).map(|()| true).ok_or_else(|| unreadable_message(disk, id))
+    })
+}
+
+/// Reads those of some messages that the tables have. `ids` must be in order.
+pub(super) fn read_messages(
+    disk: &dyn Disk,
+    ids: &[Id],
+    id_step: u64,
+) -> Stored<HashMap<Id, (Envelope, Bytes)>> {
+    let mut found = HashMap::with_capacity(ids.len());
+    // One scan is far quicker than a lookup for each message, if few others lie between them.
+    for run in ids.chunk_by(|&id, &next| next - id <= 8 * id_step) {
+        if let &[id] = run {
+            let value = disk.get(Table::Messages, &id.to_be_bytes())?;
+            let decode = |value: Vec<u8>| Envelope::decode(&value.into());
+            let message = value.map(|it| decode(it).ok_or_else(|| unreadable_message(disk, id)));
+            found.extend(message.transpose()?.map(|message| (id, message)));
+            continue;
+        }
+        scan_messages(disk, run[0], |id, envelope, body| {
+            if run.binary_search(&id).is_ok() {
+                found.insert(id, (envelope, body));
+            }
+            Ok(Some(&id) < run.last())
+        })?;
+    }
+    Ok(found)
+}
+
+/// Shows `visit` the messages from the id `first` on, for as long as it returns true.
+fn scan_messages(
+    disk: &dyn Disk,
+    first: Id,
+    mut visit: impl FnMut(Id, Envelope, Bytes) -> Stored<bool>,
+) -> Stored<()> {
+    let mut reader = EnvelopeReader::default();
+    disk.scan(Table::Messages, &first.to_be_bytes(), &mut |key, value| {
         // No id comes near the highest, and arithmetic on such an id could overflow.
         let id = key.try_into().ok().map(Id::from_be_bytes).filter(|&id| id < Id::MAX / 2);
         let id = id.ok_or_else(|| disk.damaged("a message's id cannot be read"))?;
-        let decoded = Envelope::decode(&Bytes::copy_from_slice(value));
-        let visited = decoded.and_then(|(envelope, body)| visit(id, envelope, body));
-        visited.map(|()| true).ok_or_else(|| unreadable_message(disk, id))
+        let decoded = reader.decode(&Bytes::copy_from_slice(value));
+        let (envelope, body) = decoded.ok_or_else(|| unreadable_message(disk, id))?;
+        visit(id, envelope, body)
     })
 }

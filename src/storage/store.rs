@@ -1,7 +1,7 @@
 //! The spool as a whole: the log, what the log holds beyond the tables, and the tables.
 //!
-//! The core's thread calls [`Store::write`], and reads nothing. A thread that reads first catches up with
-//! the batches that have been written, so it sees all that the core has said.
+//! The core's thread calls [`Store::write`], and reads nothing. A thread that reads first catches
+//! up with the batches that have been written, so it sees all that the core has said.
 
 use std::io;
 use std::ops::RangeInclusive;
@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
+use itertools::Itertools;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::disk::{Batch, Change, Disk, StoreError, Stored, Table, Visit};
-use super::envelope::{Envelope, unreadable_message};
+use super::envelope::{Envelope, read_messages};
 use super::event::Event;
 use super::log::Log;
 use super::report::{self, Day, Row, Sums};
@@ -278,18 +279,13 @@ impl Store {
         let unsaved = self.catch_up_and_lock();
         let in_memory = |id| unsaved.turns().rev().find_map(|turn| turn.messages.get(id).cloned());
         let found: Vec<_> = ids.iter().map(in_memory).collect();
+        let id_step = unsaved.settings.id_step.into();
         drop(unsaved);
-        let from_tables = |id: Id| {
-            let value = self.tables.get(Table::Messages, &id.to_be_bytes())?;
-            let decode = |value: Vec<u8>| Envelope::decode(&value.into());
-            value
-                .map(|it| decode(it).ok_or_else(|| unreadable_message(self.tables(), id)))
-                .transpose()
-        };
-        ids.iter()
-            .zip(found)
-            .map(|(&id, found)| found.map_or_else(|| from_tables(id), Ok))
-            .collect()
+        let missing = ids.iter().zip(&found).filter(|(_, found)| found.is_none());
+        let missing: Vec<Id> = missing.map(|(&id, _)| id).sorted_unstable().collect();
+        let mut stored = read_messages(self.tables(), &missing, id_step)?;
+        let or_stored = |(id, found): (_, Option<_>)| found.unwrap_or_else(|| stored.remove(id));
+        Ok(ids.iter().zip(found).map(or_stored).collect())
     }
 
     /// For each label and id, the last use of every id that differs from it at most in letter case

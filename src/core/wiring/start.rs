@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use hashbrown::HashMap;
+
 use super::Core;
 use crate::config::Config;
 use crate::core::agenda::Agenda;
@@ -99,8 +101,10 @@ impl Core {
         });
 
         let (mut count, mut leaving) = (0, Vec::new());
+        let mut owners = HashMap::new();
         for_each_message(disk, |id, envelope, body| {
-            let user = self.router.users.owner(&envelope.origin.user);
+            let name = &envelope.origin.user;
+            let user = *owners.entry(name.clone()).or_insert_with(|| self.router.users.owner(name));
             let message =
                 Arc::new(Message { id, ..self.router.message(envelope, body, user).ok()? });
             self.upkeep().restore(&message);
