@@ -67,18 +67,18 @@ function propose(values) {
   (token.value ? field("for") : token).focus();
 }
 
-/** @param {Row} story */
-function tell(story) {
-  const name = story.id === null ? "A message" : `Message ${story.id}`;
-  const title = element("h3", "", `${name} of ${story.user}, from ${story.source} to ${story.destination}: `);
-  title.append(element("span", story.state, story.state));
+/** @param {Row} history */
+function tell(history) {
+  const name = history.id === null ? "A message" : `Message ${history.id}`;
+  const title = element("h3", "", `${name} of ${history.user}, from ${history.source} to ${history.destination}: `);
+  title.append(element("span", history.state, history.state));
   const labels = { state: "", connector: "connector ", policy: "by ", smsc_id: "the SMSC's id ", cause: "", error: "error " };
   /** @param {Row} step */
   const details = (step) => {
     const told = Object.entries(labels).filter(([name]) => step[name]).map(([name, label]) => label + step[name]);
     return [...told, ...(step.seconds === undefined ? [] : [`for ${age(step.seconds)}`])].join(", ");
   };
-  return [title, table(story.events, [["Event", (s) => s.event], ["Time (UTC)", (s) => shortTime(s.time)], ["Details", details]])];
+  return [title, table(history.events, [["Event", (s) => s.event], ["Time (UTC)", (s) => shortTime(s.time)], ["Details", details]])];
 }
 
 /** Digits can be an id as well as a number, so both are asked for. @param {string} wanted */

@@ -89,7 +89,7 @@ impl Field {
 
     /// Whether the field is kept in a message's stored history. A confirmation arrives after the
     /// message is gone, so its key can be rebuilt only from these fields.
-    pub fn is_in_story(self) -> bool {
+    pub fn is_in_history(self) -> bool {
         use Field::*;
         matches!(self, Username | Destination(_) | Source(_) | Country | NumberType | Connector)
     }

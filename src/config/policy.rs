@@ -425,7 +425,7 @@ fn check_combinations(section: &Section, policy: &Policy) {
 fn check_guard(section: &Section, policy: &Policy) {
     let recipients = (policy.count == Count::Recipients).then_some(("COUNT", "COUNT=RECIPIENTS"));
     let written = Guard::KEYWORDS.into_iter().filter(|it| section.has(it)).map(|it| (it, it));
-    let unknown = policy.keys.iter().find(|field| !field.is_in_story());
+    let unknown = policy.keys.iter().find(|field| !field.is_in_history());
     for (keyword, option) in written.chain(recipients) {
         let cause = match (keyword, unknown) {
             _ if policy.is_named[Direction::Out] => "is for THROTTLE_IN alone".into(),

@@ -1,5 +1,5 @@
 //! All that is read out of the stored events: the connectors' logs, `trace`, `export` and `report`,
-//! and the answers to the core's own lookups. None of it runs on the core's thread.
+//! and the answers to the core's own lookups. The core's thread does none of it for a message.
 
 pub mod export;
 mod log_lines;

@@ -148,7 +148,7 @@ impl<'a> Subject<'a> {
     /// As `is_covered_by`, for a message of which only the user, the connector and the addresses
     /// are still known. Filters on other fields are ignored.
     pub(super) fn may_be_covered_by(&self, cover: &Cover) -> bool {
-        let mut known = cover.filters().filter(|(_, filter)| filter.field.is_in_story());
+        let mut known = cover.filters().filter(|(_, filter)| filter.field.is_in_history());
         known.all(|(keyword, filter)| {
             let mut value = Vec::new();
             self.value(filter.field, &mut value);

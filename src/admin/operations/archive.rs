@@ -47,7 +47,7 @@ impl Operation for Trace {
         let (histories, left_out) =
             context.handle.trace(trace::Query { id: self.id, to, user, most }).await?;
         if let Some(id) = self.id.filter(|_| histories.is_empty()) {
-            let unknown = format!("no message {id} is known; its story is kept for DLR_EXPIRE");
+            let unknown = format!("no message {id} is known; its history is kept for DLR_EXPIRE");
             return Err(Missing([vec![unknown], left_out].concat().join("; ")).into());
         }
         Ok(Page::cut((histories, left_out), self.after, self.limit))
