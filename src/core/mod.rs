@@ -57,7 +57,8 @@ mod overrides;
 pub use binds::DRAIN;
 pub use connectors::Hint;
 pub use inspect::listing::{Listing, Selection};
-pub use inspect::probe::{Explanation, Probe, Reset};
+pub use inspect::probe::resetting::Reset;
+pub use inspect::probe::{Explanation, Probe};
 pub use inspect::status;
 pub use io::{
     Client, Dropped, Input, Link, Missing, Notice, Outage, Outbound, Output, Peer, Presence, Redis,
