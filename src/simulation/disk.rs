@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::dice::Dice;
+use super::random::Random;
 use crate::config::Config;
 use crate::history::LogLines;
 use crate::storage::{
@@ -19,7 +19,7 @@ const TURN_BYTES: u64 = 4 << 10;
 
 /// How far a sync that has started will reach.
 #[derive(Clone, Copy)]
-pub struct Reach {
+pub struct SyncPoint {
     record: u64,
     steps: [usize; 2],
 }
@@ -92,7 +92,7 @@ impl Stores {
         &mut self,
         batch: Option<Batch>,
         is_cut_short: bool,
-        dice: &mut Dice,
+        random: &mut Random,
     ) -> Stored<()> {
         let Some(batch) = batch else { return Ok(()) };
         // One checkpoint ends as late as can be, and the next begins. An error shows in the write.
@@ -109,24 +109,24 @@ impl Stores {
                 Some(FileFault::KeepsWrites),
                 None,
             ];
-            self.set_file_fault(dice.pick(&faults));
+            self.set_file_fault(random.pick(&faults));
         }
         let written = self.store().write(batch);
         self.set_failing(self.is_failing, self.fails_reads);
         written
     }
 
-    pub fn start_sync(&self) -> Reach {
-        Reach {
+    pub fn start_sync(&self) -> SyncPoint {
+        SyncPoint {
             record: self.store().last(),
             steps: self.spool.files.each_ref().map(MemoryFile::steps),
         }
     }
 
-    pub fn end_sync(&self, reach: Reach) -> Stored<()> {
+    pub fn end_sync(&self, point: SyncPoint) -> Stored<()> {
         let files = &self.spool.files;
-        files.iter().zip(reach.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
-        let synced = self.store().sync(reach.record);
+        files.iter().zip(point.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
+        let synced = self.store().sync(point.record);
         files.iter().for_each(|file| file.set_horizon(None));
         synced
     }
@@ -136,15 +136,16 @@ impl Stores {
     }
 
     /// Leaves the store as the next start makes it. The crash may come in the middle of a checkpoint.
-    pub fn crash(&mut self, is_power_cut: bool, dice: &mut Dice) {
-        if dice.percent(30) && !self.is_failing {
-            self.spool
-                .tables
-                .set_faults(DiskFaults { fails_reads: false, changes_left: Some(dice.index(30)) });
+    pub fn crash(&mut self, is_power_cut: bool, random: &mut Random) {
+        if random.percent(30) && !self.is_failing {
+            self.spool.tables.set_faults(DiskFaults {
+                fails_reads: false,
+                changes_left: Some(random.index(30)),
+            });
             let _ = self.spool.save_turn();
         }
-        let loses_all = dice.percent(50);
-        let mut pick = |ways| if loses_all { 0 } else { dice.index(ways) };
+        let loses_all = random.percent(50);
+        let mut pick = |ways| if loses_all { 0 } else { random.index(ways) };
         self.spool = self.spool.restarted(is_power_cut.then_some(&mut pick));
         self.counts = self.spool.tables.copy();
         self.store().set_listener(Box::new(self.lines.clone()));

@@ -14,32 +14,32 @@ mod smsc;
 
 mod world;
 
-mod ledger;
+mod observations;
 
 mod disk;
 mod redis;
-mod story;
+mod timeline;
 
 mod scenario;
 
-mod orders;
+mod overrides;
 
 mod settings;
 
-mod accent;
+mod quirks;
 
-mod dice;
 mod pdu;
+mod random;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use ledger::Party;
-use promises::Breach;
+use observations::Party;
+use promises::Violation;
 use run::Run;
 use scenario::Scenario;
-use story::Topic;
+use timeline::Topic;
 
 /// What `scripts/test` runs.
 const FIXED_SEEDS: Range<u64> = 0..100;
@@ -47,30 +47,30 @@ const FIXED_SEEDS: Range<u64> = 0..100;
 /// Returns the run, or the seed's story if it breaks a promise.
 fn play(seed: u64) -> Result<Run, String> {
     let mut run = Run::new(seed);
-    let panicked = |_| Err(Breach::new("A panic", "see above".into(), []));
+    let panicked = |_| Err(Violation::new("A panic", "see above".into(), []));
     let result = catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(panicked);
-    let Err(Breach { promise, what, serials }) = result else { return Ok(run) };
+    let Err(Violation { promise, what, serials }) = result else { return Ok(run) };
     let mut topics = Vec::new();
-    for message in run.world.ledger.messages.iter().filter(|it| serials.contains(&it.serial)) {
+    for message in run.world.observed.messages.iter().filter(|it| serials.contains(&it.serial)) {
         topics.push(Topic::Serial(message.serial));
         topics.extend(message.id().map(|id| Topic::Id(id.into())));
     }
-    let story = tell(&run, Some(&topics));
+    let timeline = describe(&run, Some(&topics));
     Err(format!(
-        "Seed {seed} fails. {promise}: {what}.\n{story}For all of it: scripts/explore --seed {seed}\n"
+        "Seed {seed} fails. {promise}: {what}.\n{timeline}For all of it: scripts/explore --seed {seed}\n"
     ))
 }
 
-fn tell(run: &Run, topics: Option<&[Topic]>) -> String {
-    let ledger = &run.world.ledger;
-    let names = ledger.binds.iter().enumerate().map(|(number, (&link, bind))| {
+fn describe(run: &Run, topics: Option<&[Topic]>) -> String {
+    let observed = &run.world.observed;
+    let names = observed.binds.iter().enumerate().map(|(number, (&link, bind))| {
         let party = match bind.party {
             Party::Client { user, .. } => format!("{}/{}", user.database, user.name),
             Party::Smsc { .. } => bind.connector.clone(),
         };
         (link, format!("{party} (bind {number}, node {})", bind.node + 1))
     });
-    ledger.story.tell(topics, &names.collect())
+    observed.timeline.describe(topics, &names.collect())
 }
 
 /// The seeds that `scripts/explore` asks for, as `FIRST..END`.
@@ -99,13 +99,13 @@ fn print_everything(seed: u64) {
     let _ = catch_unwind(AssertUnwindSafe(|| run.play()));
     let scenario = &run.scenario;
     let config = scenario.settings.text(0).replace('\n', " ").replace("> ", ">\n");
-    let Scenario { smscs, troubles, orders, .. } = scenario;
-    println!("{config}{smscs:?}\n{troubles:?}\n{orders:?}\n{}", tell(&run, None));
+    let Scenario { smscs, troubles, overrides, .. } = scenario;
+    println!("{config}{smscs:?}\n{troubles:?}\n{overrides:?}\n{}", describe(&run, None));
 }
 
 #[test]
 fn a_seed_always_plays_the_same() {
-    let digest = |seed| play(seed).unwrap().world.ledger.digest();
+    let digest = |seed| play(seed).unwrap().world.observed.digest();
     for seed in 0..12 {
         assert_eq!(digest(seed), digest(seed), "seed {seed}");
     }
@@ -117,7 +117,7 @@ fn a_seed_always_plays_the_same() {
 fn the_first_seeds_end_messages_in_every_way() {
     let mut causes = BTreeSet::new();
     for seed in FIXED_SEEDS {
-        causes.extend(play(seed).unwrap().world.ledger.failures.into_iter().map(|it| it.cause));
+        causes.extend(play(seed).unwrap().world.observed.failures.into_iter().map(|it| it.cause));
         if causes.len() == 8 {
             return;
         }

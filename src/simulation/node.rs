@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::disk::Stores;
-use super::ledger::{Bind, Party};
+use super::observations::{Bind, Party};
 use super::pdu::{Body, OK, Pdu};
 use super::redis::Redis;
 use super::scenario::{FULL_HOUR, Fault, SECOND, START, Scenario};
@@ -53,7 +53,7 @@ struct Process {
 
 pub struct Node {
     index: usize,
-    life: u32,
+    crashes: u32,
     pub stores: Stores,
     process: Option<Process>,
 }
@@ -83,7 +83,7 @@ fn directories(settings: &Settings) -> Directories {
 impl Node {
     pub fn new(index: usize, settings: &Settings) -> Node {
         let stores = Stores::new(&config(&settings.text(index)), secret(index));
-        Node { index, life: 0, stores, process: None }
+        Node { index, crashes: 0, stores, process: None }
     }
 
     pub fn is_up(&self) -> bool {
@@ -99,11 +99,11 @@ impl Node {
     }
 
     fn schedule(&self, time: Time, event: NodeEvent, world: &mut World) {
-        world.at(time, Event::Node { node: self.index, life: self.life, event });
+        world.at(time, Event::Node { node: self.index, crashes: self.crashes, event });
     }
 
-    pub fn is_in(&self, life: u32) -> bool {
-        self.life == life
+    pub fn has_had(&self, crashes: u32) -> bool {
+        self.crashes == crashes
     }
 
     pub fn start(&mut self, settings: &Settings, world: &mut World) {
@@ -143,11 +143,11 @@ impl Node {
     /// It may strike in the middle of a write. The log's lines get out, but no PDU does.
     pub fn crash(&mut self, is_power_cut: bool, world: &mut World) {
         let Some(Process { mut core, links, .. }) = self.process.take() else { return };
-        self.life += 1;
+        self.crashes += 1;
         core.handle_timeout(moment(world));
-        let _ = self.stores.write(core.poll_write(moment(world)), true, &mut world.dice);
-        world.ledger.logged(world.now, self.index, &self.stores.log_lines());
-        self.stores.crash(is_power_cut, &mut world.dice);
+        let _ = self.stores.write(core.poll_write(moment(world)), true, &mut world.random);
+        world.observed.logged(world.now, self.index, &self.stores.log_lines());
+        self.stores.crash(is_power_cut, &mut world.random);
         for link in links {
             world.node_closes(link);
         }
@@ -157,17 +157,17 @@ impl Node {
         let process = self.process();
         process.core.handle_input(moment(world), input);
         // More inputs may come before the cycle ends.
-        process.next_cycle = process.next_cycle.min(world.now + world.dice.micros(0..=250));
+        process.next_cycle = process.next_cycle.min(world.now + world.random.micros(0..=250));
     }
 
     pub fn cycle(&mut self, scenario: &Scenario, redis: &mut Redis, world: &mut World) {
         let Some(Process { core, next_cycle, .. }) = &mut self.process else { return };
         core.handle_timeout(moment(world));
         let write = core.poll_write(moment(world));
-        core.handle_written(self.stores.write(write, false, &mut world.dice));
+        core.handle_written(self.stores.write(write, false, &mut world.random));
         core.check();
-        world.ledger.logged(world.now, self.index, &self.stores.log_lines());
-        *next_cycle = core.poll_timeout().max(world.now) + world.dice.micros(20..=1000);
+        world.observed.logged(world.now, self.index, &self.stores.log_lines());
+        *next_cycle = core.poll_timeout().max(world.now) + world.random.micros(20..=1000);
         self.carry_out_all(scenario, redis, world);
     }
 
@@ -194,36 +194,37 @@ impl Node {
             },
             Output::Close(link) => self.close(link, world),
             Output::Sync { epoch, .. } => {
-                let longest = world.dice.pick(&[1, 1, 5, 60]);
-                let done = self.process().last_sync.max(world.now + world.dice.millis(0..=longest));
+                let longest = world.random.pick(&[1, 1, 5, 60]);
+                let done =
+                    self.process().last_sync.max(world.now + world.random.millis(0..=longest));
                 self.process().last_sync = done;
                 self.schedule(
                     done,
-                    NodeEvent::Synced { epoch, reach: self.stores.start_sync() },
+                    NodeEvent::Synced { epoch, point: self.stores.start_sync() },
                     world,
                 );
             }
             Output::Reopen => {
-                let done = world.now + world.dice.millis(0..=30);
+                let done = world.now + world.random.millis(0..=30);
                 self.schedule(done, NodeEvent::Reopen, world);
             }
             Output::Lookup(lookup) => {
-                let longest = world.dice.pick(&[1, 1, 1, 10]);
-                let read = world.now + world.dice.millis(0..=longest);
+                let longest = world.random.pick(&[1, 1, 1, 10]);
+                let read = world.now + world.random.millis(0..=longest);
                 self.schedule(read, NodeEvent::Lookup(lookup), world);
             }
             Output::Redis(core::Redis::Announce(presence)) => self.process().presence = presence,
             Output::Redis(core::Redis::Share(news)) => self.process().overrides.extend(news),
             Output::Redis(request) => {
                 // It answers in order.
-                let done = self.process().last_asked.max(world.now + world.dice.millis(0..=4));
+                let done = self.process().last_asked.max(world.now + world.random.millis(0..=4));
                 self.process().last_asked = done;
                 self.schedule(done, NodeEvent::Asked(request), world);
             }
-            Output::PolicyLog { lines, .. } => world.ledger.logged(world.now, self.index, &lines),
+            Output::PolicyLog { lines, .. } => world.observed.logged(world.now, self.index, &lines),
             Output::Notice(notice) => {
                 assert!(!notice.text.contains("is damaged"), "{}", notice.text);
-                world.ledger.noticed(world.now, self.index, notice.link, &notice.text)
+                world.observed.noticed(world.now, self.index, notice.link, &notice.text)
             }
         }
     }
@@ -237,8 +238,8 @@ impl Node {
     ) {
         match event {
             NodeEvent::Input(input) => self.input(input, world),
-            NodeEvent::Synced { epoch, reach } => {
-                let (took, result) = (Duration::ZERO, self.stores.end_sync(reach));
+            NodeEvent::Synced { epoch, point } => {
+                let (took, result) = (Duration::ZERO, self.stores.end_sync(point));
                 self.input(Input::Synced(Synced { epoch, took, result }), world);
                 self.process().core.flush_answers();
                 self.carry_out_all(scenario, redis, world);
@@ -249,7 +250,7 @@ impl Node {
             }
             NodeEvent::Lookup(lookup) => {
                 let found = lookup.run(self.stores.store(), moment(world));
-                let arrival = world.now + world.dice.micros(0..=1000);
+                let arrival = world.now + world.random.micros(0..=1000);
                 self.schedule(arrival, NodeEvent::Input(Input::Found(found)), world);
             }
             NodeEvent::Heartbeat => self.heartbeat(scenario, redis, world),
@@ -261,19 +262,19 @@ impl Node {
 /// What the operator does.
 impl Node {
     /// Returns whether the order is in force and durable.
-    pub fn order(
+    pub fn add_override(
         &mut self,
         number: usize,
         scenario: &Scenario,
         redis: &mut Redis,
         world: &mut World,
     ) -> bool {
-        let order = scenario.orders[number].for_core(number);
-        let is_added = self.process().core.overrider(moment(world)).add(order).is_ok();
+        let planned = scenario.overrides[number].for_core(number);
+        let is_added = self.process().core.overrider(moment(world)).add(planned).is_ok();
         self.cycle(scenario, redis, world);
-        let reach = self.stores.start_sync();
+        let point = self.stores.start_sync();
         is_added
-            && self.stores.end_sync(reach).is_ok()
+            && self.stores.end_sync(point).is_ok()
             && self.process().core.store_failure().is_none()
     }
 
@@ -304,14 +305,14 @@ impl Node {
             ended.extend(dialer.link.filter(|_| dialer.is_cancelled));
         }
         for (link, _) in ended {
-            world.ledger.leaving(world.now, link);
+            world.observed.leaving(world.now, link);
             self.input(Input::Leaving { link, by_peer: false }, world);
         }
         for (index, connector) in settings.connectors.iter().enumerate() {
             let running = self.process().dialers.iter().filter(|it| it.name == connector.name);
             for _ in running.count()..connector.instances as usize {
-                let (dialer, pause) = (self.process().dialers.len(), world.dice.millis(0..=50));
-                world.after(pause, Event::Dial { node: self.index, life: self.life, dialer });
+                let (dialer, pause) = (self.process().dialers.len(), world.random.millis(0..=50));
+                world.after(pause, Event::Dial { node: self.index, crashes: self.crashes, dialer });
                 self.process().dialers.push(Dialer {
                     connector: index,
                     name: connector.name.clone(),
@@ -351,8 +352,11 @@ impl Node {
         let (pause, name) = (dialer.pause.min(longest), dialer.name.as_str().into());
         dialer.pause = pause * 2;
         if !dialer.is_cancelled {
-            let pause = pause * world.dice.number(75..=100) / 100;
-            world.after(pause, Event::Dial { node: self.index, life: self.life, dialer: index });
+            let pause = pause * world.random.number(75..=100) / 100;
+            world.after(
+                pause,
+                Event::Dial { node: self.index, crashes: self.crashes, dialer: index },
+            );
             self.input(Input::Trouble(name, "simulated".into()), world);
         }
     }
@@ -370,8 +374,8 @@ impl Node {
     pub fn read(&mut self, link: LinkId, pdus: &[Pdu], world: &mut World) {
         let mut bytes = Vec::new();
         for pdu in pdus {
-            world.ledger.node_read(world.now, link, pdu);
-            world.spell(link, pdu, &mut bytes);
+            world.observed.node_read(world.now, link, pdu);
+            world.encode(link, pdu, &mut bytes);
         }
         if let Some(dialer) = self.dialer_of(link) {
             let is_taken = |pdu: &Pdu| pdu.status == OK && matches!(pdu.body, Body::Answer(_));
@@ -391,7 +395,7 @@ impl Node {
         if is_reset {
             self.close(link, world);
         } else {
-            world.ledger.leaving(world.now, link);
+            world.observed.leaving(world.now, link);
             self.input(Input::Leaving { link, by_peer: true }, world);
         }
     }
@@ -410,7 +414,7 @@ impl Node {
             dialer.pause = SECOND;
         }
         let is_unexplained =
-            std::mem::take(&mut dialer.is_dropped) && !world.ledger.has_sent_on(link);
+            std::mem::take(&mut dialer.is_dropped) && !world.observed.has_sent_on(link);
         let longest = if is_unexplained { 60 * SECOND } else { 5 * SECOND };
         self.redial(index, longest, world);
     }
@@ -455,7 +459,7 @@ impl Node {
         let answer = match request {
             core::Redis::Judge(_) if is_stuck => Input::Judged(Err("not connected".into())),
             core::Redis::Judge(mut inquiry) => {
-                if is_answered || world.dice.percent(30) {
+                if is_answered || world.random.percent(30) {
                     redis.judge(&mut inquiry, world.now);
                 }
                 Input::Judged(answered.map(|()| inquiry))
@@ -468,7 +472,7 @@ impl Node {
                 Input::Prolonged(is_answered)
             }
         };
-        let pause = if is_answered { world.dice.millis(0..=4) } else { REDIS_TIMEOUT };
+        let pause = if is_answered { world.random.millis(0..=4) } else { REDIS_TIMEOUT };
         let arrival = self.process().last_answer.max(world.now + pause);
         self.process().last_answer = arrival;
         self.schedule(arrival, NodeEvent::Input(answer), world);
@@ -484,7 +488,7 @@ impl Node {
     ) {
         if self.reaches_redis(scenario, world.now) {
             redis.post(self.id(), to, pdus);
-            let pause = world.dice.millis(0..=8);
+            let pause = world.random.millis(0..=8);
             world.after(pause, Event::Mail(usize::from(to) - 1));
         }
     }

@@ -90,11 +90,11 @@ impl Redis {
                         }
                     }
                 }
-                let is_patient =
+                let can_wait =
                     |until: Time| check.delay_left.is_none_or(|most| until <= inquiry.now + most);
                 match (check.mode, check.reading) {
                     (Mode::Log, _) | (_, None | Some(Reading::Free | Reading::Exempt)) => {}
-                    (Mode::Delay, Some(Reading::Full { until })) if is_patient(until) => {
+                    (Mode::Delay, Some(Reading::Full { until })) if can_wait(until) => {
                         longest = longest
                             .filter(|&(most, _)| most >= until)
                             .or(Some((until, check.shared_key)));

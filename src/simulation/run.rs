@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::client::Client;
-use super::dice::Dice;
-use super::ledger::{Bind, Ledger, Party};
 use super::node::Node;
-use super::promises::{self, Breach, Evidence};
+use super::observations::{Bind, Observations, Party};
+use super::promises::{self, Evidence, Violation};
+use super::random::Random;
 use super::redis::Redis;
-use super::scenario::{Fault, Mood, SECOND, START, STORM, Scenario, WATCHED_UNTIL};
+use super::scenario::{BUSY_PHASE, BYSTANDER_STOPS, Fault, SECOND, START, Scenario, SmscFault};
 use super::settings::{BYSTANDER, Settings, USERS};
 use super::smsc::Smsc;
 use super::world::{ClientEvent, Event, SmscEvent, World};
@@ -20,7 +20,7 @@ use crate::time::Time;
 
 /// While something that can move is still owed, some of it must move within this time. It is longer
 /// than any back-off, and than any policy's line takes.
-const LONGEST_STANDSTILL: Duration = Duration::from_secs(400);
+const LONGEST_STALL: Duration = Duration::from_secs(400);
 /// More cycles than this in five seconds means that the core spins.
 const MOST_CYCLES: u32 = 8000;
 
@@ -36,11 +36,11 @@ pub struct Run {
 
 impl Run {
     pub fn new(seed: u64) -> Run {
-        let mut dice = Dice::new(seed);
-        let scenario = Scenario::draw(&mut dice);
+        let mut random = Random::new(seed);
+        let scenario = Scenario::draw(&mut random);
         let mut clients = Vec::new();
         for user in &USERS {
-            let roles: &[Role] = match dice.number(0..=3) {
+            let roles: &[Role] = match random.number(0..=3) {
                 0 => &[Role::Transmitter, Role::Receiver],
                 1 if user != BYSTANDER => &[Role::Transceiver, Role::Receiver],
                 _ => &[Role::Transceiver],
@@ -50,12 +50,12 @@ impl Run {
                     clients.len(),
                     user,
                     role,
-                    dice.index(scenario.settings.nodes),
+                    random.index(scenario.settings.nodes),
                 ));
             }
         }
         Run {
-            world: World::new(dice, Ledger::default(), scenario.settings.accent),
+            world: World::new(random, Observations::default(), scenario.settings.quirks),
             settings: scenario.settings.clone(),
             nodes: (0..scenario.settings.nodes)
                 .map(|index| Node::new(index, &scenario.settings))
@@ -73,45 +73,45 @@ impl Run {
     }
 
     pub fn evidence(&self) -> Evidence<'_> {
-        Evidence { ledger: &self.world.ledger, scenario: &self.scenario, now: self.world.now }
+        Evidence { observed: &self.world.observed, scenario: &self.scenario, now: self.world.now }
     }
 
-    pub fn play(&mut self) -> Result<(), Breach> {
+    pub fn play(&mut self) -> Result<(), Violation> {
         self.begin();
-        self.run_until(WATCHED_UNTIL)?;
-        self.run_while_owing(promises::owed_despite_troubles)?;
+        self.run_until(BYSTANDER_STOPS)?;
+        self.run_until_finished(promises::stuck_despite_troubles)?;
         self.end_troubles();
-        self.run_while_owing(promises::owed)?;
-        self.world.ledger.reports =
+        self.run_until_finished(promises::missing)?;
+        self.world.observed.reports =
             self.nodes.iter_mut().map(|node| node.report(&self.world)).collect();
         promises::check(self.evidence())
     }
 
     fn begin(&mut self) {
         let world = &mut self.world;
-        world.ledger.settings.push((START, self.settings.clone()));
+        world.observed.settings.push((START, self.settings.clone()));
         for node in &mut self.nodes {
             node.start(&self.settings, world);
         }
         for (index, client) in self.clients.iter().enumerate() {
             world.at(START, Event::Client(index, ClientEvent::Connect));
             if client.role.transmits() {
-                let first = STORM.start + world.dice.millis(0..=1000);
+                let first = BUSY_PHASE.start + world.random.millis(0..=1000);
                 world.at(first, Event::Client(index, ClientEvent::Act));
             }
         }
         for index in 0..self.smscs.len() {
-            let first = STORM.start + world.dice.millis(0..=10_000);
+            let first = BUSY_PHASE.start + world.random.millis(0..=10_000);
             world.at(first, Event::Smsc(index, SmscEvent::Reply));
         }
         for (index, (when, _)) in self.scenario.faults.iter().enumerate() {
             world.at(when.start, Event::FaultBegins(index));
             world.at(when.end, Event::FaultEnds(index));
         }
-        for (number, order) in self.scenario.orders.iter().enumerate() {
-            world.at(order.when.start, Event::Order(number));
-            if !order.ends_by_itself {
-                world.at(order.when.end, Event::Lift(number));
+        for (number, planned) in self.scenario.overrides.iter().enumerate() {
+            world.at(planned.when.start, Event::Override(number));
+            if !planned.ends_by_itself {
+                world.at(planned.when.end, Event::Lift(number));
             }
         }
         for &time in &self.scenario.reloads {
@@ -121,7 +121,7 @@ impl Run {
 
     fn end_troubles(&mut self) {
         self.world.is_troubled = false;
-        self.world.ledger.remark(self.world.now, "THE TROUBLES END".into());
+        self.world.observed.note(self.world.now, "THE TROUBLES END".into());
         for client in &mut self.clients {
             client.read(Vec::new(), &self.scenario, &mut self.world);
         }
@@ -132,22 +132,26 @@ impl Run {
     }
 
     /// Fails with the first debt if for so long none is paid.
-    fn run_while_owing(&mut self, owed: fn(Evidence) -> Vec<Breach>) -> Result<(), Breach> {
-        let (mut debts, mut moved) = (Vec::new(), self.world.now);
+    fn run_until_finished(
+        &mut self,
+        missing: fn(Evidence) -> Vec<Violation>,
+    ) -> Result<(), Violation> {
+        let (mut unfinished, mut moved) = (Vec::new(), self.world.now);
         loop {
             self.run_until(self.world.now + 5 * SECOND)?;
-            let before: Vec<Breach> = std::mem::replace(&mut debts, owed(self.evidence()));
-            if debts.is_empty() {
+            let before: Vec<Violation> =
+                std::mem::replace(&mut unfinished, missing(self.evidence()));
+            if unfinished.is_empty() {
                 return Ok(());
-            } else if debts != before {
+            } else if unfinished != before {
                 moved = self.world.now;
-            } else if moved + LONGEST_STANDSTILL <= self.world.now {
-                return Err(debts.remove(0));
+            } else if moved + LONGEST_STALL <= self.world.now {
+                return Err(unfinished.remove(0));
             }
         }
     }
 
-    fn run_until(&mut self, end: Time) -> Result<(), Breach> {
+    fn run_until(&mut self, end: Time) -> Result<(), Violation> {
         let (mut cycles, mut counted_since) = (0, self.world.now);
         while self.world.now < end {
             let (node, due) =
@@ -161,7 +165,7 @@ impl Run {
             if counted_since + 5 * SECOND <= self.world.now {
                 (cycles, counted_since) = (0, self.world.now);
             } else if cycles > MOST_CYCLES {
-                return Err(Breach::new(
+                return Err(Violation::new(
                     "The core spins",
                     format!("node {} never rests", node + 1),
                     [],
@@ -176,19 +180,19 @@ impl Run {
         match event {
             Event::Readable(link) => {
                 let (node, pdus) =
-                    (&mut self.nodes[world.ledger.bind(link).node], world.node_reads(link));
+                    (&mut self.nodes[world.observed.bind(link).node], world.node_reads(link));
                 if node.has_link(link) && !pdus.is_empty() {
                     node.read(link, &pdus, world);
                 }
             }
             Event::ClosedByPeer { link, is_reset } => {
-                let node = &mut self.nodes[world.ledger.bind(link).node];
+                let node = &mut self.nodes[world.observed.bind(link).node];
                 if node.has_link(link) {
                     node.closed_by_peer(link, is_reset, world);
                 }
             }
             Event::ToPeer(link, _) | Event::ClosedByNode(link) if !world.is_open_at_peer(link) => {}
-            Event::ToPeer(link, pdus) => match world.ledger.bind(link).party {
+            Event::ToPeer(link, pdus) => match world.observed.bind(link).party {
                 Party::Client { client, .. } => self.clients[client].read(pdus, scenario, world),
                 Party::Smsc { smsc, .. } => self.smscs[smsc].read(link, pdus, scenario, world),
             },
@@ -202,8 +206,8 @@ impl Run {
             }
             Event::Smsc(index, SmscEvent::Deliver(sm)) => self.smscs[index].deliver(sm, world),
             Event::Smsc(index, SmscEvent::Reply) => self.smscs[index].reply(world),
-            Event::Node { node, life, .. } | Event::Dial { node, life, .. }
-                if !self.nodes[node].is_in(life) => {}
+            Event::Node { node, crashes, .. } | Event::Dial { node, crashes, .. }
+                if !self.nodes[node].has_had(crashes) => {}
             Event::Node { node, event, .. } => {
                 self.nodes[node].handle(event, scenario, &mut self.redis, world)
             }
@@ -211,29 +215,29 @@ impl Run {
             Event::Mail(node) => self.nodes[node].collect_mail(scenario, &mut self.redis, world),
             Event::FaultBegins(index) => self.begin_fault(scenario.faults[index].1),
             Event::FaultEnds(index) => self.end_fault(scenario.faults[index].1),
-            Event::Order(number) => {
-                let node = &mut self.nodes[scenario.orders[number].node];
-                if node.is_up() && node.order(number, scenario, &mut self.redis, world) {
-                    world.ledger.orders.push(number);
-                    world.ledger.remark(world.now, format!("ORDER {number}"));
+            Event::Override(number) => {
+                let node = &mut self.nodes[scenario.overrides[number].node];
+                if node.is_up() && node.add_override(number, scenario, &mut self.redis, world) {
+                    world.observed.overrides.push(number);
+                    world.observed.note(world.now, format!("ORDER {number}"));
                 }
             }
             // A fault can undo it, so the operator looks again until all faults are over.
             Event::Lift(number) => {
-                let node =
-                    &mut self.nodes[(scenario.orders[number].node + 1) % scenario.settings.nodes];
+                let node = &mut self.nodes
+                    [(scenario.overrides[number].node + 1) % scenario.settings.nodes];
                 if node.is_up() {
                     node.lift(number, world);
                 }
-                if world.now < WATCHED_UNTIL {
+                if world.now < BYSTANDER_STOPS {
                     world.after(2 * SECOND, Event::Lift(number));
                 } else {
                     self.nodes.iter_mut().for_each(|node| node.lift(number, world));
                 }
             }
             Event::Reload => {
-                let edit = self.settings.edit(&mut world.dice);
-                world.ledger.remark(world.now, format!("RELOAD: {edit}"));
+                let edit = self.settings.edit(&mut world.random);
+                world.observed.note(world.now, format!("RELOAD: {edit}"));
                 self.reload();
             }
         }
@@ -244,7 +248,7 @@ impl Run {
             node.cycle(&self.scenario, &mut self.redis, &mut self.world);
             node.reload(&self.settings, &mut self.world);
         }
-        self.world.ledger.settings.push((self.world.now, self.settings.clone()));
+        self.world.observed.settings.push((self.world.now, self.settings.clone()));
     }
 
     fn connect(&mut self, index: usize) {
@@ -273,7 +277,8 @@ impl Run {
     fn dial(&mut self, node: usize, dialer: usize) {
         let answers = |connector: usize, world: &World| {
             let smsc = self.settings.connectors[connector].smsc;
-            (self.smscs[smsc].mood(&self.scenario, world) != Some(Mood::Down)).then_some(smsc)
+            (self.smscs[smsc].smsc_fault(&self.scenario, world) != Some(SmscFault::Down))
+                .then_some(smsc)
         };
         if let Some((smsc, link)) = self.nodes[node].dial(dialer, answers, &mut self.world) {
             self.smscs[smsc].accept(link);
@@ -282,21 +287,21 @@ impl Run {
 
     fn close_at_peer(&mut self, link: LinkId, is_reset: bool) {
         self.world.peer_closes(link, is_reset);
-        match self.world.ledger.bind(link).party {
+        match self.world.observed.bind(link).party {
             Party::Client { client, .. } => self.clients[client].lose_link(&mut self.world),
             Party::Smsc { smsc, .. } => self.smscs[smsc].lose_link(link, &mut self.world),
         }
     }
 
     fn begin_fault(&mut self, fault: Fault) {
-        self.world.ledger.remark(self.world.now, format!("FAULT: {fault:?}"));
+        self.world.observed.note(self.world.now, format!("FAULT: {fault:?}"));
         match fault {
-            Fault::Smsc(smsc, Mood::Down) => self.smscs[smsc].close_all(&mut self.world),
+            Fault::Smsc(smsc, SmscFault::Down) => self.smscs[smsc].close_all(&mut self.world),
             Fault::ForgottenBinds(smsc) => self.smscs[smsc].forget_binds(),
             Fault::LostLinks => {
-                for link in self.world.ledger.binds.keys().copied().collect::<Vec<_>>() {
-                    if self.world.is_open_at_peer(link) && self.world.dice.percent(60) {
-                        let is_reset = self.world.dice.percent(50);
+                for link in self.world.observed.binds.keys().copied().collect::<Vec<_>>() {
+                    if self.world.is_open_at_peer(link) && self.world.random.percent(60) {
+                        let is_reset = self.world.random.percent(50);
                         self.close_at_peer(link, is_reset);
                     }
                 }
@@ -312,7 +317,7 @@ impl Run {
     }
 
     fn end_fault(&mut self, fault: Fault) {
-        self.world.ledger.remark(self.world.now, format!("HEALED: {fault:?}"));
+        self.world.observed.note(self.world.now, format!("HEALED: {fault:?}"));
         match fault {
             Fault::Crash { node, .. } if !self.nodes[node].is_up() => {
                 // A node does not start on a store that fails.

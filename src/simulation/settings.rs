@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::accent::Accent;
-use super::dice::Dice;
+use super::quirks::Quirks;
+use super::random::Random;
 
 #[derive(Debug, PartialEq)]
 pub struct User {
@@ -30,7 +30,7 @@ pub const HELD_PHONES: &str = "4694";
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub nodes: usize,
-    pub accent: Accent,
+    pub quirks: Quirks,
     pub refuses_without_redis: bool,
     pub max_intensity: Option<u32>,
     pub wait_upstream: bool,
@@ -74,7 +74,7 @@ pub struct Policy {
     /// For one that counts by user, bob's own.
     pub bobs_limit: Option<u32>,
     /// Whether it is in force only until the full hour.
-    pub lapses: bool,
+    pub ends_at_full_hour: bool,
     pub span: Duration,
     pub mode: Mode,
     pub window: Window,
@@ -142,8 +142,8 @@ const WINDOW_SIZES: [u32; 4] = [1, 2, 5, 10];
 
 impl Settings {
     /// `hex_ids` has the HEXID that each SMSC needs.
-    pub fn draw(dice: &mut Dice, hex_ids: &[&'static str]) -> Settings {
-        let second_server = dice.maybe(20, &[0]);
+    pub fn draw(random: &mut Random, hex_ids: &[&'static str]) -> Settings {
+        let second_server = random.maybe(20, &[0]);
         let connectors: Vec<Connector> = (0..hex_ids.len())
             .chain(second_server)
             .zip(["alpha", "beta", "gamma", "delta"])
@@ -151,44 +151,44 @@ impl Settings {
                 name: name.into(),
                 smsc,
                 hex_id: hex_ids[smsc],
-                instances: dice.pick(&[1, 1, 2, 3]),
-                window: dice.pick(&WINDOW_SIZES),
-                throughput: dice.maybe(30, &[5, 20, 100]),
-                max_queue: dice.maybe(25, &[3, 10, 30]),
+                instances: random.pick(&[1, 1, 2, 3]),
+                window: random.pick(&WINDOW_SIZES),
+                throughput: random.maybe(30, &[5, 20, 100]),
+                max_queue: random.maybe(25, &[3, 10, 30]),
             })
             .collect();
-        let policies = (0..dice.number(0..=4)).map(|n| Policy::draw(dice, n, connectors.len()));
+        let policies = (0..random.number(0..=4)).map(|n| Policy::draw(random, n, connectors.len()));
         Settings {
             policies: policies.collect(),
-            weights: dice.maybe(35, &WEIGHTS),
-            nodes: dice.pick(&[1, 1, 2]),
-            accent: Accent::draw(dice),
-            refuses_without_redis: dice.percent(40),
-            max_intensity: dice.maybe(10, &[2, 5]),
-            wait_upstream: dice.percent(25),
-            incoming_throughput: dice.maybe(20, &[8, 50]),
-            incoming_window: dice.pick(&WINDOW_SIZES),
-            response_timeout: Duration::from_secs(dice.pick(&[1, 2, 3])),
-            retry_for: Duration::from_secs(dice.pick(&[15, 86_400, 86_400])),
+            weights: random.maybe(35, &WEIGHTS),
+            nodes: random.pick(&[1, 1, 2]),
+            quirks: Quirks::draw(random),
+            refuses_without_redis: random.percent(40),
+            max_intensity: random.maybe(10, &[2, 5]),
+            wait_upstream: random.percent(25),
+            incoming_throughput: random.maybe(20, &[8, 50]),
+            incoming_window: random.pick(&WINDOW_SIZES),
+            response_timeout: Duration::from_secs(random.pick(&[1, 2, 3])),
+            retry_for: Duration::from_secs(random.pick(&[15, 86_400, 86_400])),
             route: (0..connectors.len()).collect(),
-            is_balanced: dice.percent(25),
+            is_balanced: random.percent(25),
             connectors,
         }
     }
 
     /// Adds the policy that holds some phones' messages for a day.
-    pub fn hold_phones(&mut self, dice: &mut Dice) {
+    pub fn hold_phones(&mut self, random: &mut Random) {
         self.policies.push(Policy {
             name: "day".into(),
             is_applied: true,
-            is_incoming: dice.percent(50),
+            is_incoming: random.percent(50),
             place: Place::Global,
             keys: vec![Field::Destination],
             only: Some(Condition::DestinationStarts(HELD_PHONES)),
             except: None,
             limit: 1,
             bobs_limit: None,
-            lapses: false,
+            ends_at_full_hour: false,
             span: Duration::from_secs(86_400),
             mode: Mode::Delay,
             window: Window::Sliding,
@@ -201,17 +201,17 @@ impl Settings {
     }
 
     /// Makes an edit such as an operator might, and says what it was.
-    pub fn edit(&mut self, dice: &mut Dice) -> String {
-        let index = dice.index(self.connectors.len());
+    pub fn edit(&mut self, random: &mut Random) -> String {
+        let index = random.index(self.connectors.len());
         let connector = &mut self.connectors[index];
-        let index = dice.index(self.policies.len().max(1));
-        match (dice.number(0..=7), self.policies.get_mut(index)) {
+        let index = random.index(self.policies.len().max(1));
+        match (random.number(0..=7), self.policies.get_mut(index)) {
             (0, Some(policy)) => {
-                policy.limit = dice.pick(&LIMITS);
+                policy.limit = random.pick(&LIMITS);
                 format!("{} gets LIMIT={}", policy.name, policy.limit)
             }
             (1, Some(policy)) if policy.window != Window::Calendar && !policy.is_guard() => {
-                policy.mode = dice.pick(&MODES);
+                policy.mode = random.pick(&MODES);
                 format!("{} gets MODE={:?}", policy.name, policy.mode)
             }
             (2, Some(policy)) => {
@@ -219,11 +219,11 @@ impl Settings {
                 format!("{} applies: {}", policy.name, policy.is_applied)
             }
             (3, _) => {
-                connector.window = dice.pick(&WINDOW_SIZES);
+                connector.window = random.pick(&WINDOW_SIZES);
                 format!("{} gets WINDOWSIZE={}", connector.name, connector.window)
             }
             (5, _) => {
-                self.weights = dice.maybe(60, &WEIGHTS);
+                self.weights = random.maybe(60, &WEIGHTS);
                 format!("the classes have the weights {:?}", self.weights)
             }
             (4, _) => {
@@ -309,7 +309,7 @@ impl Settings {
             format!("WINDOWSIZE={}", self.incoming_window),
             format!("RESPONSETIMEOUT={}", self.response_timeout.as_secs()),
         ];
-        lines.extend(self.accent.incoming_options());
+        lines.extend(self.quirks.incoming_options());
         lines.extend(self.incoming_throughput.map(|rate| format!("THROUGHPUT={rate}")));
         lines
     }
@@ -323,7 +323,7 @@ impl Settings {
             format!("RESPONSETIMEOUT={}", self.response_timeout.as_secs()),
             format!("RETRY_FOR={}", self.retry_for.as_secs()),
         ];
-        lines.extend(self.accent.outgoing_options());
+        lines.extend(self.quirks.outgoing_options());
         lines.extend(connector.throughput.map(|rate| format!("THROUGHPUT={rate}")));
         lines.extend(connector.max_queue.map(|most| format!("MAXQUEUESIZE={most}")));
         for User { database, name, short_code, .. } in &USERS {
@@ -340,9 +340,9 @@ fn section(kind: &str, name: &str, lines: Vec<String>) -> String {
 }
 
 impl Policy {
-    fn draw(dice: &mut Dice, number: u32, connectors: usize) -> Policy {
+    fn draw(random: &mut Random, number: u32, connectors: usize) -> Policy {
         use Field::*;
-        let (is_incoming, connector) = (dice.percent(50), dice.index(connectors));
+        let (is_incoming, connector) = (random.percent(50), random.index(connectors));
         let mut places =
             vec![Place::Global, Place::Global, Place::Front, Place::Connector(connector)];
         let mut fields = vec![Username, Destination, DestinationPrefix, Source, Message, Template];
@@ -359,34 +359,35 @@ impl Policy {
             fields.extend([OutConnector; 2]);
             conditions.extend([Condition::OutConnector(connector); 2]);
         }
-        let mut keys: Vec<Field> = (0..dice.number(0..=2)).map(|_| dice.pick(&fields)).collect();
+        let mut keys: Vec<Field> =
+            (0..random.number(0..=2)).map(|_| random.pick(&fields)).collect();
         keys.dedup();
-        let (place, lapses) = (dice.pick(&places), dice.percent(15));
-        let window = dice.maybe(30, &[Window::Fixed, Window::Sampled, Window::Calendar]);
+        let (place, ends_at_full_hour) = (random.pick(&places), random.percent(15));
+        let window = random.maybe(30, &[Window::Fixed, Window::Sampled, Window::Calendar]);
         let is_by_user =
             is_incoming && keys.contains(&Username) && !matches!(place, Place::Connector(_));
         let is_hourly = window == Some(Window::Calendar);
-        let is_guard = is_incoming && window.is_none() && !lapses && dice.percent(30);
-        let counts_recipients = is_guard && dice.percent(50);
+        let is_guard = is_incoming && window.is_none() && !ends_at_full_hour && random.percent(30);
+        let counts_recipients = is_guard && random.percent(50);
         Policy {
             name: format!("p{number}"),
             is_applied: true,
             is_incoming,
             place,
             keys,
-            only: dice.maybe(30, &conditions),
-            except: dice.maybe(10, &conditions),
-            limit: if lapses && dice.percent(50) { 0 } else { dice.pick(&LIMITS) },
-            bobs_limit: dice.maybe(60, &LIMITS).filter(|_| is_by_user),
-            lapses,
-            span: Duration::from_secs(if is_hourly { 3600 } else { dice.pick(&[1, 1, 2, 5]) }),
-            mode: if is_hourly || is_guard { Mode::Reject } else { dice.pick(&MODES) },
+            only: random.maybe(30, &conditions),
+            except: random.maybe(10, &conditions),
+            limit: if ends_at_full_hour && random.percent(50) { 0 } else { random.pick(&LIMITS) },
+            bobs_limit: random.maybe(60, &LIMITS).filter(|_| is_by_user),
+            ends_at_full_hour,
+            span: Duration::from_secs(if is_hourly { 3600 } else { random.pick(&[1, 1, 2, 5]) }),
+            mode: if is_hourly || is_guard { Mode::Reject } else { random.pick(&MODES) },
             window: window.unwrap_or(Window::Sliding),
-            counts_parts: !counts_recipients && dice.percent(30),
+            counts_parts: !counts_recipients && random.percent(30),
             counts_recipients,
-            ban: dice.maybe(70, &[1, 4]).filter(|_| is_guard),
-            max_delay: dice.maybe(20, &[2, 10]),
-            is_local: dice.percent(30),
+            ban: random.maybe(70, &[1, 4]).filter(|_| is_guard),
+            max_delay: random.maybe(20, &[2, 10]),
+            is_local: random.percent(30),
         }
     }
 
@@ -435,7 +436,7 @@ impl Policy {
             Window::Fixed => lines.push("WINDOW=FIXED".into()),
             Window::Calendar => lines.push("WINDOW=CALENDAR".into()),
         }
-        if self.lapses {
+        if self.ends_at_full_hour {
             lines.push("HOURS=08:00-09:00".into());
         }
         lines

@@ -22,7 +22,7 @@ struct Taken {
 
 pub struct Smsc {
     index: usize,
-    habits: Habits,
+    id_style: IdStyle,
     links: Vec<LinkId>,
     forgotten: BTreeSet<LinkId>,
     sequence: u32,
@@ -33,10 +33,10 @@ pub struct Smsc {
 }
 
 impl Smsc {
-    pub fn new(index: usize, habits: Habits) -> Smsc {
+    pub fn new(index: usize, id_style: IdStyle) -> Smsc {
         Smsc {
             index,
-            habits,
+            id_style,
             links: Vec::new(),
             forgotten: BTreeSet::new(),
             sequence: 0,
@@ -46,16 +46,16 @@ impl Smsc {
         }
     }
 
-    pub fn mood(&self, scenario: &Scenario, world: &World) -> Option<Mood> {
-        let lasting = scenario.troubles.useless_smsc.filter(|&(smsc, _, since)| {
+    pub fn smsc_fault(&self, scenario: &Scenario, world: &World) -> Option<SmscFault> {
+        let lasting = scenario.troubles.broken_smsc.filter(|&(smsc, _, since)| {
             smsc == self.index && since <= world.now && world.is_troubled
         });
         let mut passing =
             scenario.faults_in(world.now..world.now).filter_map(|fault| match fault {
-                Fault::Smsc(smsc, mood) if smsc == self.index => Some(mood),
+                Fault::Smsc(smsc, smsc_fault) if smsc == self.index => Some(smsc_fault),
                 _ => None,
             });
-        lasting.map(|(_, mood, _)| mood).or_else(|| passing.next())
+        lasting.map(|(_, smsc_fault, _)| smsc_fault).or_else(|| passing.next())
     }
 
     pub fn accept(&mut self, link: LinkId) {
@@ -73,7 +73,7 @@ impl Smsc {
     }
 
     fn close(&mut self, link: LinkId, world: &mut World) {
-        let is_reset = world.dice.percent(30);
+        let is_reset = world.random.percent(30);
         world.peer_closes(link, is_reset);
         self.lose_link(link, world);
     }
@@ -101,14 +101,16 @@ impl Smsc {
     }
 
     fn serve(&mut self, link: LinkId, request: &Pdu, scenario: &Scenario, world: &mut World) {
-        let mood = self.mood(scenario, world);
-        if mood == Some(Mood::Down) {
+        let smsc_fault = self.smsc_fault(scenario, world);
+        if smsc_fault == Some(SmscFault::Down) {
             return self.close_all(world);
         }
-        let Some(status) = self.status(link, request, mood, world) else { return };
-        let pause = match mood {
-            Some(Mood::Slow) => scenario.settings.response_timeout + world.dice.millis(0..=500),
-            _ => world.dice.pick(&[0, 0, 0, 1, 30]) * Duration::from_millis(1),
+        let Some(status) = self.status(link, request, smsc_fault, world) else { return };
+        let pause = match smsc_fault {
+            Some(SmscFault::Slow) => {
+                scenario.settings.response_timeout + world.random.millis(0..=500)
+            }
+            _ => world.random.pick(&[0, 0, 0, 1, 30]) * Duration::from_millis(1),
         };
         let answer = match &request.body {
             Body::Message(sm) if status == OK => self.take(sm, world.now + pause, world),
@@ -128,7 +130,7 @@ impl Smsc {
         &self,
         link: LinkId,
         request: &Pdu,
-        mood: Option<Mood>,
+        smsc_fault: Option<SmscFault>,
         world: &mut World,
     ) -> Option<u32> {
         let number = match &request.body {
@@ -136,16 +138,16 @@ impl Smsc {
             _ => "",
         };
         let is_in = |phones| world.is_troubled && number.starts_with(phones);
-        match mood {
+        match smsc_fault {
             _ if self.forgotten.contains(&link) => Some(NOT_BOUND),
-            Some(Mood::Refusing(status)) => Some(status),
-            Some(Mood::Silent) => None,
+            Some(SmscFault::Refusing(status)) => Some(status),
+            Some(SmscFault::Silent) => None,
             _ if number.starts_with(INVALID_PHONES) => Some(INVALID_DESTINATION),
             _ if is_in(FULL_PHONES) => Some(QUEUE_FULL),
             _ if is_in(THROTTLED_PHONES) => Some(THROTTLED),
             _ if is_in(ERRING_PHONES) => Some(SYSTEM_ERROR),
             _ if is_in(SILENT_PHONES) => None,
-            Some(Mood::Erratic) => world.dice.maybe(
+            Some(SmscFault::Erratic) => world.random.maybe(
                 90,
                 &[OK, OK, OK, OK, THROTTLED, QUEUE_FULL, SYSTEM_ERROR, TRY_LATER, SUBMIT_FAILED],
             ),
@@ -157,7 +159,7 @@ impl Smsc {
         let is_free = |(_, serial): &(&u32, &Serial)| {
             self.taken[serial].pending == 0 && self.taken[serial].kept_until <= world.now
         };
-        let free = self.holders.iter().find(is_free).filter(|_| self.habits.reuses_ids);
+        let free = self.holders.iter().find(is_free).filter(|_| self.id_style.reuses_ids);
         let number = free.map_or(self.holders.len() as u32 + 1, |(&number, _)| number);
         let serial = world.next_serial();
         self.holders.insert(number, serial);
@@ -165,19 +167,20 @@ impl Smsc {
             serial,
             Taken { number, sm: sm.clone(), pending: 1, kept_until: answered + SECOND / 20 },
         );
-        match world.dice.pick(&[0, 20, 500, 4000]) {
+        match world.random.pick(&[0, 20, 500, 4000]) {
             // The receipt overtakes the answer.
             0 => self.report(serial, world),
             longest => {
-                let pause = world.dice.millis(0..=longest);
+                let pause = world.random.millis(0..=longest);
                 world.after(pause, Event::Smsc(self.index, SmscEvent::Outcome(serial)));
             }
         }
-        Answer { id: self.spell(number), serial: Some(serial), refused: Vec::new() }
+        Answer { id: self.answered_id(number), serial: Some(serial), refused: Vec::new() }
     }
 
     fn operate(&mut self, command: u32, operation: &Operation) -> Answer {
-        let holder = self.holders.iter().find(|&(&number, _)| self.spell(number) == operation.id);
+        let holder =
+            self.holders.iter().find(|&(&number, _)| self.answered_id(number) == operation.id);
         if let Some(taken) = holder.and_then(|(_, serial)| self.taken.get_mut(serial))
             && command == REPLACE_SM
         {
@@ -186,8 +189,8 @@ impl Smsc {
         Answer::default()
     }
 
-    fn spell(&self, number: u32) -> String {
-        match self.habits.ids {
+    fn answered_id(&self, number: u32) -> String {
+        match self.id_style.ids {
             Ids::Decimal | Ids::Padded | Ids::HexInText => number.to_string(),
             Ids::Hex => format!("{number:x}"),
             Ids::MixedCase => format!("{}k{}", number / 2, ["z", "Z"][number as usize % 2]),
@@ -197,16 +200,16 @@ impl Smsc {
     /// Sends the reports that the message has asked for. Some never come, and some come twice.
     pub fn report(&mut self, serial: Serial, world: &mut World) {
         let (asked, has_failed) =
-            (self.taken[&serial].sm.registered_delivery, world.dice.percent(25));
-        let is_wanted = asked & 3 == 1 || asked & 3 == 2 && has_failed || world.dice.percent(10);
+            (self.taken[&serial].sm.registered_delivery, world.random.percent(25));
+        let is_wanted = asked & 3 == 1 || asked & 3 == 2 && has_failed || world.random.percent(10);
         let mut reports = Vec::new();
-        if is_wanted && world.dice.percent(90) {
-            reports.extend(world.dice.percent(10).then(|| self.receipt(serial, "ENROUTE")));
+        if is_wanted && world.random.percent(90) {
+            reports.extend(world.random.percent(10).then(|| self.receipt(serial, "ENROUTE")));
             let last = self.receipt(serial, if has_failed { "UNDELIV" } else { "DELIVRD" });
-            reports.extend(vec![last; world.dice.pick(&[1, 1, 1, 1, 2])]);
+            reports.extend(vec![last; world.random.pick(&[1, 1, 1, 1, 2])]);
         }
         if asked & 4 != 0 {
-            let receipted_id = Some(self.spell(self.taken[&serial].number));
+            let receipted_id = Some(self.answered_id(self.taken[&serial].number));
             let (esm_class, text) = (ACKNOWLEDGEMENT, "read".into());
             reports.push(Sm { esm_class, text, receipted_id, ..self.receipt(serial, "") });
         }
@@ -218,19 +221,19 @@ impl Smsc {
 
     fn receipt(&self, serial: Serial, state: &str) -> Sm {
         let Taken { number, sm, .. } = &self.taken[&serial];
-        let text_id = match self.habits.ids {
-            _ if !self.habits.has_id_in_text => String::new(),
+        let text_id = match self.id_style.ids {
+            _ if !self.id_style.has_id_in_text => String::new(),
             Ids::Padded => format!("id:{number:06} "),
             Ids::Hex => format!("id:{number} "),
             Ids::HexInText => format!("id:{number:X} "),
-            _ => format!("id:{} ", self.spell(*number)),
+            _ => format!("id:{} ", self.answered_id(*number)),
         };
         Sm {
             source: sm.destination.clone(),
             destination: sm.source.clone(),
             esm_class: RECEIPT,
             text: format!("{text_id}stat:{state}"),
-            receipted_id: self.habits.has_id_in_tlv.then(|| self.spell(*number)),
+            receipted_id: self.id_style.has_id_in_tlv.then(|| self.answered_id(*number)),
             about: Some(serial),
             ..Sm::default()
         }
@@ -239,34 +242,34 @@ impl Smsc {
     /// Passes on what a phone has written, and decides when the next will.
     pub fn reply(&mut self, world: &mut World) {
         let sm = Sm {
-            source: format!("4670000070{}", world.dice.number(0..=1)),
-            destination: USERS[world.dice.index(USERS.len())].short_code.into(),
-            text: world.dice.pick(&["STOP", "code 5"]).into(),
+            source: format!("4670000070{}", world.random.number(0..=1)),
+            destination: USERS[world.random.index(USERS.len())].short_code.into(),
+            text: world.random.pick(&["STOP", "code 5"]).into(),
             // Some operators put a ticket of their own there.
-            receipted_id: world.dice.percent(20).then(|| self.spell(1)),
+            receipted_id: world.random.percent(20).then(|| self.answered_id(1)),
             ..Sm::default()
         };
-        let link = world.dice.maybe(100, &self.links);
-        if let Some(link) = link.filter(|_| world.dice.percent(25)) {
+        let link = world.random.maybe(100, &self.links);
+        if let Some(link) = link.filter(|_| world.random.percent(25)) {
             let reference = world.next_serial() as u16;
             for number in 1..=3 {
                 let part = Some(Part { reference, total: 3, number });
                 self.deliver_on(link, Sm { part, ..sm.clone() }, world);
             }
         } else {
-            for _ in 0..world.dice.pick(&[1, 1, 6]) {
+            for _ in 0..world.random.pick(&[1, 1, 6]) {
                 self.deliver(sm.clone(), world);
             }
         }
-        let pause = world.dice.millis(0..=12_000);
-        if world.now + pause < STORM.end {
+        let pause = world.random.millis(0..=12_000);
+        if world.now + pause < BUSY_PHASE.end {
             world.after(pause, Event::Smsc(self.index, SmscEvent::Reply));
         }
     }
 
     /// On any of the account's binds, of any node.
     pub fn deliver(&mut self, sm: Sm, world: &mut World) {
-        match world.dice.maybe(100, &self.links) {
+        match world.random.maybe(100, &self.links) {
             Some(link) => self.deliver_on(link, sm, world),
             None => Smsc::deliver_later(self.index, sm, world),
         }
@@ -282,7 +285,7 @@ impl Smsc {
     /// It repeats its reports, and gives replies up.
     fn deliver_later(index: usize, sm: Sm, world: &mut World) {
         if sm.about.is_some() {
-            let pause = world.dice.millis(500..=4000);
+            let pause = world.random.millis(500..=4000);
             world.after(pause, Event::Smsc(index, SmscEvent::Deliver(sm)));
         }
     }

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::accent::Accent;
-use super::dice::Dice;
-use super::disk::Reach;
-use super::ledger::{Bind, Ledger, Party};
+use super::disk::SyncPoint;
+use super::observations::{Bind, Observations, Party};
 use super::pdu::{Pdu, Serial, Sm};
+use super::quirks::Quirks;
+use super::random::Random;
 use super::scenario::START;
 use crate::core::{Input, Redis};
 use crate::history::Lookup;
@@ -31,12 +31,12 @@ pub enum Event {
     /// It is void if the node has crashed since, and so begun another `life`.
     Node {
         node: usize,
-        life: u32,
+        crashes: u32,
         event: NodeEvent,
     },
     Dial {
         node: usize,
-        life: u32,
+        crashes: u32,
         dialer: usize,
     },
     /// A node has mail from another.
@@ -44,7 +44,7 @@ pub enum Event {
     FaultBegins(usize),
     FaultEnds(usize),
     Reload,
-    Order(usize),
+    Override(usize),
     Lift(usize),
 }
 
@@ -67,7 +67,7 @@ pub enum NodeEvent {
     Input(Input),
     Synced {
         epoch: u64,
-        reach: Reach,
+        point: SyncPoint,
     },
     Heartbeat,
     /// A request reaches Redis.
@@ -82,11 +82,11 @@ struct Connection {
 
 pub struct World {
     pub now: Time,
-    pub dice: Dice,
-    pub ledger: Ledger,
+    pub random: Random,
+    pub observed: Observations,
     /// Whether the lasting troubles still last.
     pub is_troubled: bool,
-    accent: Accent,
+    quirks: Quirks,
     events: BTreeMap<(Time, Serial), Event>,
     connections: BTreeMap<LinkId, Connection>,
     scheduled: u32,
@@ -94,13 +94,13 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(dice: Dice, ledger: Ledger, accent: Accent) -> World {
+    pub fn new(random: Random, observed: Observations, quirks: Quirks) -> World {
         World {
             now: START,
-            dice,
-            ledger,
+            random,
+            observed,
             is_troubled: true,
-            accent,
+            quirks,
             events: BTreeMap::new(),
             connections: BTreeMap::new(),
             scheduled: 0,
@@ -135,11 +135,11 @@ impl World {
 
     pub fn connect(&mut self, bind: Bind) -> LinkId {
         let link = LinkId::of_connection(self.connections.len() as u32);
-        let longest = self.dice.pick(&[500, 5000, 40_000]);
-        let latency = self.dice.micros(50..=longest);
+        let longest = self.random.pick(&[500, 5000, 40_000]);
+        let latency = self.random.micros(50..=longest);
         self.connections
             .insert(link, Connection { latency, to_node: VecDeque::new(), is_open_at_peer: true });
-        self.ledger.opened(self.now, link, bind);
+        self.observed.opened(self.now, link, bind);
         link
     }
 
@@ -151,7 +151,7 @@ impl World {
         let connection = self.connections.get_mut(&link).unwrap();
         if connection.is_open_at_peer {
             let arrival = self.now + connection.latency;
-            self.ledger.peer_wrote(self.now, link, &pdu);
+            self.observed.peer_wrote(self.now, link, &pdu);
             connection.to_node.push_back((arrival, pdu));
             self.at(arrival, Event::Readable(link));
         }
@@ -165,21 +165,21 @@ impl World {
     }
 
     /// The bytes in which a peer has written a PDU.
-    pub fn spell(&self, link: LinkId, pdu: &Pdu, out: &mut Vec<u8>) {
-        match self.ledger.bind(link).party {
-            Party::Smsc { .. } => self.accent.as_an_smsc_says(pdu.clone()).write(out),
-            Party::Client { .. } => self.accent.as_a_client_says(pdu.clone()).write(out),
+    pub fn encode(&self, link: LinkId, pdu: &Pdu, out: &mut Vec<u8>) {
+        match self.observed.bind(link).party {
+            Party::Smsc { .. } => self.quirks.written_by_smsc(pdu.clone()).write(out),
+            Party::Client { .. } => self.quirks.written_by_client(pdu.clone()).write(out),
         }
     }
 
     pub fn node_writes(&mut self, link: LinkId, bytes: &[u8]) {
-        let hear = |pdu| match self.ledger.bind(link).party {
-            Party::Smsc { .. } => self.accent.as_an_smsc_hears(pdu),
-            Party::Client { .. } => self.accent.as_a_client_hears(pdu),
+        let read = |pdu| match self.observed.bind(link).party {
+            Party::Smsc { .. } => self.quirks.read_by_smsc(pdu),
+            Party::Client { .. } => self.quirks.read_by_client(pdu),
         };
-        let pdus: Vec<Pdu> = Pdu::read_all(bytes).into_iter().map(hear).collect();
+        let pdus: Vec<Pdu> = Pdu::read_all(bytes).into_iter().map(read).collect();
         for pdu in &pdus {
-            self.ledger.node_wrote(self.now, link, pdu);
+            self.observed.node_wrote(self.now, link, pdu);
         }
         self.after(self.connections[&link].latency, Event::ToPeer(link, pdus));
     }
@@ -196,7 +196,7 @@ impl World {
     }
 
     pub fn node_closes(&mut self, link: LinkId) {
-        self.ledger.closed(self.now, link);
+        self.observed.closed(self.now, link);
         self.after(self.connections[&link].latency, Event::ClosedByNode(link));
     }
 }

@@ -2,26 +2,26 @@
 
 use std::ops::Range;
 
-use crate::simulation::ledger::{Ledger, Message, Try};
+use crate::simulation::observations::{Message, Observations, Try};
 use crate::simulation::pdu::Serial;
 use crate::simulation::scenario::{Fault, SECOND, Scenario};
 use crate::time::Time;
 
 #[derive(Debug, PartialEq)]
-pub struct Breach {
+pub struct Violation {
     pub promise: &'static str,
     pub what: String,
     /// The messages whose story shows it.
     pub serials: Vec<Serial>,
 }
 
-impl Breach {
+impl Violation {
     pub fn new<'a>(
         promise: &'static str,
         what: String,
         messages: impl IntoIterator<Item = &'a Message>,
-    ) -> Breach {
-        Breach {
+    ) -> Violation {
+        Violation {
             promise,
             what,
             serials: messages.into_iter().map(|message| message.serial).collect(),
@@ -31,7 +31,7 @@ impl Breach {
 
 #[derive(Clone, Copy)]
 pub struct Evidence<'a> {
-    pub ledger: &'a Ledger,
+    pub observed: &'a Observations,
     /// It says when the faults were, which the manual's exceptions depend on.
     pub scenario: &'a Scenario,
     pub now: Time,
@@ -62,57 +62,58 @@ impl Evidence<'_> {
 
     /// Whether a receipt that only its text marks is passed on as a reply, with the SMSC's id in it.
     pub fn is_taken_for_reply(&self, report: &Message, attempt: &Try) -> bool {
-        let our_id = self.ledger.reported(report).and_then(|(message, _)| message.id());
-        self.scenario.settings.accent.leaves_unmarked(&report.sm)
+        let our_id = self.observed.reported(report).and_then(|(message, _)| message.id());
+        self.scenario.settings.quirks.leaves_unmarked(&report.sm)
             && attempt.sm.text == report.sm.text
             && attempt.sm.reported("id:") != our_id
     }
 
     /// Whether a try's id has a twin that the manual says emgd cannot tell from it: another use of
     /// it while several nodes send, or an id that emgd never learned, of a message to the same phone.
-    pub fn has_twin(&self, message: &Message, taken: &Try) -> bool {
-        let (ledger, smsc) = (self.ledger, self.ledger.bind(taken.link).smsc());
-        let is_reused = ledger.holders(smsc, &taken.answer.as_ref().unwrap().id).count() > 1;
+    pub fn has_ambiguous_id(&self, message: &Message, taken: &Try) -> bool {
+        let (observed, smsc) = (self.observed, self.observed.bind(taken.link).smsc());
+        let is_reused = observed.holders(smsc, &taken.answer.as_ref().unwrap().id).count() > 1;
         let can_be_alike = is_reused || self.scenario.smscs[smsc.unwrap()].has_look_alikes();
         let to_same_phone =
-            ledger.messages.iter().filter(|other| other.sm.phone() == message.sm.phone());
+            observed.messages.iter().filter(|other| other.sm.phone() == message.sm.phone());
         let mut tries = to_same_phone.flat_map(|other| &other.tries);
         let timeout = self.scenario.settings.response_timeout;
         let is_unlearned = |it: &Try| {
             it.is_taken()
-                && ledger.bind(it.link).smsc() == smsc
+                && observed.bind(it.link).smsc() == smsc
                 && self.known_since(it).is_none_or(|known| known >= it.at + timeout)
         };
         // The link was lost before the SMSC could write its answer.
         let is_of_unanswered = |report: &Message| {
             report.sm.about.is_some()
-                && ledger.reported(report).is_none()
+                && observed.reported(report).is_none()
                 && report.sm.source.trim_start_matches('+') == message.sm.phone()
         };
         let is_shared_by_phone =
-            ledger.holders(smsc, &taken.answer.as_ref().unwrap().id).any(|(other, it)| {
-                it.order != taken.order
+            observed.holders(smsc, &taken.answer.as_ref().unwrap().id).any(|(other, it)| {
+                it.position != taken.position
                     && other.sm.phone() == message.sm.phone()
                     && self.has_early_report(message, taken)
             });
         is_reused && self.scenario.settings.nodes > 1
             || is_shared_by_phone
             || can_be_alike
-                && (tries.any(is_unlearned) || ledger.messages.iter().any(is_of_unanswered))
+                && (tries.any(is_unlearned) || observed.messages.iter().any(is_of_unanswered))
     }
 
     /// Whether a report about the try has overtaken its answer.
     fn has_early_report(&self, message: &Message, taken: &Try) -> bool {
-        self.ledger.messages.iter().any(|report| {
-            self.ledger
-                .reported(report)
-                .is_some_and(|(of, it)| of.serial == message.serial && it.order == taken.order)
-                && taken.heard.is_none_or(|heard| report.came <= heard)
+        self.observed.messages.iter().any(|report| {
+            self.observed.reported(report).is_some_and(|(of, it)| {
+                of.serial == message.serial && it.position == taken.position
+            }) && taken.heard.is_none_or(|heard| report.came <= heard)
         })
     }
 
     /// When the node learned for good how a try was answered.
     pub fn known_since(&self, attempt: &Try) -> Option<Time> {
-        attempt.heard.filter(|&heard| !self.may_forget(self.ledger.bind(attempt.link).node, heard))
+        attempt
+            .heard
+            .filter(|&heard| !self.may_forget(self.observed.bind(attempt.link).node, heard))
     }
 }

@@ -8,43 +8,43 @@ use std::ops::Range;
 
 use itertools::Itertools;
 
-use super::evidence::{Breach, Evidence};
+use super::evidence::{Evidence, Violation};
 use crate::core::Action;
-use crate::simulation::ledger::{Bind, Message, Party, Try};
-use crate::simulation::orders::Order;
+use crate::simulation::observations::{Bind, Message, Party, Try};
+use crate::simulation::overrides::PlannedOverride;
 use crate::simulation::pdu::{CANCEL_SM, OK, REPLACE_SM, Sm};
 use crate::simulation::scenario::{FULL_HOUR, Fault, SECOND};
 use crate::simulation::settings::{BYSTANDER, Condition, Field, Mode, Place, Policy, Window};
-use crate::simulation::story::seconds;
+use crate::simulation::timeline::seconds;
 use crate::time::Time;
 
 const PROMISE: &str = "A limit is passed";
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
     for index in 0..evidence.scenario.settings.policies.len() {
         let mut model = Model { evidence, index, counts: BTreeMap::new() };
         for message in evidence
-            .ledger
+            .observed
             .messages
             .iter()
             .filter(|it| it.sm.part.is_none() && it.sm.about.is_none())
         {
             model.add(&[message]);
         }
-        for parts in evidence.ledger.long_messages() {
+        for parts in evidence.observed.long_messages() {
             model.add(&parts);
         }
         model.check()?;
     }
     check_throughput(evidence)?;
     // A receipt that a failed store has refused may arrive all the same, and then twice.
-    let mut messages = evidence.ledger.messages.iter().filter(|it| it.sm.about.is_none());
+    let mut messages = evidence.observed.messages.iter().filter(|it| it.sm.about.is_none());
     messages.try_for_each(|message| check_stays_in(message, evidence))
 }
 
 /// A message as a policy may have seen it.
 #[derive(Clone, Copy)]
-struct Sighting<'a> {
+struct PolicyInput<'a> {
     message: &'a Message,
     text: &'a str,
     /// The bind that it leaves on, for an outgoing policy.
@@ -74,13 +74,13 @@ impl<'a> Model<'a> {
     fn versions(&self, period: &Range<Time>) -> impl Iterator<Item = &'a Policy> {
         // A verdict that was asked of Redis before a reload can come after it.
         let (index, period) = (self.index, period.start - SECOND..period.end);
-        self.evidence.ledger.settings_in(period).map(move |settings| &settings.policies[index])
+        self.evidence.observed.settings_in(period).map(move |settings| &settings.policies[index])
     }
 
     /// Whether it has applied in this mode all through `period`.
     fn is(&self, mode: Mode, period: &Range<Time>) -> bool {
         self.versions(period).all(|policy| policy.is_applied && policy.mode == mode)
-            && (!self.policy().lapses || period.end < FULL_HOUR)
+            && (!self.policy().ends_at_full_hour || period.end < FULL_HOUR)
     }
 
     /// Adds a message, or all the parts of a long one.
@@ -101,8 +101,8 @@ impl<'a> Model<'a> {
 
     fn add_incoming(&mut self, parts: &[&'a Message], seen: &mut BTreeSet<Vec<String>>) {
         let (first, by_part) = (parts[0], self.policy().counts_parts);
-        let sighting =
-            |message: &'a Message| Sighting { message, text: &message.sm.text, out: None };
+        let input =
+            |message: &'a Message| PolicyInput { message, text: &message.sm.text, out: None };
         let first_try = |message: &Message| message.tries.first().map(|attempt| attempt.at);
         // With WAIT_UPSTREAM a refusal gives the counts back, even if the client never hears of it.
         let is_given_back = |message: &Message| {
@@ -115,7 +115,7 @@ impl<'a> Model<'a> {
             None if is_given_back(message) => None,
             None => first_try(message),
         };
-        seen.extend(self.key(sighting(first)));
+        seen.extend(self.key(input(first)));
         if passed(first).is_none() {
             return;
         }
@@ -123,12 +123,12 @@ impl<'a> Model<'a> {
             let Some(accepted) = passed(part) else { continue };
             let weight = self.weight(&part.sm);
             if self.is(Mode::Reject, &(first.came..accepted)) {
-                self.count(sighting(first), weight, first.came..accepted);
+                self.count(input(first), weight, first.came..accepted);
             } else if let Some(sent) = first_try(part)
                 && self.is(Mode::Delay, &(first.came..sent))
                 && !(self.reads_text() && self.may_be_replaced(part))
             {
-                self.count(sighting(part), weight, part.came..sent);
+                self.count(input(part), weight, part.came..sent);
             }
         }
     }
@@ -139,30 +139,33 @@ impl<'a> Model<'a> {
         let mut tries: Vec<_> =
             parts.iter().flat_map(|&part| part.tries.iter().map(move |it| (part, it))).collect();
         tries.sort_by_key(|(_, attempt)| attempt.at);
-        let (ledger, policy) = (self.evidence.ledger, self.policy());
+        let (observed, policy) = (self.evidence.observed, self.policy());
         for &(message, attempt) in &tries {
-            let sighting =
-                Sighting { message, text: &attempt.sm.text, out: Some(ledger.bind(attempt.link)) };
+            let input = PolicyInput {
+                message,
+                text: &attempt.sm.text,
+                out: Some(observed.bind(attempt.link)),
+            };
             let (weight, period) = (self.weight(&attempt.sm), attempt.at..attempt.at);
-            seen.extend(self.key(sighting));
+            seen.extend(self.key(input));
             let is_follower = message.sm.part.is_some()
                 && (message.serial != parts[0].serial
-                    || tries.iter().any(|(_, it)| it.order < attempt.order && it.is_taken()));
+                    || tries.iter().any(|(_, it)| it.position < attempt.position && it.is_taken()));
             if policy.counts_parts && self.is(Mode::Delay, &(tries[0].1.at..attempt.at))
                 || !is_follower && (self.is(Mode::Delay, &period) || self.is(Mode::Reject, &period))
             {
-                self.count(sighting, weight, period);
+                self.count(input, weight, period);
             }
         }
     }
 
     /// The texts that replace_sm has given a message.
     fn add_new_texts(&mut self, message: &'a Message, seen: &mut BTreeSet<Vec<String>>) {
-        let ledger = self.evidence.ledger;
-        for request in ledger.requests_about(message).filter(|it| it.command == REPLACE_SM) {
-            let out = request.passed_on.as_ref().map(|(_, link, _)| ledger.bind(*link));
-            let sighting = Sighting { message, text: &request.operation.text, out };
-            let is_new = self.key(sighting).is_some_and(|key| seen.insert(key));
+        let observed = self.evidence.observed;
+        for request in observed.requests_about(message).filter(|it| it.command == REPLACE_SM) {
+            let out = request.passed_on.as_ref().map(|(_, link, _)| observed.bind(*link));
+            let input = PolicyInput { message, text: &request.operation.text, out };
+            let is_new = self.key(input).is_some_and(|key| seen.insert(key));
             let Some(answer) = request.answer.as_ref().filter(|it| it.status == OK && is_new)
             else {
                 continue;
@@ -173,10 +176,10 @@ impl<'a> Model<'a> {
                 None => self.policy().is_incoming && self.is(Mode::Reject, &period),
             };
             if is_judged
-                && ledger.copies(message).len() == 1
+                && observed.copies(message).len() == 1
                 && self.is_counted_since(message.came, answer.at)
             {
-                self.count(sighting, 1, period);
+                self.count(input, 1, period);
             }
         }
     }
@@ -201,12 +204,11 @@ impl<'a> Model<'a> {
         if self.policy().counts_parts && length > 160 { length.div_ceil(153) } else { 1 }
     }
 
-    fn count(&mut self, sighting: Sighting<'a>, weight: u32, period: Range<Time>) {
-        if let Some(key) =
-            self.key(sighting).filter(|_| !self.may_be_allowed(sighting.message, &period))
+    fn count(&mut self, input: PolicyInput<'a>, weight: u32, period: Range<Time>) {
+        if let Some(key) = self.key(input).filter(|_| !self.may_be_allowed(input.message, &period))
         {
             self.counts.entry(key).or_default().push(Count {
-                message: sighting.message,
+                message: input.message,
                 weight,
                 period,
             });
@@ -214,19 +216,21 @@ impl<'a> Model<'a> {
     }
 
     fn may_be_allowed(&self, message: &Message, period: &Range<Time>) -> bool {
-        let (user, orders) = (self.evidence.ledger.user(message), &self.evidence.scenario.orders);
+        let (user, overrides) =
+            (self.evidence.observed.user(message), &self.evidence.scenario.overrides);
         let mut allowances =
-            orders.iter().filter(|it| it.kind == Action::Allow && it.when.start <= period.end);
+            overrides.iter().filter(|it| it.kind == Action::Allow && it.when.start <= period.end);
         // One that is lifted can last until the faults are over.
-        let has_ended = |order: &Order| order.ends_by_itself && order.when.end < period.start;
+        let has_ended =
+            |planned: &PlannedOverride| planned.ends_by_itself && planned.when.end < period.start;
         self.policy().is_incoming
             && allowances.any(|it| it.covers(user, message.sm.phone()) && !has_ended(it))
     }
 
     /// None if the policy does not cover the message.
-    fn key(&self, Sighting { message, text, out }: Sighting) -> Option<Vec<String>> {
-        let (ledger, policy) = (self.evidence.ledger, self.policy());
-        let (origin, user) = (ledger.bind(message.link), ledger.user(message));
+    fn key(&self, PolicyInput { message, text, out }: PolicyInput) -> Option<Vec<String>> {
+        let (observed, policy) = (self.evidence.observed, self.policy());
+        let (origin, user) = (observed.bind(message.link), observed.user(message));
         let here = if policy.is_incoming { origin } else { out? };
         let number = message.sm.phone();
         let connector_of = |bind: &Bind| match bind.party {
@@ -269,7 +273,7 @@ impl<'a> Model<'a> {
         Some(policy.keys.iter().map(value).chain(scope).collect())
     }
 
-    fn check(&self) -> Result<(), Breach> {
+    fn check(&self) -> Result<(), Violation> {
         let policy = self.policy();
         for (key, counts) in &self.counts {
             for first in counts {
@@ -301,7 +305,7 @@ impl<'a> Model<'a> {
                     let what = format!(
                         "{name} passes {total} for {key:?} from {since} on, and may pass {most}"
                     );
-                    return Err(Breach::new(PROMISE, what, within().map(|count| count.message)));
+                    return Err(Violation::new(PROMISE, what, within().map(|count| count.message)));
                 }
             }
         }
@@ -311,11 +315,11 @@ impl<'a> Model<'a> {
     /// The most that one key may pass in `period`, with the manual's exceptions.
     fn most(&self, message: &Message, period: Range<Time>) -> u32 {
         let (policy, scenario) = (self.policy(), self.evidence.scenario);
-        let ledger = self.evidence.ledger;
+        let observed = self.evidence.observed;
         let period =
             if policy.counts_recipients { period.start - policy.span..period.end } else { period };
         let limit = self.versions(&period).map(|policy| policy.limit).max().unwrap();
-        let limit = match policy.bobs_limit.filter(|_| ledger.user(message).name == "bob") {
+        let limit = match policy.bobs_limit.filter(|_| observed.user(message).name == "bob") {
             // His replies have the policy's own, and may share his key.
             Some(own) if policy.place == Place::Front => own.max(limit),
             own => own.unwrap_or(limit),
@@ -350,21 +354,23 @@ fn template(text: &str) -> String {
 }
 
 /// Any second has at most THROUGHPUT requests, and one more for timers that wake late.
-fn check_throughput(evidence: Evidence) -> Result<(), Breach> {
-    let (ledger, settings) = (evidence.ledger, &evidence.scenario.settings);
-    let tries =
-        ledger.messages.iter().flat_map(|message| message.tries.iter().map(|it| (it.at, it.link)));
-    let operations = ledger
+fn check_throughput(evidence: Evidence) -> Result<(), Violation> {
+    let (observed, settings) = (evidence.observed, &evidence.scenario.settings);
+    let tries = observed
+        .messages
+        .iter()
+        .flat_map(|message| message.tries.iter().map(|it| (it.at, it.link)));
+    let operations = observed
         .requests
         .iter()
         .filter_map(|it| it.passed_on.as_ref())
         .map(|&(at, link, _)| (at, link));
     let mut times: BTreeMap<(&str, u32), Vec<Time>> = BTreeMap::new();
     for (at, link) in tries.chain(operations) {
-        if let Party::Smsc { connector, .. } = ledger.bind(link).party
+        if let Party::Smsc { connector, .. } = observed.bind(link).party
             && let Some(rate) = settings.connectors[connector].throughput
         {
-            times.entry((&ledger.bind(link).connector, rate)).or_default().push(at);
+            times.entry((&observed.bind(link).connector, rate)).or_default().push(at);
         }
     }
     for ((connector, rate), mut times) in times {
@@ -379,7 +385,7 @@ fn check_throughput(evidence: Evidence) -> Result<(), Breach> {
             {
                 let what =
                     format!("{connector} passes THROUGHPUT={rate} from {} on", seconds(first));
-                return Err(Breach::new(PROMISE, what, []));
+                return Err(Violation::new(PROMISE, what, []));
             }
         }
     }
@@ -387,22 +393,24 @@ fn check_throughput(evidence: Evidence) -> Result<(), Breach> {
 }
 
 /// What has been refused, or cancelled while emgd had it, does not leave afterwards.
-fn check_stays_in(message: &Message, evidence: Evidence) -> Result<(), Breach> {
-    let ledger = evidence.ledger;
-    let node = ledger.bind(message.link).node;
+fn check_stays_in(message: &Message, evidence: Evidence) -> Result<(), Violation> {
+    let observed = evidence.observed;
+    let node = observed.bind(message.link).node;
     let refused =
         message.answer.as_ref().filter(|it| it.status != OK && !evidence.may_forget(node, it.at));
-    let cancels = ledger
+    let cancels = observed
         .requests_about(message)
         .filter(|it| it.command == CANCEL_SM && it.passed_on.is_none());
     let cancelled =
         cancels.filter_map(|request| request.answer.as_ref()).find(|it| it.status == OK);
     match refused.or(cancelled) {
-        Some(end) if message.tries.iter().any(|attempt| attempt.at > end.at) => Err(Breach::new(
-            PROMISE,
-            format!("#{} leaves after it was refused or cancelled", message.serial),
-            [message],
-        )),
+        Some(end) if message.tries.iter().any(|attempt| attempt.at > end.at) => {
+            Err(Violation::new(
+                PROMISE,
+                format!("#{} leaves after it was refused or cancelled", message.serial),
+                [message],
+            ))
+        }
         _ => Ok(()),
     }
 }

@@ -1,15 +1,15 @@
 //! A long message stays whole.
 
-use super::evidence::{Breach, Evidence};
-use crate::simulation::ledger::{Message, Try};
+use super::evidence::{Evidence, Violation};
+use crate::simulation::observations::{Message, Try};
 use crate::simulation::pdu::{EXPIRED, OK, SUBMIT_FAILED};
 use crate::simulation::scenario::Fault;
 
 const PROMISE: &str = "A long message is cut";
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
-    for parts in evidence.ledger.long_messages() {
-        let whole = Whole::new(&parts, evidence);
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
+    for parts in evidence.observed.long_messages() {
+        let whole = LongMessage::new(&parts, evidence);
         let fault = match () {
             () if !whole.has_one_answer() => "some parts are refused, and others accepted",
             () if !whole.has_one_end() => "emgd sends some parts, and ends others",
@@ -18,12 +18,12 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
             () if !whole.has_one_validity() => "the parts leave with several validity periods",
             () => continue,
         };
-        return Err(Breach::new(PROMISE, fault.into(), parts.iter().copied()));
+        return Err(Violation::new(PROMISE, fault.into(), parts.iter().copied()));
     }
     Ok(())
 }
 
-struct Whole<'a> {
+struct LongMessage<'a> {
     evidence: Evidence<'a>,
     parts: &'a [&'a Message],
     /// The tries of all parts by time, each with the index of its part.
@@ -31,14 +31,14 @@ struct Whole<'a> {
     node: usize,
 }
 
-impl<'a> Whole<'a> {
-    fn new(parts: &'a [&'a Message], evidence: Evidence<'a>) -> Whole<'a> {
+impl<'a> LongMessage<'a> {
+    fn new(parts: &'a [&'a Message], evidence: Evidence<'a>) -> LongMessage<'a> {
         let numbered = parts.iter().enumerate();
         let mut tries: Vec<_> = numbered
             .flat_map(|(index, part)| part.tries.iter().map(move |it| (index, it)))
             .collect();
-        tries.sort_by_key(|(_, attempt)| attempt.order);
-        Whole { evidence, parts, tries, node: evidence.ledger.bind(parts[0].link).node }
+        tries.sort_by_key(|(_, attempt)| attempt.position);
+        LongMessage { evidence, parts, tries, node: evidence.observed.bind(parts[0].link).node }
     }
 
     /// A failed store refuses whatever comes, and a restart forgets a refusal.
@@ -52,10 +52,10 @@ impl<'a> Whole<'a> {
 
     fn has_one_answer(&self) -> bool {
         // With WAIT_UPSTREAM, an answer may be the SMSC's, or tell of an end that others get a receipt for.
-        let ledger = self.evidence.ledger;
+        let observed = self.evidence.observed;
         let is_told_later = |part: &Message| {
             self.evidence.scenario.settings.wait_upstream
-                && ledger.failures_of(part).next().is_some()
+                && observed.failures_of(part).next().is_some()
         };
         let has_ended = |part: &Message| {
             part.answer.as_ref().is_some_and(|it| matches!(it.status, SUBMIT_FAILED | EXPIRED))
@@ -69,8 +69,8 @@ impl<'a> Whole<'a> {
     }
 
     fn has_one_end(&self) -> bool {
-        let ledger = self.evidence.ledger;
-        let mut failures = self.parts.iter().flat_map(|part| ledger.failures_of(part));
+        let observed = self.evidence.observed;
+        let mut failures = self.parts.iter().flat_map(|part| observed.failures_of(part));
         let Some(failure) =
             failures.find(|it| it.cause == "rejected by a policy" || it.cause == "expired")
         else {
@@ -90,7 +90,7 @@ impl<'a> Whole<'a> {
         }
         // A crash can undo a rejection that has been logged. Then all that emgd has got must leave.
         let never_came =
-            |part: &Message| part.answer.is_none() && ledger.failures_of(part).count() == 0;
+            |part: &Message| part.answer.is_none() && observed.failures_of(part).count() == 0;
         !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt))
             || self.is_disturbed()
             || self.evidence.may_forget(self.node, failure.at)
@@ -109,13 +109,13 @@ impl<'a> Whole<'a> {
 
     /// Once a peer has a part, or may have, the others follow it for as long as its bind lasts.
     fn keeps_to_one_bind(&self) -> bool {
-        let (ledger, scenario) = (self.evidence.ledger, self.evidence.scenario);
+        let (observed, scenario) = (self.evidence.observed, self.evidence.scenario);
         // A hand-over that is repeated brings a reply to the other node twice.
         let is_disturbing = |(_, fault): &(_, Fault)| {
             matches!(fault, Fault::RedisAway { .. } | Fault::Crash { .. } | Fault::Store { .. })
         };
         let is_handed_over =
-            self.tries.iter().any(|(_, it)| ledger.bind(it.link).node != self.node);
+            self.tries.iter().any(|(_, it)| observed.bind(it.link).node != self.node);
         if is_handed_over && scenario.faults.iter().any(is_disturbing) {
             return true;
         }
@@ -130,12 +130,12 @@ impl<'a> Whole<'a> {
                     && self
                         .tries
                         .iter()
-                        .any(|(part, it)| *part == other && it.order > earlier.order);
+                        .any(|(part, it)| *part == other && it.position > earlier.position);
                 other == index
                     || is_resent
                     || !is_in_flight && !is_known_taken
                     || earlier.link == attempt.link
-                    || ledger.bind(earlier.link).left <= attempt.at
+                    || observed.bind(earlier.link).left <= attempt.at
             })
         })
     }

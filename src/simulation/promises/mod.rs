@@ -11,12 +11,12 @@ mod right_user;
 
 mod evidence;
 
-pub use evidence::{Breach, Evidence};
-pub use nobody_waits::owed_despite_troubles;
-pub use nothing_lost::owed;
+pub use evidence::{Evidence, Violation};
+pub use nobody_waits::stuck_despite_troubles;
+pub use nothing_lost::missing;
 
 /// For the end of a run, when nothing is owed any more.
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
     nothing_lost::check(evidence)?;
     limits::check(evidence)?;
     overrides::check(evidence)?;

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::evidence::{Breach, Evidence};
-use super::nothing_lost::{Debt, debts};
-use crate::simulation::ledger::{Message, Try};
+use super::evidence::{Evidence, Violation};
+use super::nothing_lost::{Unfinished, unfinished};
+use crate::simulation::observations::{Message, Try};
 use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
 use crate::simulation::settings::{BYSTANDER, Policy, Window};
@@ -17,39 +17,39 @@ const PROMISE: &str = "Somebody waits for another's trouble";
 /// How long after a passing fault the bystander is held to her time again.
 const RECOVERY: Duration = Duration::from_secs(20);
 
-pub fn owed_despite_troubles(evidence: Evidence) -> Vec<Breach> {
-    let debts = debts(evidence);
-    let free = debts.iter().filter(|debt| !is_in_trouble(debt, evidence));
-    free.map(|debt| debt.breach(PROMISE, evidence)).collect()
+pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
+    let unfinished = unfinished(evidence);
+    let free = unfinished.iter().filter(|item| !is_in_trouble(item, evidence));
+    free.map(|item| item.violation(PROMISE, evidence)).collect()
 }
 
-fn is_in_trouble(debt: &Debt, evidence: Evidence) -> bool {
-    let (ledger, troubles) = (evidence.ledger, &evidence.scenario.troubles);
-    if debt.is_to_client {
+fn is_in_trouble(item: &Unfinished, evidence: Evidence) -> bool {
+    let (observed, troubles) = (evidence.observed, &evidence.scenario.troubles);
+    if item.is_to_client {
         // A power cut can undo a failure that has been logged, and then the message is held again.
-        let is_held = ledger.is_submission(debt.message)
-            && troubles.include(&debt.message.sm)
-            && ledger
-                .failures_of(debt.message)
-                .all(|it| evidence.may_forget(ledger.bind(debt.message.link).node, it.at));
-        return is_held || troubles.deaf_user == Some(ledger.user(debt.message));
+        let is_held = observed.is_submission(item.message)
+            && troubles.include(&item.message.sm)
+            && observed
+                .failures_of(item.message)
+                .all(|it| evidence.may_forget(observed.bind(item.message.link).node, it.at));
+        return is_held || troubles.stalled_user == Some(observed.user(item.message));
     }
     // A long message stays with the SMSC that may have a part of it.
-    let is_useless = |attempt: &Try| {
+    let is_broken = |attempt: &Try| {
         troubles
-            .useless_smsc
-            .is_some_and(|(smsc, ..)| ledger.bind(attempt.link).smsc() == Some(smsc))
+            .broken_smsc
+            .is_some_and(|(smsc, ..)| observed.bind(attempt.link).smsc() == Some(smsc))
     };
     let has_begun_there = |parts: Vec<&Message>| {
-        parts.iter().any(|part| part.serial == debt.message.serial)
-            && parts.iter().flat_map(|part| &part.tries).any(|it| it.is_taken() && is_useless(it))
+        parts.iter().any(|part| part.serial == item.message.serial)
+            && parts.iter().flat_map(|part| &part.tries).any(|it| it.is_taken() && is_broken(it))
     };
     // An hourly limit that rejects holds a resend, and a long message that may have begun.
     let is_hourly = |policy: &Policy| policy.window == Window::Calendar && !policy.is_incoming;
-    let may_be_resent = !debt.message.tries.is_empty() || debt.message.sm.part.is_some();
-    ledger.copies(debt.message).iter().any(|copy| troubles.include(&copy.sm))
+    let may_be_resent = !item.message.tries.is_empty() || item.message.sm.part.is_some();
+    observed.copies(item.message).iter().any(|copy| troubles.include(&copy.sm))
         || may_be_resent && evidence.scenario.settings.policies.iter().any(is_hourly)
-        || debt.message.sm.part.is_some() && ledger.long_messages().any(has_begun_there)
+        || item.message.sm.part.is_some() && observed.long_messages().any(has_begun_there)
 }
 
 /// The longest from the bystander's submit_sm until an SMSC has taken it, and from a receipt or a
@@ -62,7 +62,7 @@ fn stated_time(scenario: &Scenario) -> Duration {
         time += 3 * SECOND;
     }
     // Three tries over two seconds show that an SMSC takes nothing, and each connector needs its own.
-    if let Some((smsc, ..)) = troubles.useless_smsc {
+    if let Some((smsc, ..)) = troubles.broken_smsc {
         let connectors = scenario.settings.connectors.iter().filter(|it| it.smsc == smsc).count();
         time += (4 * timeout + 2 * SECOND) * connectors as u32;
     }
@@ -80,22 +80,23 @@ fn stated_time(scenario: &Scenario) -> Duration {
     time
 }
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
-    let (ledger, scenario) = (evidence.ledger, evidence.scenario);
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
+    let (observed, scenario) = (evidence.observed, evidence.scenario);
     let time = stated_time(scenario);
     // Each user's silent phone takes a place in the window, which leaves none in a small one.
-    let mut connectors = ledger.settings.iter().flat_map(|(_, settings)| &settings.connectors);
+    let mut connectors = observed.settings.iter().flat_map(|(_, settings)| &settings.connectors);
     if scenario.troubles.phones.contains(&SILENT_PHONES) && connectors.any(|it| it.window < 5) {
         return Ok(());
     }
     let mut waiting_until = Time::ZERO;
-    for message in ledger.messages.iter().filter(|message| ledger.user(message) == BYSTANDER) {
-        let breach = |what: &str| {
-            Err(Breach::new(PROMISE, format!("#{} {what}", message.serial), [message]))
+    for message in observed.messages.iter().filter(|message| observed.user(message) == BYSTANDER) {
+        let violation = |what: &str| {
+            Err(Violation::new(PROMISE, format!("#{} {what}", message.serial), [message]))
         };
         let taken = message.tries.iter().find(|attempt| attempt.is_taken());
         let had_nothing_waiting = waiting_until < message.came;
-        if ledger.is_submission(message) && message.answer.as_ref().is_none_or(|it| it.status == OK)
+        if observed.is_submission(message)
+            && message.answer.as_ref().is_none_or(|it| it.status == OK)
         {
             let last = message.tries.last().and_then(|attempt| attempt.heard);
             waiting_until = waiting_until.max(last.unwrap_or(Time::NEVER));
@@ -105,7 +106,7 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
         if evidence.now < deadline
             || message.tries.iter().any(|attempt| attempt.status() == Some(NOT_BOUND))
             || scenario.faults_in(message.came - RECOVERY..deadline).next().is_some()
-            || scenario.orders.iter().any(|it| {
+            || scenario.overrides.iter().any(|it| {
                 it.user.is_none()
                     && it.when.start <= deadline
                     && message.came < it.when.end + RECOVERY
@@ -114,11 +115,11 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
             continue;
         }
         let Some(answer) = &message.answer else { continue };
-        if !ledger.is_submission(message) {
+        if !observed.is_submission(message) {
             if taken.is_some_and(|it| {
-                it.at > deadline && ledger.bind(it.link).user() == Some(BYSTANDER)
+                it.at > deadline && observed.bind(it.link).user() == Some(BYSTANDER)
             }) {
-                return breach(&format!("takes more than {time:?} to reach her"));
+                return violation(&format!("takes more than {time:?} to reach her"));
             }
         } else if answer.status != OK {
             let is_overloaded =
@@ -126,10 +127,10 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
             let is_smscs =
                 message.tries.iter().any(|attempt| attempt.status() == Some(answer.status));
             if had_nothing_waiting && !is_overloaded && !is_smscs {
-                return breach("is refused, although she has nothing waiting");
+                return violation("is refused, although she has nothing waiting");
             }
         } else if taken.is_none_or(|attempt| attempt.at > deadline) {
-            return breach(&format!("is not taken within {time:?}"));
+            return violation(&format!("is not taken within {time:?}"));
         }
     }
     Ok(())

@@ -1,8 +1,8 @@
 //! Nothing acknowledged is lost. It is passed on, or it ends in a log line and the receipt that it
 //! asked for, and for a cause that is true.
 
-use super::evidence::{Breach, Evidence};
-use crate::simulation::ledger::{Failure, Message, Try};
+use super::evidence::{Evidence, Violation};
+use crate::simulation::observations::{Failure, Message, Try};
 use crate::simulation::pdu::*;
 use crate::simulation::scenario::SECOND;
 use crate::simulation::settings::Mode;
@@ -11,59 +11,60 @@ use crate::time::Time;
 const PROMISE: &str = "Something acknowledged is lost";
 
 /// What has been acknowledged, and has yet to get where it must.
-pub struct Debt<'a> {
+pub struct Unfinished<'a> {
     pub message: &'a Message,
     /// If not, it is owed to an SMSC.
     pub is_to_client: bool,
     what: &'static str,
 }
 
-impl Debt<'_> {
-    pub fn breach(&self, promise: &'static str, evidence: Evidence) -> Breach {
-        let reported = evidence.ledger.reported(self.message).map(|(message, _)| message);
+impl Unfinished<'_> {
+    pub fn violation(&self, promise: &'static str, evidence: Evidence) -> Violation {
+        let reported = evidence.observed.reported(self.message).map(|(message, _)| message);
         let what = format!("#{} {}", self.message.serial, self.what);
-        Breach::new(promise, what, [self.message].into_iter().chain(reported))
+        Violation::new(promise, what, [self.message].into_iter().chain(reported))
     }
 }
 
-pub fn owed(evidence: Evidence) -> Vec<Breach> {
-    debts(evidence).iter().map(|debt| debt.breach(PROMISE, evidence)).collect()
+pub fn missing(evidence: Evidence) -> Vec<Violation> {
+    unfinished(evidence).iter().map(|item| item.violation(PROMISE, evidence)).collect()
 }
 
-pub fn debts(evidence: Evidence<'_>) -> Vec<Debt<'_>> {
-    let ledger = evidence.ledger;
+pub fn unfinished(evidence: Evidence<'_>) -> Vec<Unfinished<'_>> {
+    let observed = evidence.observed;
     // The log names a reply by an id that never crosses the wire, so these are only counted.
-    let mut rejected_replies: Vec<&Failure> = ledger
+    let mut rejected_replies: Vec<&Failure> = observed
         .failures
         .iter()
         .filter(|it| !it.is_submission && it.cause == "rejected by a policy")
         .collect();
-    let mut debts = Vec::new();
-    let mut messages: Vec<_> = ledger.messages.iter().filter(|it| it.is_acknowledged()).collect();
+    let mut unfinished = Vec::new();
+    let mut messages: Vec<_> = observed.messages.iter().filter(|it| it.is_acknowledged()).collect();
     // Nor does it name the database, and the replies that wait for a deaf namesake are not rejected.
-    messages.sort_by_key(|it| evidence.scenario.troubles.deaf_user == Some(ledger.user(it)));
+    messages.sort_by_key(|it| evidence.scenario.troubles.stalled_user == Some(observed.user(it)));
     for message in messages {
-        let mut owe = |is_to_client, what| debts.push(Debt { message, is_to_client, what });
-        if ledger.is_submission(message) {
+        let mut add =
+            |is_to_client, what| unfinished.push(Unfinished { message, is_to_client, what });
+        if observed.is_submission(message) {
             if !is_taken(message) && !has_ended_untaken(message, evidence) {
-                owe(false, "is neither sent nor logged as failed");
+                add(false, "is neither sent nor logged as failed");
             } else if lacks_failure_receipt(message, evidence) {
-                owe(true, "has failed, and its user has no receipt");
+                add(true, "has failed, and its user has no receipt");
             }
         } else if is_delivered(message, evidence) {
         } else if message.sm.about.is_some() {
             if is_awaited_report(message, evidence) {
-                owe(true, "is a receipt that its user has not got");
+                add(true, "is a receipt that its user has not got");
             }
         } else if let Some(index) =
-            rejected_replies.iter().position(|it| it.user == ledger.user(message).name)
+            rejected_replies.iter().position(|it| it.user == observed.user(message).name)
         {
             rejected_replies.remove(index);
         } else {
-            owe(true, "is a reply that its user has not got");
+            add(true, "is a reply that its user has not got");
         }
     }
-    debts
+    unfinished
 }
 
 fn is_taken(message: &Message) -> bool {
@@ -83,7 +84,7 @@ fn is_delivered(delivery: &Message, evidence: Evidence) -> bool {
 /// The copies of a submit_multi have one id, so the log must have a line for each that is not taken.
 fn untaken_copies(message: &Message, evidence: Evidence) -> usize {
     evidence
-        .ledger
+        .observed
         .copies(message)
         .iter()
         .filter(|it| it.is_acknowledged() && !is_taken(it))
@@ -91,16 +92,16 @@ fn untaken_copies(message: &Message, evidence: Evidence) -> usize {
 }
 
 fn has_ended_untaken(message: &Message, evidence: Evidence) -> bool {
-    evidence.ledger.failures_of(message).count() >= untaken_copies(message, evidence)
+    evidence.observed.failures_of(message).count() >= untaken_copies(message, evidence)
 }
 
 fn lacks_failure_receipt(message: &Message, evidence: Evidence) -> bool {
-    let ledger = evidence.ledger;
+    let observed = evidence.observed;
     if is_taken(message) || !matches!(message.sm.registered_delivery & 3, 1 | 2) {
         return false;
     }
     let declines = |command, asked: u8| command == REPLACE_SM && asked == 0;
-    if ledger
+    if observed
         .requests_about(message)
         .any(|it| declines(it.command, it.operation.registered_delivery))
     {
@@ -108,20 +109,19 @@ fn lacks_failure_receipt(message: &Message, evidence: Evidence) -> bool {
     }
     let is_its =
         |it: &&Try| it.sm.reported("id:") == message.id() && it.sm.source == message.sm.destination;
-    !ledger.own_receipts.iter().filter(is_its).any(has_reached_client)
+    !observed.own_receipts.iter().filter(is_its).any(has_reached_client)
 }
 
 /// Whether emgd had all that it needs to match a report that has not reached a client.
 fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
-    let ledger = evidence.ledger;
-    let Some((message, taken)) = ledger.reported(report) else { return false };
-    let (bind, smsc_id) = (ledger.bind(taken.link), &taken.answer.as_ref().unwrap().id);
-    let is_turned_on = ledger.requests_about(message).any(|it| {
+    let observed = evidence.observed;
+    let Some((message, taken)) = observed.reported(report) else { return false };
+    let (bind, smsc_id) = (observed.bind(taken.link), &taken.answer.as_ref().unwrap().id);
+    let is_turned_on = observed.requests_about(message).any(|it| {
         let is_done = it.answer.as_ref().is_some_and(|it| it.status == OK && it.at < report.came);
-        let is_of_this_try = it
-            .passed_on
-            .as_ref()
-            .is_some_and(|(_, link, id)| id == smsc_id && ledger.bind(*link).smsc() == bind.smsc());
+        let is_of_this_try = it.passed_on.as_ref().is_some_and(|(_, link, id)| {
+            id == smsc_id && observed.bind(*link).smsc() == bind.smsc()
+        });
         it.command == REPLACE_SM
             && it.operation.registered_delivery != 0
             && is_done
@@ -137,29 +137,29 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
         let told = it.sm.receipted_id.as_deref().or(it.sm.reported("id:"));
         told.is_some() && told == message.id()
     };
-    let is_closed = ledger.messages.iter().any(|other| {
+    let is_closed = observed.messages.iter().any(|other| {
         (other.sm.about == report.sm.about || other.tries.iter().any(names_it))
             && other.sm.esm_class == report.sm.esm_class
             && other.sm.reported("stat:") != Some("ENROUTE")
             && is_delivered(other, evidence)
     });
     // A new use ends an id, and a receipt may wait inside emgd for a while.
-    let is_ended = ledger.holders(bind.smsc(), smsc_id).any(|(_, other)| {
-        other.order != taken.order && (taken.at..report.came + 8 * SECOND).contains(&other.at)
+    let is_ended = observed.holders(bind.smsc(), smsc_id).any(|(_, other)| {
+        other.position != taken.position && (taken.at..report.came + 8 * SECOND).contains(&other.at)
     });
-    !is_closed && !is_ended && !evidence.has_twin(message, taken)
+    !is_closed && !is_ended && !evidence.has_ambiguous_id(message, taken)
 }
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
-    let ledger = evidence.ledger;
-    for message in &ledger.messages {
-        let breach = |what: String| Err(Breach::new(PROMISE, what, [message]));
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
+    let observed = evidence.observed;
+    for message in &observed.messages {
+        let violation = |what: String| Err(Violation::new(PROMISE, what, [message]));
         let serial = message.serial;
         if let Some(other) =
-            message.id().and_then(|id| ledger.messages.iter().find(|it| it.id() == Some(id)))
+            message.id().and_then(|id| observed.messages.iter().find(|it| it.id() == Some(id)))
             && other.serial != serial
         {
-            return Err(Breach::new(
+            return Err(Violation::new(
                 PROMISE,
                 format!("#{serial} has the id of #{}", other.serial),
                 [message, other],
@@ -168,13 +168,13 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
         if message.sm.about.is_none()
             && message.tries.iter().any(|it| !has_right_text(message, it, evidence))
         {
-            return breach(format!("#{serial} leaves with a wrong text"));
+            return violation(format!("#{serial} leaves with a wrong text"));
         }
-        let copies = ledger.copies(message);
+        let copies = observed.copies(message);
         let is_true =
             |failure: &&Failure| copies.iter().any(|copy| is_true_cause(failure, copy, evidence));
-        if let Some(failure) = ledger.failures_of(message).find(|it| !is_true(it)) {
-            return breach(format!("#{serial} fails as \"{}\", which is not so", failure.cause));
+        if let Some(failure) = observed.failures_of(message).find(|it| !is_true(it)) {
+            return violation(format!("#{serial} fails as \"{}\", which is not so", failure.cause));
         }
     }
     Ok(())
@@ -183,7 +183,7 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
 /// That of the last replace_sm that was granted before it left, or of one whose answer is in doubt.
 fn has_right_text(message: &Message, attempt: &Try, evidence: Evidence) -> bool {
     let mut texts = vec![&message.sm.text];
-    let requests = evidence.ledger.requests_about(message);
+    let requests = evidence.observed.requests_about(message);
     for request in requests.filter(|it| it.command == REPLACE_SM && it.passed_on.is_none()) {
         if request
             .answer
@@ -195,11 +195,11 @@ fn has_right_text(message: &Message, attempt: &Try, evidence: Evidence) -> bool 
         texts.push(&request.operation.text);
     }
     texts.contains(&&attempt.sm.text)
-        || message.id().is_none() && evidence.ledger.is_submission(message)
+        || message.id().is_none() && evidence.observed.is_submission(message)
 }
 
 fn is_true_cause(failure: &Failure, message: &Message, evidence: Evidence) -> bool {
-    let (ledger, age) = (evidence.ledger, failure.at.since(message.came));
+    let (observed, age) = (evidence.observed, failure.at.since(message.came));
     let unanswered = |attempt: &&Try| {
         attempt.heard.is_none_or(|heard| {
             heard.since(attempt.at) >= evidence.scenario.settings.response_timeout
@@ -208,20 +208,24 @@ fn is_true_cause(failure: &Failure, message: &Message, evidence: Evidence) -> bo
     let is_error =
         |attempt: &Try| matches!(attempt.status(), Some(SYSTEM_ERROR | NOT_BOUND | TRY_LATER));
     let is_blocked = |message: &Message| {
-        let mut blocks =
-            evidence.scenario.orders.iter().filter(|it| it.cancels && it.when.start <= failure.at);
-        blocks.any(|it| it.covers(ledger.user(message), message.sm.phone()))
+        let mut blocks = evidence
+            .scenario
+            .overrides
+            .iter()
+            .filter(|it| it.cancels && it.when.start <= failure.at);
+        blocks.any(|it| it.covers(observed.user(message), message.sm.phone()))
     };
     match failure.cause.as_str() {
-        "expired" => whole_of(message, evidence).any(|part| {
+        "expired" => parts_of(message, evidence).any(|part| {
             part.sm.validity.is_some_and(|seconds| part.came + seconds * SECOND <= failure.at)
         }),
         "cancelled" => {
-            is_blocked(message) || ledger.requests_about(message).any(|it| it.command == CANCEL_SM)
+            is_blocked(message)
+                || observed.requests_about(message).any(|it| it.command == CANCEL_SM)
         }
         "rejected by a policy" if message.sm.part.is_some() && is_blocked(message) => true,
         "rejected by a policy" => {
-            ledger.settings.iter().flat_map(|(_, it)| &it.policies).any(|policy| {
+            observed.settings.iter().flat_map(|(_, it)| &it.policies).any(|policy| {
                 policy.mode == Mode::Reject && !policy.is_incoming
                     || policy.mode == Mode::Delay
                         && (policy.max_delay.is_some() || policy.counts_parts)
@@ -243,9 +247,9 @@ fn is_true_cause(failure: &Failure, message: &Message, evidence: Evidence) -> bo
 }
 
 /// The message, and the other parts if it is one.
-fn whole_of<'a>(message: &'a Message, evidence: Evidence<'a>) -> impl Iterator<Item = &'a Message> {
+fn parts_of<'a>(message: &'a Message, evidence: Evidence<'a>) -> impl Iterator<Item = &'a Message> {
     let reference = |message: &Message| message.sm.part.map(|part| part.reference);
-    evidence.ledger.messages.iter().filter(move |other| {
+    evidence.observed.messages.iter().filter(move |other| {
         std::ptr::eq(*other, message)
             || reference(message).is_some() && reference(other) == reference(message)
     })
@@ -257,17 +261,17 @@ fn tries_that_count(
     is_meant: impl Fn(&Try) -> bool,
     evidence: Evidence,
 ) -> usize {
-    let ledger = evidence.ledger;
+    let observed = evidence.observed;
     let connector =
-        |attempt: &Try| (ledger.bind(attempt.link).node, &ledger.bind(attempt.link).connector);
+        |attempt: &Try| (observed.bind(attempt.link).node, &observed.bind(attempt.link).connector);
     let (mut count, mut before) = (0, None);
     for attempt in &message.tries {
         let period = before.unwrap_or(attempt.at)
             ..=attempt
                 .heard
                 .unwrap_or(Time::NEVER)
-                .min(ledger.bind(attempt.link).left + 6 * SECOND);
-        let mut others = ledger.messages.iter().flat_map(|other| &other.tries);
+                .min(observed.bind(attempt.link).left + 6 * SECOND);
+        let mut others = observed.messages.iter().flat_map(|other| &other.tries);
         let has_taken = others.any(|it| {
             it.is_taken()
                 && it.heard.is_some_and(|heard| period.contains(&heard))

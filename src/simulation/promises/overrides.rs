@@ -2,43 +2,46 @@
 
 use std::ops::Range;
 
-use super::evidence::{Breach, Evidence};
+use super::evidence::{Evidence, Violation};
 use crate::core::Action;
-use crate::simulation::orders::Order;
+use crate::simulation::overrides::PlannedOverride;
 use crate::simulation::scenario::{Fault, SECOND};
 use crate::time::Time;
 
 const PROMISE: &str = "An override is passed";
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
-    let ledger = evidence.ledger;
-    let orders = ledger.orders.iter().map(|&number| &evidence.scenario.orders[number]);
-    for order in orders.filter(|order| order.kind != Action::Allow) {
-        let submissions = ledger.messages.iter().filter(|it| ledger.is_submission(it));
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
+    let observed = evidence.observed;
+    let overrides = observed.overrides.iter().map(|&number| &evidence.scenario.overrides[number]);
+    for planned in overrides.filter(|planned| planned.kind != Action::Allow) {
+        let submissions = observed.messages.iter().filter(|it| observed.is_submission(it));
         // A long message that has begun goes on.
         for message in submissions
-            .filter(|it| it.sm.part.is_none() && order.covers(ledger.user(it), it.sm.phone()))
+            .filter(|it| it.sm.part.is_none() && planned.covers(observed.user(it), it.sm.phone()))
         {
-            let period = in_force(order, ledger.bind(message.link).node, evidence);
-            let breach = |what: &str| {
-                Err(Breach::new(
+            let period = in_force(planned, observed.bind(message.link).node, evidence);
+            let violation = |what: &str| {
+                Err(Violation::new(
                     PROMISE,
-                    format!("#{} {what}, despite {order:?}", message.serial),
+                    format!("#{} {what}, despite {planned:?}", message.serial),
                     [message],
                 ))
             };
             let mut tries = message.tries.iter().filter(|it| period.contains(&it.at));
             if tries.any(|it| {
-                order.connector.as_ref().is_none_or(|name| *name == ledger.bind(it.link).connector)
+                planned
+                    .connector
+                    .as_ref()
+                    .is_none_or(|name| *name == observed.bind(it.link).connector)
             }) {
-                return breach("leaves");
+                return violation("leaves");
             }
             let accepted = message.answer.as_ref().filter(|_| message.is_acknowledged());
-            if order.kind == Action::Block
+            if planned.kind == Action::Block
                 && period.contains(&message.came)
                 && accepted.is_some_and(|it| period.contains(&it.at))
             {
-                return breach("is accepted");
+                return violation("is accepted");
             }
         }
     }
@@ -47,12 +50,12 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
 
 /// When a node must follow an order. Verdicts that are being asked of Redis still count, and another
 /// node needs two heartbeats to learn of it.
-fn in_force(order: &Order, node: usize, evidence: Evidence) -> Range<Time> {
-    let Range { start, end } = order.when;
+fn in_force(planned: &PlannedOverride, node: usize, evidence: Evidence) -> Range<Time> {
+    let Range { start, end } = planned.when;
     let mut faults = evidence.scenario.faults_in(start..end);
     if evidence.scenario.settings.nodes == 1 {
         start + SECOND / 1000..end
-    } else if node == order.node
+    } else if node == planned.node
         || !faults.any(|it| matches!(it, Fault::Crash { .. } | Fault::RedisAway { .. }))
     {
         start + SECOND..end

@@ -1,14 +1,15 @@
 //! The report counts each acknowledged message once, whatever has failed meanwhile.
 
-use super::evidence::{Breach, Evidence};
-use crate::simulation::ledger::{Message, Try};
+use super::evidence::{Evidence, Violation};
+use crate::simulation::observations::{Message, Try};
 
-pub fn check(evidence: Evidence) -> Result<(), Breach> {
-    let ledger = evidence.ledger;
-    for (node, sums) in ledger.reports.iter().enumerate() {
-        let here = |it: &&Message| ledger.is_submission(it) && ledger.bind(it.link).node == node;
+pub fn check(evidence: Evidence) -> Result<(), Violation> {
+    let observed = evidence.observed;
+    for (node, sums) in observed.reports.iter().enumerate() {
+        let here =
+            |it: &&Message| observed.is_submission(it) && observed.bind(it.link).node == node;
         let count = |is_so: &dyn Fn(&Message) -> bool| {
-            ledger.messages.iter().filter(here).filter(|it| is_so(it)).count() as i64
+            observed.messages.iter().filter(here).filter(|it| is_so(it)).count() as i64
         };
         let is_in_doubt = |message: &Message| {
             message.answer.as_ref().is_none_or(|it| evidence.may_forget(node, it.at))
@@ -17,11 +18,11 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
             count(&Message::is_acknowledged)..=count(&|it| it.is_acknowledged() || is_in_doubt(it));
         let is_surely_sent = |it: &Message| {
             matches!(&it.tries[..], [only] if only.is_taken() && only.heard.is_some())
-                && ledger.failures_of(it).next().is_none()
+                && observed.failures_of(it).next().is_none()
                 && !evidence.has_crash(node, it.came..evidence.now)
                 && it.is_acknowledged()
                 && it.sm.part.is_none()
-                && ledger.copies(it).len() == 1
+                && observed.copies(it).len() == 1
         };
         let sent = count(&is_surely_sent)..=count(&|it| it.tries.iter().any(Try::is_taken));
         if !accepted.contains(&sums.accepted)
@@ -33,7 +34,7 @@ pub fn check(evidence: Evidence) -> Result<(), Breach> {
                 "node {} has {sums:?}, with {accepted:?} accepted and {sent:?} sent",
                 node + 1
             );
-            return Err(Breach::new("The report is wrong", what, []));
+            return Err(Violation::new("The report is wrong", what, []));
         }
     }
     Ok(())

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::pdu::{Body, OK, Operation, Pdu, Serial, Sm};
 use super::scenario::START;
 use super::settings::{Settings, USERS, User};
-use super::story::{Happening, Story, Topic};
+use super::timeline::{Entry, Timeline, Topic};
 use crate::ids::LinkId;
 use crate::storage::report::Sums;
 use crate::time::Time;
@@ -64,7 +64,7 @@ pub struct Try {
     pub link: LinkId,
     pub at: Time,
     /// It rises with each PDU, also within one write.
-    pub order: usize,
+    pub position: usize,
     pub answer: Option<Answer>,
     /// When emgd read that answer, if it did.
     pub heard: Option<Time>,
@@ -102,7 +102,7 @@ enum Awaited {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Observations {
     pub binds: BTreeMap<LinkId, Bind>,
     pub messages: Vec<Message>,
     pub requests: Vec<Request>,
@@ -114,10 +114,10 @@ pub struct Ledger {
     /// Each configuration, with when it came into force.
     pub settings: Vec<(Time, Settings)>,
     /// The numbers of the orders that a node has confirmed.
-    pub orders: Vec<usize>,
+    pub overrides: Vec<usize>,
     /// What each node's report says at the end.
     pub reports: Vec<Sums>,
-    pub story: Story,
+    pub timeline: Timeline,
     by_serial: HashMap<Serial, Range<usize>>,
     asked_by_peers: HashMap<(LinkId, u32), Awaited>,
     asked_by_nodes: HashMap<(LinkId, u32), Awaited>,
@@ -149,10 +149,10 @@ impl Try {
 }
 
 /// Recording.
-impl Ledger {
+impl Observations {
     pub fn opened(&mut self, now: Time, link: LinkId, bind: Bind) {
         self.binds.insert(link, bind);
-        self.story.add(now, Topic::None, Happening::Link(link, "is bound"));
+        self.timeline.add(now, Topic::None, Entry::Link(link, "is bound"));
     }
 
     pub fn leaving(&mut self, now: Time, link: LinkId) {
@@ -161,11 +161,11 @@ impl Ledger {
 
     pub fn closed(&mut self, now: Time, link: LinkId) {
         self.leaving(now, link);
-        self.story.add(now, Topic::All, Happening::Link(link, "is closed"));
+        self.timeline.add(now, Topic::All, Entry::Link(link, "is closed"));
     }
 
-    pub fn remark(&mut self, now: Time, text: String) {
-        self.story.add(now, Topic::All, Happening::Text(text));
+    pub fn note(&mut self, now: Time, text: String) {
+        self.timeline.add(now, Topic::All, Entry::Text(text));
     }
 
     /// A line of the general log.
@@ -174,7 +174,7 @@ impl Ledger {
             self.leaving(now, link);
         }
         let topic = if text.starts_with("ALARM") { Topic::All } else { Topic::None };
-        self.story.add(now, topic, Happening::Text(format!("node {}: {text}", node + 1)));
+        self.timeline.add(now, topic, Entry::Text(format!("node {}: {text}", node + 1)));
     }
 
     pub fn logged(&mut self, now: Time, node: usize, lines: &[u8]) {
@@ -190,10 +190,10 @@ impl Ledger {
                 let is_submission = event.starts_with("failed");
                 self.failures.push(Failure { at: now, id: id.clone(), user, cause, is_submission });
             }
-            self.story.add(
+            self.timeline.add(
                 now,
                 Topic::Id(id),
-                Happening::Text(format!("node {} logs: {event}", node + 1)),
+                Entry::Text(format!("node {} logs: {event}", node + 1)),
             );
         }
     }
@@ -230,7 +230,7 @@ impl Ledger {
             }
             Body::Answer(_) => self.asked_by_nodes[&(link, pdu.sequence)].clone(),
         };
-        self.story.add(now, self.topic(&awaited), Happening::Read(link, pdu.clone()));
+        self.timeline.add(now, self.topic(&awaited), Entry::Read(link, pdu.clone()));
         if !matches!(pdu.body, Body::Answer(_)) {
             self.asked_by_peers.insert((link, pdu.sequence), awaited);
         } else if let Some(attempt) = self.try_mut(&awaited) {
@@ -261,7 +261,7 @@ impl Ledger {
                 sm: sm.clone(),
                 link,
                 at: now,
-                order: self.asked_by_nodes.len(),
+                position: self.asked_by_nodes.len(),
                 answer: None,
                 heard: None,
             }),
@@ -279,7 +279,7 @@ impl Ledger {
                 awaited
             }
         };
-        self.story.add(now, self.topic(&awaited), Happening::Wrote(link, pdu.clone()));
+        self.timeline.add(now, self.topic(&awaited), Entry::Wrote(link, pdu.clone()));
         if !matches!(pdu.body, Body::Answer(_)) {
             self.asked_by_nodes.insert((link, pdu.sequence), awaited);
         }
@@ -337,7 +337,7 @@ impl Ledger {
 }
 
 /// Looking up.
-impl Ledger {
+impl Observations {
     /// It differs between two runs if anything that the nodes wrote does.
     pub fn digest(&self) -> u64 {
         self.digest.finish()

@@ -22,7 +22,7 @@ pub enum Topic {
 }
 
 /// As a node sees it.
-pub enum Happening {
+pub enum Entry {
     Read(LinkId, Pdu),
     Wrote(LinkId, Pdu),
     Link(LinkId, &'static str),
@@ -30,30 +30,30 @@ pub enum Happening {
 }
 
 #[derive(Default)]
-pub struct Story(Vec<(Time, Topic, Happening)>);
+pub struct Timeline(Vec<(Time, Topic, Entry)>);
 
 pub fn seconds(time: Time) -> String {
     format!("{:.4}", time.since(START).as_secs_f64())
 }
 
-impl Story {
-    pub fn add(&mut self, now: Time, topic: Topic, happening: Happening) {
-        self.0.push((now, topic, happening));
+impl Timeline {
+    pub fn add(&mut self, now: Time, topic: Topic, entry: Entry) {
+        self.0.push((now, topic, entry));
     }
 
     /// All that is about `topics`, and the first of what went on meanwhile. With None, everything.
-    pub fn tell(&self, topics: Option<&[Topic]>, names: &BTreeMap<LinkId, String>) -> String {
+    pub fn describe(&self, topics: Option<&[Topic]>, names: &BTreeMap<LinkId, String>) -> String {
         let is_meant = |topic: &Topic| topics.is_none_or(|topics| topics.contains(topic));
         let start = self.0.iter().position(|(_, topic, _)| is_meant(topic)).unwrap_or(0);
         let (mut text, mut context) = (String::new(), 0);
-        for (time, topic, happening) in &self.0[start..] {
+        for (time, topic, entry) in &self.0[start..] {
             context += usize::from(*topic == Topic::All);
             if is_meant(topic) || *topic == Topic::All && context <= CONTEXT_LINES {
-                let line = match happening {
-                    Happening::Read(link, pdu) => format!("{} -> {pdu}", names[link]),
-                    Happening::Wrote(link, pdu) => format!("{} <- {pdu}", names[link]),
-                    Happening::Link(link, what) => format!("{} {what}", names[link]),
-                    Happening::Text(text) => text.clone(),
+                let line = match entry {
+                    Entry::Read(link, pdu) => format!("{} -> {pdu}", names[link]),
+                    Entry::Wrote(link, pdu) => format!("{} <- {pdu}", names[link]),
+                    Entry::Link(link, what) => format!("{} {what}", names[link]),
+                    Entry::Text(text) => text.clone(),
                 };
                 writeln!(text, "{:>9}  {line}", seconds(*time)).unwrap();
             }

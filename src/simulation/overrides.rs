@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::dice::Dice;
+use super::random::Random;
 use super::settings::{USERS, User};
 use crate::core::{self, Action, Scope};
 use crate::time::Time;
 
 #[derive(Clone, Debug)]
-pub struct Order {
+pub struct PlannedOverride {
     pub when: Range<Time>,
     pub node: usize,
     pub kind: Action,
@@ -21,21 +21,31 @@ pub struct Order {
     pub ends_by_itself: bool,
 }
 
-impl Order {
-    pub fn draw(dice: &mut Dice, start: Time, nodes: usize, connector: &str) -> Order {
-        let kind =
-            dice.pick(&[Action::Block, Action::Block, Action::Pause, Action::Pause, Action::Allow]);
-        let connector = (kind == Action::Pause && dice.percent(60)).then(|| connector.to_owned());
-        let user = (connector.is_none() || dice.percent(20)).then(|| &USERS[dice.index(3)]);
-        Order {
-            when: start..start + dice.millis(1000..=12_000),
-            node: dice.index(nodes),
+impl PlannedOverride {
+    pub fn draw(
+        random: &mut Random,
+        start: Time,
+        nodes: usize,
+        connector: &str,
+    ) -> PlannedOverride {
+        let kind = random.pick(&[
+            Action::Block,
+            Action::Block,
+            Action::Pause,
+            Action::Pause,
+            Action::Allow,
+        ]);
+        let connector = (kind == Action::Pause && random.percent(60)).then(|| connector.to_owned());
+        let user = (connector.is_none() || random.percent(20)).then(|| &USERS[random.index(3)]);
+        PlannedOverride {
+            when: start..start + random.millis(1000..=12_000),
+            node: random.index(nodes),
             kind,
             user,
-            prefix: dice.maybe(30, &["4670"]).filter(|_| user.is_some()),
+            prefix: random.maybe(30, &["4670"]).filter(|_| user.is_some()),
             connector,
-            cancels: kind == Action::Block && dice.percent(40),
-            ends_by_itself: dice.percent(40),
+            cancels: kind == Action::Block && random.percent(40),
+            ends_by_itself: random.percent(40),
         }
     }
 

@@ -3,8 +3,8 @@
 //! An accent is put on and taken off at the node's end of the wire. The peers and the ledger know only
 //! the usual way, so the promises are checked as if there were none.
 
-use super::dice::Dice;
 use super::pdu::*;
+use super::random::Random;
 
 /// Each usual status, with what an SMSC says for it. Most mean 0xFF as temporary.
 const OWN_STATUSES: [(u32, u32); 3] =
@@ -13,7 +13,7 @@ const OWN_TRY_LATER: u32 = 0x4A3;
 const COUNTRY_CODE: &str = "46";
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Accent {
+pub struct Quirks {
     has_own_statuses: bool,
     /// For an SMSC whose receipts have the id in their text alone.
     has_unmarked_receipts: bool,
@@ -21,13 +21,13 @@ pub struct Accent {
     has_national_numbers: bool,
 }
 
-impl Accent {
-    pub fn draw(dice: &mut Dice) -> Accent {
-        Accent {
-            has_own_statuses: dice.percent(20),
-            has_unmarked_receipts: dice.percent(30),
-            has_hex_clients: dice.percent(15),
-            has_national_numbers: dice.percent(20),
+impl Quirks {
+    pub fn draw(random: &mut Random) -> Quirks {
+        Quirks {
+            has_own_statuses: random.percent(20),
+            has_unmarked_receipts: random.percent(30),
+            has_hex_clients: random.percent(15),
+            has_national_numbers: random.percent(20),
         }
     }
 
@@ -52,7 +52,7 @@ impl Accent {
         self.has_unmarked_receipts && sm.esm_class == RECEIPT && sm.receipted_id.is_none()
     }
 
-    pub fn as_an_smsc_says(self, mut pdu: Pdu) -> Pdu {
+    pub fn written_by_smsc(self, mut pdu: Pdu) -> Pdu {
         match &mut pdu.body {
             Body::Message(sm) if self.leaves_unmarked(sm) => sm.esm_class = 0,
             Body::Answer(_) if self.has_own_statuses => {
@@ -64,7 +64,7 @@ impl Accent {
         pdu
     }
 
-    pub fn as_a_client_says(self, mut pdu: Pdu) -> Pdu {
+    pub fn written_by_client(self, mut pdu: Pdu) -> Pdu {
         match &mut pdu.body {
             // One phone has both spellings, but one long message has only one.
             Body::Message(sm)
@@ -87,7 +87,7 @@ impl Accent {
         pdu
     }
 
-    pub fn as_an_smsc_hears(self, mut pdu: Pdu) -> Pdu {
+    pub fn read_by_smsc(self, mut pdu: Pdu) -> Pdu {
         match &mut pdu.body {
             Body::Message(sm) => make_international(&mut sm.destination),
             Body::Answer(_) if self.has_own_statuses => {
@@ -101,7 +101,7 @@ impl Accent {
         pdu
     }
 
-    pub fn as_a_client_hears(self, mut pdu: Pdu) -> Pdu {
+    pub fn read_by_client(self, mut pdu: Pdu) -> Pdu {
         let usual = OWN_STATUSES.iter().find(|(_, own)| *own == pdu.status);
         pdu.status = usual.filter(|_| self.has_own_statuses).map_or(pdu.status, |it| it.0);
         let id = match &mut pdu.body {
