@@ -1,5 +1,6 @@
 //! A client with one bind. It sends all kinds of request, and takes what is delivered.
 
+use super::focus::Focus;
 use super::pdu::*;
 use super::random::Random;
 use super::scenario::{
@@ -60,7 +61,11 @@ impl Client {
             self.send_as_bystander(world);
             (world.random.millis(500..=3000), BYSTANDER_STOPS)
         } else {
+            let is_keen = world.random.percent(40);
             match world.random.number(0..=19) {
+                _ if is_keen && scenario.focus == Focus::LongMessages => {
+                    self.send_long_message(scenario, world)
+                }
                 0..=6 => self.send(draw_message(scenario, &mut world.random), world),
                 7..=8 => self.send_burst(scenario, world),
                 9..=13 => self.send_long_message(scenario, world),
@@ -178,7 +183,10 @@ fn draw_message(scenario: &Scenario, random: &mut Random) -> Sm {
         destination: random.pick(&["", "", "", "+"]).to_owned() + &draw_phone(scenario, random),
         text,
         validity: random.maybe(20, &[2, 10, 600]),
-        registered_delivery: random.pick(&[0, 0, 1, 1, 1, 2, 1 | 4]),
+        registered_delivery: match scenario.focus {
+            Focus::Receipts => random.pick(&[0, 1, 1, 1, 1, 1, 1 | 4]),
+            _ => random.pick(&[0, 0, 1, 1, 1, 2, 1 | 4]),
+        },
         ..Sm::default()
     }
 }

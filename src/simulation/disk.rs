@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::random::Random;
+use super::synced_log::SyncedLog;
 use crate::config::Config;
 use crate::history::LogLines;
 use crate::storage::{
@@ -22,6 +23,7 @@ const TURN_BYTES: u64 = 4 << 10;
 pub struct SyncPoint {
     record: u64,
     steps: [usize; 2],
+    batches: usize,
 }
 
 /// The lines of the connectors' logs.
@@ -37,6 +39,7 @@ impl Listener for Lines {
 }
 
 pub struct Stores {
+    pub log: SyncedLog,
     spool: MemoryStore,
     /// All counts that have been written, for the policies that a reload adds.
     counts: MemoryDisk,
@@ -48,8 +51,8 @@ pub struct Stores {
 impl Stores {
     pub fn new(config: &Config, secret: Secret) -> Stores {
         let spool = MemoryStore::new(Settings::new(config, secret));
-        let (counts, lines) = Default::default();
-        let stores = Stores { spool, counts, lines, is_failing: false, fails_reads: false };
+        let (log, counts, lines) = Default::default();
+        let stores = Stores { log, spool, counts, lines, is_failing: false, fails_reads: false };
         stores.store().set_listener(Box::new(stores.lines.clone()));
         stores
     }
@@ -92,13 +95,15 @@ impl Stores {
         &mut self,
         batch: Option<Batch>,
         is_cut_short: bool,
+        now: Time,
         random: &mut Random,
     ) -> Stored<()> {
         let Some(batch) = batch else { return Ok(()) };
         // One checkpoint ends as late as can be, and the next begins. An error shows in the write.
-        if self.store().turn_bytes() > TURN_BYTES {
+        if self.is_checkpoint_due() {
             let _ = self.spool.save_turn().and_then(|()| self.store().end_turn());
         }
+        self.log.write(&batch, now);
         let counts: Vec<_> =
             batch.changes.iter().filter(|(table, ..)| *table == Table::Counts).cloned().collect();
         self.counts.save(&counts)?;
@@ -116,27 +121,33 @@ impl Stores {
         written
     }
 
+    /// Whether the next write begins a checkpoint.
+    pub fn is_checkpoint_due(&self) -> bool {
+        self.store().turn_bytes() > TURN_BYTES
+    }
+
     pub fn start_sync(&self) -> SyncPoint {
         SyncPoint {
+            batches: self.log.batches_written(),
             record: self.store().last(),
             steps: self.spool.files.each_ref().map(MemoryFile::steps),
         }
     }
 
-    pub fn end_sync(&self, point: SyncPoint) -> Stored<()> {
+    pub fn end_sync(&mut self, point: SyncPoint, now: Time) -> Stored<()> {
         let files = &self.spool.files;
         files.iter().zip(point.steps).for_each(|(file, steps)| file.set_horizon(Some(steps)));
         let synced = self.store().sync(point.record);
         files.iter().for_each(|file| file.set_horizon(None));
-        synced
+        synced.inspect(|()| self.log.sync(point.batches, now))
     }
 
-    pub fn reopen(&self) -> Stored<()> {
-        self.spool.reopen()
+    pub fn reopen(&mut self, now: Time) -> Stored<()> {
+        self.spool.reopen().inspect(|()| self.log.sync(self.log.batches_written(), now))
     }
 
     /// Leaves the store as the next start makes it. The crash may come in the middle of a checkpoint.
-    pub fn crash(&mut self, is_power_cut: bool, random: &mut Random) {
+    pub fn crash(&mut self, is_power_cut: bool, now: Time, random: &mut Random) {
         if random.percent(30) && !self.is_failing {
             self.spool.tables.set_faults(DiskFaults {
                 fails_reads: false,
@@ -148,6 +159,7 @@ impl Stores {
         let mut pick = |ways| if loses_all { 0 } else { random.index(ways) };
         self.spool = self.spool.restarted(is_power_cut.then_some(&mut pick));
         self.counts = self.spool.tables.copy();
+        self.log.restart(&self.counts, now);
         self.store().set_listener(Box::new(self.lines.clone()));
         self.set_failing(self.is_failing, self.fails_reads);
     }

@@ -6,28 +6,32 @@
 
 mod run;
 
-mod promises;
-
 mod client;
 mod node;
 mod smsc;
 
+mod promises;
+
 mod world;
 
+mod disk;
 mod observations;
 
-mod disk;
 mod redis;
+mod synced_log;
 mod timeline;
 
 mod scenario;
 
+mod aimed;
 mod overrides;
 
 mod settings;
 
+mod policy;
 mod quirks;
 
+mod focus;
 mod pdu;
 mod random;
 
@@ -99,8 +103,8 @@ fn print_everything(seed: u64) {
     let _ = catch_unwind(AssertUnwindSafe(|| run.play()));
     let scenario = &run.scenario;
     let config = scenario.settings.text(0).replace('\n', " ").replace("> ", ">\n");
-    let Scenario { smscs, troubles, overrides, .. } = scenario;
-    println!("{config}{smscs:?}\n{troubles:?}\n{overrides:?}\n{}", describe(&run, None));
+    let Scenario { focus, smscs, troubles, overrides, .. } = scenario;
+    println!("{config}{focus:?}\n{smscs:?}\n{troubles:?}\n{overrides:?}\n{}", describe(&run, None));
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::pdu::{Body, OK, Operation, Pdu, Serial, Sm};
 use super::scenario::START;
 use super::settings::{Settings, USERS, User};
+use super::synced_log::StoredCount;
 use super::timeline::{Entry, Timeline, Topic};
 use crate::ids::LinkId;
 use crate::storage::report::Sums;
@@ -93,7 +94,7 @@ pub struct Failure {
 
 /// What a sequence number stands for.
 #[derive(Clone)]
-enum Awaited {
+pub enum Awaited {
     Messages(Range<usize>),
     Request(usize),
     Try { message: usize, index: usize },
@@ -117,6 +118,12 @@ pub struct Observations {
     pub overrides: Vec<usize>,
     /// What each node's report says at the end.
     pub reports: Vec<Sums>,
+    /// The counts that each node has stored, which are filled in at the end too.
+    pub stored_counts: Vec<Vec<StoredCount>>,
+    /// Each start of a node, with its time.
+    pub starts: Vec<(usize, Time)>,
+    /// When the code in a message was confirmed, with the message's index.
+    pub confirmations: Vec<(Time, usize)>,
     pub timeline: Timeline,
     by_serial: HashMap<Serial, Range<usize>>,
     asked_by_peers: HashMap<(LinkId, u32), Awaited>,
@@ -254,7 +261,8 @@ impl Observations {
         Awaited::Messages(first..self.messages.len())
     }
 
-    pub fn node_wrote(&mut self, now: Time, link: LinkId, pdu: &Pdu) {
+    /// Returns what the PDU is about.
+    pub fn node_wrote(&mut self, now: Time, link: LinkId, pdu: &Pdu) -> Awaited {
         (now, link, pdu).hash(&mut self.digest);
         let awaited = match &pdu.body {
             Body::Message(sm) => self.add_try(Try {
@@ -281,8 +289,9 @@ impl Observations {
         };
         self.timeline.add(now, self.topic(&awaited), Entry::Wrote(link, pdu.clone()));
         if !matches!(pdu.body, Body::Answer(_)) {
-            self.asked_by_nodes.insert((link, pdu.sequence), awaited);
+            self.asked_by_nodes.insert((link, pdu.sequence), awaited.clone());
         }
+        awaited
     }
 
     fn add_try(&mut self, attempt: Try) -> Awaited {
@@ -379,7 +388,7 @@ impl Observations {
     }
 
     /// What the log says has failed of a submission, or of any copy of its submit_multi.
-    pub fn failures_of(&self, message: &Message) -> impl Iterator<Item = &Failure> {
+    pub fn failures_of(&self, message: &Message) -> impl DoubleEndedIterator<Item = &Failure> {
         // An id that was never acknowledged can be given again after a power cut.
         self.failures
             .iter()

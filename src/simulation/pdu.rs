@@ -72,6 +72,15 @@ pub struct Sm {
     pub about: Option<Serial>,
 }
 
+/// What tells a message from all others, on the wire and in a node's log alike.
+#[derive(Clone, Debug, Hash, PartialEq, Eq)]
+pub struct Identity {
+    pub serial: Option<Serial>,
+    /// The last digits of the destination, which tell the copies of a submit_multi apart. A receipt that
+    /// emgd has written has no serial, so there it is the last digits of the source and the message's id.
+    detail: String,
+}
+
 #[derive(Clone, Copy, Debug, Hash)]
 pub struct Part {
     pub reference: u16,
@@ -156,6 +165,15 @@ impl Sm {
         self.destination.trim_start_matches('+')
     }
 
+    pub fn identity(&self) -> Identity {
+        let last_digits = |number: &str| number[number.len() - 4..].to_owned();
+        let detail = match self.serial {
+            Some(_) => last_digits(&self.destination),
+            None => format!("{} {}", last_digits(&self.source), self.reported("id:").unwrap()),
+        };
+        Identity { serial: self.serial, detail }
+    }
+
     /// The word after `label` in a receipt's text.
     pub fn reported(&self, label: &str) -> Option<&str> {
         self.text.split(' ').find_map(|word| word.strip_prefix(label))
@@ -189,7 +207,7 @@ impl Sm {
         put_serial(out, ABOUT, self.about);
     }
 
-    fn read(body: &mut &[u8]) -> Sm {
+    pub fn read(body: &mut &[u8]) -> Sm {
         get_string(body);
         let (source, destination) = (get_address(body), get_address(body));
         let esm_class = take(body, 3)[0];

@@ -1,9 +1,14 @@
 //! One run: it hands each event to the party that it is for, and goes through the phases.
 
+mod weeks;
+
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::aimed::Effect;
 use super::client::Client;
+use super::focus::Focus;
 use super::node::Node;
 use super::observations::{Bind, Observations, Party};
 use super::promises::{self, Evidence, Violation};
@@ -37,7 +42,7 @@ pub struct Run {
 impl Run {
     pub fn new(seed: u64) -> Run {
         let mut random = Random::new(seed);
-        let scenario = Scenario::draw(&mut random);
+        let scenario = Scenario::draw(&mut random, Focus::of(seed));
         let mut clients = Vec::new();
         for user in &USERS {
             let roles: &[Role] = match random.number(0..=3) {
@@ -82,6 +87,12 @@ impl Run {
         self.run_until_finished(promises::stuck_despite_troubles)?;
         self.end_troubles();
         self.run_until_finished(promises::missing)?;
+        if self.scenario.focus == Focus::Weeks {
+            self.play_weeks()?;
+            self.run_until_finished(promises::missing)?;
+        }
+        let counts = self.nodes.iter_mut().map(|node| std::mem::take(&mut node.stores.log.counts));
+        self.world.observed.stored_counts = counts.collect();
         self.world.observed.reports =
             self.nodes.iter_mut().map(|node| node.report(&self.world)).collect();
         promises::check(self.evidence())
@@ -104,10 +115,7 @@ impl Run {
             let first = BUSY_PHASE.start + world.random.millis(0..=10_000);
             world.at(first, Event::Smsc(index, SmscEvent::Reply));
         }
-        for (index, (when, _)) in self.scenario.faults.iter().enumerate() {
-            world.at(when.start, Event::FaultBegins(index));
-            world.at(when.end, Event::FaultEnds(index));
-        }
+
         for (number, planned) in self.scenario.overrides.iter().enumerate() {
             world.at(planned.when.start, Event::Override(number));
             if !planned.ends_by_itself {
@@ -116,6 +124,9 @@ impl Run {
         }
         for &time in &self.scenario.reloads {
             world.at(time, Event::Reload);
+        }
+        for (when, fault) in std::mem::take(&mut self.scenario.faults) {
+            self.add_fault(when, fault);
         }
     }
 
@@ -162,6 +173,10 @@ impl Run {
                 self.nodes[node].cycle(&self.scenario, &mut self.redis, &mut self.world);
                 cycles += 1;
             }
+            if let Some(violation) = self.nodes.iter_mut().find_map(|node| node.violation.take()) {
+                return Err(violation);
+            }
+            self.start_aimed_faults();
             if counted_since + 5 * SECOND <= self.world.now {
                 (cycles, counted_since) = (0, self.world.now);
             } else if cycles > MOST_CYCLES {
@@ -173,6 +188,38 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    /// Starts the aimed faults that have been waiting for what the nodes have just done.
+    fn start_aimed_faults(&mut self) {
+        let now = self.world.now;
+        while let Some((node, trigger)) = self.world.triggers.pop() {
+            let waiting = &mut self.scenario.aimed_faults;
+            let due = waiting.iter().position(|it| it.trigger == trigger && it.not_before <= now);
+            let Some(index) = due.filter(|_| BUSY_PHASE.contains(&now)) else { continue };
+            let aimed = waiting.remove(index);
+            let start = now + aimed.delay;
+            let fault = match aimed.effect {
+                Effect::PowerCut => Fault::Crash { node, is_power_cut: true },
+                Effect::Kill => Fault::Crash { node, is_power_cut: false },
+                Effect::FailingStore => {
+                    Fault::Store { node, fails_reads: self.world.random.percent(30) }
+                }
+                Effect::LostLinks => Fault::LostLinks,
+                Effect::Reload => {
+                    self.world.at(start, Event::Reload);
+                    continue;
+                }
+            };
+            self.add_fault(start..start + aimed.duration, fault);
+        }
+    }
+
+    fn add_fault(&mut self, when: Range<Time>, fault: Fault) {
+        let index = self.scenario.faults.len();
+        self.world.at(when.start, Event::FaultBegins(index));
+        self.world.at(when.end, Event::FaultEnds(index));
+        self.scenario.faults.push((when, fault));
     }
 
     fn handle(&mut self, event: Event) {

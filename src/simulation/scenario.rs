@@ -6,10 +6,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::aimed::AimedFault;
+use super::focus::Focus;
 use super::overrides::PlannedOverride;
 use super::pdu::Sm;
+use super::policy::{HELD_PHONES, Policy};
 use super::random::Random;
-use super::settings::{HELD_PHONES, Settings, USERS, User};
+use super::settings::{Settings, USERS, User};
 use crate::time::Time;
 
 pub const START: Time = Time(1_800_000_000_000_000);
@@ -30,10 +33,13 @@ pub const INVALID_PHONES: &str = "4680";
 pub const LONGEST_TEXT: usize = 400;
 
 pub struct Scenario {
+    pub focus: Focus,
     pub settings: Settings,
     pub smscs: Vec<IdStyle>,
     pub troubles: Troubles,
+    /// An aimed fault moves from `aimed_faults` to here when it strikes.
     pub faults: Vec<(Range<Time>, Fault)>,
+    pub aimed_faults: Vec<AimedFault>,
     pub reloads: Vec<Time>,
     pub overrides: Vec<PlannedOverride>,
     /// The longest pause between two things that a client does.
@@ -60,6 +66,9 @@ pub enum Ids {
     HexInText,
     /// Neighbours differ only in letter case.
     MixedCase,
+    /// Some neighbours differ only in letter case, and a receipt has the id in capitals. So only a loose
+    /// reading matches a receipt, and for two ids in three that reading fits another message too.
+    CapitalsInReceipts,
 }
 
 /// The faults that do not heal.
@@ -108,9 +117,9 @@ pub enum Fault {
 }
 
 impl Scenario {
-    pub fn draw(random: &mut Random) -> Scenario {
+    pub fn draw(random: &mut Random, focus: Focus) -> Scenario {
         let smscs: Vec<IdStyle> =
-            (0..random.pick(&[1, 2, 2, 3])).map(|_| IdStyle::draw(random)).collect();
+            (0..random.pick(&[1, 2, 2, 3])).map(|_| IdStyle::draw(random, focus)).collect();
         // Where the TLV has the id, HEXID is not needed.
         let hex_id = |it: &IdStyle| match it.ids {
             _ if it.has_id_in_tlv && random.percent(50) => "0",
@@ -119,20 +128,34 @@ impl Scenario {
             _ => "0",
         };
         let hex_ids: Vec<&str> = smscs.iter().map(hex_id).collect();
-        let mut settings = Settings::draw(random, &hex_ids);
-        let troubles = Troubles::draw(random, smscs.len());
+        let mut settings = Settings::draw(random, focus, &hex_ids);
+        let troubles = Troubles::draw(random, focus, smscs.len());
         if troubles.phones.contains(&HELD_PHONES) {
-            settings.hold_phones(random);
+            settings.policies.push(Policy::holding_phones(random));
+        }
+        let mut aimed_faults = Vec::new();
+        for _ in 0..AimedFault::draw_count(random, focus) {
+            let not_before = BUSY_PHASE.start + random.millis(0..=15_000);
+            aimed_faults.push(AimedFault::draw(random, focus, not_before));
         }
         let mut faults = Vec::new();
-        for _ in 0..random.pick(&[0, 0, 1, 2, 3, 6]) {
+        let fault_counts: &[u32] = match focus {
+            Focus::Waiting => &[0],
+            Focus::Receipts => &[1, 2, 3, 6],
+            _ => &[0, 0, 1, 2, 3, 6],
+        };
+        for _ in 0..random.pick(fault_counts) {
             let start = time_in_busy_phase(random);
             let longest = random.pick(&[300, 3000, 20_000]);
             let fault = Fault::draw(random, smscs.len(), settings.nodes);
             faults.push((start..start + random.millis(10..=longest), fault));
         }
         let reloads = (0..random.pick(&[0, 0, 1, 4])).map(|_| time_in_busy_phase(random)).collect();
-        let client_pause = random.pick(&[1000, 3000, 6000]);
+        let client_pause = match focus {
+            Focus::Weeks => 6000,
+            Focus::Waiting => random.pick(&[1000, 3000]),
+            _ => random.pick(&[1000, 3000, 6000]),
+        };
         let mut overrides = Vec::new();
         for _ in 0..random.pick(&[0, 0, 1, 3]) {
             let (start, connector) =
@@ -144,7 +167,17 @@ impl Scenario {
                 &settings.connectors[connector].name,
             ));
         }
-        Scenario { settings, smscs, troubles, faults, reloads, overrides, client_pause }
+        Scenario {
+            focus,
+            settings,
+            smscs,
+            troubles,
+            faults,
+            aimed_faults,
+            reloads,
+            overrides,
+            client_pause,
+        }
     }
 
     /// The faults that last into `period`.
@@ -162,21 +195,19 @@ fn time_in_busy_phase(random: &mut Random) -> Time {
 impl IdStyle {
     /// Whether a loose reading of one id can be another.
     pub fn has_look_alikes(self) -> bool {
-        matches!(self.ids, Ids::Hex | Ids::HexInText | Ids::MixedCase)
+        !matches!(self.ids, Ids::Decimal | Ids::Padded)
     }
 
-    fn draw(random: &mut Random) -> IdStyle {
+    fn draw(random: &mut Random, focus: Focus) -> IdStyle {
         let (has_id_in_text, has_id_in_tlv) =
             random.pick(&[(true, true), (true, false), (false, true)]);
+        let alike =
+            random.pick(&[Ids::Hex, Ids::HexInText, Ids::MixedCase, Ids::CapitalsInReceipts]);
+        let is_hard = focus == Focus::Receipts;
+        let plain = random.maybe(if is_hard { 10 } else { 40 }, &[Ids::Decimal, Ids::Padded]);
         IdStyle {
-            ids: random.pick(&[
-                Ids::Decimal,
-                Ids::Padded,
-                Ids::Hex,
-                Ids::HexInText,
-                Ids::MixedCase,
-            ]),
-            reuses_ids: random.percent(25),
+            ids: plain.unwrap_or(alike),
+            reuses_ids: random.percent(if is_hard { 50 } else { 25 }),
             has_id_in_text,
             has_id_in_tlv,
         }
@@ -184,14 +215,15 @@ impl IdStyle {
 }
 
 impl Troubles {
-    fn draw(random: &mut Random, smscs: usize) -> Troubles {
+    fn draw(random: &mut Random, focus: Focus, smscs: usize) -> Troubles {
+        let factor = if focus == Focus::Waiting { 2 } else { 1 };
         let mut phones = Vec::new();
         for (prefix, chance) in [
-            (FULL_PHONES, 25),
-            (THROTTLED_PHONES, 15),
+            (FULL_PHONES, 25 * factor),
+            (THROTTLED_PHONES, 15 * factor),
             (ERRING_PHONES, 15),
             (SILENT_PHONES, 8),
-            (HELD_PHONES, 25),
+            (HELD_PHONES, 25 * factor),
         ] {
             phones.extend(random.maybe(chance, &[prefix]));
         }
@@ -203,7 +235,7 @@ impl Troubles {
             has_oversized_texts: random.percent(12),
             broken_smsc: smsc_fault
                 .map(|smsc_fault| (random.index(smscs), smsc_fault, time_in_busy_phase(random))),
-            stalled_user: random.maybe(15, &[&USERS[0], &USERS[1]]),
+            stalled_user: random.maybe(15 * factor, &[&USERS[0], &USERS[1]]),
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::focus::Focus;
+use super::policy::{LIMITS, MODES, Place, Policy, SlowPolicies, Window};
 use super::quirks::Quirks;
 use super::random::Random;
 
@@ -24,8 +26,6 @@ pub const USERS: [User; 4] = [
 ];
 /// The user who has no trouble of her own: no policy covers her, and her phones are well.
 pub const BYSTANDER: &User = &USERS[3];
-/// A policy holds the messages to these phones for a day.
-pub const HELD_PHONES: &str = "4694";
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -44,6 +44,7 @@ pub struct Settings {
     pub is_balanced: bool,
     pub connectors: Vec<Connector>,
     pub policies: Vec<Policy>,
+    pub slow_policies: Option<SlowPolicies>,
     /// Those of the classes, if there are any: of codes, and of bob's other messages.
     pub weights: Option<[u32; 2]>,
 }
@@ -61,88 +62,39 @@ pub struct Connector {
     pub max_queue: Option<u32>,
 }
 
-#[derive(Clone, Debug)]
-pub struct Policy {
-    pub name: String,
-    pub is_applied: bool,
-    pub is_incoming: bool,
-    pub place: Place,
-    pub keys: Vec<Field>,
-    pub only: Option<Condition>,
-    pub except: Option<Condition>,
-    pub limit: u32,
-    /// For one that counts by user, bob's own.
-    pub bobs_limit: Option<u32>,
-    /// Whether it is in force only until the full hour.
-    pub ends_at_full_hour: bool,
-    pub span: Duration,
-    pub mode: Mode,
-    pub window: Window,
-    pub counts_parts: bool,
-    pub counts_recipients: bool,
-    /// For so many seconds.
-    pub ban: Option<u32>,
-    pub max_delay: Option<u32>,
-    pub is_local: bool,
-}
-
-/// Where a policy is named.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Place {
-    Global,
-    /// The incoming connector `front`.
-    Front,
-    Connector(usize),
-    /// Bob's row in the users' table.
-    Bob,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Field {
-    Username,
-    Destination,
-    DestinationPrefix,
-    Source,
-    Message,
-    Template,
-    Connector,
-    OutConnector,
-    RemoteIp,
-    SystemType,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Condition {
-    Username(&'static str),
-    DestinationStarts(&'static str),
-    IsCode,
-    OutConnector(usize),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mode {
-    Reject,
-    Delay,
-    Log,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Window {
-    Sliding,
-    Sampled,
-    Fixed,
-    /// By the hour. It never delays, because that could outlast the run.
-    Calendar,
-}
-
-const LIMITS: [u32; 6] = [1, 2, 3, 5, 8, 20];
-const MODES: [Mode; 5] = [Mode::Reject, Mode::Reject, Mode::Delay, Mode::Delay, Mode::Log];
 const WEIGHTS: [[u32; 2]; 3] = [[1, 1], [5, 2], [1, 20]];
 const WINDOW_SIZES: [u32; 4] = [1, 2, 5, 10];
 
 impl Settings {
     /// `hex_ids` has the HEXID that each SMSC needs.
-    pub fn draw(random: &mut Random, hex_ids: &[&'static str]) -> Settings {
+    pub fn draw(random: &mut Random, focus: Focus, hex_ids: &[&'static str]) -> Settings {
+        let mut settings = Settings::draw_freely(random, hex_ids);
+        let connectors = settings.connectors.len();
+        match focus {
+            Focus::Limits => {
+                for policy in settings.policies.iter_mut().filter(|policy| policy.limit > 0) {
+                    (policy.limit, policy.only) = (random.pick(&[2, 3, 5]), None);
+                }
+                settings.policies.push(Policy::tight_outgoing(random, connectors));
+            }
+            Focus::LongMessages => {
+                settings.policies.push(Policy::tight_outgoing(random, connectors))
+            }
+            Focus::Waiting if random.percent(50) => {
+                settings.connectors.iter_mut().for_each(|it| it.throughput = Some(5));
+            }
+            // Only the policies may refuse a message in the weeks, and each answer must come at once.
+            Focus::Weeks => {
+                (settings.nodes, settings.wait_upstream) = (1, false);
+                (settings.max_intensity, settings.incoming_throughput) = (None, None);
+                settings.connectors.iter_mut().for_each(|it| it.max_queue = None);
+            }
+            _ => {}
+        }
+        settings
+    }
+
+    fn draw_freely(random: &mut Random, hex_ids: &[&'static str]) -> Settings {
         let second_server = random.maybe(20, &[0]);
         let connectors: Vec<Connector> = (0..hex_ids.len())
             .chain(second_server)
@@ -160,6 +112,7 @@ impl Settings {
         let policies = (0..random.number(0..=4)).map(|n| Policy::draw(random, n, connectors.len()));
         Settings {
             policies: policies.collect(),
+            slow_policies: None,
             weights: random.maybe(35, &WEIGHTS),
             nodes: random.pick(&[1, 1, 2]),
             quirks: Quirks::draw(random),
@@ -174,30 +127,6 @@ impl Settings {
             is_balanced: random.percent(25),
             connectors,
         }
-    }
-
-    /// Adds the policy that holds some phones' messages for a day.
-    pub fn hold_phones(&mut self, random: &mut Random) {
-        self.policies.push(Policy {
-            name: "day".into(),
-            is_applied: true,
-            is_incoming: random.percent(50),
-            place: Place::Global,
-            keys: vec![Field::Destination],
-            only: Some(Condition::DestinationStarts(HELD_PHONES)),
-            except: None,
-            limit: 1,
-            bobs_limit: None,
-            ends_at_full_hour: false,
-            span: Duration::from_secs(86_400),
-            mode: Mode::Delay,
-            window: Window::Sliding,
-            counts_parts: false,
-            counts_recipients: false,
-            ban: None,
-            max_delay: None,
-            is_local: false,
-        });
     }
 
     /// Makes an edit such as an operator might, and says what it was.
@@ -249,7 +178,7 @@ impl Settings {
     pub fn bobs_policies(&self) -> String {
         let applied = self.policies.iter().filter(|policy| policy.is_applied && policy.is_incoming);
         let own = applied.filter_map(|policy| match policy.bobs_limit {
-            Some(limit) => Some(format!("{}:{limit}", policy.name)),
+            Some(limit) => Some(format!("{}:{}", policy.name, policy.written_limit(limit))),
             None => (policy.place == Place::Bob).then(|| policy.name.clone()),
         });
         own.collect::<Vec<_>>().join(",")
@@ -263,7 +192,14 @@ impl Settings {
             lines.push(format!("REDIS=redis://redis NODEID={} REDIS_FAILURE={failure}", node + 1));
         }
         lines.extend(self.max_intensity.map(|most| format!("MAX_INTENSITY={most}")));
+        let slow_policies =
+            self.slow_policies.as_ref().map(SlowPolicies::sections).unwrap_or_default();
+        lines.extend(slow_policies.iter().map(|(name, _)| format!("THROTTLE_IN={name}")));
         let mut text = lines.join(" ").replace(' ', "\n") + "\n";
+        text += concat!("PRICES=", env!("CARGO_MANIFEST_DIR"), "/src/simulation/prices.txt\n");
+        for (name, lines) in slow_policies {
+            text += &section("THROTTLE", name, lines);
+        }
         for database in ["north", "south"] {
             text += &section("DB", database, vec![format!("DBNAME={database}.db")]);
         }
@@ -277,8 +213,11 @@ impl Settings {
         for (index, connector) in self.connectors.iter().enumerate() {
             text += &section("CONNECTOR", &connector.name, self.outgoing_lines(index));
         }
+        let names: Vec<&str> = self.connectors.iter().map(|it| it.name.as_str()).collect();
         for policy in &self.policies {
-            text += &section("THROTTLE", &policy.name, policy.lines(&self.connectors));
+            let mut lines = policy.lines(&names);
+            lines.push(format!("EXCEPT=USERNAME:{}", BYSTANDER.name));
+            text += &section("THROTTLE", &policy.name, lines);
         }
         let covers = [("codes", "TEMPLATE:code*"), ("bobs", "USERNAME:bob")];
         for ((name, only), weight) in covers.into_iter().zip(self.weights.into_iter().flatten()) {
@@ -337,125 +276,4 @@ impl Settings {
 /// Spaces stand for line ends too.
 fn section(kind: &str, name: &str, lines: Vec<String>) -> String {
     format!("{kind} {name} <\n{}\n>\n", lines.join(" ").replace(' ', "\n"))
-}
-
-impl Policy {
-    fn draw(random: &mut Random, number: u32, connectors: usize) -> Policy {
-        use Field::*;
-        let (is_incoming, connector) = (random.percent(50), random.index(connectors));
-        let mut places =
-            vec![Place::Global, Place::Global, Place::Front, Place::Connector(connector)];
-        let mut fields = vec![Username, Destination, DestinationPrefix, Source, Message, Template];
-        fields.extend([Connector, RemoteIp, SystemType]);
-        let mut conditions = vec![
-            Condition::Username("ann"),
-            Condition::DestinationStarts("4670"),
-            Condition::IsCode,
-        ];
-        if is_incoming {
-            places.push(Place::Bob);
-        } else {
-            // The wire does not show which connector an incoming policy was told of.
-            fields.extend([OutConnector; 2]);
-            conditions.extend([Condition::OutConnector(connector); 2]);
-        }
-        let mut keys: Vec<Field> =
-            (0..random.number(0..=2)).map(|_| random.pick(&fields)).collect();
-        keys.dedup();
-        let (place, ends_at_full_hour) = (random.pick(&places), random.percent(15));
-        let window = random.maybe(30, &[Window::Fixed, Window::Sampled, Window::Calendar]);
-        let is_by_user =
-            is_incoming && keys.contains(&Username) && !matches!(place, Place::Connector(_));
-        let is_hourly = window == Some(Window::Calendar);
-        let is_guard = is_incoming && window.is_none() && !ends_at_full_hour && random.percent(30);
-        let counts_recipients = is_guard && random.percent(50);
-        Policy {
-            name: format!("p{number}"),
-            is_applied: true,
-            is_incoming,
-            place,
-            keys,
-            only: random.maybe(30, &conditions),
-            except: random.maybe(10, &conditions),
-            limit: if ends_at_full_hour && random.percent(50) { 0 } else { random.pick(&LIMITS) },
-            bobs_limit: random.maybe(60, &LIMITS).filter(|_| is_by_user),
-            ends_at_full_hour,
-            span: Duration::from_secs(if is_hourly { 3600 } else { random.pick(&[1, 1, 2, 5]) }),
-            mode: if is_hourly || is_guard { Mode::Reject } else { random.pick(&MODES) },
-            window: window.unwrap_or(Window::Sliding),
-            counts_parts: !counts_recipients && random.percent(30),
-            counts_recipients,
-            ban: random.maybe(70, &[1, 4]).filter(|_| is_guard),
-            max_delay: random.maybe(20, &[2, 10]),
-            is_local: random.percent(30),
-        }
-    }
-
-    /// Whether it can hold a message for longer than a run lasts. An hourly limit holds resends.
-    pub fn holds_for_long(&self) -> bool {
-        self.name == "day" || self.window == Window::Calendar && !self.is_incoming
-    }
-
-    fn is_guard(&self) -> bool {
-        self.counts_recipients || self.ban.is_some()
-    }
-
-    fn lines(&self, connectors: &[Connector]) -> Vec<String> {
-        let count = match (self.counts_parts, self.counts_recipients) {
-            (true, _) => "PARTS",
-            (_, true) => "RECIPIENTS",
-            _ => "MESSAGES",
-        };
-        let condition = |condition| match condition {
-            Condition::Username(name) => format!("USERNAME:{name}"),
-            Condition::DestinationStarts(digits) => format!("DESTADDR:{digits}*"),
-            Condition::IsCode => "TEMPLATE:code*".into(),
-            Condition::OutConnector(index) => format!("OUTCONNECTOR:{}", connectors[index].name),
-        };
-        let mut lines = vec![
-            format!("LIMIT={} TIMESPAN={} MODE={:?}", self.limit, self.span.as_secs(), self.mode),
-            format!("COUNT={count}"),
-            format!("SCOPE={}", if self.is_local { "LOCAL" } else { "SHARED" }),
-            format!("EXCEPT=USERNAME:{}", BYSTANDER.name),
-        ];
-        if !self.keys.is_empty() {
-            let keywords: Vec<&str> = self.keys.iter().map(|field| field.keyword()).collect();
-            lines.push(format!("KEYS={}", keywords.join(",")));
-        }
-        lines.extend(self.ban.map(|seconds| format!("BAN={seconds}")));
-        lines.extend(self.only.map(|it| format!("ONLY={}", condition(it))));
-        lines.extend(self.except.map(|it| format!("EXCEPT={}", condition(it))));
-        match (self.mode, self.max_delay) {
-            (Mode::Delay, Some(seconds)) => lines.push(format!("MAX_DELAY={seconds}")),
-            (Mode::Log, _) => lines.push("TAG=0x1401:flood".into()),
-            _ => {}
-        }
-        match self.window {
-            Window::Sliding => {}
-            Window::Sampled => lines.push("PRECISION=SAMPLED".into()),
-            Window::Fixed => lines.push("WINDOW=FIXED".into()),
-            Window::Calendar => lines.push("WINDOW=CALENDAR".into()),
-        }
-        if self.ends_at_full_hour {
-            lines.push("HOURS=08:00-09:00".into());
-        }
-        lines
-    }
-}
-
-impl Field {
-    fn keyword(self) -> &'static str {
-        match self {
-            Field::Username => "USERNAME",
-            Field::Destination => "DESTADDR",
-            Field::DestinationPrefix => "DESTADDR:4",
-            Field::Source => "SOURCEADDR",
-            Field::Message => "MESSAGE",
-            Field::Template => "TEMPLATE",
-            Field::Connector => "CONNECTOR",
-            Field::OutConnector => "OUTCONNECTOR",
-            Field::RemoteIp => "REMOTEIP",
-            Field::SystemType => "SYSTEMTYPE",
-        }
-    }
 }

@@ -194,6 +194,9 @@ impl Smsc {
             Ids::Decimal | Ids::Padded | Ids::HexInText => number.to_string(),
             Ids::Hex => format!("{number:x}"),
             Ids::MixedCase => format!("{}k{}", number / 2, ["z", "Z"][number as usize % 2]),
+            Ids::CapitalsInReceipts => {
+                format!("{}{}", number / 3, ["qz", "kz", "kZ"][number as usize % 3])
+            }
         }
     }
 
@@ -221,19 +224,23 @@ impl Smsc {
 
     fn receipt(&self, serial: Serial, state: &str) -> Sm {
         let Taken { number, sm, .. } = &self.taken[&serial];
+        let id = match self.id_style.ids {
+            Ids::CapitalsInReceipts => self.answered_id(*number).to_uppercase(),
+            _ => self.answered_id(*number),
+        };
         let text_id = match self.id_style.ids {
             _ if !self.id_style.has_id_in_text => String::new(),
             Ids::Padded => format!("id:{number:06} "),
             Ids::Hex => format!("id:{number} "),
             Ids::HexInText => format!("id:{number:X} "),
-            _ => format!("id:{} ", self.answered_id(*number)),
+            _ => format!("id:{id} "),
         };
         Sm {
             source: sm.destination.clone(),
             destination: sm.source.clone(),
             esm_class: RECEIPT,
             text: format!("{text_id}stat:{state}"),
-            receipted_id: self.id_style.has_id_in_tlv.then(|| self.answered_id(*number)),
+            receipted_id: self.id_style.has_id_in_tlv.then_some(id),
             about: Some(serial),
             ..Sm::default()
         }

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::aimed::Trigger;
 use super::disk::SyncPoint;
-use super::observations::{Bind, Observations, Party};
+use super::observations::{Awaited, Bind, Observations, Party};
 use super::pdu::{Pdu, Serial, Sm};
 use super::quirks::Quirks;
 use super::random::Random;
@@ -86,6 +87,8 @@ pub struct World {
     pub observed: Observations,
     /// Whether the lasting troubles still last.
     pub is_troubled: bool,
+    /// What the nodes have just done that an aimed fault may be waiting for, each with its node.
+    pub triggers: Vec<(usize, Trigger)>,
     quirks: Quirks,
     events: BTreeMap<(Time, Serial), Event>,
     connections: BTreeMap<LinkId, Connection>,
@@ -100,6 +103,7 @@ impl World {
             random,
             observed,
             is_troubled: true,
+            triggers: Vec::new(),
             quirks,
             events: BTreeMap::new(),
             connections: BTreeMap::new(),
@@ -126,11 +130,16 @@ impl World {
     /// Moves the clock to the next event and returns it, unless `limit` comes first.
     pub fn advance(&mut self, limit: Time) -> Option<Event> {
         let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= limit) else {
-            self.now = limit;
+            self.now = self.now.max(limit);
             return None;
         };
         self.now = next.key().0;
         Some(next.remove())
+    }
+
+    /// Whether no event is scheduled.
+    pub fn is_idle(&self) -> bool {
+        self.events.is_empty()
     }
 
     pub fn connect(&mut self, bind: Bind) -> LinkId {
@@ -172,16 +181,20 @@ impl World {
         }
     }
 
-    pub fn node_writes(&mut self, link: LinkId, bytes: &[u8]) {
+    /// Returns the PDUs, each with what it is about.
+    pub fn node_writes(&mut self, link: LinkId, bytes: &[u8]) -> Vec<(Pdu, Awaited)> {
         let read = |pdu| match self.observed.bind(link).party {
             Party::Smsc { .. } => self.quirks.read_by_smsc(pdu),
             Party::Client { .. } => self.quirks.read_by_client(pdu),
         };
         let pdus: Vec<Pdu> = Pdu::read_all(bytes).into_iter().map(read).collect();
-        for pdu in &pdus {
-            self.observed.node_wrote(self.now, link, pdu);
+        self.after(self.connections[&link].latency, Event::ToPeer(link, pdus.clone()));
+        let mut written = Vec::new();
+        for pdu in pdus {
+            let about = self.observed.node_wrote(self.now, link, &pdu);
+            written.push((pdu, about));
         }
-        self.after(self.connections[&link].latency, Event::ToPeer(link, pdus));
+        written
     }
 
     /// A reset loses what was on its way.

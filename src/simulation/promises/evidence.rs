@@ -45,6 +45,12 @@ impl Evidence<'_> {
         })
     }
 
+    /// The times when the node has started since `time`.
+    pub fn starts_after(&self, node: usize, time: Time) -> impl Iterator<Item = Time> {
+        let starts = self.observed.starts.iter().filter(move |&&(it, at)| it == node && at >= time);
+        starts.map(|&(_, at)| at)
+    }
+
     /// A store is in use again a little after it has healed.
     pub fn has_failed_store(&self, node: usize, period: Range<Time>) -> bool {
         let mut faults = self.scenario.faults_in(period.start - 2 * SECOND..period.end);

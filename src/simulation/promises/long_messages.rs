@@ -13,6 +13,9 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
         let fault = match () {
             () if !whole.has_one_answer() => "some parts are refused, and others accepted",
             () if !whole.has_one_end() => "emgd sends some parts, and ends others",
+            () if whole.is_rejected_after_crash() => {
+                "a crash has left a part with the SMSC, and the rest are rejected"
+            }
             () if !whole.leaves_in_order() => "the parts leave out of order",
             () if !whole.keeps_to_one_bind() => "the parts leave on several binds",
             () if !whole.has_one_validity() => "the parts leave with several validity periods",
@@ -95,6 +98,24 @@ impl<'a> LongMessage<'a> {
             || self.is_disturbed()
             || self.evidence.may_forget(self.node, failure.at)
                 && self.parts.iter().all(|part| !part.tries.is_empty() || never_came(part))
+    }
+
+    /// A start must assume that a part which was about to leave has left, and may then only delay the rest.
+    fn is_rejected_after_crash(&self) -> bool {
+        let (observed, timeout) =
+            (self.evidence.observed, self.evidence.scenario.settings.response_timeout);
+        let mut failures = self.parts.iter().flat_map(|part| observed.failures_of(part));
+        let Some(rejection) = failures.rfind(|it| it.cause == "rejected by a policy") else {
+            return false;
+        };
+        self.tries.iter().any(|(_, attempt)| {
+            let left = observed.bind(attempt.link).left;
+            let is_ended_by_crash = self.evidence.has_crash(self.node, left..left);
+            attempt.is_taken()
+                && is_ended_by_crash
+                && left < attempt.at + timeout
+                && left < rejection.at
+        })
     }
 
     fn leaves_in_order(&self) -> bool {

@@ -9,8 +9,9 @@ use super::evidence::{Evidence, Violation};
 use super::nothing_lost::{Unfinished, unfinished};
 use crate::simulation::observations::{Message, Try};
 use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
+use crate::simulation::policy::{Policy, Window};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
-use crate::simulation::settings::{BYSTANDER, Policy, Window};
+use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
 
 const PROMISE: &str = "Somebody waits for another's trouble";

@@ -4,8 +4,8 @@
 use super::evidence::{Evidence, Violation};
 use crate::simulation::observations::{Failure, Message, Try};
 use crate::simulation::pdu::*;
-use crate::simulation::scenario::SECOND;
-use crate::simulation::settings::Mode;
+use crate::simulation::policy::Mode;
+use crate::simulation::scenario::{Ids, SECOND};
 use crate::time::Time;
 
 const PROMISE: &str = "Something acknowledged is lost";
@@ -147,7 +147,10 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
     let is_ended = observed.holders(bind.smsc(), smsc_id).any(|(_, other)| {
         other.position != taken.position && (taken.at..report.came + 8 * SECOND).contains(&other.at)
     });
-    !is_closed && !is_ended && !evidence.has_ambiguous_id(message, taken)
+    // A loose reading is used only if no other message, and no other node, can have an id like it.
+    let is_loose = evidence.scenario.smscs[bind.smsc().unwrap()].ids == Ids::CapitalsInReceipts;
+    let is_unreadable = is_loose && (smsc_id.contains('k') || evidence.scenario.settings.nodes > 1);
+    !is_closed && !is_ended && !is_unreadable && !evidence.has_ambiguous_id(message, taken)
 }
 
 pub fn check(evidence: Evidence) -> Result<(), Violation> {

@@ -78,7 +78,7 @@ fn is_excused(report: &Message, mistaken: Option<&Message>, evidence: Evidence) 
         > 1;
     let is_unknown = evidence.known_since(taken).is_none_or(|known| report.came <= known);
     is_reused && has_other_nodes
-        || is_same_phone && (is_reused || evidence.has_ambiguous_id(message, taken))
+        || is_same_phone && evidence.has_ambiguous_id(message, taken)
         || (is_reused || id_style.has_look_alikes()) && is_unknown && has_crashed(report, evidence)
 }
 
