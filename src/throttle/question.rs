@@ -187,6 +187,14 @@ impl Question {
         }
     }
 
+    /// Lowers each weight to its check's limit. A part that costs more than the limit could never pass,
+    /// and a later part of a long message must not be rejected.
+    pub fn cap_weights(&mut self) {
+        for check in self.checks.iter_mut().filter(|check| !check.is_shut()) {
+            check.weight = check.weight.min(check.limit);
+        }
+    }
+
     /// The check that has delayed or rejected the message.
     pub fn decider(&self) -> Option<&Check> {
         match self.verdict {

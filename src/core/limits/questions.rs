@@ -50,6 +50,9 @@ impl Questions<'_> {
         if message.is_submission() {
             self.fit_to_user(&mut question, &subject, message.user);
         }
+        if position == Position::Later {
+            question.cap_weights();
+        }
         self.behind_older_messages(question, message, Place::Incoming)
     }
 
@@ -151,6 +154,9 @@ impl Questions<'_> {
             if whole.may_be_out() || is_resent_whole {
                 question.delay_instead_of_rejecting();
             }
+        }
+        if position == Position::Later {
+            question.cap_weights();
         }
         self.behind_older_messages(question, message, place)
     }

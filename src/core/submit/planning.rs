@@ -126,6 +126,9 @@ impl Intake<'_> {
                 .class_of_whole(follows)
                 .unwrap_or_else(|| self.policies.class_of(&subject));
         }
+        if position == Position::Later {
+            question.cap_weights();
+        }
         let must_wait =
             self.line_up(&mut question, Flow { class, user: message.user }) || follows_held;
         let standing_changes = self.router.connectors.standing_changes();
