@@ -219,7 +219,14 @@ impl Routing<'_> {
             return;
         }
         let whole = self.backlog.edit_whole_of(message).expect("it has just been found");
+        // An SMSC that may have a part still may when it is reached by another name.
+        let connectors = &self.router.connectors;
+        let last =
+            whole.connector().filter(|_| whole.may_be_out()).and_then(|it| connectors.find(it));
         whole.set_connector(name);
+        if last.is_some_and(|last| connectors[to].labels().contains(connectors[last].label())) {
+            whole.note_may_be_out();
+        }
         let others: Vec<_> = whole.parts().iter().copied().filter(|&id| id != message.id).collect();
         let queue = &mut self.backlog.queue;
         for part in others {
