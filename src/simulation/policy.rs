@@ -189,6 +189,12 @@ impl Policy {
         }
     }
 
+    /// What one PDU with this text counts for.
+    pub fn weight(&self, phone: &str, text: &str) -> u32 {
+        let price = if self.counts_cost { price_in_cents(phone) } else { 1 };
+        if self.counts_parts { sms_count(text) * price } else { 1 }
+    }
+
     /// A limit of this policy, as server.cfg has it.
     pub fn written_limit(&self, limit: u32) -> String {
         if self.counts_cost { money(limit) } else { limit.to_string() }

@@ -91,7 +91,7 @@ impl Run {
             self.play_weeks()?;
             self.run_until_finished(promises::missing)?;
         }
-        let counts = self.nodes.iter_mut().map(|node| std::mem::take(&mut node.stores.log.counts));
+        let counts = self.nodes.iter_mut().map(|node| node.stores.log.take_counts(self.world.now));
         self.world.observed.stored_counts = counts.collect();
         self.world.observed.reports =
             self.nodes.iter_mut().map(|node| node.report(&self.world)).collect();

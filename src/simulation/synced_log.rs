@@ -67,7 +67,7 @@ pub struct SyncedLog {
     ids: HashMap<Identity, Vec<Id>>,
     last_id: Id,
     leaving: Vec<Id>,
-    pub counts: Vec<StoredCount>,
+    counts: Vec<StoredCount>,
 }
 
 impl StoredMessage {
@@ -217,6 +217,12 @@ impl SyncedLog {
     /// The versions of messages that are written and not synced.
     pub fn unsynced(&self) -> impl Iterator<Item = &StoredMessage> {
         self.unsynced.iter().flat_map(|write| &write.messages).filter_map(|(_, it)| it.as_ref())
+    }
+
+    /// All counts, at the end of a run. No power cut can lose the last writes then.
+    pub fn take_counts(&mut self, now: Time) -> Vec<StoredCount> {
+        self.sync(self.written, now);
+        std::mem::take(&mut self.counts)
     }
 
     /// When the oldest batch that is not synced was written.

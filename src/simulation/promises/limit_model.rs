@@ -11,7 +11,7 @@ use crate::core::Action;
 use crate::simulation::observations::{Bind, Message, Party, Try};
 use crate::simulation::overrides::PlannedOverride;
 use crate::simulation::pdu::{OK, REPLACE_SM, Sm};
-use crate::simulation::policy::{Condition, Field, Mode, Place, Policy, price_in_cents, sms_count};
+use crate::simulation::policy::{Condition, Field, Mode, Place, Policy};
 use crate::simulation::scenario::{FULL_HOUR, SECOND};
 use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
@@ -196,8 +196,14 @@ impl<'a> Model<'a> {
     }
 
     fn weight(&self, sm: &Sm) -> u32 {
-        let price = if self.policy().counts_cost { price_in_cents(sm.phone()) } else { 1 };
-        if self.policy().counts_parts { sms_count(&sm.text) * price } else { 1 }
+        let weight = self.policy().weight(sm.phone(), &sm.text);
+        if sm.part.is_none() {
+            return weight;
+        }
+        // A later part that costs more than the limit counts only as the whole limit.
+        let versions = self.evidence.observed.settings.iter();
+        let limits = versions.map(|(_, settings)| settings.policies[self.index].limit);
+        limits.chain(self.policy().bobs_limit).filter(|&limit| limit > 0).fold(weight, u32::min)
     }
 
     /// Adds a count and returns it, unless the policy does not cover the message or an override may exempt it.

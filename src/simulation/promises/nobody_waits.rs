@@ -9,7 +9,7 @@ use super::evidence::{Evidence, Violation};
 use super::nothing_lost::{Unfinished, unfinished};
 use crate::simulation::observations::{Message, Try};
 use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
-use crate::simulation::policy::{Policy, Window};
+use crate::simulation::policy::{HELD_PHONES, Policy, Window};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
 use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
@@ -20,8 +20,24 @@ const RECOVERY: Duration = Duration::from_secs(20);
 
 pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
     let unfinished = unfinished(evidence);
-    let free = unfinished.iter().filter(|item| !is_in_trouble(item, evidence));
+    let has_blocked_line = unfinished.iter().any(|item| waits_for_resends(item, evidence));
+    let may_be_in_that_line = |item: &Unfinished| {
+        has_blocked_line && !item.is_to_client && evidence.observed.user(item.message) != BYSTANDER
+    };
+    let free = unfinished
+        .iter()
+        .filter(|item| !is_in_trouble(item, evidence) && !may_be_in_that_line(item));
     free.map(|item| item.violation(PROMISE, evidence)).collect()
+}
+
+/// Whether a message needs several counts of an outgoing key at once, while resends to refused phones
+/// may keep taking them one by one.
+fn waits_for_resends(item: &Unfinished, evidence: Evidence) -> bool {
+    let (sm, scenario) = (&item.message.sm, evidence.scenario);
+    let is_heavy = |policy: &Policy| !policy.is_incoming && policy.weight(sm.phone(), &sm.text) > 1;
+    !item.is_to_client
+        && scenario.troubles.phones.iter().any(|&prefix| prefix != HELD_PHONES)
+        && scenario.settings.policies.iter().any(is_heavy)
 }
 
 fn is_in_trouble(item: &Unfinished, evidence: Evidence) -> bool {

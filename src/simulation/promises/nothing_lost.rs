@@ -1,6 +1,8 @@
 //! Nothing acknowledged is lost. It is passed on, or it ends in a log line and the receipt that it
 //! asked for, and for a cause that is true.
 
+use std::time::Duration;
+
 use super::evidence::{Evidence, Violation};
 use crate::simulation::observations::{Failure, Message, Try};
 use crate::simulation::pdu::*;
@@ -9,6 +11,9 @@ use crate::simulation::scenario::{Ids, SECOND};
 use crate::time::Time;
 
 const PROMISE: &str = "Something acknowledged is lost";
+
+/// How long a receipt can wait for the store: for a lookup that is already out, and then for its own.
+const LONGEST_LOOKUP: Duration = Duration::from_millis(25);
 
 /// What has been acknowledged, and has yet to get where it must.
 pub struct Unfinished<'a> {
@@ -269,10 +274,11 @@ fn tries_that_count(
         |attempt: &Try| (observed.bind(attempt.link).node, &observed.bind(attempt.link).connector);
     let (mut count, mut before) = (0, None);
     for attempt in &message.tries {
-        let period = before.unwrap_or(attempt.at)
+        // The core holds an answer back while a receipt with the same id waits for a lookup.
+        let period = before.unwrap_or(attempt.at - LONGEST_LOOKUP)
             ..=attempt
                 .heard
-                .unwrap_or(Time::NEVER)
+                .map_or(Time::NEVER, |at| at + LONGEST_LOOKUP)
                 .min(observed.bind(attempt.link).left + 6 * SECOND);
         let mut others = observed.messages.iter().flat_map(|other| &other.tries);
         let has_taken = others.any(|it| {

@@ -123,7 +123,7 @@ impl UserModel {
             return false;
         } else if policies.daily_cents.is_some_and(|most| spent > most) {
             return false;
-        } else if count < limit && !is_known {
+        } else if !is_known {
             key.counted.push(now);
             let peak = key.peaks.entry(today).or_default();
             *peak = (count + 1).max(*peak);
