@@ -1,7 +1,7 @@
 //! Faults that wait for a node to do something, and strike just after it.
 //!
-//! Most mistakes about crashes show only in the few milliseconds between a step and its sync, which a
-//! fault at a random time would hardly ever hit.
+//! Most mistakes about crashes show only in the few milliseconds between a step and its sync, which
+//! a fault at a random time would hardly ever hit.
 
 use std::time::Duration;
 

@@ -20,9 +20,9 @@ pub struct Client {
     pub node: usize,
     pub link: Option<LinkId>,
     sequence: u32,
-    /// The ids that it has been given.
+    /// The message ids that the client has been given.
     ids: Vec<u64>,
-    /// What it has not read.
+    /// The PDUs that have arrived while the client does not read.
     unread: Vec<Pdu>,
 }
 
@@ -55,7 +55,7 @@ impl Client {
         }
     }
 
-    /// Does something, and decides when it will next.
+    /// Sends a random request or several, and schedules the next.
     pub fn act(&mut self, scenario: &Scenario, world: &mut World) {
         let (pause, until) = if self.user == BYSTANDER {
             self.send_as_bystander(world);
@@ -109,7 +109,7 @@ impl Client {
                 if is_flood { first.clone() } else { draw_message(scenario, &mut world.random) };
             self.send(sm, world);
         }
-        // It is answered about now.
+        // This request reaches the node while the burst is still being accepted and sent.
         if world.random.percent(30) {
             self.send_operation(scenario, world);
         }
@@ -149,7 +149,8 @@ impl Client {
         self.request(SUBMIT_MULTI, Body::Multi(self.with_serial(sm, world), destinations), world);
     }
 
-    /// It is about a recent message of its own, or about a neighbour that may be anybody's.
+    /// Sends a query_sm, cancel_sm or replace_sm for one of the client's recent ids, or for a
+    /// nearby id that may be another user's.
     fn send_operation(&mut self, scenario: &Scenario, world: &mut World) {
         let recent = &self.ids[self.ids.len().saturating_sub(8)..];
         let step = if scenario.settings.nodes > 1 { 1000 } else { 1 };

@@ -1,4 +1,4 @@
-//! A node's real store, on files and tables in memory that fail, and that a power cut tears.
+//! A node's real store, on files and tables in memory. They can fail, and a power cut tears them.
 
 use std::sync::Arc;
 
@@ -15,10 +15,10 @@ use crate::storage::{
 use crate::throttle::{Engine, Secret};
 use crate::time::Time;
 
-/// The log's turns are short here, so that there are many checkpoints.
+/// A checkpoint begins when the log has grown by this much. It is small, so that a run has many.
 const TURN_BYTES: u64 = 4 << 10;
 
-/// How far a sync that has started will reach.
+/// What had been written when a sync started. The sync covers no more than that.
 #[derive(Clone, Copy)]
 pub struct SyncPoint {
     record: u64,
@@ -61,7 +61,7 @@ impl Stores {
         &self.spool.store
     }
 
-    /// A start does not fail, whatever the disk does then.
+    /// A copy of the tables that has no faults, since a start that fails is not simulated.
     pub fn tables_at_start(&self) -> MemoryDisk {
         self.spool.tables.copy()
     }
@@ -90,7 +90,8 @@ impl Stores {
         self.spool.files.iter().for_each(|file| file.set_fault(fault));
     }
 
-    /// With `is_cut_short`, it may fail as on a failing disk: before or after the batch is written.
+    /// Writes a batch. With `is_cut_short` the node is crashing, so the batch may or may not reach
+    /// the file.
     pub fn write(
         &mut self,
         batch: Option<Batch>,
@@ -99,7 +100,8 @@ impl Stores {
         random: &mut Random,
     ) -> Stored<()> {
         let Some(batch) = batch else { return Ok(()) };
-        // One checkpoint ends as late as can be, and the next begins. An error shows in the write.
+        // The last checkpoint ends only now, as the next begins. If either fails, the write below
+        // fails too.
         if self.is_checkpoint_due() {
             let _ = self.spool.save_turn().and_then(|()| self.store().end_turn());
         }
@@ -146,7 +148,8 @@ impl Stores {
         self.spool.reopen().inspect(|()| self.log.sync(self.log.batches_written(), now))
     }
 
-    /// Leaves the store as the next start makes it. The crash may come in the middle of a checkpoint.
+    /// Leaves the store as the next start makes it. The crash may come in the middle of a
+    /// checkpoint.
     pub fn crash(&mut self, is_power_cut: bool, now: Time, random: &mut Random) {
         if random.percent(30) && !self.is_failing {
             self.spool.tables.set_faults(DiskFaults {

@@ -1,7 +1,7 @@
 //! Each seed leans toward one subject, so that a hundred seeds test every subject hard.
 //!
-//! A mistake often shows only when several rare things meet. If each were drawn by itself, few seeds
-//! would have them all.
+//! A mistake often shows only when several rare things meet. If each were drawn by itself, few
+//! seeds would have them all.
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Focus {
@@ -16,7 +16,8 @@ pub enum Focus {
     Waiting,
     /// Mostly long messages, a tight outgoing policy, and power cuts as their parts leave.
     LongMessages,
-    /// One node, and after the usual phases some weeks of traffic under LEARN, KNOWN, CREDIT and COST.
+    /// One node, and after the usual phases some weeks of traffic under LEARN, KNOWN, CREDIT and
+    /// COST.
     Weeks,
 }
 

@@ -1,8 +1,8 @@
 //! The real core among simulated clients, SMSCs, disks and Redis, on a simulated clock.
 //!
-//! One seed draws the configuration, the traffic and the faults, and always plays the same. The
-//! five promises are then checked from what has crossed the wire and the log. `scripts/explore`
-//! tries new seeds, and tells the whole story of one.
+//! One seed draws the configuration, the traffic and the faults, and always gives the same run. The
+//! five promises are checked as each PDU leaves a node, and again at the end from all that the
+//! peers saw. `scripts/explore` tries new seeds, and prints the whole timeline of one.
 
 mod run;
 
@@ -45,10 +45,10 @@ use run::Run;
 use scenario::Scenario;
 use timeline::Topic;
 
-/// What `scripts/test` runs.
+/// The seeds that `scripts/test` runs.
 const FIXED_SEEDS: Range<u64> = 0..100;
 
-/// Returns the run, or the seed's story if it breaks a promise.
+/// Runs one seed. If it breaks a promise, the error has the timeline of the messages concerned.
 fn play(seed: u64) -> Result<Run, String> {
     let mut run = Run::new(seed);
     let panicked = |_| Err(Violation::new("A panic", "see above".into(), []));

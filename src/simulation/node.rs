@@ -36,7 +36,7 @@ struct Dialer {
     pause: Duration,
 }
 
-/// What a crash loses.
+/// All that the node has in memory, and so loses in a crash.
 struct Process {
     core: Core,
     checks: SyncChecks,
@@ -45,7 +45,8 @@ struct Process {
     presence: Presence,
     overrides: Vec<Override>,
     next_cycle: Time,
-    /// Syncs, and Redis's answers, each come in the order in which they were asked for.
+    /// Syncs end in the order in which they began, and Redis gets and answers requests in order
+    /// too. These are the times of the last of each.
     last_sync: Time,
     last_asked: Time,
     last_answer: Time,
@@ -153,7 +154,7 @@ impl Node {
         }
     }
 
-    /// It comes between two cycles.
+    /// Reloads the configuration, between two cycles.
     pub fn reload(&mut self, settings: &Settings, world: &mut World) {
         let config = Arc::new(config(&settings.text(self.index)));
         let engine = self.process().core.engine().for_new(&config.policies);
@@ -163,7 +164,8 @@ impl Node {
         self.follow_connectors(settings, world);
     }
 
-    /// It may strike in the middle of a write. The log's lines get out, but no PDU does.
+    /// Ends the process in the middle of a cycle's write. That cycle's log lines get out, but no
+    /// PDU does.
     pub fn crash(&mut self, is_power_cut: bool, world: &mut World) {
         let Some(Process { mut core, links, .. }) = self.process.take() else { return };
         self.crashes += 1;
@@ -273,7 +275,7 @@ impl Node {
             Output::Redis(core::Redis::Share(news)) => self.process().overrides.extend(news),
             Output::Redis(request) => {
                 self.trigger(Trigger::AskedRedis, world);
-                // It answers in order.
+                // Requests reach Redis in the order in which they were made.
                 let done = self.process().last_asked.max(world.now + world.random.millis(0..=4));
                 self.process().last_asked = done;
                 self.schedule(done, NodeEvent::Asked(request), world);

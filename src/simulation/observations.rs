@@ -1,5 +1,5 @@
-//! All that has crossed the wire or been logged, sorted by message. The promises are checked
-//! against this, and against nothing that is inside the core.
+//! All that has crossed the wire, been logged or been counted, sorted by message. The promises are
+//! checked against this, and never against the core's own state.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -24,7 +24,7 @@ pub struct Bind {
     pub node: usize,
     pub connector: String,
     pub party: Party,
-    /// When it began to end.
+    /// When the bind began to close.
     pub left: Time,
 }
 
@@ -49,7 +49,8 @@ pub struct Answer {
     pub id: String,
 }
 
-/// What a peer has handed to emgd: a submission, one copy of a submit_multi, a reply or a report.
+/// What a peer has handed to emgd: a submission, one copy of a submit_multi, a reply, or a report.
+/// A report is an SMSC's receipt or an SME acknowledgement.
 pub struct Message {
     pub serial: Serial,
     pub sm: Sm,
@@ -64,7 +65,8 @@ pub struct Try {
     pub sm: Sm,
     pub link: LinkId,
     pub at: Time,
-    /// It rises with each PDU, also within one write.
+    /// The try's place among all requests that the nodes have written, which orders tries with one
+    /// time.
     pub position: usize,
     pub answer: Option<Answer>,
     /// When emgd read that answer, if it did.
@@ -78,7 +80,7 @@ pub struct Request {
     pub link: LinkId,
     pub came: Time,
     pub answer: Option<Answer>,
-    /// When and where it was passed to an SMSC, and with which id.
+    /// When and on which link the request was passed to an SMSC, and with which id.
     pub passed_on: Option<(Time, LinkId, String)>,
 }
 
@@ -88,11 +90,11 @@ pub struct Failure {
     pub id: String,
     pub user: String,
     pub cause: String,
-    /// If not, it was on its way to a client.
+    /// Whether the message was on its way to an SMSC, and not to a client.
     pub is_submission: bool,
 }
 
-/// What a sequence number stands for.
+/// What a request and its response are about. The numbers are indices into `Observations`.
 #[derive(Clone)]
 pub enum Awaited {
     Messages(Range<usize>),
@@ -110,11 +112,11 @@ pub struct Observations {
     /// The receipts that emgd has written itself.
     pub own_receipts: Vec<Try>,
     pub failures: Vec<Failure>,
-    /// The message and the try that an SMSC took with each of its serials.
+    /// By the serial in an SMSC's answer, the indices of the message and of the try that it took.
     pub taken: BTreeMap<Serial, (usize, usize)>,
     /// Each configuration, with when it came into force.
     pub settings: Vec<(Time, Settings)>,
-    /// The numbers of the orders that a node has confirmed.
+    /// The indices of the scenario's overrides that a node has confirmed.
     pub overrides: Vec<usize>,
     /// What each node's report says at the end.
     pub reports: Vec<Sums>,
@@ -175,7 +177,7 @@ impl Observations {
         self.timeline.add(now, Topic::All, Entry::Text(text));
     }
 
-    /// A line of the general log.
+    /// Notes a line of the general log.
     pub fn noticed(&mut self, now: Time, node: usize, link: LinkId, text: &str) {
         if text.contains("binds again") {
             self.leaving(now, link);
@@ -205,7 +207,7 @@ impl Observations {
         }
     }
 
-    /// Notes an answer that may never reach the node.
+    /// Notes a peer's answer as it is written, since it may never reach the node.
     pub fn peer_wrote(&mut self, now: Time, link: LinkId, pdu: &Pdu) {
         let Body::Answer(body) = &pdu.body else { return };
         let awaited = self.asked_by_nodes[&(link, pdu.sequence)].clone();
@@ -347,7 +349,7 @@ impl Observations {
 
 /// Looking up.
 impl Observations {
-    /// It differs between two runs if anything that the nodes wrote does.
+    /// A hash of all that the nodes have written, to compare two runs by.
     pub fn digest(&self) -> u64 {
         self.digest.finish()
     }
@@ -364,7 +366,7 @@ impl Observations {
         self.bind(message.link).user().is_some()
     }
 
-    /// Who has submitted it, or whose number it is for.
+    /// The user who has submitted a message, or to whose number it is addressed.
     pub fn user(&self, message: &Message) -> &'static User {
         let addressee = || USERS.iter().find(|user| user.short_code == message.sm.destination);
         self.bind(message.link).user().or_else(addressee).unwrap()
@@ -377,7 +379,7 @@ impl Observations {
         Some((&self.messages[message], &self.messages[message].tries[index]))
     }
 
-    /// All messages to which an SMSC has given this id, in the order in which it did.
+    /// All messages to which an SMSC has given this id, oldest first.
     pub fn holders(&self, smsc: Option<usize>, id: &str) -> impl Iterator<Item = (&Message, &Try)> {
         let all = self.taken.values().map(|&(message, index)| {
             (&self.messages[message], &self.messages[message].tries[index])
@@ -387,7 +389,7 @@ impl Observations {
         })
     }
 
-    /// What the log says has failed of a submission, or of any copy of its submit_multi.
+    /// The failures that are logged for a submission, or for any copy of its submit_multi.
     pub fn failures_of(&self, message: &Message) -> impl DoubleEndedIterator<Item = &Failure> {
         // An id that was never acknowledged can be given again after a power cut.
         self.failures

@@ -1,4 +1,4 @@
-//! The overrides that an operator orders in the storm, and lifts again.
+//! The blocks, pauses and allowances that an operator adds in the busy phase, and lifts again.
 
 use std::ops::Range;
 
@@ -12,12 +12,12 @@ pub struct PlannedOverride {
     pub when: Range<Time>,
     pub node: usize,
     pub kind: Action,
-    /// Never the bystander.
+    /// This is never the bystander.
     pub user: Option<&'static User>,
     pub prefix: Option<&'static str>,
     pub connector: Option<String>,
     pub cancels: bool,
-    /// If not, it is lifted.
+    /// Whether the override has a duration. If not, the operator lifts it.
     pub ends_by_itself: bool,
 }
 
@@ -49,7 +49,7 @@ impl PlannedOverride {
         }
     }
 
-    /// It is known by its reason, which is `number`.
+    /// The request has `number` as its reason, by which the override is found again to be lifted.
     pub fn for_core(&self, number: usize) -> core::OverrideRequest {
         core::OverrideRequest {
             kind: self.kind,

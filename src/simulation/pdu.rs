@@ -49,7 +49,7 @@ pub struct Pdu {
 #[derive(Clone, Debug, Hash)]
 pub enum Body {
     Message(Sm),
-    /// With its destinations.
+    /// A submit_multi, with its destinations.
     Multi(Sm, Vec<String>),
     Operation(Operation),
     Answer(Answer),
@@ -62,7 +62,7 @@ pub struct Sm {
     pub source: String,
     pub destination: String,
     pub esm_class: u8,
-    /// In seconds.
+    /// The relative validity period, in seconds.
     pub validity: Option<u32>,
     pub registered_delivery: u8,
     pub part: Option<Part>,
@@ -76,8 +76,9 @@ pub struct Sm {
 #[derive(Clone, Debug, Hash, PartialEq, Eq)]
 pub struct Identity {
     pub serial: Option<Serial>,
-    /// The last digits of the destination, which tell the copies of a submit_multi apart. A receipt that
-    /// emgd has written has no serial, so there it is the last digits of the source and the message's id.
+    /// The last digits of the destination, which tell the copies of a submit_multi apart. A receipt
+    /// that emgd has written has no serial, so there it is the last digits of the source and the
+    /// message's id.
     detail: String,
 }
 
@@ -101,7 +102,8 @@ pub struct Operation {
 #[derive(Clone, Debug, Default, Hash)]
 pub struct Answer {
     pub id: String,
-    /// Only an SMSC that takes a message gives one.
+    /// Only an SMSC's answer with status 0 has a serial. Its receipts name that serial in
+    /// `Sm::about`.
     pub serial: Option<Serial>,
     /// The destinations of a submit_multi that are refused, each with its status.
     pub refused: Vec<(String, u32)>,
@@ -140,7 +142,7 @@ impl Pdu {
         out.extend(body);
     }
 
-    /// It panics at what is not SMPP, which fails the run.
+    /// Panics at bytes that are not SMPP, which fails the run.
     pub fn read_all(mut bytes: &[u8]) -> Vec<Pdu> {
         let mut pdus = Vec::new();
         while !bytes.is_empty() {
@@ -160,7 +162,7 @@ impl Pdu {
 }
 
 impl Sm {
-    /// The destination in one spelling.
+    /// The destination without a leading plus.
     pub fn phone(&self) -> &str {
         self.destination.trim_start_matches('+')
     }

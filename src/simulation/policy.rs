@@ -17,7 +17,7 @@ pub struct Policy {
     pub only: Option<Condition>,
     pub except: Option<Condition>,
     pub limit: u32,
-    /// For one that counts by user, bob's own.
+    /// Bob's own limit, which only a policy that counts by user has.
     pub bobs_limit: Option<u32>,
     /// Whether it is in force only until the full hour.
     pub ends_at_full_hour: bool,
@@ -28,13 +28,13 @@ pub struct Policy {
     /// Whether it counts each part at its price. The limits are then in cents.
     pub counts_cost: bool,
     pub counts_recipients: bool,
-    /// For so many seconds.
+    /// The value of BAN, in seconds.
     pub ban: Option<u32>,
     pub max_delay: Option<u32>,
     pub is_local: bool,
 }
 
-/// Where a policy is named.
+/// Where a THROTTLE_IN or THROTTLE_OUT line names the policy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Place {
     Global,
@@ -79,7 +79,7 @@ pub enum Window {
     Sliding,
     Sampled,
     Fixed,
-    /// By the hour. It never delays, because that could outlast the run.
+    /// The window is the hour. Such a policy never delays, because the delay could outlast the run.
     Calendar,
 }
 
@@ -102,7 +102,8 @@ impl Policy {
         if is_incoming {
             places.push(Place::Bob);
         } else {
-            // The wire does not show which connector an incoming policy was told of.
+            // Only outgoing policies use OUTCONNECTOR, since the wire does not show a message's
+            // first route.
             fields.extend([OutConnector; 2]);
             conditions.extend([Condition::OutConnector(connector); 2]);
         }
@@ -200,7 +201,8 @@ impl Policy {
         if self.counts_cost { money(limit) } else { limit.to_string() }
     }
 
-    /// Whether it can hold a message for longer than a run lasts. An hourly limit holds resends.
+    /// Whether the policy can hold a message for longer than a run lasts. An hourly limit rejects
+    /// new messages, but holds resends.
     pub fn holds_for_long(&self) -> bool {
         self.name == "day" || self.window == Window::Calendar && !self.is_incoming
     }

@@ -1,12 +1,13 @@
-//! Peers that say the usual things in ways of their own, and need an option to be understood.
+//! Peers that use statuses, ids or numbers of their own, and need an option to be understood.
 //!
-//! An accent is put on and taken off at the node's end of the wire. The peers and the ledger know only
-//! the usual way, so the promises are checked as if there were none.
+//! The quirks are added to each PDU that a node reads, and removed from each that it writes. So the
+//! simulated peers and the checks need not know about them.
 
 use super::pdu::*;
 use super::random::Random;
 
-/// Each usual status, with what an SMSC says for it. Most mean 0xFF as temporary.
+/// Each usual status, with the status that such an SMSC uses instead. Here 0xFF is a final error,
+/// although emgd takes it as temporary by default.
 const OWN_STATUSES: [(u32, u32); 3] =
     [(SYSTEM_ERROR, 0x4A1), (THROTTLED, 0x4A2), (SUBMIT_FAILED, 0xFF)];
 const OWN_TRY_LATER: u32 = 0x4A3;
@@ -15,7 +16,7 @@ const COUNTRY_CODE: &str = "46";
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quirks {
     has_own_statuses: bool,
-    /// For an SMSC whose receipts have the id in their text alone.
+    /// Whether a receipt that has its id only in the text also lacks the receipt bit in esm_class.
     has_unmarked_receipts: bool,
     has_hex_clients: bool,
     has_national_numbers: bool,
@@ -66,7 +67,8 @@ impl Quirks {
 
     pub fn written_by_client(self, mut pdu: Pdu) -> Pdu {
         match &mut pdu.body {
-            // One phone has both spellings, but one long message has only one.
+            // A phone is written in both forms, but all parts of one long message use the same
+            // form.
             Body::Message(sm)
                 if self.has_national_numbers
                     && sm

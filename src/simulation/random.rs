@@ -1,4 +1,4 @@
-//! The one source of chance.
+//! The seeded random numbers from which everything in a run is drawn.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -26,7 +26,7 @@ impl Random {
         choices[self.index(choices.len())].clone()
     }
 
-    /// One of the choices in so many percent of throws, and else None.
+    /// Returns one of the choices with a `chance` in percent, and otherwise None.
     pub fn maybe<T: Clone>(&mut self, chance: u32, choices: &[T]) -> Option<T> {
         (self.percent(chance) && !choices.is_empty()).then(|| self.pick(choices))
     }

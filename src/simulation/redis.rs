@@ -1,4 +1,4 @@
-//! Redis and the scripts that emgd runs on it: counts, pace, who is alive, and mail.
+//! Redis, and the scripts that emgd runs on it for counts, THROUGHPUT, heartbeats and mail.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
@@ -62,7 +62,7 @@ impl Redis {
         self.mail.remove(&node).unwrap_or_default()
     }
 
-    /// As `cluster/judge.lua`, with BAN and COUNT=RECIPIENTS of `guard.lua`.
+    /// Does what `cluster/judge.lua` does, and what `guard.lua` does for BAN and COUNT=RECIPIENTS.
     pub fn judge(&mut self, inquiry: &mut Inquiry, now: Time) {
         let mut held: HashMap<Key, u32> = HashMap::new();
         for question in &mut inquiry.questions {
@@ -138,7 +138,7 @@ impl Redis {
         rule.read(check.count, |older| self.counts[&key][older as usize], demand, now)
     }
 
-    /// Where among a key's times the count of a resend's earlier try is.
+    /// For a resend, where the count of its earlier try is among the key's times.
     fn earlier(&self, key: Key, rule: &Rule, check: &Check) -> Option<Range<usize>> {
         let (earlier, times) = (check.earlier.as_ref()?, self.counts.get(&key)?);
         let start = times.iter().position(|&at| match rule.window {

@@ -1,4 +1,4 @@
-//! One run: it hands each event to the party that it is for, and goes through the phases.
+//! One run of one seed. It goes through the phases, and hands each event to its node or peer.
 
 mod weeks;
 
@@ -23,8 +23,8 @@ use crate::ids::LinkId;
 use crate::smpp::Role;
 use crate::time::Time;
 
-/// While something that can move is still owed, some of it must move within this time. It is longer
-/// than any back-off, and than any policy's line takes.
+/// While messages are unfinished, at least one must finish within this time. It is longer than any
+/// back-off, and than any wait for a policy.
 const LONGEST_STALL: Duration = Duration::from_secs(400);
 /// More cycles than this in five seconds means that the core spins.
 const MOST_CYCLES: u32 = 8000;
@@ -142,7 +142,8 @@ impl Run {
         self.reload();
     }
 
-    /// Fails with the first debt if for so long none is paid.
+    /// Runs until `missing` finds nothing. Fails if what it finds stays the same for
+    /// `LONGEST_STALL`.
     fn run_until_finished(
         &mut self,
         missing: fn(Evidence) -> Vec<Violation>,
@@ -266,10 +267,10 @@ impl Run {
                 let node = &mut self.nodes[scenario.overrides[number].node];
                 if node.is_up() && node.add_override(number, scenario, &mut self.redis, world) {
                     world.observed.overrides.push(number);
-                    world.observed.note(world.now, format!("ORDER {number}"));
+                    world.observed.note(world.now, format!("OVERRIDE {number}"));
                 }
             }
-            // A fault can undo it, so the operator looks again until all faults are over.
+            // A fault can undo the lifting, so the operator repeats it until all faults are over.
             Event::Lift(number) => {
                 let node = &mut self.nodes
                     [(scenario.overrides[number].node + 1) % scenario.settings.nodes];

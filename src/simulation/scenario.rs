@@ -1,7 +1,8 @@
-//! What a seed draws before anything runs: the configuration, the peers' habits, and the faults.
+//! What a seed draws before anything runs: the configuration, the SMSCs' ids, and the faults.
 //!
-//! A run has three phases. In the storm, clients send and faults come and go. In the calm, only the
-//! lasting troubles remain, and all else must get through. Then those end too, and all must.
+//! A run has three phases. In the busy phase, clients send and faults come and go. In the second,
+//! only the lasting troubles remain, and every message that they do not concern must get through.
+//! In the third, the troubles end too, and every message must get through.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -17,19 +18,20 @@ use crate::time::Time;
 
 pub const START: Time = Time(1_800_000_000_000_000);
 pub const BUSY_PHASE: Range<Time> = Time(START.0 + 1_000_000)..Time(START.0 + 21_000_000);
-/// The wall clock then shows 09:00.
+/// The wall clock shows 09:00 at this time.
 pub const FULL_HOUR: Time = Time(START.0 + 12_000_000);
-/// The bystander sends until then.
+/// The bystander goes on sending after the busy phase, until this time.
 pub const BYSTANDER_STOPS: Time = Time(START.0 + 50_000_000);
 
-/// The prefixes of phones that every SMSC treats in one way, while the troubles last.
+/// While the troubles last, every SMSC answers 0x14, 0x58, 0x08 or nothing for phones with these
+/// prefixes.
 pub const FULL_PHONES: &str = "4690";
 pub const THROTTLED_PHONES: &str = "4691";
 pub const ERRING_PHONES: &str = "4692";
 pub const SILENT_PHONES: &str = "4693";
-/// These do not exist, and never will.
+/// Phones with this prefix do not exist, so they always get 0x0B.
 pub const INVALID_PHONES: &str = "4680";
-/// An SMSC closes the link over a longer text, while the troubles last.
+/// While the troubles last, an SMSC closes the link when it gets a text that is longer than this.
 pub const LONGEST_TEXT: usize = 400;
 
 pub struct Scenario {
@@ -42,7 +44,7 @@ pub struct Scenario {
     pub aimed_faults: Vec<AimedFault>,
     pub reloads: Vec<Time>,
     pub overrides: Vec<PlannedOverride>,
-    /// The longest pause between two things that a client does.
+    /// The longest pause between two requests of a client, in milliseconds.
     pub client_pause: u32,
 }
 
@@ -58,25 +60,25 @@ pub struct IdStyle {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ids {
     Decimal,
-    /// With leading zeros in a receipt's text.
+    /// The id is decimal, and has leading zeros in a receipt's text.
     Padded,
-    /// Decimal in a receipt's text.
+    /// The id is hex, except in a receipt's text, where it is decimal.
     Hex,
-    /// Hex only in a receipt's text.
+    /// The id is decimal, except in a receipt's text, where it is hex.
     HexInText,
-    /// Neighbours differ only in letter case.
+    /// Two ids in a row differ only in letter case.
     MixedCase,
-    /// Some neighbours differ only in letter case, and a receipt has the id in capitals. So only a loose
+    /// Some ids differ only in letter case, and a receipt has the id in capitals. So only a loose
     /// reading matches a receipt, and for two ids in three that reading fits another message too.
     CapitalsInReceipts,
 }
 
-/// The faults that do not heal.
+/// The faults that last through the first two phases.
 #[derive(Debug)]
 pub struct Troubles {
     pub phones: Vec<&'static str>,
     pub has_oversized_texts: bool,
-    /// An SMSC that takes nothing from a time on. The route has another.
+    /// An SMSC that takes no message from this time on. The route then has another SMSC too.
     pub broken_smsc: Option<(usize, SmscFault, Time)>,
     /// A user whose binds never read.
     pub stalled_user: Option<&'static User>,
@@ -84,12 +86,12 @@ pub struct Troubles {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SmscFault {
-    /// It answers everything with this status.
+    /// The SMSC answers every request with this status.
     Refusing(u32),
-    /// It gives some messages any answer, or none.
+    /// The SMSC answers each request with a random status, or not at all.
     Erratic,
     Silent,
-    /// It answers after RESPONSETIMEOUT.
+    /// The SMSC answers only after RESPONSETIMEOUT.
     Slow,
     Down,
 }
@@ -109,7 +111,7 @@ pub enum Fault {
         node: usize,
         fails_reads: bool,
     },
-    /// For one node, or for all. It may come back empty.
+    /// Redis cannot be reached from one node or, with None, from any. It may come back empty.
     RedisAway {
         node: Option<usize>,
         loses_data: bool,
@@ -180,7 +182,7 @@ impl Scenario {
         }
     }
 
-    /// The faults that last into `period`.
+    /// The faults that overlap `period`.
     pub fn faults_in(&self, period: Range<Time>) -> impl Iterator<Item = Fault> {
         let overlaps =
             move |when: &Range<Time>| when.start <= period.end && period.start <= when.end;
@@ -239,7 +241,7 @@ impl Troubles {
         }
     }
 
-    /// Whether the message is itself one that cannot move.
+    /// Whether one of the troubles keeps this very message from getting through.
     pub fn include(&self, sm: &Sm) -> bool {
         sm.text.len() > LONGEST_TEXT
             || self.phones.iter().any(|prefix| sm.phone().starts_with(prefix))

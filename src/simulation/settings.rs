@@ -11,20 +11,20 @@ use super::random::Random;
 pub struct User {
     pub database: &'static str,
     pub name: &'static str,
-    /// The incoming connector of that database.
+    /// The incoming connector that uses the user's database.
     pub connector: &'static str,
     /// The number that phones reply to.
     pub short_code: &'static str,
 }
 
-/// Two have one name.
+/// Two users in different databases have the same name, and must not be mixed up.
 pub const USERS: [User; 4] = [
     User { database: "north", name: "ann", connector: "front", short_code: "1111" },
     User { database: "north", name: "bob", connector: "front", short_code: "2222" },
     User { database: "south", name: "ann", connector: "side", short_code: "3333" },
     User { database: "north", name: "zoe", connector: "front", short_code: "4444" },
 ];
-/// The user who has no trouble of her own: no policy covers her, and her phones are well.
+/// The user who has no trouble of her own: no policy covers her, and the SMSCs accept her phones.
 pub const BYSTANDER: &User = &USERS[3];
 
 #[derive(Clone, Debug)]
@@ -45,14 +45,15 @@ pub struct Settings {
     pub connectors: Vec<Connector>,
     pub policies: Vec<Policy>,
     pub slow_policies: Option<SlowPolicies>,
-    /// Those of the classes, if there are any: of codes, and of bob's other messages.
+    /// The weights of the two classes, if there are classes: one for codes, and one for bob's other
+    /// texts.
     pub weights: Option<[u32; 2]>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Connector {
     pub name: String,
-    /// Two connectors may be two servers of one account.
+    /// The SMSC that the connector binds to. Two connectors may be two servers of one account.
     pub smsc: usize,
     /// The value of HEXID.
     pub hex_id: &'static str,
@@ -83,7 +84,8 @@ impl Settings {
             Focus::Waiting if random.percent(50) => {
                 settings.connectors.iter_mut().for_each(|it| it.throughput = Some(5));
             }
-            // Only the policies may refuse a message in the weeks, and each answer must come at once.
+            // Only the policies may refuse a message in the weeks, and each answer must come at
+            // once.
             Focus::Weeks => {
                 (settings.nodes, settings.wait_upstream) = (1, false);
                 (settings.max_intensity, settings.incoming_throughput) = (None, None);
@@ -174,7 +176,7 @@ impl Settings {
         self.policies.iter().filter(here).map(|policy| policy.name.as_str())
     }
 
-    /// Bob's `emguser.throttle`.
+    /// The value of `emguser.throttle` for bob.
     pub fn bobs_policies(&self) -> String {
         let applied = self.policies.iter().filter(|policy| policy.is_applied && policy.is_incoming);
         let own = applied.filter_map(|policy| match policy.bobs_limit {
@@ -223,7 +225,8 @@ impl Settings {
         for ((name, only), weight) in covers.into_iter().zip(self.weights.into_iter().flatten()) {
             text += &section("CLASS", name, vec![format!("ONLY={only} WEIGHT={weight}")]);
         }
-        // In a light class, her share of so little would be less than she sends: a trouble of her own.
+        // With weight 1, the bystander's share of a slow connector would be less than she sends.
+        // That would be a trouble of her own, so she gets a class with half of the weight.
         if let Some([codes, bobs]) = self.weights.filter(|_| self.has_slow_connector()) {
             let lines = format!("ONLY=USERNAME:{} WEIGHT={}", BYSTANDER.name, codes + bobs);
             text += &section("CLASS", "bystander", vec![lines]);
@@ -273,7 +276,7 @@ impl Settings {
     }
 }
 
-/// Spaces stand for line ends too.
+/// A section of server.cfg. A space in `lines` starts a new line too.
 fn section(kind: &str, name: &str, lines: Vec<String>) -> String {
     format!("{kind} {name} <\n{}\n>\n", lines.join(" ").replace(' ', "\n"))
 }

@@ -1,4 +1,5 @@
-//! An SMSC account: it answers as its mood and the phone say, reports, and passes on replies.
+//! An SMSC account. It answers messages, sends receipts for them, and passes on replies from
+//! phones.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -10,13 +11,14 @@ use super::world::{Event, SmscEvent, World};
 use crate::ids::LinkId;
 use crate::time::Time;
 
-/// A message that it has taken.
+/// A message that the SMSC has taken.
 struct Taken {
     number: u32,
     sm: Sm,
-    /// How many reports about it are yet to be made or answered. Until none is, its id is its own.
+    /// How many receipts for the message are yet to be sent or answered. Until that is 0, the SMSC
+    /// does not give the message's id again.
     pending: u32,
-    /// Nor is the id given again before its answer has surely arrived.
+    /// The id is also kept until this time, when the submit_sm_resp has surely arrived.
     kept_until: Time,
 }
 
@@ -125,7 +127,7 @@ impl Smsc {
         }
     }
 
-    /// None for no answer.
+    /// The status with which the SMSC answers a request, or None if it does not answer.
     fn status(
         &self,
         link: LinkId,
@@ -200,7 +202,8 @@ impl Smsc {
         }
     }
 
-    /// Sends the reports that the message has asked for. Some never come, and some come twice.
+    /// Sends the receipts that a message has asked for. Some never come, some come twice, and some
+    /// come although they were not asked for.
     pub fn report(&mut self, serial: Serial, world: &mut World) {
         let (asked, has_failed) =
             (self.taken[&serial].sm.registered_delivery, world.random.percent(25));
@@ -246,13 +249,13 @@ impl Smsc {
         }
     }
 
-    /// Passes on what a phone has written, and decides when the next will.
+    /// Passes on a reply from a phone, and schedules the next.
     pub fn reply(&mut self, world: &mut World) {
         let sm = Sm {
             source: format!("4670000070{}", world.random.number(0..=1)),
             destination: USERS[world.random.index(USERS.len())].short_code.into(),
             text: world.random.pick(&["STOP", "code 5"]).into(),
-            // Some operators put a ticket of their own there.
+            // Some operators put a ticket number of their own in this TLV.
             receipted_id: world.random.percent(20).then(|| self.answered_id(1)),
             ..Sm::default()
         };
@@ -274,7 +277,7 @@ impl Smsc {
         }
     }
 
-    /// On any of the account's binds, of any node.
+    /// Sends a deliver_sm on any of the account's binds, which may be of any node.
     pub fn deliver(&mut self, sm: Sm, world: &mut World) {
         match world.random.maybe(100, &self.links) {
             Some(link) => self.deliver_on(link, sm, world),
@@ -289,7 +292,7 @@ impl Smsc {
         world.peer_writes(link, Pdu::request(DELIVER_SM, self.sequence, Body::Message(sm)));
     }
 
-    /// It repeats its reports, and gives replies up.
+    /// The SMSC sends a receipt again later, but gives up on a reply.
     fn deliver_later(index: usize, sm: Sm, world: &mut World) {
         if sm.about.is_some() {
             let pause = world.random.millis(500..=4000);

@@ -1,7 +1,7 @@
 //! What a node has written to its log, and how much of that would survive a power cut.
 //!
-//! The checks ask this each time that a PDU leaves. So they find an answer that leaves too early even
-//! if no power cut follows it.
+//! The checks ask this each time that a PDU leaves. So they find an answer that leaves too early
+//! even if no power cut follows it.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
@@ -175,7 +175,8 @@ impl SyncedLog {
         }
     }
 
-    /// Goes on from the `tables` that a start has made of the log. Panics if a synced message is missing.
+    /// Goes on from the `tables` that a start has made of the log. Panics if a synced message is
+    /// missing.
     pub fn restart(&mut self, tables: &dyn Disk, now: Time) {
         let mut found = BTreeMap::new();
         let visited = for_each_message(tables, |id, envelope, body| {
@@ -235,8 +236,8 @@ impl SyncedLog {
         self.last_id
     }
 
-    /// Whether a message is noted as about to leave, however many of the batches before the last one
-    /// survive a power cut. The last batch is left out, because it has the message's own count.
+    /// Whether a message is noted as about to leave, however many of the batches before the last
+    /// one survive a power cut. The last batch is left out, because it has the message's own count.
     pub fn is_noted_as_leaving(&self, id: Id) -> bool {
         let mut later_notes = self.unsynced.iter().rev().skip(1).flat_map(|write| &write.leaving);
         self.leaving.contains(&id) && later_notes.all(|ids| ids.contains(&id))

@@ -1,4 +1,4 @@
-//! Tells what has happened to some messages, for whoever must find out why a seed fails.
+//! What happened in a run and when, as text for whoever must find out why a seed fails.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -8,20 +8,20 @@ use super::scenario::START;
 use crate::ids::LinkId;
 use crate::time::Time;
 
-/// The most lines of a story that are about no message in particular.
+/// A timeline of some messages has at most this many lines about faults and other general events.
 const CONTEXT_LINES: usize = 15;
 
-/// Which message something is about.
+/// Which message an entry is about.
 #[derive(PartialEq)]
 pub enum Topic {
     None,
-    /// A fault, a reload, an alarm or a lost link.
+    /// The entry may bear on any message: it is a fault, a reload, an alarm or a lost link.
     All,
     Serial(Serial),
     Id(String),
 }
 
-/// As a node sees it.
+/// `Read` and `Wrote` are from the node's point of view.
 pub enum Entry {
     Read(LinkId, Pdu),
     Wrote(LinkId, Pdu),
@@ -41,7 +41,8 @@ impl Timeline {
         self.0.push((now, topic, entry));
     }
 
-    /// All that is about `topics`, and the first of what went on meanwhile. With None, everything.
+    /// The entries about `topics`, and the first general events since they began. None gives all
+    /// entries.
     pub fn describe(&self, topics: Option<&[Topic]>, names: &BTreeMap<LinkId, String>) -> String {
         let is_meant = |topic: &Topic| topics.is_none_or(|topics| topics.contains(topic));
         let start = self.0.iter().position(|(_, topic, _)| is_meant(topic)).unwrap_or(0);

@@ -1,4 +1,4 @@
-//! What all parties share: the clock, what is due when, and the connections between them.
+//! What the nodes and the peers share: the clock, the scheduled events, and the connections.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -16,20 +16,20 @@ use crate::ids::LinkId;
 use crate::time::Time;
 
 pub enum Event {
-    /// Something has reached the node's end of a connection.
+    /// A PDU has reached the node's end of a connection.
     Readable(LinkId),
-    /// The peer has closed it in order, or it has been reset.
+    /// The peer has closed the connection, or has reset it.
     ClosedByPeer {
         link: LinkId,
         is_reset: bool,
     },
     ToPeer(LinkId, Vec<Pdu>),
     ClosedByNode(LinkId),
-    /// A peer writes what it has taken its time over.
+    /// A peer writes an answer that it has delayed.
     Write(LinkId, Pdu),
     Client(usize, ClientEvent),
     Smsc(usize, SmscEvent),
-    /// It is void if the node has crashed since, and so begun another `life`.
+    /// The event is ignored if the node has had another crash since it was scheduled.
     Node {
         node: usize,
         crashes: u32,
@@ -56,7 +56,7 @@ pub enum ClientEvent {
 }
 
 pub enum SmscEvent {
-    /// The message that it took with this serial has reached its end.
+    /// The message that the SMSC took with this serial has been delivered, or has failed.
     Outcome(Serial),
     Deliver(Sm),
     Reply,
@@ -85,7 +85,7 @@ pub struct World {
     pub now: Time,
     pub random: Random,
     pub observed: Observations,
-    /// Whether the lasting troubles still last.
+    /// Whether the scenario's `Troubles` are still in force.
     pub is_troubled: bool,
     /// What the nodes have just done that an aimed fault may be waiting for, each with its node.
     pub triggers: Vec<(usize, Trigger)>,
@@ -166,14 +166,14 @@ impl World {
         }
     }
 
-    /// All that has come by now, as one read would get it.
+    /// Takes all PDUs that have arrived by now, as one read of the socket would.
     pub fn node_reads(&mut self, link: LinkId) -> Vec<Pdu> {
         let arrived = &mut self.connections.get_mut(&link).unwrap().to_node;
         let count = arrived.partition_point(|(arrival, _)| *arrival <= self.now);
         arrived.drain(..count).map(|(_, pdu)| pdu).collect()
     }
 
-    /// The bytes in which a peer has written a PDU.
+    /// Appends the bytes of a PDU that a peer has written, with that peer's quirks.
     pub fn encode(&self, link: LinkId, pdu: &Pdu, out: &mut Vec<u8>) {
         match self.observed.bind(link).party {
             Party::Smsc { .. } => self.quirks.written_by_smsc(pdu.clone()).write(out),
@@ -197,7 +197,7 @@ impl World {
         written
     }
 
-    /// A reset loses what was on its way.
+    /// A reset loses the PDUs that were still on their way to the node.
     pub fn peer_closes(&mut self, link: LinkId, is_reset: bool) {
         let connection = self.connections.get_mut(&link).unwrap();
         connection.is_open_at_peer = false;

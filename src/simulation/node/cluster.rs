@@ -48,7 +48,8 @@ impl Node {
     ) {
         let is_answered = self.reaches_redis(scenario, world.now);
         let answered = if is_answered { Ok(()) } else { Err(String::from("simulated")) };
-        // Questions go one after the other, so those behind one that times out are never put.
+        // Inquiries are sent one after the other, so those behind one that times out never reach
+        // Redis.
         let is_stuck = self.process().last_answer > world.now + SLOWEST_ANSWER;
         let answer = match request {
             core::Redis::Judge(_) if is_stuck => Input::Judged(Err("not connected".into())),

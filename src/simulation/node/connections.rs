@@ -44,7 +44,8 @@ impl Node {
         }
     }
 
-    /// `answers` says which SMSC a connector reaches, if it is up. Returns that and the new link.
+    /// Tries to bind. `answers` gives the SMSC of a connector, unless that SMSC is down. Returns
+    /// the SMSC and the new link.
     pub fn dial(
         &mut self,
         index: usize,

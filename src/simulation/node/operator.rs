@@ -10,7 +10,7 @@ use crate::simulation::world::World;
 use crate::storage::report::Sums;
 
 impl Node {
-    /// Returns whether the order is in force and durable.
+    /// Adds one of the scenario's overrides. Returns whether it is in force and synced.
     pub fn add_override(
         &mut self,
         number: usize,
@@ -27,7 +27,7 @@ impl Node {
             && self.process().core.store_failure().is_none()
     }
 
-    /// Does nothing if the node does not have it, or cannot store that now.
+    /// Lifts an override, unless the node does not have it or cannot store the change now.
     pub fn lift(&mut self, number: usize, world: &mut World) {
         let Process { core, next_cycle, .. } = self.process();
         let id = core.overrides(0).find(|it| it.reason == Some(number.to_string())).map(|it| it.id);
@@ -60,7 +60,7 @@ impl Node {
         self.process.as_ref().is_some_and(|process| process.core.is_saved(epoch))
     }
 
-    /// All that its report counts.
+    /// The totals of the node's report.
     pub fn report(&mut self, world: &World) -> Sums {
         let query = report::Query { since: 0, until: u16::MAX, by: Vec::new() };
         let groups = query.run(&Reader::new(self.stores.store(), moment(world).wall));

@@ -1,4 +1,4 @@
-//! What the checks go by, and what they find.
+//! What the checks are given, the exceptions that several of them share, and what they return.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::time::Time;
 pub struct Violation {
     pub promise: &'static str,
     pub what: String,
-    /// The messages whose story shows it.
+    /// The messages whose timeline shows the violation.
     pub serials: Vec<Serial>,
 }
 
@@ -32,7 +32,7 @@ impl Violation {
 #[derive(Clone, Copy)]
 pub struct Evidence<'a> {
     pub observed: &'a Observations,
-    /// It says when the faults were, which the manual's exceptions depend on.
+    /// The scenario says when the faults were, which the manual's exceptions depend on.
     pub scenario: &'a Scenario,
     pub now: Time,
 }
@@ -51,7 +51,8 @@ impl Evidence<'_> {
         starts.map(|&(_, at)| at)
     }
 
-    /// A store is in use again a little after it has healed.
+    /// Whether the node's store was out of use in `period`. That lasts up to 2 s longer than the
+    /// fault.
     pub fn has_failed_store(&self, node: usize, period: Range<Time>) -> bool {
         let mut faults = self.scenario.faults_in(period.start - 2 * SECOND..period.end);
         faults.any(|fault| matches!(fault, Fault::Store { node: failed, .. } if failed == node))
@@ -66,7 +67,8 @@ impl Evidence<'_> {
         self.has_crash(node, learned..safe)
     }
 
-    /// Whether a receipt that only its text marks is passed on as a reply, with the SMSC's id in it.
+    /// Whether a receipt that only its text marks is passed on as a reply, with the SMSC's id in
+    /// it.
     pub fn is_taken_for_reply(&self, report: &Message, attempt: &Try) -> bool {
         let our_id = self.observed.reported(report).and_then(|(message, _)| message.id());
         self.scenario.settings.quirks.leaves_unmarked(&report.sm)
@@ -74,8 +76,9 @@ impl Evidence<'_> {
             && attempt.sm.reported("id:") != our_id
     }
 
-    /// Whether a try's id has a twin that the manual says emgd cannot tell from it: another use of
-    /// it while several nodes send, or an id that emgd never learned, of a message to the same phone.
+    /// Whether a try's id is one that the manual says emgd cannot tell from another message's. That
+    /// is so if the id is given twice while several nodes send, or if emgd did not know a like id
+    /// of a message to the same phone.
     pub fn has_ambiguous_id(&self, message: &Message, taken: &Try) -> bool {
         let (observed, smsc) = (self.observed, self.observed.bind(taken.link).smsc());
         let is_reused = observed.holders(smsc, &taken.answer.as_ref().unwrap().id).count() > 1;
@@ -116,7 +119,8 @@ impl Evidence<'_> {
         })
     }
 
-    /// When the node learned for good how a try was answered.
+    /// When the node read a try's answer. None if it never did, or if a crash may have lost the
+    /// answer.
     pub fn known_since(&self, attempt: &Try) -> Option<Time> {
         attempt
             .heard

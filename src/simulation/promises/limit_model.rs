@@ -1,7 +1,7 @@
 //! What a policy must have counted, judging by the PDUs that have crossed the wire.
 //!
-//! The wire does not show just when a policy has counted a message, only between which two times. Where
-//! it is in doubt whether a message was counted at all, the model leaves it out.
+//! The wire does not show just when a policy has counted a message, only between which two times.
+//! Where it is in doubt whether a message was counted at all, the model leaves it out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -58,7 +58,8 @@ impl<'a> Model<'a> {
         }
         model
     }
-    /// Only its limit, its mode and whether it applies are changed by reloads.
+    /// The policy as it was at the start. Reloads change only its limit, its mode and whether it
+    /// applies.
     pub fn policy(&self) -> &'a Policy {
         &self.evidence.scenario.settings.policies[self.index]
     }
@@ -69,7 +70,7 @@ impl<'a> Model<'a> {
         self.evidence.observed.settings_in(period).map(move |settings| &settings.policies[index])
     }
 
-    /// Whether it has applied in this mode all through `period`.
+    /// Whether the policy has applied in this mode all through `period`.
     fn is(&self, mode: Mode, period: &Range<Time>) -> bool {
         self.versions(period).all(|policy| policy.is_applied && policy.mode == mode)
             && (!self.policy().ends_at_full_hour || period.end < FULL_HOUR)
@@ -125,8 +126,8 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// The SMSC may take any try, so each counts at the time when it leaves. Of a long message, only
-    /// the first part counts, until a part has been taken.
+    /// The SMSC may take any try, so each counts at the time when it leaves. Of a long message,
+    /// only the first part counts, until a part has been taken.
     fn add_outgoing(&mut self, parts: &[&'a Message], seen: &mut BTreeSet<Vec<String>>) {
         let mut tries: Vec<_> =
             parts.iter().flat_map(|&part| part.tries.iter().map(move |it| (part, it))).collect();
@@ -154,7 +155,7 @@ impl<'a> Model<'a> {
         }
     }
 
-    /// The texts that replace_sm has given a message.
+    /// Adds the counts for the texts that replace_sm has given a message.
     fn add_new_texts(&mut self, message: &'a Message, seen: &mut BTreeSet<Vec<String>>) {
         let observed = self.evidence.observed;
         for request in observed.requests_about(message).filter(|it| it.command == REPLACE_SM) {
@@ -206,7 +207,8 @@ impl<'a> Model<'a> {
         limits.chain(self.policy().bobs_limit).filter(|&limit| limit > 0).fold(weight, u32::min)
     }
 
-    /// Adds a count and returns it, unless the policy does not cover the message or an override may exempt it.
+    /// Adds a count and returns it, unless the policy does not cover the message or an override may
+    /// exempt it.
     fn count(
         &mut self,
         input: PolicyInput<'a>,
@@ -233,14 +235,14 @@ impl<'a> Model<'a> {
             (self.evidence.observed.user(message), &self.evidence.scenario.overrides);
         let mut allowances =
             overrides.iter().filter(|it| it.kind == Action::Allow && it.when.start <= period.end);
-        // One that is lifted can last until the faults are over.
+        // An allowance that the operator lifts can last until the faults are over.
         let has_ended =
             |planned: &PlannedOverride| planned.ends_by_itself && planned.when.end < period.start;
         self.policy().is_incoming
             && allowances.any(|it| it.covers(user, message.sm.phone()) && !has_ended(it))
     }
 
-    /// None if the policy does not cover the message.
+    /// The values of the policy's KEYS for a message, or None if the policy does not cover it.
     fn key(&self, PolicyInput { message, text, out }: PolicyInput) -> Option<Vec<String>> {
         let (observed, policy) = (self.evidence.observed, self.policy());
         let (origin, user) = (observed.bind(message.link), observed.user(message));

@@ -1,7 +1,7 @@
 //! No limit is passed.
 //!
-//! The model knows for each message a period in which a policy has counted it. A limit is passed if more
-//! than LIMIT such periods of one key lie wholly within one TIMESPAN.
+//! The model knows for each message a period in which a policy has counted it. A limit is passed if
+//! more than LIMIT such periods of one key lie wholly within one TIMESPAN.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -27,7 +27,8 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
         stored_counts::check(model.policy(), model.counts.values().flatten(), evidence)?;
     }
     check_throughput(evidence)?;
-    // A receipt that a failed store has refused may arrive all the same, and then twice.
+    // A receipt that was refused because the store failed may still reach the client, so receipts
+    // are left out.
     let mut messages = evidence.observed.messages.iter().filter(|it| it.sm.about.is_none());
     messages.try_for_each(|message| check_stays_in(message, evidence))
 }
@@ -80,7 +81,8 @@ impl Model<'_> {
             if policy.counts_recipients { period.start - policy.span..period.end } else { period };
         let limit = self.versions(&period).map(|policy| policy.limit).max().unwrap();
         let limit = match policy.bobs_limit.filter(|_| observed.user(message).name == "bob") {
-            // His replies have the policy's own, and may share his key.
+            // Replies to bob have the policy's limit and not his own, and may have the same key as
+            // his messages.
             Some(own) if policy.place == Place::Front => own.max(limit),
             own => own.unwrap_or(limit),
         };
@@ -98,10 +100,12 @@ impl Model<'_> {
             has_crash |= matches!(fault, Fault::Crash { .. });
         }
         if is_split {
-            // A share is at least one message, and a node that has not seen the other takes all.
+            // Without Redis, each node has a share of at least one message. A node that has not
+            // seen the other since its start takes the whole limit.
             most += 2 * if has_crash || policy.counts_parts { limit } else { (limit / 2).max(1) };
         }
-        // Those who were counted in the TIMESPAN before can still be written to.
+        // Twice the limit can pass around the end of a fixed period. With COUNT=RECIPIENTS, the
+        // recipients who were counted in the TIMESPAN before can still be written to.
         if policy.window == Window::Fixed || policy.counts_recipients { 2 * most } else { most }
     }
 }
@@ -145,7 +149,7 @@ fn check_throughput(evidence: Evidence) -> Result<(), Violation> {
     Ok(())
 }
 
-/// What has been refused, or cancelled while emgd had it, does not leave afterwards.
+/// A message that was refused, or cancelled while it was in the spool, must not leave afterwards.
 fn check_stays_in(message: &Message, evidence: Evidence) -> Result<(), Violation> {
     let observed = evidence.observed;
     let node = observed.bind(message.link).node;

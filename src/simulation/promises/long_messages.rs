@@ -44,7 +44,8 @@ impl<'a> LongMessage<'a> {
         LongMessage { evidence, parts, tries, node: evidence.observed.bind(parts[0].link).node }
     }
 
-    /// A failed store refuses whatever comes, and a restart forgets a refusal.
+    /// Whether a store failed or a node crashed while the parts came. A failed store refuses any
+    /// part, and a restart forgets that the first part was refused.
     fn is_disturbed(&self) -> bool {
         let last =
             self.parts.iter().map(|part| part.answer.as_ref().map_or(part.came, |it| it.at)).max();
@@ -54,7 +55,8 @@ impl<'a> LongMessage<'a> {
     }
 
     fn has_one_answer(&self) -> bool {
-        // With WAIT_UPSTREAM, an answer may be the SMSC's, or tell of an end that others get a receipt for.
+        // With WAIT_UPSTREAM, a part's status may be the SMSC's. It may also report a failure that
+        // the other parts get a receipt for. Such parts are left out.
         let observed = self.evidence.observed;
         let is_told_later = |part: &Message| {
             self.evidence.scenario.settings.wait_upstream
@@ -79,7 +81,8 @@ impl<'a> LongMessage<'a> {
         else {
             return true;
         };
-        // An answer may come after its time-out, when the backup's policy has rejected the whole.
+        // An SMSC may take a part after its time-out, when another connector's policy has rejected
+        // the message.
         let timeout = self.evidence.scenario.settings.response_timeout;
         let is_in_time = |it: &Try, known| known <= failure.at || known < it.at + timeout;
         let is_known_taken = |it: &Try| {
@@ -87,11 +90,12 @@ impl<'a> LongMessage<'a> {
                 && self.evidence.known_since(it).is_some_and(|known| is_in_time(it, known))
         };
         if failure.cause == "expired" {
-            // The rest of one that has begun expires if it cannot leave.
+            // The rest of a message that has begun to leave does expire, if it cannot leave.
             return self.tries.iter().all(|(_, attempt)| attempt.at <= failure.at)
                 || self.evidence.may_forget(self.node, failure.at);
         }
-        // A crash can undo a rejection that has been logged. Then all that emgd has got must leave.
+        // A crash can undo a rejection that has been logged. Then every part that emgd has must
+        // leave.
         let never_came =
             |part: &Message| part.answer.is_none() && observed.failures_of(part).count() == 0;
         !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt))
@@ -100,7 +104,8 @@ impl<'a> LongMessage<'a> {
                 && self.parts.iter().all(|part| !part.tries.is_empty() || never_came(part))
     }
 
-    /// A start must assume that a part which was about to leave has left, and may then only delay the rest.
+    /// A start must assume that a part which was about to leave has left, and may then only delay
+    /// the rest.
     fn is_rejected_after_crash(&self) -> bool {
         let (observed, timeout) =
             (self.evidence.observed, self.evidence.scenario.settings.response_timeout);
@@ -146,7 +151,7 @@ impl<'a> LongMessage<'a> {
                     && attempt.at < earlier.at + self.evidence.scenario.settings.response_timeout;
                 let is_known_taken =
                     earlier.is_taken() && earlier.heard.is_some_and(|heard| heard <= attempt.at);
-                // It has timed out, and goes again with the others.
+                // The earlier part has timed out, and is sent again with the others.
                 let is_resent = !is_in_flight
                     && self
                         .tries
@@ -162,7 +167,8 @@ impl<'a> LongMessage<'a> {
     }
 
     fn has_one_validity(&self) -> bool {
-        // An earlier try that was taken too, after its time-out, is a stray copy.
+        // Only each part's last try is compared. An earlier try that was taken after its time-out
+        // is a duplicate.
         let last_tries = self.parts.iter().filter_map(|part| part.tries.last());
         let known =
             last_tries.filter(|it| it.is_taken() && self.evidence.known_since(it).is_some());

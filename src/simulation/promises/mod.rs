@@ -1,5 +1,5 @@
-//! The five promises of docs/guarantees.md, as checks of the ledger. They share no code with the
-//! core, and allow only the exceptions that the manual states.
+//! Checks of the five promises of docs/guarantees.md. They share no rules with the core, and allow
+//! only the exceptions that the manual states.
 
 mod limits;
 mod long_messages;
@@ -23,7 +23,7 @@ pub use nobody_waits::stuck_despite_troubles;
 pub use nothing_lost::missing;
 pub use synced_first::SyncChecks;
 
-/// For the end of a run, when nothing is owed any more.
+/// The checks for the end of a run, when every message is finished.
 pub fn check(evidence: Evidence) -> Result<(), Violation> {
     nothing_lost::check(evidence)?;
     repeats::check(evidence)?;

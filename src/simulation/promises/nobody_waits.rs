@@ -1,7 +1,8 @@
 //! Nobody waits for somebody else's trouble.
 //!
-//! The bystander has no trouble of her own, so she is held to a stated time. For the others, all
-//! that is not itself in trouble must get through while the troubles last.
+//! The bystander has no trouble of her own, so her messages must get through within the time that
+//! the manual states. Of the other users' messages, all that no trouble concerns must get through
+//! while the troubles last.
 
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
 
 const PROMISE: &str = "Somebody waits for another's trouble";
-/// How long after a passing fault the bystander is held to her time again.
+/// The stated time applies to the bystander again this long after a passing fault.
 const RECOVERY: Duration = Duration::from_secs(20);
 
 pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
@@ -30,8 +31,8 @@ pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
     free.map(|item| item.violation(PROMISE, evidence)).collect()
 }
 
-/// Whether a message needs several counts of an outgoing key at once, while resends to refused phones
-/// may keep taking them one by one.
+/// Whether a message needs several counts of an outgoing key at once, while resends to refused
+/// phones may keep taking them one by one.
 fn waits_for_resends(item: &Unfinished, evidence: Evidence) -> bool {
     let (sm, scenario) = (&item.message.sm, evidence.scenario);
     let is_heavy = |policy: &Policy| !policy.is_incoming && policy.weight(sm.phone(), &sm.text) > 1;
@@ -74,11 +75,12 @@ fn is_in_trouble(item: &Unfinished, evidence: Evidence) -> bool {
 fn stated_time(scenario: &Scenario) -> Duration {
     let (troubles, timeout) = (&scenario.troubles, scenario.settings.response_timeout);
     let mut time = 3 * SECOND;
-    // She has only her share of it.
+    // The bystander has only her share of a slow connector.
     if scenario.settings.has_slow_connector() {
         time += 3 * SECOND;
     }
-    // Three tries over two seconds show that an SMSC takes nothing, and each connector needs its own.
+    // Three tries over two seconds show that an SMSC takes nothing, and each connector needs its
+    // own.
     if let Some((smsc, ..)) = troubles.broken_smsc {
         let connectors = scenario.settings.connectors.iter().filter(|it| it.smsc == smsc).count();
         time += (4 * timeout + 2 * SECOND) * connectors as u32;
@@ -86,7 +88,8 @@ fn stated_time(scenario: &Scenario) -> Duration {
     if troubles.phones.contains(&ERRING_PHONES) {
         time += 2 * SECOND;
     }
-    // Messages that get no answer may fill the window for one time-out, and a bind may be made again.
+    // Messages that get no answer may fill the window for one time-out, and a bind may be made
+    // again.
     if troubles.phones.contains(&SILENT_PHONES) {
         time += 4 * timeout + 10 * SECOND;
     }
@@ -119,7 +122,8 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
             waiting_until = waiting_until.max(last.unwrap_or(Time::NEVER));
         }
         let deadline = message.came + time;
-        // A bind that the SMSC has forgotten is a passing fault that shows only when it is used.
+        // An SMSC that has forgotten a bind is a passing fault, but it shows only when the bind is
+        // next used.
         if evidence.now < deadline
             || message.tries.iter().any(|attempt| attempt.status() == Some(NOT_BOUND))
             || scenario.faults_in(message.came - RECOVERY..deadline).next().is_some()

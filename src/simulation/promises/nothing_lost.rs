@@ -1,5 +1,5 @@
-//! Nothing acknowledged is lost. It is passed on, or it ends in a log line and the receipt that it
-//! asked for, and for a cause that is true.
+//! Nothing acknowledged is lost. A message is passed on, or it ends in a log line that gives a true
+//! cause, and in the failure receipt that it asked for.
 
 use std::time::Duration;
 
@@ -12,13 +12,14 @@ use crate::time::Time;
 
 const PROMISE: &str = "Something acknowledged is lost";
 
-/// How long a receipt can wait for the store: for a lookup that is already out, and then for its own.
+/// How long a receipt can wait for the store: for a lookup that is already out, and then for its
+/// own.
 const LONGEST_LOOKUP: Duration = Duration::from_millis(25);
 
-/// What has been acknowledged, and has yet to get where it must.
+/// An acknowledged message that has not got through yet, or whose failure receipt has not.
 pub struct Unfinished<'a> {
     pub message: &'a Message,
-    /// If not, it is owed to an SMSC.
+    /// Whether a client is still to get something, and not an SMSC.
     pub is_to_client: bool,
     what: &'static str,
 }
@@ -37,7 +38,8 @@ pub fn missing(evidence: Evidence) -> Vec<Violation> {
 
 pub fn unfinished(evidence: Evidence<'_>) -> Vec<Unfinished<'_>> {
     let observed = evidence.observed;
-    // The log names a reply by an id that never crosses the wire, so these are only counted.
+    // The log names a reply by an id that never crosses the wire, so rejected replies can only be
+    // counted.
     let mut rejected_replies: Vec<&Failure> = observed
         .failures
         .iter()
@@ -45,7 +47,8 @@ pub fn unfinished(evidence: Evidence<'_>) -> Vec<Unfinished<'_>> {
         .collect();
     let mut unfinished = Vec::new();
     let mut messages: Vec<_> = observed.messages.iter().filter(|it| it.is_acknowledged()).collect();
-    // Nor does it name the database, and the replies that wait for a deaf namesake are not rejected.
+    // The log names a user without the database. A rejection is more likely of the user who does
+    // read than of a stalled user with the same name, so the stalled user's replies go last.
     messages.sort_by_key(|it| evidence.scenario.troubles.stalled_user == Some(observed.user(it)));
     for message in messages {
         let mut add =
@@ -80,13 +83,14 @@ fn has_reached_client(attempt: &Try) -> bool {
     matches!(attempt.status(), Some(OK | NEVER))
 }
 
-/// As what it is.
+/// Whether a receipt has reached a client as a receipt, or a reply as a reply.
 fn is_delivered(delivery: &Message, evidence: Evidence) -> bool {
     let mut tries = delivery.tries.iter();
     tries.any(|it| has_reached_client(it) && !evidence.is_taken_for_reply(delivery, it))
 }
 
-/// The copies of a submit_multi have one id, so the log must have a line for each that is not taken.
+/// The copies of a submit_multi have one id, so the log must have a line for each that is not
+/// taken.
 fn untaken_copies(message: &Message, evidence: Evidence) -> usize {
     evidence
         .observed
@@ -136,8 +140,8 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
     if taken.sm.registered_delivery == 0 && !is_turned_on || evidence.known_since(taken).is_none() {
         return false;
     }
-    // Nothing is expected after a final receipt. Whether another message's may have been taken
-    // for this one's is the third promise's to say.
+    // No receipt is expected after a final one, even if that was another message's and was taken
+    // for this one's. The checks of the third promise judge such a mistake.
     let names_it = |it: &Try| {
         let told = it.sm.receipted_id.as_deref().or(it.sm.reported("id:"));
         told.is_some() && told == message.id()
@@ -148,7 +152,7 @@ fn is_awaited_report(report: &Message, evidence: Evidence) -> bool {
             && other.sm.reported("stat:") != Some("ENROUTE")
             && is_delivered(other, evidence)
     });
-    // A new use ends an id, and a receipt may wait inside emgd for a while.
+    // A new use of the id ends the old use, also while the receipt waits inside emgd.
     let is_ended = observed.holders(bind.smsc(), smsc_id).any(|(_, other)| {
         other.position != taken.position && (taken.at..report.came + 8 * SECOND).contains(&other.at)
     });
@@ -188,7 +192,8 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
     Ok(())
 }
 
-/// That of the last replace_sm that was granted before it left, or of one whose answer is in doubt.
+/// A try must have the text of the last replace_sm that was granted before it left, or of a later
+/// replace_sm that may have taken effect.
 fn has_right_text(message: &Message, attempt: &Try, evidence: Evidence) -> bool {
     let mut texts = vec![&message.sm.text];
     let requests = evidence.observed.requests_about(message);
@@ -254,7 +259,7 @@ fn is_true_cause(failure: &Failure, message: &Message, evidence: Evidence) -> bo
     }
 }
 
-/// The message, and the other parts if it is one.
+/// The message, and the other parts if it is a part of a long message.
 fn parts_of<'a>(message: &'a Message, evidence: Evidence<'a>) -> impl Iterator<Item = &'a Message> {
     let reference = |message: &Message| message.sm.part.map(|part| part.reference);
     evidence.observed.messages.iter().filter(move |other| {
@@ -263,7 +268,8 @@ fn parts_of<'a>(message: &'a Message, evidence: Evidence<'a>) -> impl Iterator<I
     })
 }
 
-/// A try counts against a message only if its connector has taken another since the one before.
+/// A try counts against a message only if its connector has taken another message since the last
+/// try.
 fn tries_that_count(
     message: &Message,
     is_meant: impl Fn(&Try) -> bool,

@@ -48,8 +48,8 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
     Ok(())
 }
 
-/// When a node must follow an order. Verdicts that are being asked of Redis still count, and another
-/// node needs two heartbeats to learn of it.
+/// The period in which a node must follow an override. A verdict that Redis is already being asked
+/// for still holds, and another node needs two heartbeats to learn of the override.
 fn in_force(planned: &PlannedOverride, node: usize, evidence: Evidence) -> Range<Time> {
     let Range { start, end } = planned.when;
     let mut faults = evidence.scenario.faults_in(start..end);

@@ -82,7 +82,8 @@ fn is_excused(report: &Message, mistaken: Option<&Message>, evidence: Evidence) 
         || (is_reused || id_style.has_look_alikes()) && is_unknown && has_crashed(report, evidence)
 }
 
-/// A restart forgets which tries went unanswered.
+/// Whether the node has crashed before it passed a report on. A restart forgets which tries got no
+/// answer.
 fn has_crashed(report: &Message, evidence: Evidence) -> bool {
     evidence.has_crash(evidence.observed.bind(report.link).node, Time::ZERO..report.tries[0].at)
 }

@@ -65,7 +65,8 @@ struct KeyModel {
     confirmed: Vec<Time>,
     /// The highest count on each day.
     peaks: BTreeMap<u64, u32>,
-    /// The days on which the key reached its limit, each with the peak that had been learned by then.
+    /// The days on which the key reached its limit, each with the peak that had been learned by
+    /// then.
     limit_reached: BTreeMap<u64, u32>,
 }
 

@@ -1,6 +1,8 @@
-//! Each message that a policy must have counted has a count in the store, which no power cut has lost.
+//! Each message that a policy must have counted has a count in the store, which no power cut has
+//! lost.
 //!
-//! A lost count shows on the wire only if the key then goes past its limit. This finds it in any case.
+//! A lost count shows on the wire only if the key then goes past its limit. This finds it in any
+//! case.
 
 use std::time::Duration;
 
@@ -16,14 +18,15 @@ const PROMISE: &str = "A count is not stored";
 /// A policy stores a cost in hundredths of a cent.
 const UNITS_PER_CENT: u32 = 100;
 
-/// Gives each of the `expected` counts the oldest stored count that can be its own. The keys are hashed
-/// in the store, so the counts are told apart only by their times.
+/// Gives each of the `expected` counts the oldest stored count that can be its own. The keys are
+/// hashed in the store, so the counts are told apart only by their times.
 pub fn check<'a>(
     policy: &Policy,
     expected: impl Iterator<Item = &'a Count<'a>>,
     evidence: Evidence,
 ) -> Result<(), Violation> {
-    // A recipient is counted only the first time, and a resend stays in the period of its first try.
+    // A recipient is counted only the first time, and a resend stays in the period of its first
+    // try.
     let has_fixed_periods = matches!(policy.window, Window::Fixed | Window::Calendar);
     let is_stored =
         |count: &&Count| !policy.counts_recipients && !(has_fixed_periods && count.is_resend);
@@ -62,14 +65,16 @@ fn can_be(stored: &StoredCount, count: &Count, policy: &Policy, evidence: Eviden
     } else if policy.is_incoming || count.is_replacement {
         return start <= stored.written && stored.synced <= end;
     }
-    // An outgoing count is written as its message leaves. If a power cut loses it, a start makes it anew.
+    // An outgoing count is written as its message leaves. If a power cut loses it, a start makes it
+    // anew.
     let is_written_at =
         |time: Time| (time..time + Duration::from_millis(2)).contains(&stored.written);
     let mut later_starts = evidence.starts_after(count.node, end);
     is_written_at(end) || later_starts.any(is_written_at) && evidence.may_forget(count.node, end)
 }
 
-/// A start counts by the policies that are in force then, which a reload or the hour may have changed.
+/// A start counts by the policies that are in force then, which a reload or the hour may have
+/// changed.
 fn is_lost_with_its_policy(count: &Count, policy: &Policy, evidence: Evidence) -> bool {
     let left = count.period.end;
     let last_start = evidence.starts_after(count.node, left).last().unwrap_or(left);

@@ -1,7 +1,7 @@
 //! Nothing leaves a node before what it relies on is synced.
 //!
-//! The first two promises rest on this. It is checked as each PDU leaves, since a power cut would show
-//! a mistake only if it came within the next few milliseconds.
+//! The first two promises rest on this. It is checked as each PDU leaves, since a power cut would
+//! show a mistake only if it came within the next few milliseconds.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -25,7 +25,8 @@ const LONGEST_UNSYNCED: Duration = Duration::from_millis(300);
 /// A receipt or a reply that another node has handed to this one.
 struct HandOver {
     identity: Identity,
-    /// A receipt that the other node could not match is dropped if this node cannot match it either.
+    /// A receipt that the other node could not match is dropped if this node cannot match it
+    /// either.
     may_be_dropped: bool,
 }
 
@@ -135,7 +136,8 @@ fn check_granted(
     Ok(())
 }
 
-/// A message leaves only as the synced log has it, and with a note if outgoing policies may count it.
+/// A message leaves only as the synced log has it, and with a note if outgoing policies may count
+/// it.
 fn check_try(
     message: &Message,
     link: LinkId,

@@ -63,7 +63,8 @@ impl Run {
         Err(Violation::new("An answer is missing", "the node keeps a client waiting".into(), []))
     }
 
-    /// One user sends some messages, and may confirm some. The node may crash just after its last answer.
+    /// One user sends some messages, and may confirm some. The node may crash just after its last
+    /// answer.
     fn play_burst(&mut self, day: u32) -> Result<(), Violation> {
         let user = self.world.random.pick(&[&USERS[0], &USERS[0], &USERS[0], &USERS[1]]);
         let first = self.world.observed.messages.len();
@@ -95,7 +96,8 @@ impl Run {
         Ok(())
     }
 
-    /// Returns how many it has sent. More phones appear as the days pass, so that some are always new.
+    /// Returns how many it has sent. More phones appear as the days pass, so that some are always
+    /// new.
     fn send_codes(&mut self, user: &User, day: u32) -> usize {
         let client = self.clients.iter_mut().find(|it| it.user == user && it.role.transmits());
         let (client, count) = (client.unwrap(), self.world.random.pick(&[1, 2, 3, 4, 7, 14]));
