@@ -77,7 +77,7 @@ impl Upkeep<'_> {
         let checks: Vec<_> = ways.into_iter().flat_map(ask).unique_by(|check| check.key).collect();
         self.policies.count(&checks, Direction::Out, self.now);
         if let Some(whole) = self.backlog.edit_whole_of(message) {
-            whole.note_may_be_out();
+            whole.note_counted_by_start();
         }
     }
 }

@@ -59,6 +59,9 @@ pub struct LongMessage {
     /// Whether the peer of `connector` may have a part, because a part went unanswered or was about
     /// to be sent at a crash. It is stored after `progress`.
     may_be_out: bool,
+    /// Whether a start has counted the message as sent. Unlike `may_be_out`, this outlasts a failover,
+    /// as that count does. It is stored after `may_be_out`.
+    is_counted_by_start: bool,
     /// Whether it is in `LongMessages::unsaved`.
     is_unsaved: bool,
     /// The parts that are in the spool, oldest first.
@@ -88,6 +91,11 @@ impl LongMessage {
 
     pub fn may_be_out(&self) -> bool {
         self.may_be_out
+    }
+
+    /// Whether the outgoing policies may only delay the message, because a peer may have a part.
+    pub fn must_not_be_rejected(&self) -> bool {
+        self.may_be_out || self.is_counted_by_start
     }
 
     pub fn held(&self) -> Duration {
@@ -139,6 +147,10 @@ impl LongMessage {
 
     pub fn note_may_be_out(&mut self) {
         self.may_be_out = true;
+    }
+
+    pub fn note_counted_by_start(&mut self) {
+        (self.may_be_out, self.is_counted_by_start) = (true, true);
     }
 
     pub fn begin(&mut self) {
@@ -261,9 +273,10 @@ impl LongMessages {
         self.unsaved.drain(..).map(|first| {
             let bytes = self.messages.get_mut(&first).map(|message| {
                 message.is_unsaved = false;
-                let LongMessage { course, progress, may_be_out, .. } = &*message;
+                let LongMessage { course, progress, may_be_out, is_counted_by_start, .. } =
+                    &*message;
                 let assembly = course.key.and_then(|key| self.assemblies.get(Key(key)));
-                let fields = (course, assembly, progress, may_be_out);
+                let fields = (course, assembly, progress, may_be_out, is_counted_by_start);
                 postcard::to_extend(&fields, Vec::with_capacity(64))
                     .expect("plain values always go into a Vec")
             });
@@ -285,9 +298,15 @@ impl LongMessages {
         if let Some((key, assembly)) = course.key.zip(assembly) {
             self.assemblies.open(Key(key), assembly);
         }
-        let may_be_out = rest == [1];
-        self.messages
-            .insert(first, LongMessage { course, progress, may_be_out, ..LongMessage::default() });
+        let [may_be_out, is_counted_by_start] = [0, 1].map(|index| rest.get(index) == Some(&1));
+        let message = LongMessage {
+            course,
+            progress,
+            may_be_out,
+            is_counted_by_start,
+            ..LongMessage::default()
+        };
+        self.messages.insert(first, message);
         Ok(())
     }
 }

@@ -151,7 +151,7 @@ impl Questions<'_> {
         if let Some(whole) = whole {
             question.ask_about_resend(whole.counts());
             // A power cut may have lost its verdict, and a rejection now would cut the message.
-            if whole.may_be_out() || is_resent_whole {
+            if whole.must_not_be_rejected() || is_resent_whole {
                 question.delay_instead_of_rejecting();
             }
         }
