@@ -19,7 +19,11 @@ pub enum Trigger {
     SentMessage,
     SentPart,
     ReadAnswer,
-    /// It has let go a message that a policy held.
+    /// The node has read a request of a client or an SMSC, and has not answered it yet.
+    ReadRequest,
+    /// The same, for a request of another node.
+    ReadHandOver,
+    /// The node has let go a message that a policy held.
     Released,
     LoggedFailure,
     SentMail,
@@ -52,7 +56,8 @@ impl AimedFault {
     pub fn draw_count(random: &mut Random, focus: Focus) -> u32 {
         match focus {
             Focus::Nothing | Focus::Receipts => random.pick(&[0, 0, 1, 2]),
-            Focus::Crashes | Focus::LongMessages => random.number(3..=7),
+            Focus::Crashes => random.number(6..=12),
+            Focus::LongMessages => random.number(3..=7),
             Focus::Limits => random.number(1..=4),
             Focus::Waiting | Focus::Weeks => 0,
         }
@@ -69,6 +74,8 @@ impl AimedFault {
             SentMessage,
             SentPart,
             ReadAnswer,
+            ReadRequest,
+            ReadHandOver,
             Released,
             LoggedFailure,
             SentMail,
@@ -83,14 +90,20 @@ impl AimedFault {
             Focus::LongMessages => {
                 random.pick(&[SentPart, SentPart, SentPart, AcknowledgedClient, any])
             }
+            Focus::Crashes => random.maybe(25, &[ReadRequest, ReadHandOver]).unwrap_or(any),
             _ => any,
         };
+        // If the store fails between a request and its answer, the answer must be taken back.
+        let likeliest =
+            if matches!(trigger, ReadRequest | ReadHandOver) { FailingStore } else { PowerCut };
         let (longest_delay, longest) = (random.pick(&[0, 0, 2, 40]), random.pick(&[50, 300, 3000]));
         AimedFault {
             trigger,
             not_before,
             delay: random.millis(0..=longest_delay),
-            effect: random.maybe(45, &[Kill, FailingStore, LostLinks, Reload]).unwrap_or(PowerCut),
+            effect: random
+                .maybe(50, &[PowerCut, Kill, FailingStore, LostLinks, Reload])
+                .unwrap_or(likeliest),
             duration: random.millis(10..=longest),
         }
     }

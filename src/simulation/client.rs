@@ -59,7 +59,8 @@ impl Client {
     pub fn act(&mut self, scenario: &Scenario, world: &mut World) {
         let (pause, until) = if self.user == BYSTANDER {
             self.send_as_bystander(world);
-            (world.random.millis(500..=3000), BYSTANDER_STOPS)
+            let longest = if scenario.focus == Focus::Waiting { 1500 } else { 3000 };
+            (world.random.millis(500..=longest), BYSTANDER_STOPS)
         } else {
             let is_keen = world.random.percent(40);
             match world.random.number(0..=19) {
@@ -169,7 +170,8 @@ impl Client {
 
 fn draw_phone(scenario: &Scenario, random: &mut Random) -> String {
     let usual = random.maybe(95, &["4670", "4670", "4671"]).unwrap_or(INVALID_PHONES);
-    let prefix = random.maybe(20, &scenario.troubles.phones).unwrap_or(usual);
+    let chance = if scenario.focus == Focus::Waiting { 35 } else { 20 };
+    let prefix = random.maybe(chance, &scenario.troubles.phones).unwrap_or(usual);
     let last = if prefix == SILENT_PHONES { 0 } else { random.number(0..=3) };
     format!("{prefix}0000{}0{last}", &prefix[2..])
 }

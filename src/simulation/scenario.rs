@@ -93,6 +93,9 @@ pub enum SmscFault {
     Silent,
     /// The SMSC answers only after RESPONSETIMEOUT.
     Slow,
+    /// The SMSC takes some messages without ever answering, and may then reset the link. Their
+    /// receipts have ids that emgd has never learned.
+    LosesAnswers,
     Down,
 }
 
@@ -135,15 +138,24 @@ impl Scenario {
         if troubles.phones.contains(&HELD_PHONES) {
             settings.policies.push(Policy::holding_phones(random));
         }
+        // The manual states no time for the bystander where silent phones can fill a small window.
+        if focus == Focus::Waiting && troubles.phones.contains(&SILENT_PHONES) {
+            settings.connectors.iter_mut().for_each(|it| it.window = it.window.max(5));
+        }
         let mut aimed_faults = Vec::new();
         for _ in 0..AimedFault::draw_count(random, focus) {
             let not_before = BUSY_PHASE.start + random.millis(0..=15_000);
             aimed_faults.push(AimedFault::draw(random, focus, not_before));
         }
         let mut faults = Vec::new();
+        if focus == Focus::Receipts && random.percent(70) {
+            faults.extend(
+                (0..smscs.len()).map(|it| (BUSY_PHASE, Fault::Smsc(it, SmscFault::LosesAnswers))),
+            );
+        }
         let fault_counts: &[u32] = match focus {
             Focus::Waiting => &[0],
-            Focus::Receipts => &[1, 2, 3, 6],
+            Focus::Receipts => &[0, 1, 2, 3],
             _ => &[0, 0, 1, 2, 3, 6],
         };
         for _ in 0..random.pick(fault_counts) {
@@ -232,6 +244,12 @@ impl Troubles {
         let smsc_faults =
             [SmscFault::Refusing(super::pdu::SYSTEM_ERROR), SmscFault::Silent, SmscFault::Down];
         let smsc_fault = random.maybe(25, &smsc_faults).filter(|_| smscs > 1);
+        if focus == Focus::Waiting
+            && !phones.contains(&FULL_PHONES)
+            && !phones.contains(&THROTTLED_PHONES)
+        {
+            phones.push(random.pick(&[FULL_PHONES, THROTTLED_PHONES]));
+        }
         Troubles {
             phones,
             has_oversized_texts: random.percent(12),
@@ -263,6 +281,7 @@ impl Fault {
                     SmscFault::Erratic,
                     SmscFault::Silent,
                     SmscFault::Slow,
+                    SmscFault::LosesAnswers,
                     SmscFault::Down,
                 ]),
             ),

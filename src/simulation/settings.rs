@@ -81,8 +81,13 @@ impl Settings {
             Focus::LongMessages => {
                 settings.policies.push(Policy::tight_outgoing(random, connectors))
             }
-            Focus::Waiting if random.percent(50) => {
-                settings.connectors.iter_mut().for_each(|it| it.throughput = Some(5));
+            Focus::Crashes => settings.nodes = random.pick(&[1, 2]),
+            Focus::Waiting => {
+                let (is_slow, is_bounded) = (random.percent(40), random.percent(40));
+                for connector in &mut settings.connectors {
+                    connector.throughput = is_slow.then_some(5).or(connector.throughput);
+                    connector.max_queue = is_bounded.then_some(3).or(connector.max_queue);
+                }
             }
             // Only the policies may refuse a message in the weeks, and each answer must come at
             // once.

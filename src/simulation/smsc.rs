@@ -120,7 +120,11 @@ impl Smsc {
             _ => Answer::default(),
         };
         let response = request.response(status, answer);
-        if pause.is_zero() {
+        if smsc_fault == Some(SmscFault::LosesAnswers) && world.random.percent(12) {
+            if world.random.percent(30) {
+                self.close(link, world);
+            }
+        } else if pause.is_zero() {
             world.peer_writes(link, response);
         } else {
             world.after(pause, Event::Write(link, response));

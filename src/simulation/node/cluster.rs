@@ -94,7 +94,9 @@ impl Node {
     pub fn collect_mail(&mut self, scenario: &Scenario, redis: &mut Redis, world: &mut World) {
         if self.is_up() && self.reaches_redis(scenario, world.now) {
             for (from, pdus) in redis.collect(self.id()) {
-                self.process().checks.note_hand_overs(from, &pdus);
+                if self.process().checks.note_hand_overs(from, &pdus) {
+                    self.trigger(Trigger::ReadHandOver, world);
+                }
                 self.input(Input::Pdus(LinkId::of_node(from), pdus.into()), world);
             }
         }

@@ -100,8 +100,9 @@ impl Node {
             let is_taken = |pdu: &Pdu| pdu.status == OK && matches!(pdu.body, Body::Answer(_));
             self.process().dialers[dialer].has_served |= pdus.iter().any(is_taken);
         }
-        if pdus.iter().any(|pdu| matches!(pdu.body, Body::Answer(_))) {
-            self.trigger(Trigger::ReadAnswer, world);
+        for pdu in pdus {
+            let is_answer = matches!(pdu.body, Body::Answer(_));
+            self.trigger(if is_answer { Trigger::ReadAnswer } else { Trigger::ReadRequest }, world);
         }
         self.input(Input::Pdus(link, bytes.into()), world);
     }

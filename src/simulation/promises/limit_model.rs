@@ -47,8 +47,14 @@ pub struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
+    /// A model that has counted nothing.
+    pub fn empty(evidence: Evidence<'a>, index: usize) -> Model<'a> {
+        Model { evidence, index, counts: BTreeMap::new() }
+    }
+
+    /// The model of all messages in a run.
     pub fn new(evidence: Evidence<'a>, index: usize) -> Model<'a> {
-        let mut model = Model { evidence, index, counts: BTreeMap::new() };
+        let mut model = Model::empty(evidence, index);
         let is_single = |it: &&Message| it.sm.part.is_none() && it.sm.about.is_none();
         for message in evidence.observed.messages.iter().filter(is_single) {
             model.add(&[message]);
@@ -240,6 +246,11 @@ impl<'a> Model<'a> {
             |planned: &PlannedOverride| planned.ends_by_itself && planned.when.end < period.start;
         self.policy().is_incoming
             && allowances.any(|it| it.covers(user, message.sm.phone()) && !has_ended(it))
+    }
+
+    /// The key that a message would have if it left on the bind `out`.
+    pub fn outgoing_key(&self, message: &Message, out: &Bind) -> Option<Vec<String>> {
+        self.key(PolicyInput { message, text: &message.sm.text, out: Some(out) })
     }
 
     /// The values of the policy's KEYS for a message, or None if the policy does not cover it.

@@ -98,10 +98,15 @@ impl<'a> LongMessage<'a> {
         // leave.
         let never_came =
             |part: &Message| part.answer.is_none() && observed.failures_of(part).count() == 0;
+        let is_cancelled =
+            |part: &Message| observed.failures_of(part).any(|it| it.cause == "cancelled");
         !self.tries.iter().any(|(_, attempt)| is_known_taken(attempt))
             || self.is_disturbed()
             || self.evidence.may_forget(self.node, failure.at)
-                && self.parts.iter().all(|part| !part.tries.is_empty() || never_came(part))
+                && self
+                    .parts
+                    .iter()
+                    .all(|part| !part.tries.is_empty() || never_came(part) || is_cancelled(part))
     }
 
     /// A start must assume that a part which was about to leave has left, and may then only delay

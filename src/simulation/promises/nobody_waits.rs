@@ -4,13 +4,17 @@
 //! the manual states. Of the other users' messages, all that no trouble concerns must get through
 //! while the troubles last.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use itertools::Itertools;
+
 use super::evidence::{Evidence, Violation};
+use super::limit_model::Model;
 use super::nothing_lost::{Unfinished, unfinished};
 use crate::simulation::observations::{Message, Try};
-use crate::simulation::pdu::{NOT_BOUND, OK, THROTTLED};
-use crate::simulation::policy::{HELD_PHONES, Policy, Window};
+use crate::simulation::pdu::{NOT_BOUND, OK, Serial, THROTTLED};
+use crate::simulation::policy::{Mode, Policy, Window};
 use crate::simulation::scenario::{ERRING_PHONES, SECOND, SILENT_PHONES, Scenario};
 use crate::simulation::settings::BYSTANDER;
 use crate::time::Time;
@@ -21,24 +25,41 @@ const RECOVERY: Duration = Duration::from_secs(20);
 
 pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
     let unfinished = unfinished(evidence);
-    let has_blocked_line = unfinished.iter().any(|item| waits_for_resends(item, evidence));
-    let may_be_in_that_line = |item: &Unfinished| {
-        has_blocked_line && !item.is_to_client && evidence.observed.user(item.message) != BYSTANDER
+    let behind_resends = behind_resends(&unfinished, evidence);
+    let is_free = |item: &&Unfinished| {
+        !is_in_trouble(item, evidence) && !behind_resends.contains(&item.message.serial)
     };
-    let free = unfinished
-        .iter()
-        .filter(|item| !is_in_trouble(item, evidence) && !may_be_in_that_line(item));
-    free.map(|item| item.violation(PROMISE, evidence)).collect()
+    unfinished.iter().filter(is_free).map(|item| item.violation(PROMISE, evidence)).collect()
 }
 
-/// Whether a message needs several counts of an outgoing key at once, while resends to refused
-/// phones may keep taking them one by one.
-fn waits_for_resends(item: &Unfinished, evidence: Evidence) -> bool {
-    let (sm, scenario) = (&item.message.sm, evidence.scenario);
-    let is_heavy = |policy: &Policy| !policy.is_incoming && policy.weight(sm.phone(), &sm.text) > 1;
-    !item.is_to_client
-        && scenario.troubles.phones.iter().any(|&prefix| prefix != HELD_PHONES)
-        && scenario.settings.policies.iter().any(is_heavy)
+/// The messages that wait for a key of an outgoing policy whose limit the resends to refused phones
+/// can use up.
+fn behind_resends(unfinished: &[Unfinished], evidence: Evidence) -> BTreeSet<Serial> {
+    let observed = evidence.observed;
+    let waiting = || unfinished.iter().filter(|it| !it.is_to_client).map(|it| it.message);
+    let is_resent =
+        |it: &&Message| !it.tries.is_empty() && evidence.scenario.troubles.include(&it.sm);
+    let links: BTreeSet<_> =
+        waiting().filter(is_resent).map(|it| it.tries.last().unwrap().link).collect();
+
+    let mut behind = BTreeSet::new();
+    let policies = observed.settings.last().unwrap().1.policies.iter().enumerate();
+    for (index, policy) in policies.filter(|(_, it)| !it.is_incoming && it.mode == Mode::Delay) {
+        let model = Model::empty(evidence, index);
+        let weight = |it: &Message| policy.weight(it.sm.phone(), &it.sm.text);
+        for &link in &links {
+            let keyed =
+                waiting().filter_map(|it| Some((model.outgoing_key(it, observed.bind(link))?, it)));
+            for line in keyed.into_group_map().into_values() {
+                let resent: u32 = line.iter().copied().filter(is_resent).map(weight).sum();
+                let heaviest = line.iter().copied().map(weight).max().unwrap();
+                if resent > 0 && resent + heaviest > policy.limit {
+                    behind.extend(line.iter().map(|it| it.serial));
+                }
+            }
+        }
+    }
+    behind
 }
 
 fn is_in_trouble(item: &Unfinished, evidence: Evidence) -> bool {

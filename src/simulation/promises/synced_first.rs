@@ -126,7 +126,8 @@ fn check_granted(
             observed.requests_about(message).filter(|it| it.came >= request.came);
         match request.command {
             CANCEL_SM => ensure(stored.is_removed, message, "is reported as cancelled")?,
-            REPLACE_SM => {
+            // A copy of a submit_multi that has ended keeps its old text.
+            REPLACE_SM if !stored.is_removed => {
                 let has_new_text = from_this_on.any(|it| it.operation.text == stored.text);
                 ensure(has_new_text, message, "is reported as replaced")?
             }
@@ -172,12 +173,16 @@ fn check_try(
 
 /// Other nodes.
 impl SyncChecks {
-    /// Notes the requests among the PDUs that have come from another node.
-    pub fn note_hand_overs(&mut self, from: u16, pdus: &[u8]) {
+    /// Notes the requests among the PDUs that have come from another node. Returns whether any of them
+    /// is a receipt or a reply that this node must store.
+    pub fn note_hand_overs(&mut self, from: u16, pdus: &[u8]) -> bool {
+        let mut must_store = false;
         for pdu in Frames(pdus).filter(|pdu| !pdu.header.command.is_response()) {
             let hand_over = HandOver::read(pdu.body);
+            must_store |= !hand_over.may_be_dropped;
             self.hand_overs.entry((from, pdu.header.sequence)).or_default().push(hand_over);
         }
+        must_store
     }
 
     /// Checks the PDUs that this node sends to another.

@@ -13,7 +13,7 @@ use crate::simulation::scenario::{Fault, SECOND};
 use crate::simulation::settings::{USERS, User};
 use crate::time::{DAY, Time};
 
-const DAYS: u32 = 32;
+const DAYS: u32 = 28;
 const HOUR: Duration = Duration::from_secs(3600);
 const STEP: Duration = Duration::from_millis(1);
 /// A burst is answered, or a confirmation synced, within so many steps.
@@ -38,7 +38,7 @@ impl Run {
                 hour += 1;
             }
             // After more than two weeks of silence, nothing that was learned is left.
-            let usual = self.world.random.pick(&[1, 1, 2, 3]);
+            let usual = self.world.random.pick(&[1, 1, 1, 2, 3]);
             day += self.world.random.maybe(2, &[14, 15]).unwrap_or(usual);
         }
         Ok(())
@@ -100,7 +100,10 @@ impl Run {
     /// new.
     fn send_codes(&mut self, user: &User, day: u32) -> usize {
         let client = self.clients.iter_mut().find(|it| it.user == user && it.role.transmits());
-        let (client, count) = (client.unwrap(), self.world.random.pick(&[1, 2, 3, 4, 7, 14]));
+        // The traffic grows, so that there is always more to learn. A flood finds where the limit is.
+        let usual = self.world.random.number(1..=2 + day / 3);
+        let (client, count) =
+            (client.unwrap(), self.world.random.maybe(20, &[8 + day]).unwrap_or(usual));
         for _ in 0..count {
             let random = &mut self.world.random;
             let (network, number) = (random.pick(&["70", "70", "71"]), random.number(0..=3 + day));
@@ -108,6 +111,6 @@ impl Run {
             let destination = format!("46{network}0000{network}{number:02}");
             client.send(Sm { destination, text, ..Sm::default() }, &mut self.world);
         }
-        count
+        count as usize
     }
 }
