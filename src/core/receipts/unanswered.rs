@@ -24,9 +24,12 @@ pub struct Unanswered {
 
 impl Unanswered {
     pub fn add(&mut self, phone: u32, sent: Time) {
-        if self.phones.insert(phone, sent).is_none() {
+        let last = self.phones.entry(phone).or_insert_with(|| {
             self.oldest_first.push_back(phone);
-        }
+            sent
+        });
+        // A try can time out after a later try has been lost with its link.
+        *last = sent.max(*last);
         if self.oldest_first.len() > REMEMBERED
             && let Some(oldest) = self.oldest_first.pop_front()
         {
@@ -75,6 +78,14 @@ mod tests {
         unanswered.add(last, Time(5));
         assert!(!unanswered.has_since(0, Time::ZERO));
         assert_eq!([5, 6].map(|since| unanswered.has_since(last, Time(since))), [true, false]);
+    }
+
+    #[test]
+    fn an_older_try_that_ends_later_does_not_hide_a_newer_try() {
+        let mut unanswered = Unanswered::default();
+        unanswered.add(7, Time(9));
+        unanswered.add(7, Time(5));
+        assert!(unanswered.has_since(7, Time(8)));
     }
 
     #[test]
