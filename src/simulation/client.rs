@@ -187,7 +187,8 @@ fn draw_message(scenario: &Scenario, random: &mut Random) -> Sm {
         text,
         validity: random.maybe(20, &[2, 10, 600]),
         registered_delivery: match scenario.focus {
-            Focus::Receipts => random.pick(&[0, 1, 1, 1, 1, 1, 1 | 4]),
+            // With 2, most messages get no receipt, and still await one when their id is given again.
+            Focus::Receipts => random.pick(&[0, 1, 1, 1, 2, 2, 1 | 4]),
             _ => random.pick(&[0, 0, 1, 1, 1, 2, 1 | 4]),
         },
         ..Sm::default()

@@ -114,6 +114,8 @@ pub struct Observations {
     pub failures: Vec<Failure>,
     /// By the serial in an SMSC's answer, the indices of the message and of the try that it took.
     pub taken: BTreeMap<Serial, (usize, usize)>,
+    /// By the same serial, when the SMSC took the message. It is there even if no answer was written.
+    pub taken_at: HashMap<Serial, Time>,
     /// Each configuration, with when it came into force.
     pub settings: Vec<(Time, Settings)>,
     /// The indices of the scenario's overrides that a node has confirmed.

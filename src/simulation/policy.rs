@@ -297,11 +297,11 @@ impl SlowPolicies {
         SlowPolicies {
             limit: random.number(2..=4),
             span: Duration::from_secs(random.pick(&[1800, 6 * 3600, 86_400])),
-            is_by_network: random.percent(40),
-            learn: random.maybe(70, &[2, 3]),
+            is_by_network: random.percent(25),
+            learn: random.maybe(80, &[2, 2, 3]),
             credit: random.maybe(60, &[1, 2]),
-            spares_known: random.percent(60),
-            daily_cents: random.maybe(50, &[11, 25]),
+            spares_known: random.percent(50),
+            daily_cents: random.maybe(40, &[11, 40]),
         }
     }
 

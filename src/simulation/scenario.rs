@@ -33,6 +33,8 @@ pub const SILENT_PHONES: &str = "4693";
 pub const INVALID_PHONES: &str = "4680";
 /// While the troubles last, an SMSC closes the link when it gets a text that is longer than this.
 pub const LONGEST_TEXT: usize = 400;
+/// The longest that a PDU takes from one end of a connection to the other.
+pub const LONGEST_LATENCY: Duration = Duration::from_millis(40);
 
 pub struct Scenario {
     pub focus: Focus,
@@ -55,6 +57,8 @@ pub struct IdStyle {
     pub reuses_ids: bool,
     pub has_id_in_text: bool,
     pub has_id_in_tlv: bool,
+    /// The longest from taking a message until its receipt, in milliseconds.
+    pub slowest_receipt: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -221,7 +225,8 @@ impl IdStyle {
         let plain = random.maybe(if is_hard { 10 } else { 40 }, &[Ids::Decimal, Ids::Padded]);
         IdStyle {
             ids: plain.unwrap_or(alike),
-            reuses_ids: random.percent(if is_hard { 50 } else { 25 }),
+            reuses_ids: random.percent(if is_hard { 65 } else { 25 }),
+            slowest_receipt: if is_hard { 9000 } else { 4000 },
             has_id_in_text,
             has_id_in_tlv,
         }

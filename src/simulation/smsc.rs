@@ -168,12 +168,13 @@ impl Smsc {
         let free = self.holders.iter().find(is_free).filter(|_| self.id_style.reuses_ids);
         let number = free.map_or(self.holders.len() as u32 + 1, |(&number, _)| number);
         let serial = world.next_serial();
+        world.observed.taken_at.insert(serial, world.now);
         self.holders.insert(number, serial);
         self.taken.insert(
             serial,
             Taken { number, sm: sm.clone(), pending: 1, kept_until: answered + SECOND / 20 },
         );
-        match world.random.pick(&[0, 20, 500, 4000]) {
+        match world.random.pick(&[0, 20, 500, 4000, self.id_style.slowest_receipt]) {
             // The receipt overtakes the answer.
             0 => self.report(serial, world),
             longest => {

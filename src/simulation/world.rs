@@ -9,7 +9,7 @@ use super::observations::{Awaited, Bind, Observations, Party};
 use super::pdu::{Pdu, Serial, Sm};
 use super::quirks::Quirks;
 use super::random::Random;
-use super::scenario::START;
+use super::scenario::{LONGEST_LATENCY, START};
 use crate::core::{Input, Redis};
 use crate::history::Lookup;
 use crate::ids::LinkId;
@@ -144,7 +144,7 @@ impl World {
 
     pub fn connect(&mut self, bind: Bind) -> LinkId {
         let link = LinkId::of_connection(self.connections.len() as u32);
-        let longest = self.random.pick(&[500, 5000, 40_000]);
+        let longest = self.random.pick(&[500, 5000, LONGEST_LATENCY.as_micros() as u32]);
         let latency = self.random.micros(50..=longest);
         self.connections
             .insert(link, Connection { latency, to_node: VecDeque::new(), is_open_at_peer: true });

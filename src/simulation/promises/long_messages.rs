@@ -3,6 +3,7 @@
 use super::evidence::{Evidence, Violation};
 use crate::simulation::observations::{Message, Try};
 use crate::simulation::pdu::{EXPIRED, OK, SUBMIT_FAILED};
+use crate::simulation::policy::Mode;
 use crate::simulation::scenario::Fault;
 
 const PROMISE: &str = "A long message is cut";
@@ -118,13 +119,25 @@ impl<'a> LongMessage<'a> {
         let Some(rejection) = failures.rfind(|it| it.cause == "rejected by a policy") else {
             return false;
         };
-        self.tries.iter().any(|(_, attempt)| {
-            let left = observed.bind(attempt.link).left;
-            let is_ended_by_crash = self.evidence.has_crash(self.node, left..left);
-            attempt.is_taken()
-                && is_ended_by_crash
-                && left < attempt.at + timeout
-                && left < rejection.at
+        !self.may_exceed_a_limit()
+            && self.tries.iter().any(|(_, attempt)| {
+                let left = observed.bind(attempt.link).left;
+                let is_ended_by_crash = self.evidence.has_crash(self.node, left..left);
+                attempt.is_taken()
+                    && is_ended_by_crash
+                    && left < attempt.at + timeout
+                    && left < rejection.at
+            })
+    }
+
+    /// Whether the message alone can count for more than an outgoing policy has ever allowed.
+    fn may_exceed_a_limit(&self) -> bool {
+        let sm = &self.parts[0].sm;
+        let policies = self.evidence.observed.settings.iter().flat_map(|(_, it)| &it.policies);
+        policies.filter(|policy| !policy.is_incoming && policy.counts_parts).any(|policy| {
+            // A policy that delays judges each part by itself.
+            let parts = if policy.mode == Mode::Delay { 1 } else { sm.part.unwrap().total };
+            policy.weight(sm.phone(), &sm.text) * u32::from(parts) > policy.limit
         })
     }
 

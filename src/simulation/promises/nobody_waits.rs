@@ -36,7 +36,11 @@ pub fn stuck_despite_troubles(evidence: Evidence) -> Vec<Violation> {
 /// can use up.
 fn behind_resends(unfinished: &[Unfinished], evidence: Evidence) -> BTreeSet<Serial> {
     let observed = evidence.observed;
-    let waiting = || unfinished.iter().filter(|it| !it.is_to_client).map(|it| it.message);
+    let waiting = || {
+        let is_waiting =
+            |it: &&Unfinished| !it.is_to_client || may_still_wait(it.message, evidence);
+        unfinished.iter().filter(is_waiting).map(|it| it.message)
+    };
     let is_resent =
         |it: &&Message| !it.tries.is_empty() && evidence.scenario.troubles.include(&it.sm);
     let links: BTreeSet<_> =
@@ -62,16 +66,23 @@ fn behind_resends(unfinished: &[Unfinished], evidence: Evidence) -> BTreeSet<Ser
     behind
 }
 
+/// Whether a submission may still be in the spool although a failure is logged for its id. A power cut
+/// can undo a failure, and the copies of a submit_multi share one id.
+fn may_still_wait(message: &Message, evidence: Evidence) -> bool {
+    let (observed, node) = (evidence.observed, evidence.observed.bind(message.link).node);
+    observed.is_submission(message)
+        && (observed.copies(message).len() > 1
+            || observed.failures_of(message).all(|it| evidence.may_forget(node, it.at)))
+}
+
 fn is_in_trouble(item: &Unfinished, evidence: Evidence) -> bool {
     let (observed, troubles) = (evidence.observed, &evidence.scenario.troubles);
     if item.is_to_client {
-        // A power cut can undo a failure that has been logged, and then the message is held again.
-        let is_held = observed.is_submission(item.message)
-            && troubles.include(&item.message.sm)
-            && observed
-                .failures_of(item.message)
-                .all(|it| evidence.may_forget(observed.bind(item.message.link).node, it.at));
-        return is_held || troubles.stalled_user == Some(observed.user(item.message));
+        if troubles.stalled_user == Some(observed.user(item.message)) {
+            return true;
+        } else if !may_still_wait(item.message, evidence) {
+            return false;
+        }
     }
     // A long message stays with the SMSC that may have a part of it.
     let is_broken = |attempt: &Try| {

@@ -3,7 +3,7 @@
 use super::evidence::{Evidence, Violation};
 use crate::simulation::observations::{Message, Request, Try};
 use crate::simulation::pdu::{CANCEL_SM, OK, RECEIPT};
-use crate::time::Time;
+use crate::simulation::scenario::LONGEST_LATENCY;
 
 const PROMISE: &str = "Something reaches the wrong user";
 
@@ -78,14 +78,24 @@ fn is_excused(report: &Message, mistaken: Option<&Message>, evidence: Evidence) 
         > 1;
     let is_unknown = evidence.known_since(taken).is_none_or(|known| report.came <= known);
     is_reused && has_other_nodes
+        || is_same_phone && is_reused && is_answer_on_its_way(report, message.sm.phone(), evidence)
         || is_same_phone && evidence.has_ambiguous_id(message, taken)
         || (is_reused || id_style.has_look_alikes()) && is_unknown && has_crashed(report, evidence)
 }
 
-/// Whether the node has crashed before it passed a report on. A restart forgets which tries got no
-/// answer.
+/// Whether a message to this phone was in flight when a report came.
+fn is_answer_on_its_way(report: &Message, phone: &str, evidence: Evidence) -> bool {
+    let to_phone = evidence.observed.messages.iter().filter(|it| it.sm.phone() == phone);
+    let mut tries = to_phone.flat_map(|message| &message.tries);
+    tries.any(|it| it.at <= report.came && it.heard.is_some_and(|heard| heard >= report.came))
+}
+
+/// Whether the node has crashed between sending a message and passing on the report about it. A
+/// restart forgets which tries got no answer.
 fn has_crashed(report: &Message, evidence: Evidence) -> bool {
-    evidence.has_crash(evidence.observed.bind(report.link).node, Time::ZERO..report.tries[0].at)
+    let observed = evidence.observed;
+    let sent = observed.taken_at[&report.sm.about.unwrap()] - LONGEST_LATENCY;
+    evidence.has_crash(observed.bind(report.link).node, sent..report.tries[0].at)
 }
 
 fn check_request(request: &Request, evidence: Evidence) -> Result<(), Violation> {

@@ -66,7 +66,7 @@ impl Run {
     /// One user sends some messages, and may confirm some. The node may crash just after its last
     /// answer.
     fn play_burst(&mut self, day: u32) -> Result<(), Violation> {
-        let user = self.world.random.pick(&[&USERS[0], &USERS[0], &USERS[0], &USERS[1]]);
+        let user = &USERS[usize::from(self.world.random.percent(15))];
         let first = self.world.observed.messages.len();
         let count = self.send_codes(user, day);
         let is_answered = |run: &Run| {
