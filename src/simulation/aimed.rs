@@ -18,6 +18,8 @@ pub enum Trigger {
     GrantedOperation,
     SentMessage,
     SentPart,
+    /// The node has sent an SMSC the part number 1 of a long message, for the first time.
+    BeganLongMessage,
     ReadAnswer,
     /// The node has read a request of a client or an SMSC, and has not answered it yet.
     ReadRequest,
@@ -73,6 +75,7 @@ impl AimedFault {
             GrantedOperation,
             SentMessage,
             SentPart,
+            BeganLongMessage,
             ReadAnswer,
             ReadRequest,
             ReadHandOver,
@@ -87,9 +90,13 @@ impl AimedFault {
             Focus::Limits => {
                 random.pick(&[SentMessage, SentMessage, Released, AcknowledgedClient, any])
             }
-            Focus::LongMessages => {
-                random.pick(&[SentPart, SentPart, SentPart, AcknowledgedClient, any])
-            }
+            Focus::LongMessages => random.pick(&[
+                BeganLongMessage,
+                BeganLongMessage,
+                SentPart,
+                AcknowledgedClient,
+                any,
+            ]),
             Focus::Crashes => random.maybe(25, &[ReadRequest, ReadHandOver]).unwrap_or(any),
             _ => any,
         };

@@ -58,7 +58,10 @@ impl Client {
     /// Sends a random request or several, and schedules the next.
     pub fn act(&mut self, scenario: &Scenario, world: &mut World) {
         let (pause, until) = if self.user == BYSTANDER {
-            self.send_as_bystander(world);
+            let is_burst = BUSY_PHASE.contains(&world.now) && world.random.percent(30);
+            for _ in 0..if is_burst { scenario.bystander_burst } else { 1 } {
+                self.send_as_bystander(world);
+            }
             let longest = if scenario.focus == Focus::Waiting { 1500 } else { 3000 };
             (world.random.millis(500..=longest), BYSTANDER_STOPS)
         } else {

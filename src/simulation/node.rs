@@ -217,10 +217,15 @@ impl Node {
                 }
                 Awaited::Messages(_) => Trigger::AcknowledgedClient,
                 Awaited::Request(_) => Trigger::GrantedOperation,
-                Awaited::Try { message, .. }
-                    if world.observed.messages[message].sm.part.is_some() =>
-                {
-                    Trigger::SentPart
+                Awaited::Try { message, index } => {
+                    let is_to_smsc = world.observed.bind(link).smsc().is_some();
+                    match world.observed.messages[message].sm.part {
+                        Some(part) if part.number == 1 && index == 0 && is_to_smsc => {
+                            Trigger::BeganLongMessage
+                        }
+                        Some(_) => Trigger::SentPart,
+                        None => Trigger::SentMessage,
+                    }
                 }
                 _ => Trigger::SentMessage,
             };

@@ -48,6 +48,8 @@ pub struct Scenario {
     pub overrides: Vec<PlannedOverride>,
     /// The longest pause between two requests of a client, in milliseconds.
     pub client_pause: u32,
+    /// The most messages that the bystander sends at once.
+    pub bystander_burst: u32,
 }
 
 /// How an SMSC writes ids and receipts.
@@ -168,7 +170,17 @@ impl Scenario {
             let fault = Fault::draw(random, smscs.len(), settings.nodes);
             faults.push((start..start + random.millis(10..=longest), fault));
         }
-        let reloads = (0..random.pick(&[0, 0, 1, 4])).map(|_| time_in_busy_phase(random)).collect();
+        // With room to spare, the bystander can send so much that a slowed connector would show.
+        let has_room =
+            focus == Focus::Waiting && !settings.has_slow_connector() && random.percent(70);
+        if has_room {
+            settings.connectors.iter_mut().for_each(|it| (it.window, it.throughput) = (10, None));
+            (settings.incoming_window, settings.incoming_throughput) = (10, None);
+        }
+        let bystander_burst = if has_room { 12 } else { 1 };
+        let reloads = (0..if has_room { 0 } else { random.pick(&[0, 0, 1, 4]) })
+            .map(|_| time_in_busy_phase(random))
+            .collect();
         let client_pause = match focus {
             Focus::Weeks => 6000,
             Focus::Waiting => random.pick(&[1000, 3000]),
@@ -195,6 +207,7 @@ impl Scenario {
             reloads,
             overrides,
             client_pause,
+            bystander_burst,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::focus::Focus;
-use super::policy::{LIMITS, MODES, Place, Policy, SlowPolicies, Window};
+use super::policy::{LIMITS, MODES, Mode, Place, Policy, SlowPolicies, Window};
 use super::quirks::Quirks;
 use super::random::Random;
 
@@ -79,7 +79,12 @@ impl Settings {
                 settings.policies.push(Policy::tight_outgoing(random, connectors));
             }
             Focus::LongMessages => {
-                settings.policies.push(Policy::tight_outgoing(random, connectors))
+                settings.policies.truncate(2);
+                // A start's own count of a long message then fills the limit for that message.
+                let tight = Policy::tight_outgoing(random, connectors);
+                let strictest =
+                    Policy { place: Place::Global, limit: 1, mode: Mode::Reject, ..tight.clone() };
+                settings.policies.push(if random.percent(70) { strictest } else { tight });
             }
             Focus::Crashes => settings.nodes = random.pick(&[1, 2]),
             Focus::Waiting => {
