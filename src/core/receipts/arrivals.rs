@@ -238,7 +238,15 @@ impl Receipts<'_> {
         if let Some(receipt) = Receipt::marked_or_presumed(message.sm()) {
             match (revisit, self.claim(arrival, &receipt, revisit == Revisit::Explained)?) {
                 (_, Claim::Delivered) => {}
-                (Revisit::Explained, _) => is_kept = true,
+                (Revisit::Explained, _) => {
+                    // The answer may show that the receipt is about a message which wants no more
+                    // receipts. If the id is given again, the receipt must not go to that next message.
+                    let account = account_of(self.router, self.nodes, message.connector);
+                    if self.smsc_ids.is_from_recipient(account, &receipt, self.now) {
+                        self.smsc_ids.orphans.note_from_recipient(id);
+                    }
+                    is_kept = true;
+                }
                 (Revisit::Settled, claim) => is_kept = self.give_up(arrival, &receipt, claim),
                 (Revisit::Expired, Claim::Unknown) if receipt.is_presumed() => {
                     self.pass_round(arrival, &receipt, false)

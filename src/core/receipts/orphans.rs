@@ -45,6 +45,10 @@ impl Orphans {
         self.all.get(&id)
     }
 
+    pub fn note_from_recipient(&mut self, id: Id) {
+        self.all.entry(id).and_modify(|orphan| orphan.is_from_recipient = true);
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = Id> {
         self.all.keys().copied()
     }
