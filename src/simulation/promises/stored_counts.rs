@@ -29,7 +29,7 @@ pub fn check<'a>(
     // try.
     let has_fixed_periods = matches!(policy.window, Window::Fixed | Window::Calendar);
     let is_stored =
-        |count: &&Count| !policy.counts_recipients && !(has_fixed_periods && count.is_resend);
+        |count: &&Count| !(policy.counts_recipients || has_fixed_periods && count.is_resend);
     let mut expected: Vec<&Count> = expected.filter(is_stored).collect();
     expected.sort_by_key(|count| (count.period.end, count.message.serial));
 

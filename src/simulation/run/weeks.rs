@@ -31,11 +31,10 @@ impl Run {
         let mut day = 0;
         while day < DAYS {
             // The steady clock and the wall clock agree on the day at these hours.
-            let mut hour = self.world.random.number(1..=20);
-            for _ in 0..self.world.random.pick(&[1, 1, 2]) {
+            let first_hour = self.world.random.number(1..=20);
+            for hour in first_hour..first_hour + self.world.random.pick(&[1, 1, 2]) {
                 self.jump_to(first_midnight + DAY * day + HOUR * hour)?;
                 self.play_burst(day)?;
-                hour += 1;
             }
             // After more than two weeks of silence, nothing that was learned is left.
             let usual = self.world.random.pick(&[1, 1, 1, 2, 3]);
