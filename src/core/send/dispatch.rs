@@ -69,6 +69,12 @@ impl Dispatch<'_> {
             }
         }
         self.pending_sync.end_round(place);
+        // A link that closes passes its receipts to the user's other binds, but not those in a round.
+        if let Place::Link(link) = place
+            && self.links.get(link).is_none_or(|bind| bind.close_reason().is_some())
+        {
+            self.backlog.queue.evacuate(place, |_| true, Place::User);
+        }
         if self.notes_ahead(place) && self.commit.is_well() {
             self.note_next(place);
         }
