@@ -11,7 +11,7 @@ use super::messages::{Backlog, Message};
 use super::routing::Router;
 use crate::config::{Direction, Mode, Name};
 use crate::ids::{ClassId, ConnectorId, Flow, Id};
-use crate::queue::{Place, State, Wait};
+use crate::queue::{Decision, LongMessage, Place, State, Wait};
 use crate::storage::Kind;
 use crate::time::Time;
 
@@ -48,6 +48,15 @@ impl Upkeep<'_> {
                 .map_or(Place::Incoming, Place::Connector),
         };
         self.backlog.restore(message, place, flow.class);
+        // A part may have been in flight, and then its count is stored and its note is gone.
+        let has_left = |whole: &LongMessage| {
+            whole.decision(Direction::Out) == Decision::Passed && !whole.has_begun()
+        };
+        if self.backlog.whole_of(message).is_some_and(has_left)
+            && let Some(whole) = self.backlog.edit_whole_of(message)
+        {
+            whole.note_counted_by_start();
+        }
         if place != Place::Parked {
             self.backlog.queue.release(message.id);
         }

@@ -59,8 +59,8 @@ pub struct LongMessage {
     /// Whether the peer of `connector` may have a part, because a part went unanswered or was about
     /// to be sent at a crash. It is stored after `progress`.
     may_be_out: bool,
-    /// Whether a start has counted the message as sent. Unlike `may_be_out`, this outlasts a failover,
-    /// as that count does. It is stored after `may_be_out`.
+    /// Whether a start has found the message counted as sent, or has counted it so. Unlike
+    /// `may_be_out`, this outlasts a failover, as that count does. It is stored after `may_be_out`.
     is_counted_by_start: bool,
     /// Whether it is in `LongMessages::unsaved`.
     is_unsaved: bool,
