@@ -1,5 +1,9 @@
 //! Nothing reaches the wrong user: no receipt, no reply, and no query_sm, cancel_sm or replace_sm.
 
+use std::collections::BTreeSet;
+
+use itertools::Itertools;
+
 use super::evidence::{Evidence, Violation};
 use crate::simulation::observations::{Message, Request, Try};
 use crate::simulation::pdu::{CANCEL_SM, OK, RECEIPT};
@@ -9,11 +13,11 @@ const PROMISE: &str = "Something reaches the wrong user";
 
 pub fn check(evidence: Evidence) -> Result<(), Violation> {
     let observed = evidence.observed;
-    for delivery in observed.messages.iter().filter(|message| !observed.is_submission(message)) {
-        delivery
-            .tries
-            .iter()
-            .try_for_each(|attempt| check_delivery(delivery, attempt, evidence))?;
+    let mut distrusted = BTreeSet::new();
+    let deliveries = observed.messages.iter().filter(|message| !observed.is_submission(message));
+    let tries = deliveries.flat_map(|delivery| delivery.tries.iter().map(move |it| (delivery, it)));
+    for (delivery, attempt) in tries.sorted_by_key(|(_, attempt)| attempt.position) {
+        check_delivery(delivery, attempt, &mut distrusted, evidence)?;
     }
     for receipt in &observed.own_receipts {
         let (id, user) = (receipt.sm.reported("id:"), observed.bind(receipt.link).user());
@@ -27,7 +31,13 @@ pub fn check(evidence: Evidence) -> Result<(), Violation> {
     observed.requests.iter().try_for_each(|request| check_request(request, evidence))
 }
 
-fn check_delivery(delivery: &Message, attempt: &Try, evidence: Evidence) -> Result<(), Violation> {
+/// `distrusted` has the phones from which a receipt has been taken for another phone's.
+fn check_delivery<'a>(
+    delivery: &'a Message,
+    attempt: &Try,
+    distrusted: &mut BTreeSet<&'a str>,
+    evidence: Evidence,
+) -> Result<(), Violation> {
     let observed = evidence.observed;
     let reported = observed.reported(delivery);
     let is_to_user = observed.bind(attempt.link).user() == Some(observed.user(delivery));
@@ -41,9 +51,16 @@ fn check_delivery(delivery: &Message, attempt: &Try, evidence: Evidence) -> Resu
     };
     let told = ids.into_iter().flatten().next();
     let mistaken = observed.messages.iter().find(|message| told.is_some() && message.id() == told);
-    if is_to_user && (has_its_id || evidence.is_taken_for_reply(delivery, attempt))
-        || delivery.sm.about.is_some() && is_excused(delivery, mistaken, evidence)
+    if is_to_user && (has_its_id || evidence.is_taken_for_reply(delivery, attempt)) {
+        return Ok(());
+    }
+    let source = delivery.sm.source.trim_start_matches('+');
+    let is_answer_lost = reported.is_none_or(|(_, taken)| taken.heard.is_none());
+    if delivery.sm.about.is_some()
+        && (is_excused(delivery, mistaken, evidence)
+            || is_answer_lost && distrusted.contains(source))
     {
+        distrusted.extend(mistaken.filter(|it| it.sm.phone() != source).map(|_| source));
         return Ok(());
     }
     let what = format!("#{} reaches the wrong user, or names another message", delivery.serial);
