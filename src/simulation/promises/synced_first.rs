@@ -10,7 +10,7 @@ use super::evidence::Violation;
 use crate::ids::LinkId;
 use crate::simulation::observations::{Awaited, Message, Observations, Party, Request};
 use crate::simulation::pdu::{CANCEL_SM, Identity, OK, Pdu, REPLACE_SM, Sm};
-use crate::simulation::policy::Place;
+use crate::simulation::policy::{Mode, Place, Policy};
 use crate::simulation::scenario::SECOND;
 use crate::simulation::settings::Settings;
 use crate::simulation::synced_log::{StoredMessage, SyncedLog};
@@ -162,9 +162,27 @@ fn check_try(
         }
         Party::Client { .. } => Vec::new(),
     };
-    let has_policy = |settings: &Settings| {
-        places.iter().any(|&place| settings.named_at(place, false).next().is_some())
+    // A part is counted with the first part that has gone to its SMSC, and that one had a note.
+    // Only a policy that delays each part counts it by itself.
+    let smsc = observed.bind(link).smsc();
+    let has_gone_before = |other: &Message| {
+        let reference = |message: &Message| message.sm.part.map(|part| part.reference);
+        other.serial != message.serial
+            && reference(other) == reference(message)
+            && other.tries.iter().any(|it| observed.bind(it.link).smsc() == smsc)
     };
+    let follows = message.sm.part.is_some()
+        && smsc.is_some()
+        && observed.messages.iter().any(has_gone_before);
+    let may_count = |policy: &Policy| {
+        let delays_each_part =
+            (policy.counts_parts || policy.counts_cost) && policy.mode == Mode::Delay;
+        policy.is_applied
+            && !policy.is_incoming
+            && places.contains(&policy.place)
+            && (!follows || delays_each_part)
+    };
+    let has_policy = |settings: &Settings| settings.policies.iter().any(may_count);
     // A message may have been judged just before a reload.
     let needs_note = observed.settings_in(attempt.at - SECOND..attempt.at).all(has_policy);
     let has_note = stored.iter().any(|it| log.is_noted_as_leaving(it.id));
