@@ -41,8 +41,11 @@ fn a_spool_of_format_2_opens_whole() {
     assert_eq!(["accepted", "rejected", "delivered", "failed"].map(|it| &line[it]), [7, 1, 1, 1]);
 }
 
-/// It was written on 15 January 2100 at noon, with a stop in the middle and a kill at the end.
-fn spool_of_db17393() -> Gateway {
+/// The same traffic wrote each of these on 15 January 2100 at noon, with a stop in the middle and a
+/// kill at the end.
+const WITH_GUARDS: [&str; 2] = ["2-db17393", "3"];
+
+fn spool_with_guards(format: &str) -> Gateway {
     let learning = "KEYS=USERNAME,COUNTRY LIMIT=2 TIMESPAN=1H LEARN=3 KNOWN=DESTADDR CREDIT=2";
     let banning = "KEYS=DESTADDR:-3 COUNT=RECIPIENTS LIMIT=2 TIMESPAN=1D BAN=1D";
     let setup = setup()
@@ -50,7 +53,7 @@ fn spool_of_db17393() -> Gateway {
         .throttle_in("country", &format!("{learning} ONLY=USERNAME:alice"))
         .throttle_in("range", &format!("{banning} ONLY=DESTADDR:47*"))
         .throttle_in("spending", "KEYS=USERNAME COUNT=COST LIMIT=2 TIMESPAN=1D");
-    let mut gateway = unpack(&setup, "2-db17393");
+    let mut gateway = unpack(&setup, format);
     gateway.set_clock(4_103_697_600 + 60);
     gateway.start();
     gateway
@@ -58,7 +61,10 @@ fn spool_of_db17393() -> Gateway {
 
 #[test]
 fn learned_limits_bans_and_costs_outlast_an_upgrade() {
-    let gateway = spool_of_db17393();
+    WITH_GUARDS.into_iter().map(spool_with_guards).for_each(has_its_guards);
+}
+
+fn has_its_guards(gateway: Gateway) {
     let explain = |user, to| gateway.run(&format!("explain --user {user} --to {to}"));
     assert_has(
         &explain("alice", "46799999999"),
@@ -72,7 +78,10 @@ fn learned_limits_bans_and_costs_outlast_an_upgrade() {
 
 #[test]
 fn messages_from_before_an_upgrade_go_on_in_their_traces_and_in_the_report() {
-    let gateway = spool_of_db17393();
+    WITH_GUARDS.into_iter().map(spool_with_guards).for_each(has_its_messages);
+}
+
+fn has_its_messages(gateway: Gateway) {
     let report = || {
         let columns = ["accepted", "rejected", "sent", "parts", "delivered", "failed", "pending"];
         let line = gateway.json("report --by day")[0].clone();
